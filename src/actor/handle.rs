@@ -1,0 +1,152 @@
+//! The client's side of a running peer.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+
+use dashmap::DashMap;
+use tokio::sync::{Semaphore, oneshot};
+
+use crate::key::{Bytes, Key, KeySpace, Range};
+use crate::peer::{Answer, QueryError, Request, Ticket};
+
+/// Further requests wait their turn.
+const MAX_IN_FLIGHT: usize = 1024;
+
+/// A way in to some peer.
+pub(crate) trait Port: Send + Sync {
+    /// Returns whether a peer took the request.
+    fn submit(&self, ticket: Ticket, request: Request) -> bool;
+}
+
+/// Matches answers to the clients that wait for them.
+pub(crate) struct Desk {
+    waiting: DashMap<Ticket, oneshot::Sender<Result<Answer, QueryError>>>,
+    next_ticket: AtomicU64,
+    room: Semaphore,
+    closed: AtomicBool,
+}
+
+impl Desk {
+    pub(crate) fn new() -> Arc<Self> {
+        let room = Semaphore::new(MAX_IN_FLIGHT);
+        Arc::new(Self {
+            waiting: DashMap::new(),
+            next_ticket: AtomicU64::new(0),
+            room,
+            closed: AtomicBool::new(false),
+        })
+    }
+
+    pub(crate) fn answer(&self, ticket: Ticket, answer: Result<Answer, QueryError>) {
+        if let Some((_, client)) = self.waiting.remove(&ticket) {
+            // The client may have stopped waiting.
+            let _ = client.send(answer);
+        }
+    }
+
+    /// Fails every request, now and from now on.
+    pub(crate) fn close(&self) {
+        self.closed.store(true, Ordering::SeqCst);
+        self.room.close();
+        self.waiting.clear();
+    }
+}
+
+/// Sends queries into an overlay. Cheap to clone, and usable from any async runtime.
+#[derive(Clone)]
+pub struct Handle {
+    port: Arc<dyn Port>,
+    desk: Arc<Desk>,
+    key_space: KeySpace,
+}
+
+/// The start of a range's keys.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Page {
+    /// Keys and their values, in key order.
+    pub items: Vec<(Key, Bytes)>,
+    /// The part of the range that has not been looked at.
+    pub rest: Option<Range>,
+}
+
+impl Handle {
+    pub(crate) fn new(port: Arc<dyn Port>, desk: Arc<Desk>, key_space: KeySpace) -> Self {
+        Self { port, desk, key_space }
+    }
+
+    /// The value of `key`.
+    pub async fn get(&self, key: impl Into<Key>) -> Result<Option<Bytes>, QueryError> {
+        match self.ask(Request::Get(key.into())).await? {
+            Answer::Value { value, .. } => Ok(value),
+            _ => Err(QueryError::Unavailable),
+        }
+    }
+
+    /// Stores `value` under `key`, and returns once enough replicas have it.
+    pub async fn put(&self, key: impl Into<Key>, value: impl Into<Bytes>) -> Result<(), QueryError> {
+        self.ask(Request::Put(key.into(), Some(value.into()))).await.map(drop)
+    }
+
+    /// Deletes `key`, and returns whether it was there. If the request had to be repeated on its
+    /// way, a key that was there may be reported as absent.
+    pub async fn delete(&self, key: impl Into<Key>) -> Result<bool, QueryError> {
+        Ok(self.ask(Request::Put(key.into(), None)).await? == Answer::Written { existed: true })
+    }
+
+    /// The first key from `key` on, and its value.
+    pub async fn successor(&self, key: impl Into<Key>) -> Result<Option<(Key, Bytes)>, QueryError> {
+        Ok(self.page(Range::starting_at(key.into()), 1).await?.items.pop())
+    }
+
+    /// Every key of `range` and its value, in key order. For a large range, use [`Self::page`].
+    pub async fn scan(&self, range: Range) -> Result<Vec<(Key, Bytes)>, QueryError> {
+        let (mut items, mut rest) = (Vec::new(), Some(range));
+        while let Some(range) = rest {
+            let page = self.page(range, usize::MAX).await?;
+            items.extend(page.items);
+            rest = page.rest;
+        }
+        Ok(items)
+    }
+
+    /// Every key that starts with `prefix` and its value, in key order.
+    pub async fn prefix(&self, prefix: impl AsRef<[u8]>) -> Result<Vec<(Key, Bytes)>, QueryError> {
+        self.scan(Range::prefix(prefix.as_ref())).await
+    }
+
+    /// Up to `limit` keys from the start of `range`. A page also ends at 4,096 keys or about 1 MiB.
+    pub async fn page(&self, range: Range, limit: usize) -> Result<Page, QueryError> {
+        if self.key_space != KeySpace::Ordered {
+            return Err(QueryError::Unordered);
+        }
+        self.page_of_positions(range, limit).await
+    }
+
+    /// As [`Self::page`], in the order in which keys are placed. Only the items are keys.
+    pub(crate) async fn page_of_positions(&self, range: Range, limit: usize) -> Result<Page, QueryError> {
+        if limit == 0 {
+            return Ok(Page { items: Vec::new(), rest: Some(range) });
+        }
+        let Answer::Page { mut items, next } = self.ask(Request::Scan(range.clone(), limit)).await? else {
+            return Err(QueryError::Unavailable);
+        };
+        if self.key_space != KeySpace::Ordered {
+            items.iter_mut().for_each(|(position, _)| *position = self.key_space.key(position));
+        }
+        Ok(Page { items, rest: next.and_then(|next| range.from(&next)) })
+    }
+
+    async fn ask(&self, request: Request) -> Result<Answer, QueryError> {
+        request.check_limits()?;
+        let desk = &self.desk;
+        let _turn = desk.room.acquire().await.map_err(|_| QueryError::Stopped)?;
+        let ticket = desk.next_ticket.fetch_add(1, Ordering::Relaxed);
+        let (sender, answer) = oneshot::channel();
+        desk.waiting.insert(ticket, sender);
+        if desk.closed.load(Ordering::SeqCst) || !self.port.submit(ticket, request) {
+            desk.answer(ticket, Err(QueryError::Stopped));
+        }
+        answer.await.unwrap_or(Err(QueryError::Stopped))
+    }
+}

@@ -1,0 +1,10 @@
+//! The actix shell around a peer, and the live overlay in one process.
+
+mod handle;
+mod overlay;
+mod shell;
+
+pub(crate) use handle::{Desk, Port};
+pub use handle::{Handle, Page};
+pub use overlay::{Overlay, OverlayBuilder};
+pub(crate) use shell::{Deliver, Home, PeerActor, Visit, WallClock};

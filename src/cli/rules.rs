@@ -1,0 +1,52 @@
+//! `pgrid rules`, and the options that choose a rule set.
+
+use std::io::{self, Write};
+use std::path::{Path, PathBuf};
+
+use clap::Subcommand;
+
+use super::Failure;
+use crate::rules::Rules;
+
+#[derive(Subcommand)]
+pub(super) enum RulesCommand {
+    /// List the built-in rule sets
+    List,
+    /// Print a built-in rule file, to read or to copy
+    Show { name: String },
+    /// Check a rule file without running it
+    Check { file: PathBuf },
+}
+
+pub(super) fn run(command: RulesCommand) -> Result<(), Failure> {
+    let mut out = io::stdout().lock();
+    match command {
+        RulesCommand::List => {
+            for name in Rules::built_in_names() {
+                writeln!(out, "{name:<16} {}", Rules::built_in(name)?.description())?;
+            }
+        }
+        RulesCommand::Show { name } => out.write_all(Rules::open(&name)?.text().as_bytes())?,
+        RulesCommand::Check { file } => {
+            let rules = load(&file, &[])?;
+            writeln!(out, "{}: ok, {} rules", rules.name(), rules.rule_count())?;
+        }
+    }
+    Ok(())
+}
+
+/// `PARAM=VALUE`.
+pub(super) type Override = (String, String);
+
+pub(super) fn parse_override(text: &str) -> Result<Override, &'static str> {
+    let (name, value) = text.split_once('=').ok_or("expected PARAM=VALUE, as in delta_max=400")?;
+    Ok((name.trim().to_owned(), value.trim().to_owned()))
+}
+
+pub(super) fn load(name_or_path: &Path, overrides: &[Override]) -> Result<Rules, Failure> {
+    let rules = overrides
+        .iter()
+        .try_fold(Rules::open(name_or_path)?, |rules, (name, value)| rules.set(name, value))?;
+    rules.warnings().iter().for_each(|warning| eprintln!("warning: {}: {warning}", rules.name()));
+    Ok(rules)
+}

@@ -1,0 +1,29 @@
+//! Small pieces of terminal output.
+
+use std::time::Duration;
+
+use indicatif::{HumanCount, ProgressBar, ProgressStyle};
+
+/// A number with thousands separators.
+pub(super) fn count(number: impl TryInto<u64>) -> HumanCount {
+    HumanCount(number.try_into().unwrap_or(u64::MAX))
+}
+
+/// A line of progress on standard error, shown only on a terminal.
+pub(super) fn spinner() -> ProgressBar {
+    let style = ProgressStyle::with_template("{spinner} {elapsed:>3} {wide_msg}")
+        .unwrap_or_else(|_| ProgressStyle::default_spinner());
+    let spinner =
+        ProgressBar::new_spinner().with_style(style).with_finish(indicatif::ProgressFinish::AndClear);
+    spinner.enable_steady_tick(Duration::from_millis(100));
+    spinner
+}
+
+/// A bar for each of `values`, or for the highest of each few if there are more than `width`.
+pub(super) fn sparkline(values: &[f64], width: usize) -> String {
+    const BARS: [char; 9] = ['.', '▁', '▂', '▃', '▄', '▅', '▆', '▇', '█'];
+    let highest = |values: &[f64]| values.iter().copied().fold(0.0, f64::max);
+    let (top, columns) = (highest(values).max(f64::MIN_POSITIVE), width.min(values.len()));
+    let column = |at: usize| &values[at * values.len() / columns..(at + 1) * values.len() / columns];
+    (0..columns).map(|at| BARS[((highest(column(at)) / top * 8.0).ceil() as usize).min(8)]).collect()
+}

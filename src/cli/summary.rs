@@ -1,0 +1,110 @@
+//! A run's result, for a reader who has not seen one before.
+
+use std::io::{self, Write};
+
+use super::style::{count, sparkline};
+use crate::sim::Outcome;
+use crate::store::LoadUnit;
+
+const WIDTH: usize = 64;
+
+pub(super) fn print(outcome: &Outcome, out: &mut impl Write) -> io::Result<()> {
+    let report = outcome.report();
+    let (load, replicas, lookups) = (&report.load, &report.replicas, &report.lookups);
+    let unit = if outcome.world.rules.settings().load_unit == LoadUnit::Keys { "keys" } else { "bytes" };
+    writeln!(
+        out,
+        "{}: {} peers, {} keys, seed {}",
+        report.rules,
+        count(report.peers),
+        count(report.items),
+        report.seed
+    )?;
+    match &report.unsettled {
+        None => writeln!(
+            out,
+            "Settled into {} ranges after {} rounds.",
+            count(report.ranges),
+            count(report.settled_at)
+        )?,
+        Some(why) => writeln!(
+            out,
+            "Did not settle in {} rounds: {why}. It has {} ranges.",
+            count(report.rounds),
+            count(report.ranges)
+        )?,
+    }
+    writeln!(out)?;
+    let mut row = |label: &str, text: String| writeln!(out, "  {label:<10}{text}");
+    row(
+        "Load",
+        format!(
+            "{} to {} {unit} a peer, {:.1} on average; the fullest has {:.2} times that",
+            count(load.min),
+            count(load.max),
+            load.mean,
+            load.imbalance()
+        ),
+    )?;
+    if report.load_by_capacity.len() > 1 {
+        let loads = report
+            .load_by_capacity
+            .iter()
+            .take(6)
+            .map(|(capacity, load)| format!("{load:.1} at capacity {capacity}"));
+        row("", loads.collect::<Vec<_>>().join(", "))?;
+    }
+    row(
+        "Replicas",
+        format!("{} to {} peers a range, {:.1} on average", replicas.min, replicas.max, replicas.mean),
+    )?;
+    row(
+        "Keys",
+        match report.items_lost {
+            0 => format!("none lost; each is on {} or more peers", report.min_copies),
+            lost => format!("{} LOST; the others are on {} or more peers", count(lost), report.min_copies),
+        },
+    )?;
+    row(
+        "Lookups",
+        format!(
+            "{} of {} found, in {:.2} hops on average and {} at most",
+            count(lookups.found),
+            count(lookups.count),
+            lookups.mean_hops,
+            lookups.max_hops
+        ),
+    )?;
+    row(
+        "Work",
+        format!(
+            "{} meetings, {} messages, {} copies of keys moved",
+            count(report.interactions),
+            count(report.messages),
+            count(report.items_moved)
+        ),
+    )?;
+
+    let ranges = outcome.ranges();
+    let (loads, owners): (Vec<f64>, Vec<f64>) =
+        ranges.iter().map(|&(_, load, owners)| (load, owners as f64)).unzip();
+    writeln!(out, "\nAcross the key space, from the lowest range to the highest")?;
+    writeln!(out, "  Load      {}  up to {}", sparkline(&loads, WIDTH), count(load.max))?;
+    writeln!(out, "  Replicas  {}  up to {}", sparkline(&owners, WIDTH), replicas.max)?;
+
+    let mut fired: Vec<(&String, &u64)> = report.rules_fired.iter().collect();
+    fired.sort_by_key(|&(_, &times)| std::cmp::Reverse(times));
+    let (used, unused) = fired.split_at(fired.partition_point(|&(_, &times)| times > 0));
+    writeln!(out, "\nRules fired")?;
+    for &(action, &times) in used {
+        writeln!(out, "  {action:<20}{:>12}", count(times).to_string())?;
+    }
+    if !unused.is_empty() {
+        writeln!(
+            out,
+            "  never: {}",
+            unused.iter().map(|(action, _)| action.as_str()).collect::<Vec<_>>().join(", ")
+        )?;
+    }
+    Ok(())
+}

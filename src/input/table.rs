@@ -1,0 +1,137 @@
+//! Named columns of a CSV or TSV file. The header gives away the delimiter, and where the table starts.
+
+use std::collections::BTreeSet;
+use std::io::{Read, Take};
+
+use csv::{ByteRecord, Reader, ReaderBuilder};
+
+use super::{Encoding, InputError, Lines};
+use crate::key::{MAX_KEY_LEN, MAX_VALUE_LEN};
+use crate::rules::unknown;
+
+const DELIMITERS: [u8; 4] = [b'|', b';', b'\t', b','];
+/// How far down the header may be, below titles and notes.
+const HEADER_LINES: usize = 50;
+const MAX_HEADER_LEN: usize = 1 << 20;
+/// Room for the longest key and value, even if they are all quotes.
+const MAX_ROW_LEN: u64 = 3 * (MAX_KEY_LEN + MAX_VALUE_LEN) as u64;
+/// A row appended to the file. If it does not arrive by itself, a quote was left open.
+const LAST_ROW: &[u8] = b"\n\0end\0\n";
+
+/// The rows of a table that are not blank: the line of each, and its cells in the columns asked for.
+pub(crate) struct Table {
+    rows: Reader<Take<Box<dyn Read>>>,
+    encoding: Encoding,
+    header: Vec<String>,
+    header_line: u64,
+    columns: Vec<usize>,
+    row: ByteRecord,
+}
+
+impl Table {
+    pub(crate) fn open(
+        source: Box<dyn Read>,
+        encoding: Encoding,
+        names: &[&str],
+    ) -> Result<Self, InputError> {
+        let mut lines = Lines::open(source, encoding, MAX_HEADER_LEN)?;
+        let mut seen = BTreeSet::new();
+        for _ in 0..HEADER_LINES {
+            let Some((number, line)) = lines.next().transpose()? else { break };
+            let readings = DELIMITERS.into_iter().map(|delimiter| (delimiter, cells(&line, delimiter)));
+            let readings: Vec<(u8, Vec<String>)> = readings.collect();
+            let fitting =
+                readings.iter().filter(|(_, cells)| names.iter().all(|name| find(cells, name).is_some()));
+            let Some((delimiter, header)) = fitting.max_by_key(|(_, cells)| cells.len()).cloned() else {
+                if seen.len() < 2 {
+                    seen.extend(
+                        readings.into_iter().map(|(_, cells)| cells).max_by_key(Vec::len).unwrap_or_default(),
+                    );
+                }
+                continue;
+            };
+            let columns: Vec<usize> = names.iter().filter_map(|name| find(&header, name)).collect();
+            if let Some(&twice) = columns.iter().find(|&&at| header[at + 1..].contains(&header[at])) {
+                return Err(InputError::at(
+                    number,
+                    format!("two columns are called `{}`", header[twice].escape_debug()),
+                ));
+            }
+            let rest: Box<dyn Read> = Box::new(lines.into_rest().chain(LAST_ROW));
+            let rows = reader(delimiter).from_reader(rest.take(0));
+            return Ok(Self { rows, encoding, header, header_line: number, columns, row: ByteRecord::new() });
+        }
+        let missing = names.iter().find(|name| !seen.contains(**name)).unwrap_or(&names[0]);
+        Err(InputError::new(unknown("column", missing, seen.iter().map(String::as_str))))
+    }
+
+    fn read_row(&mut self) -> Result<Option<(u64, Vec<Vec<u8>>)>, InputError> {
+        loop {
+            self.rows.get_mut().set_limit(MAX_ROW_LEN);
+            let more = self
+                .rows
+                .read_byte_record(&mut self.row)
+                .map_err(|error| InputError::new(error.to_string()))?;
+            let line = self.line_of_row();
+            let last_cell = self.row.iter().next_back().unwrap_or_default();
+            if self.rows.get_ref().limit() == 0 {
+                return Err(InputError::at(line, "this row is longer than the longest key and value"));
+            } else if !more || (self.row.len() == 1 && last_cell == LAST_ROW.trim_ascii()) {
+                return Ok(None);
+            } else if last_cell.ends_with(LAST_ROW) {
+                return Err(InputError::at(line, "a quote opens here and is never closed"));
+            } else if self.row.iter().any(|cell| !cell.trim_ascii().is_empty()) {
+                return self.cells_of_row(line).map(|cells| Some((line, cells)));
+            }
+        }
+    }
+
+    /// Counted back from the row's end, because the reader places its start before any blank lines.
+    fn line_of_row(&self) -> u64 {
+        let inner_breaks = self.row.as_slice().iter().filter(|&&byte| byte == b'\n').count() as u64;
+        let start = self.row.position().map_or(1, csv::Position::line);
+        self.header_line + start.max(self.rows.position().line().saturating_sub(inner_breaks + 1))
+    }
+
+    fn cells_of_row(&self, line: u64) -> Result<Vec<Vec<u8>>, InputError> {
+        let miscount = || {
+            InputError::at(
+                line,
+                format!("this row has {} cells, and the header has {}", self.row.len(), self.header.len()),
+            )
+        };
+        if self.row.iter().skip(self.header.len()).any(|cell| !cell.trim_ascii().is_empty()) {
+            return Err(miscount());
+        }
+        let cell = |&column: &usize| {
+            let cell = self.row.get(column).ok_or_else(miscount)?;
+            self.encoding.check(line, cell).map(|()| cell.to_vec())
+        };
+        self.columns.iter().map(cell).collect()
+    }
+}
+
+impl Iterator for Table {
+    type Item = Result<(u64, Vec<Vec<u8>>), InputError>;
+
+    fn next(&mut self) -> Option<Self::Item> {
+        self.read_row().transpose()
+    }
+}
+
+fn reader(delimiter: u8) -> ReaderBuilder {
+    let mut builder = ReaderBuilder::new();
+    builder.delimiter(delimiter).has_headers(false).flexible(true);
+    builder
+}
+
+fn cells(line: &[u8], delimiter: u8) -> Vec<String> {
+    let row =
+        reader(delimiter).from_reader(line).byte_records().next().and_then(Result::ok).unwrap_or_default();
+    row.iter().map(|cell| String::from_utf8_lossy(cell).trim().to_owned()).collect()
+}
+
+fn find(header: &[String], name: &str) -> Option<usize> {
+    let exact = header.iter().position(|cell| cell == name);
+    exact.or_else(|| header.iter().position(|cell| cell.to_lowercase() == name.to_lowercase()))
+}

@@ -1,0 +1,141 @@
+//! A half-open range of keys.
+
+use std::fmt;
+use std::sync::Arc;
+
+use serde::{Deserialize, Deserializer, Serialize, de};
+
+use super::Key;
+
+/// The keys from `start`, included, to `end`, excluded. Never empty, and cheap to clone.
+#[derive(Clone, PartialEq, Eq, Serialize)]
+pub struct Range(Arc<(Key, Option<Key>)>);
+
+impl Range {
+    /// The range from `start` to `end`, where no `end` leaves it open. `None` if it would be empty.
+    pub fn new(start: Key, end: Option<Key>) -> Option<Self> {
+        below(&start, end.as_ref()).then(|| Self(Arc::new((start, end))))
+    }
+
+    /// Every key.
+    pub fn all() -> Self {
+        Self::starting_at(Key::default())
+    }
+
+    /// Every key from `start` on.
+    pub fn starting_at(start: Key) -> Self {
+        Self(Arc::new((start, None)))
+    }
+
+    /// The keys that start with `prefix`.
+    pub fn prefix(prefix: &[u8]) -> Self {
+        let end = prefix.iter().rposition(|&byte| byte != 0xff);
+        let end = end.map(|last| Key::joined(&prefix[..last], &[prefix[last] + 1]));
+        Self(Arc::new((prefix.into(), end)))
+    }
+
+    /// The first key of the range.
+    #[inline]
+    pub fn start(&self) -> &Key {
+        &self.0.0
+    }
+
+    /// The first key after the range, if there is one.
+    #[inline]
+    pub fn end(&self) -> Option<&Key> {
+        self.0.1.as_ref()
+    }
+
+    /// Whether this is the whole key space.
+    pub fn is_all(&self) -> bool {
+        self.start().is_empty() && self.end().is_none()
+    }
+
+    /// Whether `key` lies in the range.
+    #[inline]
+    pub fn contains(&self, key: &Key) -> bool {
+        self.start() <= key && below(key, self.end())
+    }
+
+    /// Whether every key of `other` lies in the range.
+    pub fn covers(&self, other: &Self) -> bool {
+        self.start() <= other.start() && !self.ends_before(other)
+    }
+
+    /// Whether some key lies in both ranges.
+    pub fn overlaps(&self, other: &Self) -> bool {
+        below(self.start(), other.end()) && below(other.start(), self.end())
+    }
+
+    /// Whether `other` starts exactly where this range ends.
+    pub fn precedes(&self, other: &Self) -> bool {
+        self.end() == Some(other.start())
+    }
+
+    /// Whether the two ranges share a boundary and no key.
+    pub fn touches(&self, other: &Self) -> bool {
+        self.precedes(other) || other.precedes(self)
+    }
+
+    /// The keys that lie in both ranges.
+    pub fn intersect(&self, other: &Self) -> Option<Self> {
+        let first_to_end = if self.ends_before(other) { self } else { other };
+        first_to_end.from(self.start().max(other.start()))
+    }
+
+    /// The smallest range that covers both.
+    pub fn hull(&self, other: &Self) -> Self {
+        let last_to_end = if self.ends_before(other) { other } else { self };
+        let start = self.start().min(other.start()).clone();
+        Self(Arc::new((start, last_to_end.end().cloned())))
+    }
+
+    /// The part below `boundary` and the part from it on, if both have keys.
+    pub fn split_at(&self, boundary: &Key) -> Option<(Self, Self)> {
+        Some((self.until(boundary)?, self.from(boundary)?))
+    }
+
+    /// What is left below `other`, and what is left above it.
+    pub fn without(&self, other: &Self) -> [Option<Self>; 2] {
+        [self.until(other.start()), other.end().and_then(|end| self.from(end))]
+    }
+
+    /// The part of the range from `key` on.
+    pub(crate) fn from(&self, key: &Key) -> Option<Self> {
+        if key <= self.start() {
+            return Some(self.clone());
+        }
+        Self::new(key.clone(), self.end().cloned())
+    }
+
+    /// The part of the range below `key`.
+    pub(crate) fn until(&self, key: &Key) -> Option<Self> {
+        if !below(key, self.end()) {
+            return Some(self.clone());
+        }
+        Self::new(self.start().clone(), Some(key.clone()))
+    }
+
+    pub(crate) fn ends_before(&self, other: &Self) -> bool {
+        self.end().is_some_and(|end| below(end, other.end()))
+    }
+}
+
+#[inline]
+fn below(key: &Key, end: Option<&Key>) -> bool {
+    end.is_none_or(|end| key < end)
+}
+
+impl fmt::Debug for Range {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:?}..", self.start())?;
+        self.end().map_or(Ok(()), |end| end.fmt(f))
+    }
+}
+
+impl<'de> Deserialize<'de> for Range {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let (start, end) = Deserialize::deserialize(deserializer)?;
+        Self::new(start, end).ok_or_else(|| de::Error::custom("a range that ends before it starts"))
+    }
+}

@@ -1,0 +1,71 @@
+//! Where a key is placed: at itself, or at its hash.
+
+use serde::{Deserialize, Serialize};
+use xxhash_rust::xxh3::xxh3_64;
+
+use super::Key;
+
+const HASH_LEN: usize = 8;
+
+/// How keys map to the positions that peers own ranges of.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum KeySpace {
+    /// A key is its own position, so ranges of keys can be scanned.
+    #[default]
+    Ordered,
+    /// A key sits at its XXH3 hash. The key follows the hash, so that collisions are harmless.
+    Hashed,
+}
+
+impl KeySpace {
+    pub(crate) fn position(self, key: &Key) -> Key {
+        match self {
+            Self::Ordered => key.clone(),
+            Self::Hashed => Key::joined(&xxh3_64(key).to_be_bytes(), key),
+        }
+    }
+
+    /// The key that sits at `position`.
+    pub(crate) fn key(self, position: &Key) -> Key {
+        match self {
+            Self::Ordered => position.clone(),
+            Self::Hashed => position.get(HASH_LEN..).unwrap_or_default().into(),
+        }
+    }
+
+    /// A range's bound in hex, as dumps and status pages show it.
+    pub(crate) fn bound_to_hex(self, bound: &Key) -> String {
+        let width = if self == Self::Hashed && !bound.is_empty() { 2 * HASH_LEN } else { 0 };
+        format!("{:0<width$}", hex::encode(bound))
+    }
+}
+
+impl Key {
+    /// The boundary at `point` of the 64-bit hash space.
+    pub(crate) fn at_point(point: u64) -> Self {
+        super::path::trimmed(&point.to_be_bytes())
+    }
+
+    /// The first 64 bits.
+    #[inline]
+    pub(crate) fn point(&self) -> u64 {
+        let mut head = [0; HASH_LEN];
+        let len = self.len().min(HASH_LEN);
+        head[..len].copy_from_slice(&self[..len]);
+        u64::from_be_bytes(head)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn hashed_positions_never_change() {
+        // The published XXH3 value of the empty input. Stored data depends on it.
+        assert_eq!(KeySpace::Hashed.position(&"".into()).point(), 0x2d06_8005_38d3_94c2);
+        assert_eq!(KeySpace::Hashed.key(&KeySpace::Hashed.position(&"a".into())), "a".into());
+    }
+}

@@ -1,0 +1,172 @@
+//! Agreeing on a plan: a two-phase commit with deadlines.
+//!
+//! The peer whose rule fired proposes to everyone the plan names. Each accepts if it is free and
+//! still owns what the plan assumed, and is then busy until it hears the outcome or its promise
+//! lapses. This keeps plans from crossing; it is not what keeps data safe. If the proposer dies
+//! between two commits, ranges overlap or lack an owner, and the rules mend that like any fault.
+
+use std::sync::Arc;
+
+use super::message::{Id, Message, Word};
+use super::{Core, Micros};
+use crate::key::RangeSet;
+use crate::routing::{Card, PeerId};
+use crate::rules::Assignment;
+
+#[derive(Default)]
+pub(super) struct Agreement {
+    proposal: Option<Box<Proposal>>,
+    /// Bounded, because each needs a whole proposal and lapses after a few rounds.
+    commits: Vec<Commit>,
+}
+
+struct Proposal {
+    id: Id,
+    rule: usize,
+    assignments: Vec<Assignment>,
+    undecided: Vec<PeerId>,
+    since: Micros,
+}
+
+struct Commit {
+    id: Id,
+    cards: Arc<[Arc<Card>]>,
+    unconfirmed: Vec<PeerId>,
+    since: Micros,
+}
+
+impl Agreement {
+    pub(super) fn is_active(&self) -> bool {
+        self.proposal.is_some() || !self.commits.is_empty()
+    }
+
+    pub(super) fn propose(&mut self, core: &mut Core, rule: usize, assignments: Vec<Assignment>) {
+        let undecided: Vec<PeerId> = assignments.iter().map(|assignment| assignment.card.id).collect();
+        // A promise held for a peer that will not answer only keeps the others from better plans.
+        if self.proposal.is_none() && !undecided.iter().any(|&peer| core.is_silent(peer)) {
+            let proposal =
+                Proposal { id: core.fresh_id(), rule, assignments, undecided, since: core.clock.now() };
+            self.proposal.insert(Box::new(proposal)).ask(core);
+        }
+    }
+
+    pub(super) fn receive(&mut self, core: &mut Core, from: PeerId, id: Id, word: Word) {
+        let promised = core.promise.is_some_and(|(proposer, promised, _)| (proposer, promised) == (from, id));
+        match word {
+            Word::Propose(ranges) => {
+                let accept = ranges == core.card.ranges && (promised || !core.is_busy());
+                if accept {
+                    core.promise = Some((from, id, core.clock.now()));
+                }
+                let vote = if accept { Word::Accept } else { Word::Decline };
+                core.send(from, Message::Agreement(id, vote(core.card.clone())));
+            }
+            Word::Accept(card) => self.accepted(core, id, card),
+            Word::Decline(card) => {
+                core.meet(&card);
+                if self.proposal.as_ref().is_some_and(|proposal| proposal.id == id) {
+                    self.abort(core);
+                }
+            }
+            Word::Commit(cards) => {
+                if promised {
+                    core.promise = None;
+                    apply(core, &cards);
+                }
+                core.send(from, Message::Agreement(id, Word::Committed));
+            }
+            Word::Committed => self.commits.retain_mut(|commit| {
+                commit.unconfirmed.retain(|&peer| (commit.id, peer) != (id, from));
+                !commit.unconfirmed.is_empty()
+            }),
+            Word::Abort if promised => core.promise = None,
+            Word::Abort => {}
+        }
+    }
+
+    pub(super) fn beat(&mut self, core: &mut Core) {
+        if let Some(proposal) = &self.proposal {
+            let waited = core.clock.since(proposal.since);
+            if waited > core.clock.rounds(1) {
+                proposal.undecided.iter().for_each(|&peer| core.suspect(peer));
+                self.abort(core);
+            } else if waited >= core.clock.beats(1) {
+                proposal.ask(core);
+            }
+        }
+        self.commits.retain(|commit| core.clock.since(commit.since) < core.clock.rounds(3));
+        for commit in &self.commits {
+            if core.clock.since(commit.since) >= core.clock.beats(1) {
+                commit.tell(core);
+            }
+        }
+    }
+
+    fn accepted(&mut self, core: &mut Core, id: Id, card: Arc<Card>) {
+        let Some(proposal) = self.proposal.as_mut().filter(|proposal| proposal.id == id) else {
+            if self.commits.iter().all(|commit| commit.id != id) {
+                core.send(card.id, Message::Agreement(id, Word::Abort));
+            }
+            return;
+        };
+        proposal.undecided.retain(|&peer| peer != card.id);
+        if let Some(assignment) =
+            proposal.assignments.iter_mut().find(|assignment| assignment.card.id == card.id)
+        {
+            assignment.card = card;
+        }
+        if let Some(proposal) = self.proposal.take_if(|proposal| proposal.undecided.is_empty()) {
+            self.commit(core, *proposal);
+        }
+    }
+
+    fn commit(&mut self, core: &mut Core, proposal: Proposal) {
+        let version = core.clock.stamp();
+        let card_after = |Assignment { card, ranges }: Assignment| {
+            if ranges == card.ranges {
+                return card;
+            }
+            let surplus = RangeSet::from_iter(card.held().cloned()).minus(&ranges);
+            Arc::new(Card { version, ranges, surplus, ..*card })
+        };
+        let cards: Arc<[Arc<Card>]> = proposal.assignments.into_iter().map(card_after).collect();
+        let unconfirmed = cards.iter().map(|card| card.id).collect();
+        core.fired(proposal.rule, true);
+        self.commits
+            .push_mut(Commit { id: proposal.id, cards, unconfirmed, since: core.clock.now() })
+            .tell(core);
+    }
+
+    fn abort(&mut self, core: &mut Core) {
+        let Some(proposal) = self.proposal.take() else { return };
+        for assignment in &proposal.assignments {
+            core.send(assignment.card.id, Message::Agreement(proposal.id, Word::Abort));
+        }
+    }
+}
+
+impl Proposal {
+    fn ask(&self, core: &mut Core) {
+        for Assignment { card, .. } in
+            self.assignments.iter().filter(|party| self.undecided.contains(&party.card.id))
+        {
+            core.send(card.id, Message::Agreement(self.id, Word::Propose(card.ranges.clone())));
+        }
+    }
+}
+
+impl Commit {
+    fn tell(&self, core: &mut Core) {
+        for &peer in &self.unconfirmed {
+            core.send(peer, Message::Agreement(self.id, Word::Commit(self.cards.clone())));
+        }
+    }
+}
+
+fn apply(core: &mut Core, cards: &[Arc<Card>]) {
+    let ours = cards.iter().find(|card| card.id == core.id && card.ranges != core.card.ranges);
+    if let Some(ours) = ours {
+        core.own(ours.ranges.clone());
+    }
+    cards.iter().for_each(|card| core.meet(card));
+}

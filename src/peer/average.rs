@@ -1,0 +1,83 @@
+//! The overlay's load per unit of capacity, by gossip.
+//!
+//! Peers that meet average their shares, which keeps the sum and shrinks the spread. Every epoch
+//! starts afresh from true values, so that lost messages and lost peers leave no lasting error.
+
+use serde::{Deserialize, Serialize};
+
+/// Enough rounds to shrink the spread ten-thousandfold, whatever the number of peers.
+pub(super) const EPOCH_ROUNDS: u64 = 16;
+
+/// Smaller changes are noise, and would make rules fire in an overlay at rest.
+const DEAD_BAND: f64 = 0.02;
+
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub(super) struct Share {
+    epoch: u64,
+    load: f64,
+    capacity: f64,
+}
+
+#[derive(Default)]
+pub(super) struct Average {
+    share: Share,
+    meetings: u64,
+    estimate: f64,
+    /// The results of the last two epochs, the later first.
+    results: [f64; 2],
+}
+
+impl Average {
+    /// The result of the last epoch, or 0 before the first has ended.
+    pub(super) fn estimate(&self) -> f64 {
+        self.estimate
+    }
+
+    /// By what share the load grew in the last epoch.
+    pub(super) fn growth(&self) -> f64 {
+        if self.results[1] > 0.0 { self.results[0] / self.results[1] - 1.0 } else { 0.0 }
+    }
+
+    pub(super) fn share(&self) -> Share {
+        self.share
+    }
+
+    pub(super) fn is_in(&self, epoch: u64) -> bool {
+        self.share.epoch == epoch
+    }
+
+    pub(super) fn begin(&mut self, epoch: u64, load: f64, capacity: f64) {
+        let result = self.share.load / self.share.capacity;
+        let well_mixed = self.meetings >= EPOCH_ROUNDS / 2;
+        if well_mixed && result.is_finite() {
+            self.results = [result.max(0.0), self.results[0]];
+            if (result - self.estimate).abs() > DEAD_BAND * self.estimate {
+                self.estimate = self.results[0];
+            }
+        }
+        self.share = Share { epoch, load, capacity };
+        self.meetings = 0;
+    }
+
+    /// Moves half-way to the guest's share, and returns what the guest must add to do the same.
+    /// A difference, unlike a new value, stays right if the guest has met others meanwhile.
+    pub(super) fn host(&mut self, guest: Share) -> Share {
+        let load = (self.share.load - guest.load) / 2.0;
+        let capacity = (self.share.capacity - guest.capacity) / 2.0;
+        self.add(Share { epoch: guest.epoch, load: -load, capacity: -capacity });
+        Share { epoch: self.share.epoch, load, capacity }.only_in(guest.epoch)
+    }
+
+    pub(super) fn add(&mut self, change: Share) {
+        let change = change.only_in(self.share.epoch);
+        self.share.load += change.load;
+        self.share.capacity += change.capacity;
+        self.meetings += u64::from(change.epoch != 0);
+    }
+}
+
+impl Share {
+    fn only_in(self, epoch: u64) -> Self {
+        if self.epoch == epoch { self } else { Self::default() }
+    }
+}

@@ -1,0 +1,59 @@
+//! Local time for deadlines, and a hybrid logical clock for ordering.
+
+use crate::store::Stamp;
+
+/// A local time, or a duration, in microseconds.
+pub(crate) type Micros = u64;
+
+/// Unanswered messages are looked at this many times a round.
+const BEATS_PER_ROUND: u64 = 8;
+
+pub(super) struct Clock {
+    now: Micros,
+    round: Micros,
+    /// How far the fastest clock heard of is ahead of ours. Keeping the lead, and not just the
+    /// highest reading, keeps the shared clock running when that peer is gone.
+    lead: u64,
+    last: Stamp,
+}
+
+impl Clock {
+    pub(super) fn new(now: Micros, round: Micros) -> Self {
+        Self { now, round: round.max(BEATS_PER_ROUND), lead: 0, last: 0 }
+    }
+
+    pub(super) fn set(&mut self, now: Micros) {
+        self.now = now;
+    }
+
+    pub(super) fn now(&self) -> Micros {
+        self.now
+    }
+
+    pub(super) fn since(&self, then: Micros) -> Micros {
+        self.now.saturating_sub(then)
+    }
+
+    pub(super) fn rounds(&self, count: u64) -> Micros {
+        self.round.saturating_mul(count)
+    }
+
+    pub(super) fn beats(&self, count: u64) -> Micros {
+        self.round / BEATS_PER_ROUND * count
+    }
+
+    /// The time that all peers roughly share.
+    pub(super) fn shared(&self) -> Stamp {
+        self.now.saturating_add(self.lead).max(self.last)
+    }
+
+    /// A stamp greater than any issued or observed here.
+    pub(super) fn stamp(&mut self) -> Stamp {
+        self.last = self.shared().saturating_add(1);
+        self.last
+    }
+
+    pub(super) fn observe(&mut self, stamp: Stamp) {
+        self.lead = self.lead.max(stamp.saturating_sub(self.now));
+    }
+}

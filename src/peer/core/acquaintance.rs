@@ -1,0 +1,177 @@
+//! What a peer knows of others, and how it comes to doubt and forget it.
+
+use std::sync::Arc;
+
+use super::Core;
+use crate::key::Range;
+use crate::peer::Envelope;
+use crate::peer::lineage::{Lineage, Origin, Standing, is_far_behind};
+use crate::peer::message::Message;
+use crate::routing::{Card, PeerId, Reference};
+use crate::rules::Merging;
+
+/// Older hearsay is not taken, so that references to the dead die out.
+const HEARSAY_ROUNDS: u64 = 128;
+
+impl Core {
+    /// Takes in what every message says of its sender.
+    pub(in crate::peer) fn hear(&mut self, envelope: &Envelope) -> Standing {
+        let &Envelope { from, clock, origin, horizon, .. } = envelope;
+        self.clock.observe(clock);
+        self.detector.last_heard = Some(self.clock.now());
+        if self.detector.clear(from) {
+            // Perhaps the only link across a partition that has just healed.
+            let oldest: Vec<PeerId> = self.contacts.all().iter().take(1).copied().collect();
+            self.contacts.swap(&oldest, [from]);
+        }
+        self.contacts.top_up(from);
+
+        let absorbs = self.rules.settings().merging == Merging::Absorb;
+        if origin > self.lineage.origin {
+            return if absorbs && origin != Origin::NONE { Standing::Foreign } else { Standing::Current };
+        }
+        let theirs = Lineage { origin, horizon, stale: false };
+        if origin < self.lineage.origin {
+            (self.lineage, self.unsaved) = (theirs, true);
+            if absorbs {
+                self.abdicate();
+            }
+        } else if is_far_behind(self.lineage.horizon, horizon, self.grace()) {
+            if self.is_empty_handed() {
+                (self.lineage, self.unsaved) = (theirs, true);
+            } else if !std::mem::replace(&mut self.lineage.stale, true) {
+                tracing::warn!(
+                    peer = self.id.0,
+                    "away for longer than tombstones are kept; rejoining as a new peer"
+                );
+                self.abdicate();
+            }
+        } else if is_far_behind(horizon, self.lineage.horizon, self.grace()) {
+            return Standing::Stale;
+        }
+        Standing::Current
+    }
+
+    /// Takes a peer's own word of itself.
+    pub(in crate::peer) fn meet(&mut self, card: &Arc<Card>) {
+        self.file(card, true);
+    }
+
+    /// Takes another's word of a peer. If it is a new mate, it is asked to confirm.
+    pub(in crate::peer) fn hear_of(&mut self, card: &Arc<Card>) {
+        let known = self.mates.get(card.id).is_some();
+        if known || !self.detector.is_missing(card.id) {
+            self.file(card, false);
+        }
+        if !known && self.mates.get(card.id).is_some() {
+            self.suspect(card.id);
+        }
+    }
+
+    pub(in crate::peer) fn learn(&mut self, references: Vec<Reference>) {
+        let oldest = self.clock.shared().saturating_sub(self.clock.rounds(HEARSAY_ROUNDS));
+        for reference in references {
+            if reference.peer != self.id
+                && reference.seen >= oldest
+                && !self.detector.is_missing(reference.peer)
+            {
+                self.table.offer(reference);
+            }
+        }
+    }
+
+    pub(in crate::peer) fn suspect(&mut self, peer: PeerId) {
+        if peer != self.id && self.detector.suspect(peer, self.clock.now()) {
+            self.send(peer, Message::Hello(self.card.clone()));
+        }
+    }
+
+    pub(in crate::peer) fn suspect_mate(&mut self, peer: PeerId) {
+        if self.mates.get(peer).is_some() {
+            self.suspect(peer);
+        }
+    }
+
+    /// Whether `peer` has ignored a whole round of probes.
+    pub(in crate::peer) fn is_silent(&self, peer: PeerId) -> bool {
+        self.detector
+            .suspected_since(peer)
+            .is_some_and(|since| self.clock.since(since) > self.clock.rounds(1))
+    }
+
+    /// Whether anyone has spoken lately. A peer that hears nobody must not conclude that the
+    /// others are dead and their ranges its own.
+    pub(in crate::peer) fn is_in_touch(&self) -> bool {
+        self.detector.last_heard.is_some_and(|heard| self.clock.since(heard) < self.clock.rounds(2))
+    }
+
+    pub(in crate::peer) fn probe_suspects(&mut self) {
+        for (peer, since) in self.detector.suspects().to_vec() {
+            let waited = self.clock.since(since);
+            if waited > self.patience() {
+                self.give_up_on(peer);
+            } else if !self.is_silent(peer) || (waited / self.clock.beats(1)).is_multiple_of(4) {
+                self.send(peer, Message::Hello(self.card.clone()));
+            }
+        }
+    }
+
+    pub(in crate::peer) fn forget(&mut self, peer: PeerId) {
+        self.table.forget(peer);
+        self.contacts.forget(peer);
+        self.detector.clear(peer);
+        self.drop_mate(peer);
+    }
+
+    /// The peers that were given up on lately.
+    pub(crate) fn missing(&self) -> impl Iterator<Item = PeerId> {
+        self.detector.missing()
+    }
+
+    /// Files `card` among the mates, the references, or both.
+    pub(super) fn file(&mut self, card: &Arc<Card>, first_hand: bool) {
+        if card.id == self.id || self.mates.get(card.id).is_some_and(|mate| mate.card.version > card.version)
+        {
+            return;
+        }
+        let shared = |range: &Range| self.serving.overlaps(range) || self.filling.overlaps(range);
+        if !card.held().any(shared) {
+            self.drop_mate(card.id);
+        } else if self.mates.put(card, first_hand) {
+            (self.group, self.unsaved) = (None, true);
+            self.note_group_size();
+        }
+        if first_hand {
+            self.table.update(card, self.clock.shared());
+        } else if !card.ranges.is_empty() {
+            card.references(card.version).for_each(|reference| self.table.offer(reference));
+        }
+    }
+
+    pub(super) fn note_group_size(&mut self) {
+        let floor = self.rules.settings().replicas;
+        if self.peak < floor && !self.card.ranges.is_empty() {
+            let has_split = !self.card.range().is_some_and(Range::is_all);
+            self.peak = self.peak.max(if has_split { floor } else { 1 + self.replicas().count() });
+        }
+    }
+
+    fn give_up_on(&mut self, peer: PeerId) {
+        let was_mate = self.mates.get(peer).is_some_and(|mate| mate.confirmed);
+        self.forget(peer);
+        self.detector.give_up(peer);
+        if was_mate {
+            tracing::info!(peer = self.id.0, replica = peer.0, "a replica stopped answering");
+            self.tell_each(self.mates.cards().map(|mate| mate.id).collect(), &Message::Suspect(peer));
+        }
+    }
+
+    fn drop_mate(&mut self, peer: PeerId) {
+        let Some(card) = self.mates.remove(peer) else { return };
+        (self.group, self.unsaved) = (None, true);
+        if card.leaving && self.card.range().is_some_and(Range::is_all) {
+            // The overlay was shrunk on purpose, so those who remain may go on writing.
+            self.peak = self.peak.min(1 + self.mates.cards().len());
+        }
+    }
+}

@@ -1,0 +1,133 @@
+//! What a peer owns, serves and stores.
+
+use std::sync::Arc;
+
+use super::Core;
+use crate::key::{Range, RangeSet};
+use crate::peer::Effect;
+use crate::peer::message::Message;
+use crate::routing::{Card, PeerId};
+use crate::store::Entry;
+
+impl Core {
+    /// Takes new ranges. Copying and releasing follow by themselves.
+    pub(in crate::peer) fn own(&mut self, ranges: Vec<Range>) {
+        let (old, new) = (self.card.clone(), &ranges);
+        let given_up: Vec<&Range> = old.ranges.iter().filter(|range| !new.contains(range)).collect();
+        let taken: Vec<Range> = new.iter().filter(|range| !old.ranges.contains(range)).cloned().collect();
+        let mut neighbours = self.neighbours_of(given_up);
+        self.store.align(&ranges);
+        self.table.move_to(ranges.clone());
+        neighbours.extend(self.neighbours_of(&taken));
+        self.has_leftovers |= !old.ranges.is_empty();
+        self.calm_since = self.clock.now();
+        self.sides = [None, None];
+        self.publish(Card { ranges, ..Card::clone(&old) }, neighbours);
+    }
+
+    /// We now have a complete copy of `range`.
+    pub(in crate::peer) fn start_serving(&mut self, range: &Range, lost: &RangeSet) {
+        let gained = self.filling.within(range);
+        for part in &gained {
+            self.lost.extend(lost.within(part).iter().cloned());
+            self.serving.insert(part.clone());
+        }
+        self.filling.remove(range);
+        (self.holdings_changed, self.unsaved) = (true, true);
+        let around = self.card.ranges.iter().filter(|own| own.overlaps(range));
+        for neighbour in self.neighbours_of(around) {
+            self.announce_to(neighbour);
+        }
+    }
+
+    pub(in crate::peer) fn stop_serving(&mut self, range: &Range) {
+        if self.serving.overlaps(range) {
+            self.serving.remove(range);
+            self.lost.remove(range);
+            self.publish(Card::clone(&self.card), Vec::new());
+        }
+    }
+
+    /// We have all that a complete copy of `range` had, so only what it had lost too is lost.
+    pub(in crate::peer) fn recover_lost(&mut self, range: &Range, lost_there: &RangeSet) {
+        if self.lost.overlaps(range) {
+            self.lost = self.lost.minus(&RangeSet::from_iter([range.clone()]).minus(lost_there));
+            self.unsaved = true;
+        }
+    }
+
+    /// Gives up all ranges at once, because others are known to cover them. The keys stay until
+    /// those others confirm them.
+    pub(in crate::peer) fn abdicate(&mut self) {
+        (self.serving, self.lost, self.recovery, self.promise) = Default::default();
+        self.own(Vec::new());
+        self.table.clear();
+    }
+
+    pub(in crate::peer) fn begin_leaving(&mut self) {
+        self.publish(Card { leaving: true, ..Card::clone(&self.card) }, Vec::new());
+    }
+
+    pub(in crate::peer) fn is_empty_handed(&self) -> bool {
+        self.card.ranges.is_empty() && !self.has_leftovers
+    }
+
+    pub(in crate::peer) fn say_goodbye(&mut self) {
+        let known = self
+            .table
+            .all()
+            .iter()
+            .map(|reference| reference.peer)
+            .chain(self.contacts.all().iter().copied());
+        self.tell_each(known.collect(), &Message::Goodbye);
+        self.effects.push(Effect::Left);
+    }
+
+    /// Stores entries that another peer sent for balance or repair.
+    pub(in crate::peer) fn take_in(&mut self, entries: &[Entry], from_stale_peer: bool) {
+        if entries.is_empty() {
+            return;
+        }
+        let mut bytes = 0;
+        for entry @ Entry { key, record } in entries {
+            bytes += record.size(key) as u64;
+            let before_horizon = record.stamp < self.lineage.horizon && !self.lost.contains(key);
+            let collected_tombstone = || record.value.is_none() && self.store.get(key).is_none();
+            // If we lack such a value, it was deleted and its tombstone is gone.
+            let disbelieved = from_stale_peer && record.value.is_some();
+            if self.card.holds(key) && !(before_horizon && (disbelieved || collected_tombstone())) {
+                self.store.merge(entry);
+            }
+        }
+        self.calm_since = self.clock.now();
+        self.effects.push(Effect::Received { entries: entries.len() as u64, bytes });
+    }
+
+    /// Makes `card` ours, with its surplus and version brought up to date, and tells those concerned.
+    fn publish(&mut self, card: Card, mut concerned: Vec<PeerId>) {
+        self.filling = RangeSet::from_iter(card.ranges.iter().cloned()).minus(&self.serving);
+        let surplus = self.serving.minus(&card.ranges);
+        self.has_leftovers |= !surplus.is_empty();
+        self.card = Arc::new(Card { version: self.clock.stamp(), surplus, ..card });
+        (self.group, self.holdings_changed, self.unsaved) = (None, true, true);
+        let mates: Vec<Arc<Card>> = self.mates.cards().cloned().collect();
+        concerned.extend(mates.iter().map(|mate| mate.id));
+        self.tell_each(concerned, &Message::Announce(self.card.clone()));
+        for mate in &mates {
+            self.file(mate, false);
+        }
+        self.note_group_size();
+    }
+
+    fn neighbours_of<'a>(&self, ranges: impl IntoIterator<Item = &'a Range>) -> Vec<PeerId> {
+        let sides =
+            ranges.into_iter().flat_map(|range| [false, true].map(|above| self.table.beside(range, above)));
+        sides.flatten().map(|reference| reference.peer).collect()
+    }
+
+    pub(super) fn tell_each(&mut self, mut peers: Vec<PeerId>, message: &Message) {
+        peers.sort_unstable();
+        peers.dedup();
+        peers.into_iter().for_each(|peer| self.send(peer, message.clone()));
+    }
+}

@@ -1,0 +1,157 @@
+//! The state that all sub-protocols share.
+
+mod acquaintance;
+mod holdings;
+
+use std::sync::Arc;
+
+use super::average::Average;
+use super::clock::Clock;
+use super::contacts::Contacts;
+use super::detector::Detector;
+use super::lineage::Lineage;
+use super::mates::Mates;
+use super::message::{Id, Message};
+use super::{Effect, Envelope, Micros};
+use crate::key::RangeSet;
+use crate::routing::{Card, PeerId, Table};
+use crate::rules::{Group, Random, Rules, View};
+use crate::store::{Store, Summary};
+
+/// The most members that a view lists.
+const MAX_GROUP: usize = 128;
+
+pub(crate) struct Core {
+    pub id: PeerId,
+    pub rules: Rules,
+    pub store: Store,
+    pub table: Table,
+    pub card: Arc<Card>,
+    /// Ranges taken over when no copy could be found. Tombstones there are never collected, since
+    /// a former owner may yet return with the keys.
+    pub lost: RangeSet,
+    /// Of which we have a complete copy, whether or not we still own it.
+    pub(super) serving: RangeSet,
+    /// What we own and do not serve yet.
+    pub(super) filling: RangeSet,
+    /// There may be a surplus, or keys outside our ranges.
+    pub(super) has_leftovers: bool,
+    /// After a restart: since when, and the mates that we have caught up with.
+    pub(super) recovery: Option<(Micros, Vec<PeerId>)>,
+    /// The proposal that we wait for the outcome of, and since when.
+    pub(super) promise: Option<(PeerId, Id, Micros)>,
+    /// The most replicas that the overlay is known to have had.
+    pub(super) peak: usize,
+    pub(super) calm_since: Micros,
+    pub(super) lineage: Lineage,
+
+    pub(super) mates: Mates,
+    pub(super) contacts: Contacts,
+    pub(super) seeds: Vec<PeerId>,
+    pub(super) detector: Detector,
+    pub(super) average: Average,
+    /// Kept between views until a member changes.
+    pub(super) group: Option<Arc<Group>>,
+    pub(super) sides: [Option<Arc<Group>>; 2],
+
+    pub(super) clock: Clock,
+    pub(super) rng: Random,
+    pub(super) next_id: Id,
+    pub(super) effects: Vec<Effect>,
+    pub(super) loopback: Vec<Message>,
+    pub(super) holdings_changed: bool,
+    pub(super) unsaved: bool,
+}
+
+impl Core {
+    /// Whether the peer serves exactly what it owns, and holds no other keys.
+    pub(crate) fn is_at_rest(&self) -> bool {
+        self.filling.is_empty() && !self.has_leftovers && self.recovery.is_none()
+    }
+
+    /// Of the keys in our ranges.
+    pub(crate) fn summary(&self) -> Summary {
+        if !self.has_leftovers {
+            return self.store.total();
+        }
+        self.card.ranges.iter().map(|range| self.store.summary(range)).sum()
+    }
+
+    /// How many copies a write needs. Fewer than a majority only if the overlay never had as many.
+    pub(crate) fn quorum(&self) -> usize {
+        self.rules.settings().majority().min(self.peak)
+    }
+
+    pub(super) fn view(&mut self) -> View {
+        let summary = self.summary();
+        let load = summary.load(self.rules.settings().load_unit) as f64;
+        let group = self.group.take().filter(|group| group.load == load).unwrap_or_else(|| {
+            let replicas = self.replicas().take(MAX_GROUP - 1);
+            Arc::new(Group { members: [&self.card].into_iter().chain(replicas).cloned().collect(), load })
+        });
+        View {
+            card: self.card.clone(),
+            group: self.group.insert(group).clone(),
+            summary,
+            sides: self.sides.clone(),
+            lost: self.lost.clone(),
+            busy: self.is_busy(),
+            calm: self.clock.since(self.calm_since) / self.clock.rounds(1),
+        }
+    }
+
+    /// The mates that own exactly what we own.
+    pub(super) fn replicas(&self) -> impl Iterator<Item = &Arc<Card>> {
+        self.mates.confirmed().filter(|mate| !mate.ranges.is_empty() && mate.ranges == self.card.ranges)
+    }
+
+    pub(super) fn is_busy(&self) -> bool {
+        let promised =
+            self.promise.is_some_and(|(_, _, since)| self.clock.since(since) < self.clock.rounds(3));
+        promised || !self.filling.is_empty() || self.recovery.is_some() || self.lineage.stale
+    }
+
+    pub(super) fn has_loose_ends(&self) -> bool {
+        !self.is_at_rest() || !self.detector.suspects().is_empty()
+    }
+
+    /// How long a tombstone is kept.
+    pub(super) fn grace(&self) -> Micros {
+        self.clock.rounds(self.rules.settings().tombstone_rounds)
+    }
+
+    /// How long a peer may be silent before it is given up.
+    pub(super) fn patience(&self) -> Micros {
+        self.clock.rounds(self.rules.settings().patience)
+    }
+
+    pub(super) fn fresh_id(&mut self) -> Id {
+        self.next_id = self.next_id.wrapping_add(1);
+        self.next_id
+    }
+
+    pub(super) fn send(&mut self, to: PeerId, message: Message) {
+        if to == self.id {
+            return self.loopback.push(message);
+        }
+        let Lineage { origin, horizon, .. } = self.lineage;
+        let envelope = Envelope { from: self.id, clock: self.clock.shared(), origin, horizon, message };
+        self.effects.push(Effect::Send(to, envelope));
+    }
+
+    pub(super) fn announce_to(&mut self, peer: PeerId) {
+        self.send(peer, Message::Announce(self.card.clone()));
+    }
+
+    pub(super) fn fired(&mut self, rule: usize, reassigned: bool) {
+        tracing::debug!(
+            target: "pgrid::rules",
+            peer = self.id.0,
+            rule = rule + 1,
+            action = %self.rules.action_of(rule).name,
+            ranges = ?self.card.ranges,
+            "fired"
+        );
+        self.effects.push(Effect::Fired { rule, reassigned });
+    }
+}

@@ -1,0 +1,68 @@
+//! Failure detection.
+//!
+//! A peer that leaves any message unanswered becomes a *suspect*: it is probed and routed around.
+//! After one round it is *silent*, and writes stop waiting for it. After `patience` rounds it is
+//! *missing*: forgotten, except for an occasional call that lets a healed partition close again.
+
+use std::collections::VecDeque;
+
+use super::Micros;
+use crate::routing::PeerId;
+
+const MAX_SUSPECTS: usize = 2048;
+const MAX_MISSING: usize = 32;
+
+#[derive(Default)]
+pub(super) struct Detector {
+    /// With the time since which each has been suspected. Sorted.
+    suspects: Vec<(PeerId, Micros)>,
+    missing: VecDeque<PeerId>,
+    pub last_heard: Option<Micros>,
+}
+
+impl Detector {
+    pub(super) fn suspects(&self) -> &[(PeerId, Micros)] {
+        &self.suspects
+    }
+
+    pub(super) fn missing(&self) -> impl ExactSizeIterator<Item = PeerId> {
+        self.missing.iter().copied()
+    }
+
+    pub(super) fn suspected_since(&self, peer: PeerId) -> Option<Micros> {
+        self.find(peer).ok().map(|at| self.suspects[at].1)
+    }
+
+    pub(super) fn trusts(&self, peer: PeerId) -> bool {
+        self.find(peer).is_err()
+    }
+
+    pub(super) fn is_missing(&self, peer: PeerId) -> bool {
+        self.missing.contains(&peer)
+    }
+
+    /// Returns whether the suspicion is new.
+    pub(super) fn suspect(&mut self, peer: PeerId, now: Micros) -> bool {
+        let place = self.find(peer).err().filter(|_| self.suspects.len() < MAX_SUSPECTS);
+        place.map(|at| self.suspects.insert(at, (peer, now))).is_some()
+    }
+
+    /// Returns whether `peer` was missing.
+    pub(super) fn clear(&mut self, peer: PeerId) -> bool {
+        if let Ok(at) = self.find(peer) {
+            self.suspects.remove(at);
+        }
+        let was_missing = self.missing.iter().position(|&missing| missing == peer);
+        was_missing.and_then(|at| self.missing.remove(at)).is_some()
+    }
+
+    pub(super) fn give_up(&mut self, peer: PeerId) {
+        self.clear(peer);
+        self.missing.truncate(MAX_MISSING - 1);
+        self.missing.push_front(peer);
+    }
+
+    fn find(&self, peer: PeerId) -> Result<usize, usize> {
+        self.suspects.binary_search_by_key(&peer, |&(suspect, _)| suspect)
+    }
+}

@@ -1,0 +1,209 @@
+//! Invitations.
+//!
+//! An invitation is one question and one answer. The host describes itself and promises nothing;
+//! the guest then runs its rules on the two views. Each round a peer invites a random peer, one of
+//! its mates and one of its neighbours, and rules may invite more.
+
+use rand::seq::{IndexedRandom, IteratorRandom};
+
+use super::average::EPOCH_ROUNDS;
+use super::message::{Gossip, Id, Invite, Message, Reply};
+use super::{Core, Effect, Micros};
+use crate::key::{Key, Range, common_bits};
+use crate::routing::PeerId;
+use crate::rules::{EventId, Occasion, Survey, View};
+
+const MAX_PENDING: usize = 256;
+const SAMPLED_REFERENCES: usize = 6;
+
+#[derive(Default)]
+pub(super) struct Encounters {
+    pending: Vec<Invitation>,
+    last_mate: u64,
+    /// Counts through both sides of every own range.
+    next_side: usize,
+}
+
+struct Invitation {
+    id: Id,
+    host: PeerId,
+    event: EventId,
+    forwards: usize,
+    sent: Micros,
+    contacts_given: Vec<PeerId>,
+}
+
+impl Encounters {
+    pub(super) fn round(&mut self, core: &mut Core) {
+        let deadline = core.clock.now().saturating_sub(core.clock.beats(4));
+        for unanswered in self.pending.extract_if(.., |invitation| invitation.sent < deadline) {
+            core.suspect(unanswered.host);
+        }
+        if let Some(host) = core.contacts.take_oldest() {
+            renew_average(core);
+            let gossip = Gossip { contacts: core.contacts.offer(&mut core.rng), share: core.average.share() };
+            self.invite(core, host, EventId::INVITE, 0, None, Some(gossip));
+        }
+        if let Some(mate) = core.mates.after(PeerId(self.last_mate)) {
+            self.last_mate = mate.0;
+            self.invite(core, mate, EventId::REPLICA, 0, None, None);
+        }
+        if let Some((neighbour, boundary)) = self.next_neighbour(core) {
+            self.invite(core, neighbour, EventId::NEIGHBOUR, 0, Some(boundary), None);
+        }
+    }
+
+    /// Sends an invitation that a rule asked for.
+    pub(super) fn follow(&mut self, core: &mut Core, host: PeerId, event: &str, forwards: usize) {
+        let within_bound = forwards <= core.rules.settings().max_forwards;
+        if let Some(event) = core.rules.event_named(event).filter(|_| within_bound) {
+            self.invite(core, host, event, forwards, None, None);
+        }
+    }
+
+    /// Answers an invitation. Returns the occasion if it was a random meeting.
+    pub(super) fn host(&mut self, core: &mut Core, guest: PeerId, invite: Invite) -> Option<Occasion> {
+        take_note(core, &invite.view);
+        let view = core.view();
+        let random = invite.gossip.is_some();
+        let gossip = invite.gossip.map(|theirs| {
+            renew_average(core);
+            let contacts = core.contacts.offer(&mut core.rng);
+            let received = [guest].into_iter().chain(theirs.contacts).filter(|&peer| peer != core.id);
+            core.contacts.swap(&contacts, received);
+            Gossip { contacts, share: core.average.host(theirs.share) }
+        });
+        let references = if invite.near {
+            core.table.near(&invite.focus, core.rules.settings().refs_per_level).to_vec()
+        } else {
+            core.table.sample(SAMPLED_REFERENCES, &mut core.rng)
+        };
+        let reply = Reply {
+            id: invite.id,
+            survey: survey(core, &view, &invite.view),
+            view,
+            references,
+            referral: referral(core, guest, &invite.focus),
+            stranger: core.contacts.any(&mut core.rng).filter(|&stranger| stranger != guest),
+            gossip,
+        };
+        core.send(guest, Message::Reply(Box::new(reply)));
+        random.then(|| Occasion { partner: Some(invite.view), ..Occasion::default() })
+    }
+
+    /// Takes the answer to an invitation, and returns the event that it stands for.
+    pub(super) fn conclude(
+        &mut self,
+        core: &mut Core,
+        host: PeerId,
+        reply: Reply,
+    ) -> Option<(EventId, Occasion)> {
+        let at = self
+            .pending
+            .iter()
+            .position(|invitation| invitation.id == reply.id && invitation.host == host)?;
+        let invitation = self.pending.swap_remove(at);
+        let Reply { view, survey: theirs, mut references, referral, stranger, gossip, .. } = reply;
+        take_note(core, &view);
+        if let Some(gossip) = gossip {
+            core.average.add(gossip.share);
+            let received = gossip.contacts.into_iter().filter(|&peer| peer != core.id);
+            core.contacts.swap(&invitation.contacts_given, received);
+            core.contacts.swap(&[], [host]);
+        }
+        if invitation.event == EventId::NEIGHBOUR {
+            core.learn(std::mem::take(&mut references));
+        }
+        core.effects.push(Effect::Met);
+        let surveys = theirs.and_then(|theirs| {
+            let unit = core.rules.settings().load_unit;
+            Some([Survey::of(&core.store, core.card.range()?, unit), theirs])
+        });
+        let forwards = invitation.forwards;
+        let occasion =
+            Occasion { partner: Some(view), forwards, surveys, references, referral, stranger, gap: None };
+        Some((invitation.event, occasion))
+    }
+
+    fn invite(
+        &mut self,
+        core: &mut Core,
+        host: PeerId,
+        event: EventId,
+        forwards: usize,
+        boundary: Option<Key>,
+        gossip: Option<Gossip>,
+    ) {
+        if self.pending.len() >= MAX_PENDING {
+            return;
+        }
+        let id = core.fresh_id();
+        let contacts_given = gossip.as_ref().map(|gossip| gossip.contacts.clone()).unwrap_or_default();
+        self.pending.push(Invitation { id, host, event, forwards, sent: core.clock.now(), contacts_given });
+        let near = boundary.is_some();
+        let own_start = || core.card.ranges.choose(&mut core.rng).map(|range| range.start().clone());
+        let focus = boundary.or_else(own_start).unwrap_or_default();
+        let invite = Invite { id, view: core.view(), focus, near, gossip };
+        core.send(host, Message::Invite(Box::new(invite)));
+    }
+
+    fn next_neighbour(&mut self, core: &mut Core) -> Option<(PeerId, Key)> {
+        let sides = 2 * core.card.ranges.len();
+        (0..sides).find_map(|_| {
+            self.next_side = (self.next_side + 1) % sides;
+            let (range, above) = (&core.card.ranges[self.next_side / 2], self.next_side % 2 == 1);
+            let boundary = if above { range.end()? } else { range.start() };
+            let trusted =
+                core.table.beside(range, above).iter().filter(|known| core.detector.trusts(known.peer));
+            Some((trusted.choose(&mut core.rng)?.peer, boundary.clone()))
+        })
+    }
+}
+
+/// Keeps what any view teaches, whatever the rules make of it.
+fn take_note(core: &mut Core, view: &View) {
+    core.meet(&view.card);
+    let (Some(ours), Some(theirs)) = (core.card.range().cloned(), view.range()) else { return };
+    if ours.touches(theirs) {
+        core.sides[usize::from(ours.precedes(theirs))] = Some(view.group.clone());
+    } else if ours == *theirs && view.summary == core.summary() {
+        // Only true replicas introduce each other. While paths are short and still splitting,
+        // everyone would otherwise come to know everyone.
+        view.group().iter().for_each(|member| core.hear_of(member));
+        if !view.busy {
+            core.recover_lost(&ours, &view.lost);
+        }
+    }
+}
+
+fn survey(core: &Core, ours: &View, theirs: &View) -> Option<Survey> {
+    let (range, other) = (ours.range()?, theirs.range()?);
+    let identical = range == other && ours.summary == theirs.summary;
+    let wanted = core.rules.needs_survey() && range.overlaps(other) && !identical;
+    wanted.then(|| Survey::of(&core.store, range, core.rules.settings().load_unit))
+}
+
+/// The next hop toward `focus`, other than the guest.
+fn referral(core: &mut Core, guest: PeerId, focus: &Key) -> Option<PeerId> {
+    let usable = |peer| peer != guest && core.detector.trusts(peer);
+    if core.card.owned_around(focus).is_some() {
+        return None;
+    }
+    let owner = core.table.owner(focus, usable, &mut core.rng);
+    let nearness = |range: &Range| common_bits(range.start(), focus);
+    let ours = core.card.ranges.iter().map(nearness).max();
+    let closer = || core.table.closest(focus, usable).filter(|known| Some(nearness(&known.range)) > ours);
+    owner.or_else(closer).map(|reference| reference.peer)
+}
+
+fn renew_average(core: &mut Core) {
+    let epoch = 1 + core.clock.shared() / core.clock.rounds(EPOCH_ROUNDS);
+    if !core.average.is_in(epoch) {
+        // Each member of a group accounts for its part of the group's load. Keys on their way
+        // to an owner count in full, unless they are the surplus of a move.
+        let view = core.view();
+        let stored = core.store.total().load(core.rules.settings().load_unit) as f64;
+        let strays = if core.card.surplus.is_empty() { stored - view.load() } else { 0.0 };
+        core.average.begin(epoch, view.load() / view.group().len() as f64 + strays, core.card.capacity);
+    }
+}

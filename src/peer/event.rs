@@ -1,0 +1,110 @@
+//! What goes into a peer, and what comes out.
+
+use super::{Envelope, Micros};
+use crate::key::{Bytes, Key, MAX_KEY_LEN, MAX_VALUE_LEN, Range};
+use crate::routing::PeerId;
+
+/// The client's name for a request.
+pub(crate) type Ticket = u64;
+
+pub(crate) enum Event {
+    /// A wake-up that the peer asked for. Extra ones are harmless.
+    Wake,
+    Message(Envelope),
+    Request(Ticket, Request),
+    /// Hand everything over, then stop.
+    Leave,
+    /// While paused, the peer proposes no new ranges and does all else as usual.
+    Pause(bool),
+}
+
+pub(crate) enum Effect {
+    Send(PeerId, Envelope),
+    /// Deliver [`Event::Wake`] after this long.
+    Wake(Micros),
+    Answer(Ticket, Result<Answer, QueryError>),
+    /// What must survive a restart has changed.
+    Save,
+    /// A rule's plan was carried out.
+    Fired {
+        rule: usize,
+        reassigned: bool,
+    },
+    /// So many entries arrived from another peer, for balance or repair.
+    Received {
+        entries: u64,
+        bytes: u64,
+    },
+    /// An invitation was answered.
+    Met,
+    /// The peer has left, and ignores further events.
+    Left,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) enum Request {
+    Get(Key),
+    /// Without a value, a delete.
+    Put(Key, Option<Bytes>),
+    /// The first keys of a range, up to a number of them.
+    Scan(Range, usize),
+}
+
+impl Request {
+    pub(crate) fn check_limits(&self) -> Result<(), QueryError> {
+        let longest_key = match self {
+            Self::Put(_, Some(value)) if value.len() > MAX_VALUE_LEN => {
+                return Err(QueryError::ValueTooLong(value.len()));
+            }
+            Self::Get(key) | Self::Put(key, _) => key.len(),
+            // A scan goes on from just after its last key, which takes one byte more.
+            Self::Scan(range, _) => {
+                range.start().len().max(range.end().map_or(0, |end| end.len())).saturating_sub(1)
+            }
+        };
+        if longest_key > MAX_KEY_LEN { Err(QueryError::KeyTooLong(longest_key)) } else { Ok(()) }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) enum Answer {
+    Value {
+        value: Option<Bytes>,
+        hops: u8,
+    },
+    Written {
+        existed: bool,
+    },
+    /// Every key of the range up to `next`, where the scan can go on.
+    Page {
+        items: Vec<(Key, Bytes)>,
+        next: Option<Key>,
+    },
+}
+
+/// Why a query failed.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum QueryError {
+    /// The key is longer than [`MAX_KEY_LEN`].
+    #[error("the key has {0} bytes, and the limit is {MAX_KEY_LEN}")]
+    KeyTooLong(usize),
+    /// The value is longer than [`MAX_VALUE_LEN`].
+    #[error("the value has {0} bytes, and the limit is {MAX_VALUE_LEN}")]
+    ValueTooLong(usize),
+    /// The rules hash their keys, so there is no key order to scan in.
+    #[error("this strategy places keys by their hash, so it cannot scan them in order")]
+    Unordered,
+    /// No owner of the key answered in time. A write may or may not have taken effect.
+    #[error("no owner of the key answered in time")]
+    Unavailable,
+    /// Too few replicas answered. The write may or may not take effect.
+    #[error("too few replicas answered to acknowledge the write")]
+    NoQuorum,
+    /// Too many requests are in flight. Nothing was done; try again.
+    #[error("too many requests are in flight")]
+    Busy,
+    /// The peer has stopped or left.
+    #[error("the peer has stopped")]
+    Stopped,
+}

@@ -1,0 +1,58 @@
+//! Which overlay a peer belongs to, and whether it has kept up with it.
+//!
+//! Tombstones older than the *horizon* are collected. A peer moves its horizon forward only while
+//! it is in touch with others, so one that was away returns with an old horizon. If that is more
+//! than half of `tombstone_rounds` behind, it may have missed deletes of which no trace is left:
+//! it is *stale*, gives up its ranges, and its old keys are not believed.
+
+use serde::{Deserialize, Serialize};
+
+use super::Micros;
+use crate::routing::PeerId;
+use crate::store::Stamp;
+
+/// When and by whom an overlay was founded. When two meet, the lesser origin lives on.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub(crate) struct Origin(pub Stamp, pub PeerId);
+
+impl Origin {
+    /// Of a peer that has not found an overlay yet.
+    pub(super) const NONE: Self = Self(Stamp::MAX, PeerId(u64::MAX));
+}
+
+/// What to make of the sender of a message.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Standing {
+    Current,
+    Stale,
+    /// It is of an overlay that ours absorbs, and does not know yet.
+    Foreign,
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub(super) struct Lineage {
+    pub origin: Origin,
+    pub horizon: Stamp,
+    /// We are the stale one, until our keys are handed back.
+    pub stale: bool,
+}
+
+impl Lineage {
+    pub(super) const NONE: Self = Self { origin: Origin::NONE, horizon: 0, stale: false };
+
+    pub(super) fn founded(origin: Origin, grace: Micros) -> Self {
+        Self { origin, horizon: origin.0.saturating_sub(grace), stale: false }
+    }
+
+    /// Moves the horizon on by one round of being in touch. It catches up at no more than twice
+    /// the speed of time, so neither a clock that jumps nor a cluster that was switched off for a
+    /// month makes anyone stale.
+    pub(super) fn advance(&mut self, shared_time: Stamp, round: Micros, grace: Micros) {
+        let furthest = shared_time.saturating_sub(grace).max(self.horizon);
+        self.horizon = self.horizon.saturating_add(2 * round).min(furthest);
+    }
+}
+
+pub(super) fn is_far_behind(horizon: Stamp, other: Stamp, grace: Micros) -> bool {
+    other.saturating_sub(horizon) > grace / 2
+}

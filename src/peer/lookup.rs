@@ -1,0 +1,109 @@
+//! A lookup on its way: forwarded by prefix routing until it reaches a peer that serves its key.
+
+use std::sync::Arc;
+
+use rand::seq::IteratorRandom;
+
+use super::Core;
+use super::message::{Lookup, Message, Operation, Outcome};
+use crate::key::{Key, Range};
+use crate::routing::{Card, PeerId};
+use crate::store::Budget;
+
+const MAX_HOPS: u8 = 64;
+const MAX_HOLDERS: usize = 64;
+pub(super) const PAGE: Budget = Budget { entries: 4096, bytes: 1 << 20 };
+
+/// Asks who else owns `key`. The answer, if any, is [`Message::Holders`].
+pub(super) fn locate(core: &mut Core, key: Key) {
+    let operation = Operation::Locate(key);
+    let lookup = Box::new(Lookup { origin: core.id, id: 0, hops: 0, careful: false, via: None, operation });
+    // Our own table has nothing on our own ranges, and may be what keeps us from finding an owner.
+    let elsewhere =
+        core.card.holds(lookup.operation.key()) || rand::RngExt::random_ratio(&mut core.rng, 1, 4);
+    let first = if elsewhere { core.contacts.any(&mut core.rng) } else { None };
+    core.send(first.unwrap_or(core.id), Message::Lookup(lookup));
+}
+
+/// Forwards `lookup`, or returns it if it has arrived.
+pub(super) fn route(core: &mut Core, from: PeerId, mut lookup: Box<Lookup>) -> Option<Box<Lookup>> {
+    let key = lookup.operation.key();
+    let misled = lookup.via.as_ref().is_some_and(|via| core.card.owned_around(via.start()) != Some(via));
+    if misled {
+        core.announce_to(from);
+    }
+    let locating = matches!(lookup.operation, Operation::Locate(_));
+    let arrived = if locating {
+        lookup.origin != core.id && core.card.owned_around(key).is_some()
+    } else {
+        core.serving.contains(key) && core.recovery.is_none()
+    };
+    if arrived {
+        return Some(lookup);
+    }
+    // Sending it back would only bounce it, unless we have just corrected the sender.
+    let avoided = [Some(from).filter(|_| !misled), Some(lookup.origin).filter(|_| locating)];
+    let (next, via) = next_hop(core, key, locating, avoided).filter(|_| lookup.hops < MAX_HOPS)?;
+    (lookup.hops, lookup.via) = (lookup.hops + 1, via);
+    if lookup.careful {
+        core.suspect(next);
+    }
+    core.send(next, Message::Lookup(lookup));
+    None
+}
+
+/// Answers a lookup that has arrived and changes nothing.
+pub(super) fn read(core: &mut Core, lookup: &Lookup) {
+    let outcome = match &lookup.operation {
+        Operation::Get(key) => Outcome::Value(core.store.get(key).and_then(|record| record.value)),
+        Operation::Scan { range, limit } => page(core, range, *limit),
+        Operation::Locate(key) => {
+            let mates = core.mates.confirmed().filter(|mate| mate.holds(key) && !core.is_silent(mate.id));
+            let holders: Vec<Arc<Card>> =
+                [&core.card].into_iter().chain(mates).take(MAX_HOLDERS).cloned().collect();
+            return core.send(lookup.origin, Message::Holders(holders));
+        }
+        Operation::Put { .. } => return,
+    };
+    core.send(lookup.origin, Message::Response { id: lookup.id, hops: lookup.hops, outcome });
+}
+
+fn page(core: &Core, range: &Range, limit: usize) -> Outcome {
+    let served = core.serving.around(range.start()).and_then(|served| served.intersect(range));
+    let Some(served) = served else {
+        return Outcome::Page { items: Vec::new(), next: Some(range.start().clone()) };
+    };
+    let budget = Budget { entries: limit.min(PAGE.entries), ..PAGE };
+    let (entries, more) = core.store.page(&served, budget, |_, record| record.value.is_some());
+    let items = entries.into_iter().filter_map(|entry| Some((entry.key, entry.record.value?))).collect();
+    Outcome::Page {
+        items,
+        next: more.or_else(|| served.end().filter(|_| served.ends_before(range)).cloned()),
+    }
+}
+
+fn next_hop(
+    core: &mut Core,
+    key: &Key,
+    owners_only: bool,
+    avoided: [Option<PeerId>; 2],
+) -> Option<(PeerId, Option<Range>)> {
+    let usable = |peer: PeerId| !avoided.contains(&Some(peer)) && core.detector.trusts(peer);
+    let follow = |reference: &crate::routing::Reference| (reference.peer, Some(reference.range.clone()));
+    if let Some(owner) = core.table.owner(key, usable, &mut core.rng) {
+        return Some(follow(owner));
+    }
+    let mates = core.mates.holding(key).filter(|mate| usable(mate.id));
+    let mates = mates.filter(|mate| !owners_only || mate.owned_around(key).is_some());
+    // While we fill a range, its former owners are the ones sure to serve it.
+    let former_owner = mates.clone().filter(|mate| mate.surplus.contains(key)).choose(&mut core.rng);
+    if let Some(mate) = former_owner.or_else(|| mates.choose(&mut core.rng)) {
+        return Some((mate.id, mate.owned_around(key).cloned()));
+    }
+    if core.card.owned_around(key).is_some() {
+        return None;
+    }
+    // Better a suspect, who may only have lost one message, than a step away from the key.
+    let closest = core.table.closest(key, |peer| !avoided.contains(&Some(peer)) && !core.is_silent(peer));
+    closest.map(follow).or_else(|| Some((core.contacts.any(&mut core.rng)?, None)))
+}

@@ -1,0 +1,91 @@
+//! The peers that hold some of the keys that we hold. Every write must reach them.
+
+use std::sync::Arc;
+
+use super::Micros;
+use crate::key::Key;
+use crate::routing::{Card, PeerId};
+
+const MAX_MATES: usize = 1024;
+
+pub(super) struct Mate {
+    pub card: Arc<Card>,
+    /// We have its own word, not hearsay. Only such mates are counted or passed on, so that word
+    /// of a peer that has moved or died cannot circulate for ever.
+    pub confirmed: bool,
+}
+
+#[derive(Default)]
+pub(super) struct Mates {
+    /// Sorted by id.
+    list: Vec<Mate>,
+    /// Who began copying from us, and when.
+    newcomers: Vec<(PeerId, Micros)>,
+}
+
+impl Mates {
+    pub(super) fn cards(&self) -> impl ExactSizeIterator<Item = &Arc<Card>> + Clone {
+        self.list.iter().map(|mate| &mate.card)
+    }
+
+    pub(super) fn confirmed(&self) -> impl Iterator<Item = &Arc<Card>> {
+        self.list.iter().filter(|mate| mate.confirmed).map(|mate| &mate.card)
+    }
+
+    pub(super) fn holding<'a>(&'a self, key: &'a Key) -> impl Iterator<Item = &'a Arc<Card>> + Clone {
+        self.cards().filter(move |card| card.holds(key))
+    }
+
+    pub(super) fn get(&self, peer: PeerId) -> Option<&Mate> {
+        self.find(peer).ok().map(|at| &self.list[at])
+    }
+
+    /// The mate after `peer` in order of id, wrapping round.
+    pub(super) fn after(&self, peer: PeerId) -> Option<PeerId> {
+        let at = self.list.partition_point(|mate| mate.card.id <= peer);
+        self.list.get(at).or(self.list.first()).map(|mate| mate.card.id)
+    }
+
+    /// Returns whether anything changed. The caller has checked that `card` is not outdated.
+    pub(super) fn put(&mut self, card: &Arc<Card>, confirmed: bool) -> bool {
+        match self.find(card.id) {
+            Ok(at) => {
+                let mate = &mut self.list[at];
+                let changed = mate.card.version != card.version || (confirmed && !mate.confirmed);
+                if changed {
+                    *mate = Mate { card: card.clone(), confirmed: confirmed || mate.confirmed };
+                }
+                changed
+            }
+            Err(at) => {
+                let has_room = self.list.len() < MAX_MATES;
+                if has_room {
+                    self.list.insert(at, Mate { card: card.clone(), confirmed });
+                }
+                has_room
+            }
+        }
+    }
+
+    pub(super) fn remove(&mut self, peer: PeerId) -> Option<Arc<Card>> {
+        self.newcomers.retain(|&(newcomer, _)| newcomer != peer);
+        self.find(peer).ok().map(|at| self.list.remove(at).card)
+    }
+
+    pub(super) fn welcome(&mut self, peer: PeerId, now: Micros) {
+        self.newcomers.retain(|&(newcomer, _)| newcomer != peer);
+        self.newcomers.extend(self.find(peer).map(|_| (peer, now)));
+    }
+
+    pub(super) fn newcomers(&self) -> impl Iterator<Item = &Arc<Card>> {
+        self.newcomers.iter().filter_map(|&(peer, _)| self.get(peer)).map(|mate| &mate.card)
+    }
+
+    pub(super) fn settle_newcomers(&mut self, before: Micros) {
+        self.newcomers.retain(|&(_, since)| since >= before);
+    }
+
+    fn find(&self, peer: PeerId) -> Result<usize, usize> {
+        self.list.binary_search_by_key(&peer, |mate| mate.card.id)
+    }
+}

@@ -1,0 +1,298 @@
+//! The peer: a synchronous state machine.
+//!
+//! An [`Event`] and the time go in, and [`Effect`]s come out. A peer reads no clock, socket or
+//! global random source, and knows other peers only by their messages.
+//!
+//! Each sub-protocol has its own state and file, and works on the shared [`Core`]:
+//!
+//! - `encounter`: invitations, which give the rules something to look at;
+//! - `agreement`: the peers named in a plan all take their new ranges, or none does;
+//! - `transfer`: copying what differs, to fill a new range or repair an old one;
+//! - `release`: dropping a range and its keys, once the new owners confirm them;
+//! - `query`, `lookup` and `replication`: requests at their origin, on their way, and at replicas;
+//! - `upkeep`: the checks of each round, which find dead peers and unowned ranges.
+//!
+//! Rules only choose what a peer *owns*. What it *serves* follows at the pace of the copying, and
+//! safety rests on that alone: a peer serves a range once it has copied it from a peer that did,
+//! and until its heirs do. So a plan that is lost half-way leaves extra copies, never too few.
+
+mod agreement;
+mod average;
+mod clock;
+mod contacts;
+mod core;
+mod detector;
+mod encounter;
+mod event;
+mod lineage;
+mod lookup;
+mod mates;
+mod message;
+mod query;
+mod release;
+mod replication;
+#[cfg(test)]
+mod scenarios;
+mod start;
+mod transfer;
+mod upkeep;
+
+pub(crate) use clock::Micros;
+pub use event::QueryError;
+pub(crate) use event::{Answer, Effect, Event, Request, Ticket};
+pub(crate) use message::Envelope;
+pub(crate) use start::{Saved, Setup, Start};
+
+pub(crate) use self::core::Core;
+use crate::routing::PeerId;
+use crate::rules::{EventId, Memory, Occasion, Plan, Scene, Step};
+use crate::store::Store;
+use agreement::Agreement;
+use encounter::Encounters;
+use lineage::Standing;
+use message::{Message, Operation};
+use query::Queries;
+use release::Release;
+use replication::Writes;
+use transfer::Transfers;
+use upkeep::Upkeep;
+
+pub(crate) struct Peer {
+    core: Core,
+    encounters: Encounters,
+    agreement: Agreement,
+    transfers: Transfers,
+    release: Release,
+    queries: Queries,
+    writes: Writes,
+    upkeep: Upkeep,
+    memory: Memory,
+    next_round: Micros,
+    /// When unanswered messages are next looked at, if there are any.
+    next_beat: Option<Micros>,
+    /// The earliest wake-up asked for and still to come.
+    alarm: Option<Micros>,
+    paused: bool,
+    gone: bool,
+}
+
+impl Peer {
+    /// A peer that does nothing until its first [`Event::Wake`].
+    pub(crate) fn new(setup: Setup, now: Micros) -> Self {
+        let mut core = Core::new(setup, now);
+        Self {
+            next_round: now + core.random_phase(),
+            core,
+            encounters: Encounters::default(),
+            agreement: Agreement::default(),
+            transfers: Transfers::default(),
+            release: Release::default(),
+            queries: Queries::default(),
+            writes: Writes::default(),
+            upkeep: Upkeep::default(),
+            memory: Memory::default(),
+            next_beat: None,
+            alarm: None,
+            paused: false,
+            gone: false,
+        }
+    }
+
+    /// The peer's state, for status pages and measurement.
+    pub(crate) fn state(&self) -> &Core {
+        &self.core
+    }
+
+    /// Stops at once, as in a crash, and returns what a durable peer would find on restarting.
+    pub(crate) fn halt(&mut self) -> (Saved, Store) {
+        self.gone = true;
+        (self.core.saved(), std::mem::replace(&mut self.core.store, Store::in_memory()))
+    }
+
+    /// Takes one event at local time `now`, which must not run backwards, and appends what must
+    /// happen to `effects`. If the store is durable, the caller must sync it before acting on them.
+    pub(crate) fn handle(&mut self, now: Micros, event: Event, effects: &mut Vec<Effect>) {
+        if self.gone {
+            if let Event::Request(ticket, _) = event {
+                effects.push(Effect::Answer(ticket, Err(QueryError::Stopped)));
+            }
+            return;
+        }
+        self.core.clock.set(now);
+        std::mem::swap(&mut self.core.effects, effects);
+        match event {
+            Event::Wake => self.wake(now),
+            Event::Message(envelope) => self.admit(envelope),
+            Event::Request(ticket, request) => self.queries.begin(&mut self.core, ticket, request),
+            Event::Leave => self.core.begin_leaving(),
+            Event::Pause(paused) => self.paused = paused,
+        }
+        self.follow_up();
+        self.set_alarm(now);
+        std::mem::swap(&mut self.core.effects, effects);
+    }
+
+    fn wake(&mut self, now: Micros) {
+        self.alarm.take_if(|alarm| *alarm <= now);
+        if self.next_beat.take_if(|beat| *beat <= now).is_some() {
+            self.core.probe_suspects();
+            self.agreement.beat(&mut self.core);
+            self.transfers.beat(&mut self.core);
+            self.release.beat(&mut self.core);
+            self.queries.beat(&mut self.core);
+            self.writes.beat(&mut self.core);
+        }
+        if self.next_round <= now {
+            // After a stall, skip the missed rounds and keep the phase.
+            let round = self.core.clock.rounds(1);
+            self.next_round += round * (1 + (now - self.next_round) / round);
+            self.round();
+        }
+    }
+
+    fn round(&mut self) {
+        self.encounters.round(&mut self.core);
+        if let Some(gap) = self.upkeep.round(&mut self.core) {
+            self.raise(EventId::GAP, Occasion { gap: Some(gap), ..Occasion::default() });
+        }
+        self.raise(EventId::ROUND, Occasion::default());
+        if self.core.card.leaving && self.core.is_empty_handed() && !self.is_waiting_for_others() {
+            self.core.say_goodbye();
+            self.gone = true;
+        }
+    }
+
+    /// Looks at the envelope before the message: its sender may not be of our overlay, or may
+    /// have been away too long to be believed.
+    fn admit(&mut self, envelope: Envelope) {
+        let standing = self.core.hear(&envelope);
+        let Envelope { from, message, .. } = envelope;
+        let returns_keys = matches!(message, Message::Offer(_) | Message::Chunk(_) | Message::Lookup(_));
+        match standing {
+            Standing::Current => self.receive(from, message, false),
+            Standing::Stale if returns_keys => self.receive(from, message, true),
+            _ if matches!(message, Message::Announce(_)) => {}
+            // Any message of ours tells it where it stands.
+            _ => self.core.announce_to(from),
+        }
+    }
+
+    fn receive(&mut self, from: PeerId, message: Message, stale: bool) {
+        let core = &mut self.core;
+        match message {
+            Message::Hello(card) => {
+                core.meet(&card);
+                core.announce_to(from);
+            }
+            Message::Announce(card) => core.meet(&card),
+            Message::Suspect(peer) => core.suspect_mate(peer),
+            Message::Goodbye => core.forget(from),
+            Message::References(references) => core.learn(references),
+            Message::Invite(invite) => {
+                if let Some(occasion) = self.encounters.host(core, from, *invite) {
+                    self.raise(EventId::INVITED, occasion);
+                }
+            }
+            Message::Reply(reply) => {
+                if let Some((event, occasion)) = self.encounters.conclude(core, from, *reply) {
+                    self.raise(event, occasion);
+                }
+            }
+            Message::Agreement(id, word) => self.agreement.receive(core, from, id, word),
+            Message::Fetch(range) => self.transfers.repair(core, from, range),
+            Message::Pull(pull) => transfer::serve(core, from, *pull),
+            Message::Chunk(chunk) => self.transfers.receive(core, from, *chunk, stale),
+            Message::Offer(offer) => self.transfers.consider(core, from, *offer, stale),
+            Message::Receipt(id, receipt) => self.release.receive(core, from, id, receipt),
+            Message::Holders(cards) => {
+                cards.iter().for_each(|card| core.hear_of(card));
+                self.release.found_holders(core, cards);
+            }
+            Message::Lookup(lookup) => match lookup::route(core, from, lookup) {
+                Some(arrived) if matches!(arrived.operation, Operation::Put { .. }) => {
+                    self.writes.begin(core, arrived)
+                }
+                Some(arrived) => lookup::read(core, &arrived),
+                None => {}
+            },
+            Message::Response { id, hops, outcome } => self.queries.receive(core, id, hops, outcome),
+            Message::Replicate(id, entry) => replication::store(core, from, id, &entry),
+            Message::Stored(stored) => self.writes.receive(core, from, stored),
+        }
+    }
+
+    fn raise(&mut self, event: EventId, occasion: Occasion) {
+        if !self.core.rules.handles(event) || self.core.lineage.stale {
+            return;
+        }
+        let view = self.core.view();
+        let core = &mut self.core;
+        let mut scene = Scene {
+            p: &view,
+            occasion: &occasion,
+            store: &core.store,
+            table: &core.table,
+            settings: core.rules.settings(),
+            fair_load: core.average.estimate() * core.rules.settings().replicas as f64,
+            growth: core.average.growth(),
+            memory: &mut self.memory,
+            rng: &mut core.rng,
+            arguments: Default::default(),
+        };
+        for (rule, plan) in core.rules.fire(event, &mut scene) {
+            self.carry_out(rule, plan, occasion.forwards);
+        }
+    }
+
+    fn carry_out(&mut self, rule: usize, plan: Plan, forwards: usize) {
+        let core = &mut self.core;
+        if plan.assignments.is_empty() {
+            core.fired(rule, false);
+        } else if !self.paused {
+            self.agreement.propose(core, rule, plan.assignments);
+        }
+        for step in plan.steps {
+            match step {
+                Step::Learn(references) => core.learn(references),
+                Step::Tell(peer, references) => core.send(peer, Message::References(references)),
+                Step::Pull(peer, range) => self.transfers.repair(core, peer, range),
+                Step::Push(peer, range) => core.send(peer, Message::Fetch(range)),
+                Step::Invite(peer, event) => self.encounters.follow(core, peer, event, forwards + 1),
+            }
+        }
+    }
+
+    /// Takes the messages that the peer sent itself, and starts what a change of ranges calls for.
+    fn follow_up(&mut self) {
+        loop {
+            if let Some(message) = self.core.loopback.pop() {
+                self.receive(self.core.id, message, false);
+            } else if std::mem::take(&mut self.core.holdings_changed) {
+                self.transfers.advance(&mut self.core);
+                self.release.advance(&mut self.core);
+            } else {
+                break;
+            }
+        }
+        if std::mem::take(&mut self.core.unsaved) {
+            self.core.effects.push(Effect::Save);
+        }
+    }
+
+    fn is_waiting_for_others(&self) -> bool {
+        self.agreement.is_active() || self.queries.is_active() || self.writes.is_active()
+    }
+
+    fn set_alarm(&mut self, now: Micros) {
+        let core = &self.core;
+        let waiting = self.is_waiting_for_others() || self.transfers.is_active() || core.has_loose_ends();
+        if waiting && self.next_beat.is_none() {
+            self.next_beat = Some(now + core.clock.beats(1));
+        }
+        let due = self.next_beat.map_or(self.next_round, |beat| beat.min(self.next_round));
+        if self.alarm.is_none_or(|alarm| due < alarm) && !self.gone {
+            self.alarm = Some(due);
+            self.core.effects.push(Effect::Wake(due.saturating_sub(now)));
+        }
+    }
+}

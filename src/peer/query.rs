@@ -1,0 +1,134 @@
+//! A client's request at the peer that took it: sent, sent again, and in the end answered.
+//!
+//! A write gets its stamp here, once, so that a late or repeated copy cannot undo a later write.
+//! If a replica holds a greater stamp, from a faster clock, the write is stamped once more: after
+//! that, anything greater was not yet acknowledged when this write began.
+
+use std::collections::BTreeMap;
+
+use super::lookup::PAGE;
+use super::message::{Id, Lookup, Message, Operation, Outcome};
+use super::{Answer, Core, Effect, Micros, QueryError, Request, Ticket};
+use crate::key::{Bytes, Key};
+use crate::store::{Entry, Record};
+
+const MAX_PENDING: usize = 16_384;
+
+#[derive(Default)]
+pub(super) struct Queries {
+    pending: BTreeMap<Id, Query>,
+}
+
+struct Query {
+    ticket: Ticket,
+    operation: Operation,
+    attempts: u64,
+    sent: Micros,
+    /// When it began, or last got a part of its answer.
+    progress: Micros,
+    /// What to say if time runs out.
+    failure: QueryError,
+    items: Vec<(Key, Bytes)>,
+    bytes: usize,
+}
+
+impl Queries {
+    pub(super) fn is_active(&self) -> bool {
+        !self.pending.is_empty()
+    }
+
+    pub(super) fn begin(&mut self, core: &mut Core, ticket: Ticket, request: Request) {
+        let room = if self.pending.len() < MAX_PENDING { Ok(()) } else { Err(QueryError::Busy) };
+        if let Err(error) = request.check_limits().and(room) {
+            return core.effects.push(Effect::Answer(ticket, Err(error)));
+        }
+        let space = core.rules.key_space();
+        let operation = match request {
+            Request::Get(key) => Operation::Get(space.position(&key)),
+            Request::Put(key, value) => {
+                let entry =
+                    Entry { key: space.position(&key), record: Record { stamp: core.clock.stamp(), value } };
+                Operation::Put { entry, insist: false }
+            }
+            Request::Scan(range, limit) => Operation::Scan { range, limit: limit.clamp(1, PAGE.entries) },
+        };
+        let (failure, items) = (QueryError::Unavailable, Vec::new());
+        self.launch(
+            core,
+            Query { ticket, operation, attempts: 0, sent: 0, progress: 0, failure, items, bytes: 0 },
+        );
+    }
+
+    pub(super) fn receive(&mut self, core: &mut Core, id: Id, hops: u8, outcome: Outcome) {
+        let Some(mut query) = self.pending.remove(&id) else { return };
+        let answer = match (outcome, &mut query.operation) {
+            (Outcome::Value(value), Operation::Get(_)) => Answer::Value { value, hops },
+            (Outcome::Written { existed }, Operation::Put { .. }) => Answer::Written { existed },
+            (Outcome::Superseded(stamp), Operation::Put { entry, insist: insist @ false }) => {
+                core.clock.observe(stamp);
+                (entry.record.stamp, *insist) = (core.clock.stamp(), true);
+                return self.launch(core, query);
+            }
+            (Outcome::Page { items, next }, Operation::Scan { range, limit }) => {
+                *limit = limit.saturating_sub(items.len());
+                query.bytes += items.iter().map(|(key, value)| key.len() + value.len()).sum::<usize>();
+                if query.items.is_empty() {
+                    query.items = items
+                } else {
+                    query.items.extend(items)
+                }
+                let rest =
+                    next.as_ref().filter(|&next| next > range.start()).and_then(|next| range.from(next));
+                if let Some(rest) = rest.filter(|_| *limit > 0 && query.bytes < PAGE.bytes) {
+                    *range = rest;
+                    return self.launch(core, query);
+                }
+                Answer::Page { items: query.items, next }
+            }
+            (outcome, _) => {
+                if let Outcome::NoQuorum = outcome {
+                    query.failure = QueryError::NoQuorum;
+                }
+                self.pending.insert(id, query);
+                return;
+            }
+        };
+        core.effects.push(Effect::Answer(query.ticket, Ok(answer)));
+    }
+
+    pub(super) fn beat(&mut self, core: &mut Core) {
+        // Long enough for the others to give up on a dead owner and take its place.
+        let deadline = core.patience().saturating_mul(2).clamp(core.clock.rounds(12), core.clock.rounds(40));
+        self.pending.retain(|&id, query| {
+            if core.clock.since(query.progress) > deadline {
+                core.effects.push(Effect::Answer(query.ticket, Err(query.failure.clone())));
+                return false;
+            }
+            if core.clock.since(query.sent) >= core.clock.beats(query.attempts.clamp(2, 6)) {
+                query.send(core, id);
+            }
+            true
+        });
+    }
+
+    /// Under a new id, so that answers to an earlier step are ignored.
+    fn launch(&mut self, core: &mut Core, mut query: Query) {
+        let id = core.fresh_id();
+        (query.attempts, query.progress) = (0, core.clock.now());
+        query.send(core, id);
+        self.pending.insert(id, query);
+    }
+}
+
+impl Query {
+    fn send(&mut self, core: &mut Core, id: Id) {
+        let careful = self.attempts > 0;
+        // Now and then start from elsewhere, in case it is our own table that misleads.
+        let detour = (self.attempts % 3 == 2).then(|| core.contacts.any(&mut core.rng)).flatten();
+        let hops = u8::from(detour.is_some());
+        let lookup =
+            Lookup { origin: core.id, id, hops, careful, via: None, operation: self.operation.clone() };
+        (self.attempts, self.sent) = (self.attempts + 1, core.clock.now());
+        core.send(detour.unwrap_or(core.id), Message::Lookup(Box::new(lookup)));
+    }
+}

@@ -1,0 +1,235 @@
+//! Dropping what we no longer own: a surplus range, or stray keys.
+//!
+//! One piece at a time, we offer what we have to `replicas` of its owners, our *heirs*. When all
+//! confirm, we stop serving the piece. We delete its keys only if they are still the ones that
+//! were offered; otherwise we offer them again, and now nothing can change them.
+
+use std::sync::Arc;
+
+use rand::seq::SliceRandom;
+
+use super::message::{Id, Message, Offer, Receipt};
+use super::{Core, Micros, lookup};
+use crate::key::{Key, Range, RangeSet};
+use crate::routing::{Card, PeerId};
+use crate::store::{Budget, Summary};
+
+/// Stray keys up to this go inside the offer.
+const INLINE: Budget = Budget { entries: 32, bytes: 64 << 10 };
+/// So many keys are deleted in one go, lest queries wait.
+const DISCARD_STEP: usize = 8192;
+/// How long a peer without a range keeps its keys in the hope of getting one.
+const JOIN_ROUNDS: u64 = 32;
+
+#[derive(Default)]
+pub(super) struct Release {
+    /// Where to look for the next piece, so that one which is stuck cannot block the rest.
+    cursor: Key,
+    stage: Option<Box<Stage>>,
+}
+
+enum Stage {
+    Locating { part: Range, since: Micros },
+    Offering(Offering),
+    Discarding(Range),
+}
+
+struct Offering {
+    id: Id,
+    piece: Range,
+    summary: Summary,
+    unconfirmed: Vec<PeerId>,
+    sent: Micros,
+    /// When an heir last said that it was working on it.
+    progress: Micros,
+    since: Micros,
+}
+
+impl Release {
+    pub(super) fn advance(&mut self, core: &mut Core) {
+        if self.stage.is_some() || !core.has_leftovers || waits_to_join(core) {
+            return;
+        }
+        let next = next_part(core, &self.cursor).or_else(|| next_part(core, &Key::default()));
+        let Some(part) = next else {
+            core.has_leftovers = false;
+            return;
+        };
+        if !self.offer(core, &part, Vec::new()) {
+            lookup::locate(core, part.start().clone());
+            self.stage = Some(Box::new(Stage::Locating { part, since: core.clock.now() }));
+        }
+    }
+
+    pub(super) fn found_holders(&mut self, core: &mut Core, holders: Vec<Arc<Card>>) {
+        if let Some(Stage::Locating { part, .. }) = self.stage.as_deref() {
+            self.offer(core, &part.clone(), holders);
+        }
+    }
+
+    pub(super) fn receive(&mut self, core: &mut Core, from: PeerId, id: Id, receipt: Receipt) {
+        let Some(Stage::Offering(offering)) = self.stage.as_deref_mut() else { return };
+        match receipt {
+            _ if offering.id != id => {}
+            Receipt::NotYet => offering.progress = core.clock.now(),
+            Receipt::NotMine(card) => {
+                core.meet(&card);
+                // It may just not have heard of the commit yet; the next beat tries again.
+                if core.clock.since(offering.since) >= core.clock.beats(1) {
+                    self.stage = None;
+                }
+            }
+            Receipt::Held => {
+                offering.unconfirmed.retain(|&heir| heir != from);
+                if offering.unconfirmed.is_empty() {
+                    let (piece, summary) = (offering.piece.clone(), offering.summary);
+                    self.confirmed(core, piece, summary);
+                }
+            }
+        }
+    }
+
+    pub(super) fn beat(&mut self, core: &mut Core) {
+        match self.stage.take().map(|stage| *stage) {
+            Some(Stage::Locating { part, since }) => {
+                let waited = core.clock.since(since);
+                if waited >= core.clock.rounds(1) {
+                    self.skip(core, &part);
+                } else if waited < core.clock.beats(1) || !self.offer(core, &part, Vec::new()) {
+                    if (waited / core.clock.beats(1)) % 2 == 1 {
+                        lookup::locate(core, part.start().clone());
+                    }
+                    self.stage = Some(Box::new(Stage::Locating { part, since }));
+                }
+            }
+            Some(Stage::Offering(mut offering)) => {
+                if core.clock.since(offering.sent) >= core.clock.beats(1) {
+                    offering.send(core);
+                }
+                let unheard = core.clock.since(offering.progress) >= core.clock.beats(4);
+                if unheard || core.clock.since(offering.since) >= core.clock.rounds(2) {
+                    offering.unconfirmed.iter().for_each(|&heir| core.suspect(heir));
+                }
+                if !offering.unconfirmed.iter().any(|&heir| core.is_silent(heir)) {
+                    self.stage = Some(Box::new(Stage::Offering(offering)));
+                }
+            }
+            Some(Stage::Discarding(piece)) => self.discard(core, piece),
+            None => {}
+        }
+        self.advance(core);
+    }
+
+    /// Offers the start of `part`, if enough of its owners are known.
+    fn offer(&mut self, core: &mut Core, part: &Range, located: Vec<Arc<Card>>) -> bool {
+        let start = part.start();
+        let mut heirs: Vec<Arc<Card>> = located.into_iter().chain(core.mates.confirmed().cloned()).collect();
+        heirs.retain(|heir| {
+            heir.id != core.id && heir.owned_around(start).is_some() && !core.is_silent(heir.id)
+        });
+        heirs.sort_by_key(|heir| heir.id);
+        heirs.dedup_by_key(|heir| heir.id);
+        // The latest to change are the likeliest to have been part of our own move.
+        heirs.shuffle(&mut core.rng);
+        heirs.sort_by_key(|heir| std::cmp::Reverse(heir.version));
+        let needed = core.rules.settings().replicas;
+        heirs.truncate(needed);
+        let owned = || heirs.iter().filter_map(|heir| heir.owned_around(start));
+        // An overlay that has not split is one group, and cannot find more members.
+        if heirs.is_empty() || (heirs.len() < needed && !owned().all(Range::is_all)) {
+            return false;
+        }
+        let Some(piece) = owned().try_fold(part.clone(), |piece, owned| piece.intersect(owned)) else {
+            return false;
+        };
+        let now = core.clock.now();
+        let mut offering = Offering {
+            id: core.fresh_id(),
+            summary: core.store.summary(&piece),
+            piece,
+            unconfirmed: heirs.iter().map(|heir| heir.id).collect(),
+            sent: now,
+            progress: now,
+            since: now,
+        };
+        offering.send(core);
+        self.stage = Some(Box::new(Stage::Offering(offering)));
+        true
+    }
+
+    fn confirmed(&mut self, core: &mut Core, piece: Range, offered: Summary) {
+        self.stage = None;
+        if !is_ours(core, &piece) {
+            core.stop_serving(&piece);
+            self.cursor = piece.start().clone();
+            if core.store.summary(&piece) == offered {
+                self.discard(core, piece);
+            }
+        }
+        self.advance(core);
+    }
+
+    fn discard(&mut self, core: &mut Core, piece: Range) {
+        let held_again = core.card.held().any(|held| held.overlaps(&piece));
+        if !held_again && !core.store.discard(&piece, DISCARD_STEP) {
+            self.stage = Some(Box::new(Stage::Discarding(piece)));
+        }
+    }
+
+    fn skip(&mut self, core: &Core, part: &Range) {
+        // Go on from the next range that we know of, or half-way through the keys.
+        let next_known = core
+            .table
+            .within(part)
+            .iter()
+            .map(|known| known.range.start())
+            .find(|&start| start > part.start());
+        let middle = || core.store.key_at(part, core.store.summary(part).entries() / 2, Summary::entries);
+        let next = next_known.cloned().or_else(middle).filter(|next| next > part.start());
+        self.cursor = next.or(part.end().cloned()).unwrap_or_default();
+    }
+}
+
+impl Offering {
+    fn send(&mut self, core: &mut Core) {
+        let is_small =
+            self.summary.entries() <= INLINE.entries as u64 && self.summary.bytes <= INLINE.bytes as u64;
+        let entries = (is_small && !core.serving.overlaps(&self.piece))
+            .then(|| core.store.page(&self.piece, INLINE, |_, _| true));
+        let entries = entries.and_then(|(entries, more)| more.is_none().then_some(entries));
+        let offer = Offer {
+            id: self.id,
+            card: core.card.clone(),
+            range: self.piece.clone(),
+            summary: self.summary,
+            entries,
+        };
+        self.sent = core.clock.now();
+        for &heir in &self.unconfirmed {
+            core.send(heir, Message::Offer(Box::new(offer.clone())));
+        }
+    }
+}
+
+/// Keys that arrive with their peers keep every range's load level as an overlay grows. If they
+/// all came first, they would pile up on its first few members and move again at every split.
+fn waits_to_join(core: &Core) -> bool {
+    let joining = core.card.held().next().is_none() && !core.card.leaving && !core.lineage.stale;
+    joining && core.clock.since(core.calm_since) < core.clock.rounds(JOIN_ROUNDS)
+}
+
+fn is_ours(core: &Core, piece: &Range) -> bool {
+    core.card.ranges.iter().any(|own| own.overlaps(piece))
+}
+
+/// From `cursor` on, the first surplus range, or else the first stretch that starts with a stray key.
+fn next_part(core: &Core, cursor: &Key) -> Option<Range> {
+    let surplus = core.card.surplus.at_or_after(cursor).and_then(|range| range.from(cursor));
+    surplus.or_else(|| {
+        let outside = RangeSet::from_iter(core.card.held().cloned()).complement();
+        outside
+            .iter()
+            .filter_map(|range| range.from(cursor))
+            .find_map(|range| range.from(&core.store.first_key(&range)?))
+    })
+}

@@ -1,0 +1,155 @@
+//! How a peer begins, and what it keeps across a restart.
+
+use std::sync::Arc;
+
+use rand::{RngExt, SeedableRng};
+use serde::{Deserialize, Serialize};
+
+use super::clock::Clock;
+use super::lineage::{Lineage, Origin};
+use super::{Core, Micros};
+use crate::key::{Range, RangeSet};
+use crate::routing::{Card, PeerId, Table};
+use crate::rules::{Random, Rules};
+use crate::store::{Stamp, Store};
+
+pub(crate) struct Setup {
+    pub id: PeerId,
+    pub rules: Rules,
+    pub start: Start,
+    /// Keys outside the peer's ranges are routed to their owners.
+    pub store: Store,
+    /// Whom to call first, and again whenever nobody else answers.
+    pub seeds: Vec<PeerId>,
+    pub capacity: f64,
+    pub round: Micros,
+    pub random_seed: u64,
+}
+
+pub(crate) enum Start {
+    /// As an overlay of one, with the empty path.
+    Found,
+    /// With no range, until the rules give it one.
+    Join,
+    /// As part of a ready-made overlay, founded at the given time.
+    Member {
+        founded: Stamp,
+        ranges: Vec<Range>,
+        known: Vec<(PeerId, Vec<Range>)>,
+    },
+    Resume(Box<Saved>),
+}
+
+/// What must survive a restart, beside the store.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Saved {
+    card: Arc<Card>,
+    serving: RangeSet,
+    lost: RangeSet,
+    lineage: Lineage,
+    clock: Stamp,
+    peak: usize,
+    mates: Vec<Arc<Card>>,
+    contacts: Vec<PeerId>,
+}
+
+impl Core {
+    pub(super) fn new(setup: Setup, now: Micros) -> Self {
+        let Setup { id, rules, start, store, seeds, capacity, round, random_seed } = setup;
+        let card = |id, ranges| {
+            Arc::new(Card { id, version: 0, ranges, surplus: RangeSet::default(), capacity, leaving: false })
+        };
+        let mut core = Self {
+            id,
+            clock: Clock::new(now, round),
+            rng: Random::seed_from_u64(random_seed),
+            next_id: now,
+            card: card(id, Vec::new()),
+            serving: RangeSet::default(),
+            filling: RangeSet::default(),
+            lost: RangeSet::default(),
+            has_leftovers: store.total().entries() > 0,
+            recovery: None,
+            promise: None,
+            peak: 1,
+            calm_since: now,
+            lineage: Lineage::NONE,
+            table: Table::new(Vec::new(), rules.settings().refs_per_level),
+            mates: Default::default(),
+            contacts: Default::default(),
+            detector: Default::default(),
+            average: Default::default(),
+            group: None,
+            sides: [None, None],
+            effects: Vec::new(),
+            loopback: Vec::new(),
+            holdings_changed: true,
+            unsaved: true,
+            seeds: seeds.into_iter().filter(|&seed| seed != id).collect(),
+            store,
+            rules,
+        };
+        match start {
+            Start::Join => {}
+            Start::Found => core.found(Origin(now, id), vec![Range::all()]),
+            Start::Member { founded, ranges, known } => {
+                core.found(Origin(founded, PeerId(0)), ranges);
+                known.into_iter().for_each(|(peer, ranges)| core.meet(&card(peer, ranges)));
+            }
+            Start::Resume(saved) => core.resume(*saved),
+        }
+        core.contacts.swap(&[], core.seeds.iter().copied());
+        // Nobody can be told anything before the first event.
+        core.effects = Vec::new();
+        core
+    }
+
+    pub(super) fn found(&mut self, origin: Origin, ranges: Vec<Range>) {
+        self.lineage = Lineage::founded(origin, self.grace());
+        self.serving = ranges.iter().cloned().collect();
+        self.own(ranges);
+    }
+
+    /// Peers start their rounds at different times, so that they do not all propose at once.
+    pub(super) fn random_phase(&mut self) -> Micros {
+        self.rng.random_range(0..self.clock.rounds(1))
+    }
+
+    pub(crate) fn saved(&self) -> Saved {
+        let neighbours = self.table.all().iter().map(|reference| reference.peer).take(8);
+        Saved {
+            card: self.card.clone(),
+            serving: self.serving.clone(),
+            lost: self.lost.clone(),
+            lineage: self.lineage,
+            clock: self.clock.shared(),
+            peak: self.peak,
+            mates: self.mates.confirmed().cloned().collect(),
+            contacts: self
+                .contacts
+                .all()
+                .iter()
+                .copied()
+                .chain(neighbours)
+                .chain(self.detector.missing())
+                .collect(),
+        }
+    }
+
+    fn resume(&mut self, saved: Saved) {
+        self.clock.observe(saved.clock);
+        (self.serving, self.lost, self.lineage, self.peak) =
+            (saved.serving, saved.lost, saved.lineage, saved.peak);
+        self.card = Arc::new(Card { leaving: saved.card.leaving, ..Card::clone(&self.card) });
+        self.own(saved.card.ranges.clone());
+        saved.mates.iter().for_each(|card| self.meet(card));
+        let mates = saved.mates.iter().map(|card| card.id);
+        for peer in saved.contacts.into_iter().chain(mates) {
+            if !self.seeds.contains(&peer) {
+                self.seeds.push(peer);
+            }
+        }
+        self.recovery =
+            (!self.seeds.is_empty() && !self.serving.is_empty()).then(|| (self.clock.now(), Vec::new()));
+    }
+}

@@ -1,0 +1,91 @@
+//! How peers name and describe themselves.
+
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+
+use crate::key::{Key, Range, RangeSet};
+use crate::store::Stamp;
+
+/// A peer's identity. It has nothing to do with the keys the peer owns, and never changes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct PeerId(pub u64);
+
+impl fmt::Display for PeerId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(f)
+    }
+}
+
+/// What a peer says about itself.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Card {
+    pub(crate) id: PeerId,
+    /// Of two cards of one peer, the greater version is the later.
+    pub(crate) version: Stamp,
+    /// What the peer owns, in key order. It may still be copying some of it.
+    pub(crate) ranges: Vec<Range>,
+    /// What it no longer owns, but serves until the new owners have it.
+    pub(crate) surplus: RangeSet,
+    pub(crate) capacity: f64,
+    pub(crate) leaving: bool,
+}
+
+impl Card {
+    /// The peer that this card describes.
+    pub fn id(&self) -> PeerId {
+        self.id
+    }
+
+    /// The ranges that the peer owns, in key order.
+    pub fn ranges(&self) -> &[Range] {
+        &self.ranges
+    }
+
+    /// The peer's range, if it owns exactly one.
+    pub fn range(&self) -> Option<&Range> {
+        match self.ranges.as_slice() {
+            [only] => Some(only),
+            _ => None,
+        }
+    }
+
+    /// How much load the peer can bear, relative to others.
+    pub fn capacity(&self) -> f64 {
+        self.capacity
+    }
+
+    pub(crate) fn owned_around(&self, key: &Key) -> Option<&Range> {
+        let after = self.ranges.partition_point(|range| range.start() <= key);
+        self.ranges[..after].last().filter(|range| range.contains(key))
+    }
+
+    /// Everything that writes must reach this peer for.
+    pub(crate) fn held(&self) -> impl Iterator<Item = &Range> {
+        self.ranges.iter().chain(&self.surplus)
+    }
+
+    pub(crate) fn held_around(&self, key: &Key) -> Option<&Range> {
+        self.owned_around(key).or_else(|| self.surplus.around(key))
+    }
+
+    pub(crate) fn holds(&self, key: &Key) -> bool {
+        self.held_around(key).is_some()
+    }
+
+    pub(crate) fn references(&self, seen: Stamp) -> impl Iterator<Item = Reference> {
+        let (peer, sole) = (self.id, self.ranges.len() == 1);
+        self.ranges.iter().map(move |range| Reference { peer, range: range.clone(), seen, sole })
+    }
+}
+
+/// Word that a peer owned a range at some time.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Reference {
+    pub peer: PeerId,
+    pub range: Range,
+    /// When the peer itself last said so.
+    pub seen: Stamp,
+    /// It owned nothing else then, so older word of it is void.
+    pub sole: bool,
+}

@@ -1,0 +1,249 @@
+//! The reference table and the next hop.
+//!
+//! A reference is filed under the subtree in which its range starts: the bits that its lower
+//! bound shares with the nearest of our own, and one more. With paths, those subtrees are exactly
+//! P-Grid's levels. A subtree is a run of keys, so the table is one sorted list in which the
+//! levels are implicit, empty ones cost nothing, and nothing is refiled when our ranges change.
+//! Each level keeps its freshest few references, and the nearest few on both sides of each own
+//! range are kept whatever their level.
+
+mod card;
+
+use rand::Rng;
+use rand::seq::{IndexedRandom, IteratorRandom};
+
+pub(crate) use card::Reference;
+pub use card::{Card, PeerId};
+
+use crate::key::{Key, Range, common_bits};
+use crate::store::Stamp;
+
+pub(crate) struct Table {
+    /// Sorted by the start of the range. None overlaps `own`.
+    refs: Vec<Reference>,
+    own: Vec<Range>,
+    per_level: usize,
+}
+
+impl Table {
+    pub(crate) fn new(own: Vec<Range>, per_level: usize) -> Self {
+        Self { refs: Vec::new(), own, per_level }
+    }
+
+    pub(crate) fn all(&self) -> &[Reference] {
+        &self.refs
+    }
+
+    /// Rearranges the table around new own ranges.
+    pub(crate) fn move_to(&mut self, own: Vec<Range>) {
+        self.own = own;
+        let mut refs = std::mem::take(&mut self.refs);
+        refs.retain(|reference| !self.overlaps_own(&reference.range));
+        self.refs = refs;
+        let mut at = 0;
+        while at < self.refs.len() {
+            at = self.prune_level_of(at);
+        }
+    }
+
+    /// Replaces what we knew of a peer by its own word.
+    pub(crate) fn update(&mut self, card: &Card, seen: Stamp) {
+        let mut unchanged = 0;
+        self.refs.retain_mut(|known| {
+            if known.peer != card.id {
+                return true;
+            }
+            let current = card.owned_around(known.range.start()) == Some(&known.range);
+            unchanged += usize::from(current);
+            known.seen = known.seen.max(seen);
+            known.sole = card.ranges.len() == 1;
+            current
+        });
+        if unchanged < card.ranges.len() {
+            card.references(seen).for_each(|reference| self.offer(reference));
+        }
+    }
+
+    /// Takes `new` unless we know better.
+    pub(crate) fn offer(&mut self, new: Reference) {
+        let conflicts = |known: &Reference| {
+            let latest = if known.seen > new.seen { known } else { &new };
+            known.peer == new.peer && (latest.sole || known.range.overlaps(&new.range))
+        };
+        if let Some(first) = self.refs.iter().position(conflicts) {
+            if self.refs[first..].iter().any(|known| conflicts(known) && known.seen >= new.seen) {
+                return;
+            }
+            self.refs.retain(|known| !conflicts(known));
+        }
+        if !self.overlaps_own(&new.range) {
+            let at = self.after(new.range.start());
+            self.refs.insert(at, new);
+            self.prune_level_of(at);
+        }
+    }
+
+    pub(crate) fn forget(&mut self, peer: PeerId) {
+        self.refs.retain(|reference| reference.peer != peer);
+    }
+
+    /// A reference whose range holds `key`, if we have one.
+    pub(crate) fn owner(
+        &self,
+        key: &Key,
+        usable: impl Fn(PeerId) -> bool,
+        rng: &mut impl Rng,
+    ) -> Option<&Reference> {
+        let below = self.refs[..self.after(key)].iter().rev().take(2 * self.per_level);
+        below.filter(|known| known.range.contains(key) && usable(known.peer)).choose(rng)
+    }
+
+    /// The reference whose range starts with the longest prefix of `key`. That is always one of
+    /// the two beside `key`, so when no prefix improves on ours this steps in key order.
+    pub(crate) fn closest(&self, key: &Key, usable: impl Fn(PeerId) -> bool) -> Option<&Reference> {
+        let (below, above) = self.refs.split_at(self.after(key));
+        let below = below.iter().rfind(|known| usable(known.peer));
+        let above = above.iter().find(|known| usable(known.peer));
+        above.into_iter().chain(below).max_by_key(|known| common_bits(known.range.start(), key))
+    }
+
+    /// Up to `count` references on each side of `key`.
+    pub(crate) fn near(&self, key: &Key, count: usize) -> &[Reference] {
+        let at = self.refs.partition_point(|known| known.range.start() < key);
+        &self.refs[at.saturating_sub(count)..self.refs.len().min(at + count)]
+    }
+
+    /// The references to the nearest range below `range`, or above it.
+    pub(crate) fn beside(&self, range: &Range, above: bool) -> &[Reference] {
+        let at = self.after(range.start());
+        let nearest = if above { self.refs.get(at) } else { self.refs[..at].last() };
+        nearest.map_or(&[], |nearest| {
+            let start = nearest.range.start();
+            &self.refs[self.refs.partition_point(|known| known.range.start() < start)..self.after(start)]
+        })
+    }
+
+    /// The references whose ranges start in `range`.
+    pub(crate) fn within(&self, range: &Range) -> &[Reference] {
+        let first_from = |key: &Key| self.refs.partition_point(|known| known.range.start() < key);
+        &self.refs[first_from(range.start())..range.end().map_or(self.refs.len(), first_from)]
+    }
+
+    pub(crate) fn sample(&self, count: usize, rng: &mut impl Rng) -> Vec<Reference> {
+        self.refs.sample(rng, count).cloned().collect()
+    }
+
+    /// The part of the table that a peer with `range` would keep.
+    pub(crate) fn seen_from(&self, range: &Range) -> Vec<Reference> {
+        let mut theirs = Self { refs: self.refs.clone(), own: Vec::new(), per_level: self.per_level };
+        theirs.move_to(vec![range.clone()]);
+        theirs.refs
+    }
+
+    pub(crate) fn clear(&mut self) {
+        self.refs.clear();
+    }
+
+    /// The index of the first reference that starts after `key`.
+    fn after(&self, key: &Key) -> usize {
+        self.refs.partition_point(|known| known.range.start() <= key)
+    }
+
+    /// The own ranges that start nearest below and above `key`.
+    fn own_around(&self, key: &Key) -> [Option<&Range>; 2] {
+        let at = self.own.partition_point(|own| own.start() <= key);
+        [self.own[..at].last(), self.own.get(at)]
+    }
+
+    fn overlaps_own(&self, range: &Range) -> bool {
+        self.own_around(range.start()).into_iter().flatten().any(|own| own.overlaps(range))
+    }
+
+    /// Drops the oldest references beyond the quota of the level that `at` is in. Returns the
+    /// index at which the next level begins.
+    fn prune_level_of(&mut self, at: usize) -> usize {
+        let start = self.refs[at].range.start();
+        let [own_below, own_above] = self.own_around(start);
+        let shared = [own_below, own_above].into_iter().flatten().map(|own| common_bits(own.start(), start));
+        // A peer that owns nothing still needs a few ways in.
+        let level = shared.max().unwrap_or(2).min(usize::MAX - 1);
+        let same_level = |known: &&Reference| common_bits(known.range.start(), start) > level;
+        let first = at - self.refs[..at].iter().rev().take_while(same_level).count();
+        let mut end = at + self.refs[at..].iter().take_while(same_level).count();
+        if end - first <= self.per_level {
+            return end;
+        }
+        let low = own_below.map_or(0, |own| self.after(own.start()) + self.per_level).max(first);
+        let high = own_above.map_or(end, |own| self.after(own.start()).saturating_sub(self.per_level));
+        let mut high = high.min(end);
+        // Neighbours count toward the quota, but a level keeps at least one other reference.
+        let others = self.per_level.saturating_sub(end - first - high.saturating_sub(low)).max(1);
+        while high > low + others {
+            let oldest = (low..high).min_by_key(|&at| self.refs[at].seen).unwrap_or(low);
+            self.refs.remove(oldest);
+            (high, end) = (high - 1, end - 1);
+        }
+        end
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use rand::SeedableRng;
+    use rand::rngs::Xoshiro256PlusPlus;
+    use rand::seq::SliceRandom;
+
+    use super::*;
+
+    fn reference(peer: usize, range: &Range, seen: Stamp) -> Reference {
+        Reference { peer: PeerId(peer as u64), range: range.clone(), seen, sole: true }
+    }
+
+    #[test]
+    fn small_tables_reach_every_range_in_few_hops_despite_long_shared_prefixes() {
+        let mut rng = Xoshiro256PlusPlus::seed_from_u64(1);
+        let mut starts: Vec<Key> =
+            (1..300).map(|n| format!("/usr/share/{}/{n}", n * n % 17).into()).collect();
+        starts.push(Key::default());
+        starts.sort();
+        let range = |at: usize| Range::new(starts[at].clone(), starts.get(at + 1).cloned()).unwrap();
+        let tables: Vec<Table> = (0..300)
+            .map(|own| {
+                let mut table = Table::new(vec![range(own)], 3);
+                let mut order: Vec<usize> = (0..300).collect();
+                order.shuffle(&mut rng);
+                for (seen, peer) in order.into_iter().enumerate() {
+                    table.offer(reference(peer, &range(peer), seen as u64));
+                }
+                assert!(table.all().len() < 45);
+                table
+            })
+            .collect();
+        let mut hops = 0;
+        for (mut at, goal) in (0..300).flat_map(|from| (0..300).map(move |goal| (from, goal))) {
+            let key = starts[goal].successor();
+            for _ in 0..20 {
+                if at != goal {
+                    let next =
+                        tables[at].owner(&key, |_| true, &mut rng).or(tables[at].closest(&key, |_| true));
+                    at = next.unwrap().peer.0 as usize;
+                    hops += 1;
+                }
+            }
+            assert_eq!(at, goal);
+        }
+        assert!(f64::from(hops) / 90_000.0 < 300f64.ln());
+    }
+
+    #[test]
+    fn newer_word_of_a_peer_replaces_older_and_not_the_reverse() {
+        let mut table = Table::new(vec![Range::prefix(b"m")], 3);
+        table.offer(reference(1, &Range::prefix(b"a"), 5));
+        table.offer(reference(1, &Range::prefix(b"b"), 9));
+        table.offer(reference(1, &Range::prefix(b"c"), 7));
+        assert_eq!(
+            table.all().iter().map(|known| known.range.clone()).collect::<Vec<_>>(),
+            [Range::prefix(b"b")]
+        );
+    }
+}

@@ -1,0 +1,212 @@
+//! The events, facts and actions that rule files can name.
+
+use std::sync::Arc;
+
+use super::condition::Type;
+use super::{MAX_ARGUMENTS, Plan, Scene};
+use crate::key::KeySpace;
+
+pub(super) type FactFn = Arc<dyn Fn(&Scene<'_>) -> f64 + Send + Sync>;
+type ActionFn = Arc<dyn Fn(&mut Scene<'_>) -> Option<Plan> + Send + Sync>;
+
+/// An event's place in its catalog. The constants are the events that every peer raises.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct EventId(pub(super) usize);
+
+impl EventId {
+    pub(crate) const ROUND: Self = Self(0);
+    pub(crate) const INVITE: Self = Self(1);
+    pub(crate) const INVITED: Self = Self(2);
+    pub(crate) const REPLICA: Self = Self(3);
+    pub(crate) const NEIGHBOUR: Self = Self(4);
+    pub(crate) const GAP: Self = Self(5);
+}
+
+/// The values that a parameter or an argument may take.
+#[derive(Clone, Copy)]
+pub(crate) struct Domain {
+    pub description: &'static str,
+    pub allows: fn(f64) -> bool,
+}
+
+impl Domain {
+    pub(crate) const ANY: Self = Self { description: "a finite number", allows: f64::is_finite };
+    pub(crate) const SHARE: Self = Self { description: "from 0 to 1", allows: |x| (0.0..=1.0).contains(&x) };
+    pub(crate) const NOT_NEGATIVE: Self = Self { description: "0 or more", allows: |x| x >= 0.0 };
+    pub(crate) const AT_LEAST_ONE: Self = Self { description: "1 or more", allows: |x| x >= 1.0 };
+}
+
+#[derive(Clone)]
+pub(super) struct Event {
+    pub name: &'static str,
+    pub has_partner: bool,
+}
+
+#[derive(Clone)]
+pub(super) struct Fact {
+    pub name: String,
+    pub kind: Type,
+    pub read: FactFn,
+    pub needs_partner: bool,
+    pub needs_survey: bool,
+}
+
+/// An action in a [`Catalog`]. Its methods declare what a rule must give it.
+#[derive(Clone)]
+pub struct ActionSpec {
+    pub(crate) name: String,
+    pub(super) plan: ActionFn,
+    pub(super) arguments: Vec<(String, Domain)>,
+    pub(super) needs_partner: bool,
+    /// The only events that it makes sense on, if there are such.
+    pub(super) events: Vec<&'static str>,
+    /// Actions of different families cannot share a rule file.
+    pub(super) family: Option<&'static str>,
+    pub(super) key_space: Option<KeySpace>,
+    /// It acts on samples, so chance alone keeps it firing in a balanced overlay.
+    pub(crate) restless: bool,
+}
+
+impl ActionSpec {
+    /// Declares the next argument, which the action reads with [`Scene::argument`]. A rule gives
+    /// it under `with`, or else it is the parameter of the same name.
+    ///
+    /// # Panics
+    /// If the action already has six.
+    pub fn argument(&mut self, name: &str) -> &mut Self {
+        self.bounded_argument(name, Domain::ANY)
+    }
+
+    /// Declares that the action can only be used on events that have a partner.
+    pub fn needs_partner(&mut self) -> &mut Self {
+        self.needs_partner = true;
+        self
+    }
+
+    pub(crate) fn bounded_argument(&mut self, name: &str, domain: Domain) -> &mut Self {
+        assert!(self.arguments.len() < MAX_ARGUMENTS, "`{}` has too many arguments", self.name);
+        self.arguments.push((name.to_owned(), domain));
+        self
+    }
+
+    pub(crate) fn only_on(&mut self, events: &[&'static str]) -> &mut Self {
+        self.events = events.to_vec();
+        self
+    }
+
+    pub(crate) fn family(&mut self, family: &'static str) -> &mut Self {
+        self.family = Some(family);
+        self
+    }
+
+    pub(crate) fn restless(&mut self) -> &mut Self {
+        self.restless = true;
+        self
+    }
+}
+
+/// The vocabulary of rule files. Start from [`Catalog::standard`] and add your own words; a later
+/// registration hides an earlier one of the same name.
+#[derive(Clone)]
+pub struct Catalog {
+    pub(super) events: Vec<Event>,
+    pub(super) facts: Vec<Fact>,
+    pub(super) actions: Vec<ActionSpec>,
+    pub(super) domains: Vec<(&'static str, Domain)>,
+}
+
+impl Catalog {
+    /// Only the peer's own events, in the order of [`EventId`]'s constants.
+    pub(crate) fn bare() -> Self {
+        let events = [
+            ("round", false),
+            ("invite", true),
+            ("invited", true),
+            ("replica", true),
+            ("neighbour", true),
+            ("gap", false),
+        ];
+        let events = events.map(|(name, has_partner)| Event { name, has_partner }).to_vec();
+        Self { events, facts: Vec::new(), actions: Vec::new(), domains: Vec::new() }
+    }
+
+    /// Adds a numeric fact.
+    pub fn number(
+        &mut self,
+        name: &str,
+        read: impl Fn(&Scene<'_>) -> f64 + Send + Sync + 'static,
+    ) -> &mut Self {
+        self.fact(name, Type::Number, Arc::new(read))
+    }
+
+    /// Adds a fact that is true or false.
+    pub fn truth(
+        &mut self,
+        name: &str,
+        read: impl Fn(&Scene<'_>) -> bool + Send + Sync + 'static,
+    ) -> &mut Self {
+        self.fact(name, Type::Truth, Arc::new(move |scene| f64::from(read(scene))))
+    }
+
+    /// Adds an action. `plan` returns `None` when the action's necessary condition does not hold.
+    pub fn action(
+        &mut self,
+        name: &str,
+        plan: impl Fn(&mut Scene<'_>) -> Option<Plan> + Send + Sync + 'static,
+    ) -> &mut ActionSpec {
+        self.actions.push_mut(ActionSpec {
+            name: name.to_owned(),
+            plan: Arc::new(plan),
+            arguments: Vec::new(),
+            needs_partner: false,
+            events: Vec::new(),
+            family: None,
+            key_space: None,
+            restless: false,
+        })
+    }
+
+    /// Marks the fact added last as one about the partner.
+    pub(crate) fn of_partner(&mut self) -> &mut Self {
+        self.facts.last_mut().into_iter().for_each(|fact| fact.needs_partner = true);
+        self
+    }
+
+    /// Marks the fact added last as one that reads a survey of the partner's keys.
+    pub(crate) fn surveyed(&mut self) -> &mut Self {
+        self.facts.last_mut().into_iter().for_each(|fact| fact.needs_survey = true);
+        self.of_partner()
+    }
+
+    /// Adds an event that actions raise.
+    pub(crate) fn event(&mut self, name: &'static str, has_partner: bool) {
+        self.events.push(Event { name, has_partner });
+    }
+
+    /// Limits the values of any parameter called `name`.
+    pub(crate) fn parameter(&mut self, name: &'static str, domain: Domain) {
+        self.domains.push((name, domain));
+    }
+
+    pub(super) fn event_named(&self, name: &str) -> Option<EventId> {
+        self.events.iter().position(|event| event.name == name).map(EventId)
+    }
+
+    /// The name of every event, fact and action.
+    pub fn names(&self) -> impl Iterator<Item = &str> {
+        let events = self.events.iter().map(|event| event.name);
+        let facts = self.facts.iter().map(|fact| fact.name.as_str());
+        events.chain(facts).chain(self.actions.iter().map(|action| action.name.as_str()))
+    }
+
+    fn fact(&mut self, name: &str, kind: Type, read: FactFn) -> &mut Self {
+        self.facts.push(Fact {
+            name: name.to_owned(),
+            kind,
+            read,
+            needs_partner: false,
+            needs_survey: false,
+        });
+        self
+    }
+}

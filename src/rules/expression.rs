@@ -1,0 +1,111 @@
+//! Compiled conditions.
+
+use std::sync::Arc;
+
+use super::Scene;
+use super::catalog::FactFn;
+
+/// A checked expression. Names are resolved and constants folded; truth is 1 and falsehood 0.
+#[derive(Clone)]
+pub(super) enum Expression {
+    Constant(f64),
+    Fact(FactFn),
+    Random,
+    /// A value, then operators applied to it from left to right.
+    Chain(Arc<(Expression, Vec<(Operator, Expression)>)>),
+    /// A test, its value if true and its value if false.
+    Choice(Arc<[Expression; 3]>),
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Operator {
+    Or,
+    And,
+    Equal,
+    NotEqual,
+    Less,
+    LessOrEqual,
+    Greater,
+    GreaterOrEqual,
+    Add,
+    Subtract,
+    Multiply,
+    Divide,
+    Min,
+    Max,
+}
+
+impl Operator {
+    fn apply(self, left: f64, right: f64) -> f64 {
+        match self {
+            Self::Or => f64::from(left != 0.0 || right != 0.0),
+            Self::And => f64::from(left != 0.0 && right != 0.0),
+            Self::Equal => f64::from(left == right),
+            Self::NotEqual => f64::from(left != right),
+            Self::Less => f64::from(left < right),
+            Self::LessOrEqual => f64::from(left <= right),
+            Self::Greater => f64::from(left > right),
+            Self::GreaterOrEqual => f64::from(left >= right),
+            Self::Add => left + right,
+            Self::Subtract => left - right,
+            Self::Multiply => left * right,
+            Self::Divide => left / right,
+            Self::Min => left.min(right),
+            Self::Max => left.max(right),
+        }
+    }
+
+    /// Whether `left` settles a chain of this operator, whatever follows.
+    fn short_circuits(self, left: f64) -> bool {
+        (self == Self::And && left == 0.0) || (self == Self::Or && left != 0.0)
+    }
+}
+
+impl Expression {
+    pub(super) fn chain(mut first: Self, rest: Vec<(Operator, Self)>) -> Self {
+        let mut rest = rest.into_iter().peekable();
+        while let (Self::Constant(left), Some((operator, Self::Constant(right)))) = (&first, rest.peek()) {
+            first = Self::Constant(operator.apply(*left, *right));
+            rest.next();
+        }
+        if rest.peek().is_none() { first } else { Self::Chain(Arc::new((first, rest.collect()))) }
+    }
+
+    pub(super) fn choice(test: Self, then: Self, otherwise: Self) -> Self {
+        match test.constant() {
+            Some(0.0) => otherwise,
+            Some(_) => then,
+            None => Self::Choice(Arc::new([test, then, otherwise])),
+        }
+    }
+
+    pub(super) fn constant(&self) -> Option<f64> {
+        if let Self::Constant(value) = self { Some(*value) } else { None }
+    }
+
+    #[inline]
+    pub(super) fn evaluate(&self, scene: &mut Scene<'_>) -> f64 {
+        match self {
+            Self::Constant(value) => *value,
+            Self::Fact(read) => read(scene),
+            Self::Random => scene.random(),
+            Self::Chain(chain) => Self::evaluate_chain(&chain.0, &chain.1, scene),
+            Self::Choice(choice) => Self::evaluate_choice(choice, scene),
+        }
+    }
+
+    fn evaluate_chain(first: &Self, rest: &[(Operator, Self)], scene: &mut Scene<'_>) -> f64 {
+        let mut value = first.evaluate(scene);
+        for (operator, operand) in rest {
+            if operator.short_circuits(value) {
+                break;
+            }
+            value = operator.apply(value, operand.evaluate(scene));
+        }
+        value
+    }
+
+    fn evaluate_choice([test, then, otherwise]: &[Self; 3], scene: &mut Scene<'_>) -> f64 {
+        if test.evaluate(scene) != 0.0 { then.evaluate(scene) } else { otherwise.evaluate(scene) }
+    }
+}

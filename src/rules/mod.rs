@@ -1,0 +1,160 @@
+//! Rule files, the condition language and the engine that runs them.
+//!
+//! The engine knows events, facts, conditions and actions, and nothing of any one strategy. A
+//! [`Catalog`] says which of them exist. [`Rules`] is a file compiled against a catalog. When an
+//! event happens at a peer, each rule for it looks at the same [`Scene`], and the actions that
+//! apply return [`Plan`]s, which the peer carries out.
+
+mod catalog;
+mod condition;
+mod error;
+mod expression;
+mod file;
+mod plan;
+mod scene;
+mod settings;
+
+use std::mem::take;
+use std::sync::Arc;
+
+pub use catalog::{ActionSpec, Catalog};
+pub(crate) use catalog::{Domain, EventId};
+pub use error::RuleError;
+pub(crate) use error::{nearest, unknown};
+pub use file::MAX_FILE_LEN;
+pub use plan::Plan;
+pub(crate) use plan::{Assignment, Step};
+pub(crate) use scene::{Group, Memory, Occasion, Random, Survey};
+pub use scene::{Scene, View};
+pub(crate) use settings::{Merging, Settings};
+
+use crate::key::KeySpace;
+use expression::Expression;
+
+/// The most arguments that an action can take.
+const MAX_ARGUMENTS: usize = 6;
+
+/// A strategy: a rule file, checked and compiled. Cheap to clone.
+#[derive(Clone)]
+pub struct Rules(Arc<Compiled>);
+
+struct Compiled {
+    name: String,
+    text: String,
+    overrides: Vec<(String, String)>,
+    catalog: Catalog,
+    description: String,
+    settings: Settings,
+    parameters: Vec<(String, f64)>,
+    rules: Vec<Rule>,
+    /// For each event, its rules in file order.
+    by_event: Vec<Vec<usize>>,
+    needs_survey: bool,
+    warnings: Vec<String>,
+}
+
+struct Rule {
+    condition: Option<Expression>,
+    action: usize,
+    arguments: Vec<Expression>,
+}
+
+impl Rules {
+    /// Compiles the rule file `text`. Errors call it `name`.
+    pub fn parse(name: &str, text: &str, catalog: &Catalog) -> Result<Self, RuleError> {
+        file::compile(name, text, Vec::new(), catalog).map(|compiled| Self(Arc::new(compiled)))
+    }
+
+    /// The same rules with one parameter changed, as by `--set`.
+    pub fn set(&self, parameter: &str, value: impl ToString) -> Result<Self, RuleError> {
+        let mut overrides = self.0.overrides.clone();
+        overrides.push((parameter.to_owned(), value.to_string()));
+        file::compile(&self.0.name, &self.0.text, overrides, &self.0.catalog)
+            .map(|rules| Self(Arc::new(rules)))
+    }
+
+    /// The name of the built-in rule set, or of the file.
+    pub fn name(&self) -> &str {
+        &self.0.name
+    }
+
+    /// The file's own description of itself.
+    pub fn description(&self) -> &str {
+        &self.0.description
+    }
+
+    /// The text of the file.
+    pub fn text(&self) -> &str {
+        &self.0.text
+    }
+
+    /// Whether keys keep their order or are hashed.
+    pub fn key_space(&self) -> KeySpace {
+        self.0.settings.key_space
+    }
+
+    /// The value of a parameter. Switches are 0 or 1.
+    pub fn parameter(&self, name: &str) -> Option<f64> {
+        self.0.parameters.iter().find(|(known, _)| known == name).map(|&(_, value)| value)
+    }
+
+    /// What is legal but probably not meant.
+    pub fn warnings(&self) -> &[String] {
+        &self.0.warnings
+    }
+
+    pub(crate) fn settings(&self) -> &Settings {
+        &self.0.settings
+    }
+
+    pub(crate) fn rule_count(&self) -> usize {
+        self.0.rules.len()
+    }
+
+    pub(crate) fn action_of(&self, rule: usize) -> &ActionSpec {
+        &self.0.catalog.actions[self.0.rules[rule].action]
+    }
+
+    pub(crate) fn event_named(&self, name: &str) -> Option<EventId> {
+        self.0.catalog.event_named(name)
+    }
+
+    pub(crate) fn handles(&self, event: EventId) -> bool {
+        !self.0.by_event[event.0].is_empty()
+    }
+
+    /// Whether a fact in use needs a [`Survey`] of the partner's keys.
+    pub(crate) fn needs_survey(&self) -> bool {
+        self.0.needs_survey
+    }
+
+    /// Runs the rules for `event` in file order, and returns the plans with their rules' indices.
+    /// Only one plan can change ranges: the first that wants to, and none if either peer is busy.
+    /// Likewise only the first can invite, so that a chain of invitations does not branch.
+    pub(crate) fn fire(&self, event: EventId, scene: &mut Scene<'_>) -> Vec<(usize, Plan)> {
+        let mut plans: Vec<(usize, Plan)> = Vec::new();
+        let (mut may_assign, mut may_forward) = (!scene.is_busy(), true);
+        for &index in &self.0.by_event[event.0] {
+            let rule = &self.0.rules[index];
+            if rule.condition.as_ref().is_some_and(|condition| condition.evaluate(scene) == 0.0) {
+                continue;
+            }
+            for (slot, argument) in rule.arguments.iter().enumerate() {
+                scene.arguments[slot] = argument.evaluate(scene);
+            }
+            let Some(plan) = (self.action_of(index).plan)(scene) else { continue };
+            let forwards = plan.steps.iter().any(|step| matches!(step, Step::Invite(_, "invite")));
+            if (plan.assignments.is_empty() || take(&mut may_assign)) && (!forwards || take(&mut may_forward))
+            {
+                plans.push((index, plan));
+            }
+        }
+        plans
+    }
+}
+
+impl std::fmt::Debug for Rules {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Rules").field("name", &self.0.name).field("set", &self.0.overrides).finish()
+    }
+}

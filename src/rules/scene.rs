@@ -1,0 +1,225 @@
+//! What facts and actions can see: the peer itself, and what its partner said.
+
+use std::any::Any;
+use std::sync::Arc;
+
+use rand::RngExt;
+use serde::{Deserialize, Serialize};
+use xxhash_rust::xxh3::xxh3_64;
+
+use super::{MAX_ARGUMENTS, Settings};
+use crate::key::{Key, Path, Range, RangeSet, shortest_between};
+use crate::routing::{Card, PeerId, Reference, Table};
+use crate::store::{LoadUnit, Store, Summary};
+
+/// The generator that each peer draws from. Its output is the same on every platform.
+pub(crate) type Random = rand::rngs::Xoshiro256PlusPlus;
+
+/// The peers that own the same ranges, as far as one of them knows.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Group {
+    pub members: Vec<Arc<Card>>,
+    /// The load of each member.
+    pub load: f64,
+}
+
+impl Group {
+    pub(crate) fn range(&self) -> Option<&Range> {
+        self.members.first()?.range()
+    }
+
+    /// Every member holds the whole range, so the smallest sets the limit.
+    pub(crate) fn capacity(&self) -> f64 {
+        self.members.iter().map(|card| card.capacity).fold(f64::INFINITY, f64::min)
+    }
+}
+
+/// A peer's account of itself at a meeting.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct View {
+    pub(crate) card: Arc<Card>,
+    pub(crate) group: Arc<Group>,
+    /// Of the keys in its ranges.
+    pub(crate) summary: Summary,
+    /// The groups directly below and above it, as it last met them.
+    pub(crate) sides: [Option<Arc<Group>>; 2],
+    pub(crate) lost: RangeSet,
+    /// It cannot take on new ranges now.
+    pub(crate) busy: bool,
+    /// Rounds since its ranges changed or it last copied keys.
+    pub(crate) calm: u64,
+}
+
+impl View {
+    /// Who the peer is and what it owns.
+    pub fn card(&self) -> &Arc<Card> {
+        &self.card
+    }
+
+    /// The peer and the replicas that it knows of.
+    pub fn group(&self) -> &[Arc<Card>] {
+        &self.group.members
+    }
+
+    /// The keys or bytes in the peer's ranges.
+    pub fn load(&self) -> f64 {
+        self.group.load
+    }
+
+    /// The peer's range, if it owns exactly one.
+    pub fn range(&self) -> Option<&Range> {
+        self.card.range()
+    }
+
+    /// The peer's path, if its range is one.
+    pub fn path(&self) -> Option<Path> {
+        Path::of(self.range()?)
+    }
+}
+
+/// More about a peer's keys than a view tells. It costs a pass over them, so it is only made for
+/// rules that need it.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub(crate) struct Survey {
+    /// The load under each child of the peer's path.
+    pub halves: [u64; 2],
+    /// The smallest hashes of its keys, sorted: enough to size the union with another set.
+    pub sketch: Vec<u64>,
+}
+
+impl Survey {
+    const SKETCH_LEN: usize = 1024;
+
+    pub(crate) fn of(store: &Store, range: &Range, unit: LoadUnit) -> Self {
+        let upper = Path::of(range).and_then(|path| path.child(true)).map(|child| child.range());
+        let mut survey = Self::default();
+        let trim = |sketch: &mut Vec<u64>| {
+            sketch.sort_unstable();
+            sketch.truncate(Self::SKETCH_LEN);
+        };
+        store.scan(range, |key, record| {
+            if record.value.is_some() {
+                let half = usize::from(upper.as_ref().is_some_and(|upper| key >= upper.start()));
+                survey.halves[half] += if unit == LoadUnit::Keys { 1 } else { record.size(key) as u64 };
+                survey.sketch.push(xxh3_64(key));
+            }
+            if survey.sketch.len() == 4 * Self::SKETCH_LEN {
+                trim(&mut survey.sketch);
+            }
+            true
+        });
+        trim(&mut survey.sketch);
+        survey
+    }
+
+    /// The load of both key sets together: exact while each fits its sketch, then an estimate.
+    pub(crate) fn union_load(&self, other: &Self) -> f64 {
+        let full = [self, other].into_iter().filter(|survey| survey.sketch.len() >= Self::SKETCH_LEN);
+        let limit = full.filter_map(|survey| survey.sketch.last().copied()).min().unwrap_or(u64::MAX);
+        let sampled = || self.sketch.iter().chain(&other.sketch).filter(|&&hash| hash <= limit);
+        let shared = self.sketch.iter().filter(|hash| other.sketch.binary_search(hash).is_ok()).count();
+        let both: f64 = self.halves.iter().chain(&other.halves).map(|&load| load as f64).sum();
+        let samples = sampled().count().max(1) as f64;
+        (both * (samples - shared as f64) / samples).round()
+    }
+}
+
+/// What a strategy remembers between events, one value of each type.
+#[derive(Default)]
+pub(crate) struct Memory(Vec<Box<dyn Any + Send>>);
+
+impl Memory {
+    pub(crate) fn get<T: Any>(&self) -> Option<&T> {
+        self.0.iter().find_map(|value| value.downcast_ref())
+    }
+
+    pub(crate) fn get_mut<T: Any + Send + Default>(&mut self) -> &mut T {
+        if self.get::<T>().is_none() {
+            self.0.push(Box::new(T::default()));
+        }
+        self.0.iter_mut().find_map(|value| value.downcast_mut()).expect("it was there, or was just added")
+    }
+}
+
+/// The particulars of one event.
+#[derive(Default)]
+pub(crate) struct Occasion {
+    pub partner: Option<View>,
+    /// How many invitations led to this one.
+    pub forwards: usize,
+    /// Ours and the partner's, if our ranges overlap and our keys differ.
+    pub surveys: Option<[Survey; 2]>,
+    /// A sample of the partner's references.
+    pub references: Vec<Reference>,
+    /// Whom the partner knows nearer to our range than itself.
+    pub referral: Option<PeerId>,
+    /// A random peer that the partner knows.
+    pub stranger: Option<PeerId>,
+    /// The range without an owner.
+    pub gap: Option<Range>,
+}
+
+/// Everything that a rule can see when an event happens at a peer.
+pub struct Scene<'a> {
+    pub(crate) p: &'a View,
+    pub(crate) occasion: &'a Occasion,
+    pub(crate) store: &'a Store,
+    pub(crate) table: &'a Table,
+    pub(crate) settings: &'a Settings,
+    /// The gossiped load per unit of capacity if every key had `replicas` copies; 0 until known.
+    pub(crate) fair_load: f64,
+    pub(crate) growth: f64,
+    pub(crate) memory: &'a mut Memory,
+    pub(crate) rng: &'a mut Random,
+    pub(crate) arguments: [f64; MAX_ARGUMENTS],
+}
+
+impl<'a> Scene<'a> {
+    /// The peer at which the event happens: `p` in the P-Grid paper.
+    pub fn p(&self) -> &'a View {
+        self.p
+    }
+
+    /// The peer that it meets, if the event has one.
+    pub fn q(&self) -> Option<&'a View> {
+        self.occasion.partner.as_ref()
+    }
+
+    /// The value of the action's argument number `index`, counted from 0 in the order declared.
+    pub fn argument(&self, index: usize) -> f64 {
+        self.arguments.get(index).copied().unwrap_or(f64::NAN)
+    }
+
+    /// A number from 0 up to 1, from the peer's seeded generator.
+    pub fn random(&mut self) -> f64 {
+        self.rng.random()
+    }
+
+    /// The load that `p` holds in `range`.
+    pub fn load_in(&self, range: &Range) -> f64 {
+        self.store.summary(range).load(self.settings.load_unit) as f64
+    }
+
+    /// The shortest boundary that leaves between `low` and `high` of `p`'s load in `range` below
+    /// it, or comes nearest to that. `None` if there are not two keys to separate.
+    pub fn boundary(&self, range: &Range, low: f64, high: f64) -> Option<Key> {
+        let load = |summary: &Summary| summary.load(self.settings.load_unit);
+        let key_at = |below: u64| self.store.key_at(range, below, load);
+        let total = load(&self.store.summary(range));
+        let mut above = key_at((high as u64).min(total.checked_sub(1)?))?;
+        let mut below = key_at((low.ceil().min(high.floor()) as u64).min(total - 1).saturating_sub(1))?;
+        if below == above {
+            // One key spans the whole window: cut after it, or else before it.
+            let after = range.from(&below.successor());
+            match after.and_then(|after| self.store.key_at(&after, 0, load)) {
+                Some(next) => above = next,
+                None => below = key_at(load(&self.store.summary(&range.until(&above)?)).checked_sub(1)?)?,
+            }
+        }
+        Some(shortest_between(&below, &above))
+    }
+
+    pub(crate) fn is_busy(&self) -> bool {
+        self.p.busy || self.q().is_some_and(|q| q.busy)
+    }
+}

@@ -1,0 +1,85 @@
+//! What a rule file tells the peer itself, as opposed to its rules.
+
+use super::Domain;
+use crate::key::KeySpace;
+use crate::store::LoadUnit;
+
+/// What happens when overlays that were built apart meet.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) enum Merging {
+    /// Everyone keeps their ranges, and the rules sort out the overlaps.
+    #[default]
+    Overlap,
+    /// The peers of the younger overlay give up their ranges and join the older.
+    Absorb,
+}
+
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Settings {
+    pub key_space: KeySpace,
+    pub load_unit: LoadUnit,
+    pub merging: Merging,
+    pub replicas: usize,
+    pub refs_per_level: usize,
+    pub max_forwards: usize,
+    pub patience: u64,
+    pub tombstone_rounds: u64,
+}
+
+/// A parameter that every rule file has, declared or not.
+pub(super) struct Setting {
+    pub name: &'static str,
+    pub default: f64,
+    pub domain: Domain,
+    pub apply: fn(&mut Settings, f64),
+}
+
+macro_rules! whole_number {
+    ($field:ident, $default:literal, $min:literal, $max:literal) => {
+        Setting {
+            name: stringify!($field),
+            default: $default as f64,
+            domain: Domain {
+                description: concat!("a whole number from ", $min, " to ", $max),
+                allows: |value| value.fract() == 0.0 && ($min as f64..=$max as f64).contains(&value),
+            },
+            apply: |settings, value| settings.$field = value as _,
+        }
+    };
+}
+
+pub(super) const SETTINGS: [Setting; 5] = [
+    whole_number!(replicas, 1, 1, 32),
+    whole_number!(refs_per_level, 3, 1, 32),
+    whole_number!(max_forwards, 16, 0, 64),
+    whole_number!(patience, 6, 2, 100000),
+    whole_number!(tombstone_rounds, 172800, 64, 1000000000),
+];
+
+/// The top-level keys that take one of two words, the first being the default.
+pub(super) const CHOICES: [(&str, [&str; 2]); 3] =
+    [("keys", ["ordered", "hashed"]), ("load", ["keys", "bytes"]), ("merging", ["overlap", "absorb"])];
+
+impl Settings {
+    /// Sets the choice `key` to `word`, or says why not.
+    pub(super) fn choose(&mut self, key: &str, word: &str) -> Result<(), String> {
+        match (key, word) {
+            ("keys", "ordered") => self.key_space = KeySpace::Ordered,
+            ("keys", "hashed") => self.key_space = KeySpace::Hashed,
+            ("load", "keys") => self.load_unit = LoadUnit::Keys,
+            ("load", "bytes") => self.load_unit = LoadUnit::Bytes,
+            ("merging", "overlap") => self.merging = Merging::Overlap,
+            ("merging", "absorb") => self.merging = Merging::Absorb,
+            _ => {
+                let words = CHOICES.iter().filter(|(choice, _)| *choice == key).flat_map(|(_, words)| *words);
+                return Err(super::unknown(&format!("value for `{key}`:"), word, words));
+            }
+        }
+        Ok(())
+    }
+
+    /// How many copies of a write must exist before it is acknowledged.
+    pub(crate) fn majority(&self) -> usize {
+        self.replicas / 2 + 1
+    }
+}

@@ -1,0 +1,95 @@
+//! The global view of an overlay at one moment. Only measurement uses it.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use super::World;
+use crate::key::{Key, Range, RangeSet};
+use crate::routing::Card;
+use crate::store::Summary;
+
+pub(crate) struct Resident {
+    pub card: Arc<Card>,
+    pub summary: Summary,
+    pub load: f64,
+    pub at_rest: bool,
+    pub lost: RangeSet,
+    pub references: usize,
+}
+
+pub(crate) struct Census {
+    /// In order of id.
+    pub peers: Vec<Resident>,
+    /// Each distinct range in key order, with its owners as indices into `peers`.
+    pub ranges: Vec<(Range, Vec<usize>)>,
+}
+
+impl Census {
+    pub(crate) fn of(world: &World) -> Self {
+        let peers = world.inspect(|peer| Resident {
+            card: peer.card.clone(),
+            summary: peer.summary(),
+            load: peer.store.total().load(peer.rules.settings().load_unit) as f64,
+            at_rest: peer.is_at_rest(),
+            lost: peer.lost.clone(),
+            references: peer.table.all().len(),
+        });
+        let mut ranges: BTreeMap<(Key, Option<Key>), (Range, Vec<usize>)> = BTreeMap::new();
+        for (index, peer) in peers.iter().enumerate() {
+            for range in &peer.card.ranges {
+                let bounds = (range.start().clone(), range.end().cloned());
+                ranges.entry(bounds).or_insert_with(|| (range.clone(), Vec::new())).1.push(index);
+            }
+        }
+        Self { peers, ranges: ranges.into_values().collect() }
+    }
+
+    /// What keeps this from being a finished overlay, if anything does.
+    pub(crate) fn defect(&self) -> Option<&'static str> {
+        let ranges = || self.ranges.iter().map(|(range, _)| range);
+        let pairs = || ranges().zip(ranges().skip(1));
+        let agree = |owners: &[usize]| {
+            owners.iter().all(|&at| self.peers[at].summary == self.peers[owners[0]].summary)
+        };
+        let open_ended = ranges().next().is_some_and(|first| first.start().is_empty())
+            && ranges().next_back().is_some_and(|last| last.end().is_none());
+        if pairs().any(|(lower, upper)| lower.overlaps(upper)) {
+            Some("some ranges overlap")
+        } else if !open_ended || !pairs().all(|(lower, upper)| lower.precedes(upper)) {
+            Some("part of the key space has no owner")
+        } else if !self.peers.iter().all(|peer| peer.at_rest) {
+            Some("keys are still on their way to their owners")
+        } else if !self.ranges.iter().all(|(_, owners)| agree(owners)) {
+            Some("replicas hold different keys")
+        } else {
+            None
+        }
+    }
+
+    pub(crate) fn loads(&self) -> impl Iterator<Item = f64> + Clone {
+        self.peers.iter().map(|peer| peer.load)
+    }
+
+    pub(crate) fn replicas(&self) -> impl Iterator<Item = f64> + Clone {
+        self.ranges.iter().map(|(_, owners)| owners.len() as f64)
+    }
+}
+
+/// The keys that each live peer stores, in order of id.
+pub(crate) fn stored_keys(world: &World) -> Vec<Vec<Key>> {
+    world.inspect(|peer| {
+        let mut keys = Vec::with_capacity(peer.store.total().keys as usize);
+        peer.store.scan(&Range::all(), |position, record| {
+            keys.extend(record.value.as_ref().map(|_| peer.rules.key_space().key(position)));
+            true
+        });
+        keys
+    })
+}
+
+/// Each stored key in order, and how many live peers have it.
+pub(crate) fn copies(world: &World) -> Vec<(Key, usize)> {
+    let mut keys: Vec<Key> = stored_keys(world).into_iter().flatten().collect();
+    keys.sort();
+    keys.chunk_by(Key::eq).map(|same| (same[0].clone(), same.len())).collect()
+}

@@ -1,0 +1,187 @@
+//! Things that happen to a settled overlay.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use rand::RngExt;
+use rand::seq::{IndexedRandom, SliceRandom};
+use serde::{Deserialize, Serialize};
+
+use super::{Distribution, Run, Workload, census};
+use crate::key::Key;
+use crate::peer::Start;
+use crate::routing::PeerId;
+
+/// Something that happens to an overlay once it has settled. It is then left to settle again.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(tag = "event", rename_all = "lowercase", deny_unknown_fields)]
+#[non_exhaustive]
+pub enum Incident {
+    /// New peers arrive, all at once.
+    Join {
+        /// How many.
+        peers: usize,
+    },
+    /// Peers hand everything over and go.
+    Leave {
+        /// Their share of all peers.
+        share: f64,
+    },
+    /// Peers vanish for good.
+    Crash {
+        /// Their share of all peers.
+        share: f64,
+    },
+    /// Peers crash, and come back with what they had on disk.
+    Restart {
+        /// Their share of all peers.
+        share: f64,
+        /// How long they are down.
+        rounds: u64,
+    },
+    /// The network splits in two, and heals.
+    Partition {
+        /// The share of the peers on one side.
+        share: f64,
+        /// How long it lasts.
+        rounds: u64,
+    },
+    /// Peers are replaced by new ones, round after round. Half crash and half leave.
+    Churn {
+        /// The share of the peers replaced in each round.
+        rate: f64,
+        /// How long it lasts.
+        rounds: u64,
+    },
+    /// Every key is deleted, and as many others are inserted.
+    Shift {
+        /// How the new keys are spread.
+        to: Distribution,
+    },
+    /// A burst of keys arrives in one round, all next to one existing key.
+    Impulse {
+        /// How many.
+        items: usize,
+    },
+}
+
+impl Incident {
+    /// What is wrong with its figures, if anything.
+    pub(crate) fn check(&self) -> Result<(), String> {
+        match *self {
+            Self::Leave { share }
+            | Self::Crash { share }
+            | Self::Restart { share, .. }
+            | Self::Partition { share, .. }
+            | Self::Churn { rate: share, .. }
+                if !(0.0..1.0).contains(&share) =>
+            {
+                Err(format!("a share of the peers must be from 0 to below 1, not {share}"))
+            }
+            Self::Restart { rounds, .. } | Self::Partition { rounds, .. } | Self::Churn { rounds, .. } => {
+                super::within("rounds", rounds as usize, 0, super::MAX_ROUNDS)
+            }
+            Self::Join { peers } => super::within("peers", peers, 0, super::MAX_PEERS),
+            Self::Impulse { items } => super::within("items", items, 0, super::MAX_ITEMS),
+            _ => Ok(()),
+        }
+    }
+
+    pub(super) fn name(&self) -> &'static str {
+        match self {
+            Self::Join { .. } => "joins",
+            Self::Leave { .. } => "leaves",
+            Self::Crash { .. } => "crash",
+            Self::Restart { .. } => "restarts",
+            Self::Partition { .. } => "partition",
+            Self::Churn { .. } => "churn",
+            Self::Shift { .. } => "key shift",
+            Self::Impulse { .. } => "impulse",
+        }
+    }
+
+    pub(super) fn strike(&self, run: &mut Run<'_>) {
+        match *self {
+            Self::Join { peers } => (0..peers).for_each(|_| join(run)),
+            Self::Leave { share } => {
+                some_peers(run, share).into_iter().for_each(|peer| run.world.leave(peer))
+            }
+            Self::Crash { share } => {
+                let victims = some_peers(run, share);
+                crash(run, &victims);
+            }
+            Self::Restart { share, rounds } => {
+                let victims = some_peers(run, share);
+                victims.iter().for_each(|&peer| run.world.crash(peer, true));
+                run.pass(rounds);
+                victims.iter().for_each(|&peer| run.world.restart(peer));
+            }
+            Self::Partition { share, rounds } => {
+                let side: BTreeSet<PeerId> = some_peers(run, share).into_iter().collect();
+                run.world.change_network(|network| network.cut_off = Arc::new(side));
+                run.pass(rounds);
+                run.world.change_network(|network| network.cut_off = Arc::default());
+            }
+            Self::Churn { rate, rounds } => {
+                let per_round = rate * run.world.live().len() as f64;
+                (0..rounds).for_each(|_| churn(run, per_round));
+            }
+            Self::Shift { to } => {
+                let new = Workload::generated(to, run.keys.len()).keys(run.world.rng.random());
+                let old = std::mem::take(&mut run.keys);
+                let rate = old.len().div_ceil(50);
+                run.write(&old, false, rate);
+                run.write(&new, true, rate);
+                run.keys = new.to_vec();
+            }
+            Self::Impulse { items } => {
+                let centre = run.keys.choose(&mut run.world.rng).cloned().unwrap_or_default();
+                let head = &centre[..centre.len().min(256)];
+                let round = run.world.round();
+                let mut burst: Vec<Key> =
+                    (0..items).map(|nth| Key::joined(head, format!("+{round}+{nth}").as_bytes())).collect();
+                burst.shuffle(&mut run.world.rng);
+                run.write(&burst, true, items);
+                run.keys.extend(burst);
+            }
+        }
+    }
+}
+
+fn join(run: &mut Run<'_>) {
+    run.world.spawn(Start::Join, Vec::new());
+}
+
+/// A random share of the live peers, but never all.
+fn some_peers(run: &mut Run<'_>, share: f64) -> Vec<PeerId> {
+    let live = run.world.live().to_vec();
+    let count = ((share * live.len() as f64).round() as usize).min(live.len() - 1);
+    live.sample(&mut run.world.rng, count).copied().collect()
+}
+
+/// Notes which keys go down with the victims, so that no lookup is blamed for missing them.
+fn crash(run: &mut Run<'_>, victims: &[PeerId]) {
+    let before = census::copies(&run.world);
+    victims.iter().for_each(|&peer| run.world.crash(peer, false));
+    let after = census::copies(&run.world);
+    let gone =
+        before.into_iter().filter(|(key, _)| after.binary_search_by(|(kept, _)| kept.cmp(key)).is_err());
+    run.destroyed.extend(gone.map(|(key, _)| key));
+}
+
+fn churn(run: &mut Run<'_>, per_round: f64) {
+    let mut victims = Vec::new();
+    for _ in 0..(per_round + run.world.rng.random::<f64>()) as usize {
+        let Some(peer) = run.world.any_peer() else { break };
+        if run.world.rng.random() {
+            victims.push(peer)
+        } else {
+            run.world.leave(peer)
+        }
+        join(run);
+    }
+    if !victims.is_empty() {
+        crash(run, &victims);
+    }
+    run.pass(1);
+}

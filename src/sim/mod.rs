@@ -1,0 +1,238 @@
+//! The simulator: every peer an actor, on virtual time. One seed gives one result.
+//!
+//! ```
+//! use pgrid::sim::{Distribution, Simulation, Workload};
+//!
+//! let workload = Workload::generated(Distribution::Zipf, 2000);
+//! let outcome = Simulation::new(pgrid::Rules::default()).peers(32).workload(workload).run()?;
+//! assert!(outcome.report().converged && outcome.report().load.imbalance() <= 1.5);
+//! # Ok::<(), pgrid::sim::SetupError>(())
+//! ```
+
+pub(crate) mod census;
+mod incident;
+mod network;
+mod outcome;
+pub(crate) mod ready_made;
+mod report;
+mod run;
+mod shard;
+mod tally;
+#[cfg(test)]
+mod tests;
+mod workload;
+mod world;
+
+pub use incident::Incident;
+pub(crate) use network::ROUND;
+pub use outcome::Outcome;
+pub use report::{Lookups, Report, Spread};
+pub(crate) use run::Run;
+pub(crate) use tally::Tally;
+pub use workload::{Distribution, Workload};
+pub(crate) use world::World;
+
+pub use crate::input::{Encoding, InputError};
+use crate::rules::Rules;
+
+const MAX_PEERS: usize = 2_000_000;
+const MAX_ITEMS: usize = 50_000_000;
+const MAX_ROUNDS: usize = 10_000_000;
+const MAX_THREADS: usize = 256;
+const MAX_SKEW_SECONDS: f64 = 1800.0;
+/// Unless a rate is given, an ingest is spread over this many rounds.
+const INGEST_ROUNDS: usize = 1000;
+
+/// Why a simulation cannot start.
+#[derive(Clone, Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct SetupError(String);
+
+/// Where a run has got to. Reported once a round.
+#[non_exhaustive]
+pub struct Progress<'a> {
+    /// What is going on, in a word or two.
+    pub phase: &'static str,
+    /// Rounds so far.
+    pub round: u64,
+    /// Copies of keys moved so far.
+    pub items_moved: u64,
+    pub(crate) world: &'a World,
+}
+
+impl Progress<'_> {
+    /// How many distinct ranges there are now. This visits every peer.
+    pub fn ranges(&self) -> usize {
+        census::Census::of(self.world).ranges.len()
+    }
+}
+
+/// The set-up of a run.
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct Simulation {
+    pub(crate) rules: Rules,
+    pub(crate) workload: Workload,
+    pub(crate) peers: usize,
+    pub(crate) seed: u64,
+    threads: usize,
+    ingest: bool,
+    rate: Option<usize>,
+    loss: f64,
+    duplicate: f64,
+    reorder: f64,
+    skew: f64,
+    capacities: Vec<f64>,
+    incidents: Vec<Incident>,
+    max_rounds: u64,
+    lookups: usize,
+}
+
+macro_rules! setters {
+    ($($(#[$doc:meta])+ $name:ident: $type:ty,)*) => {$(
+        $(#[$doc])+
+        pub fn $name(self, $name: $type) -> Self {
+            Self { $name, ..self }
+        }
+    )*};
+}
+
+impl Simulation {
+    /// The P-Grid paper's set-up: 3,840 Zipf keys dealt to 256 peers, with no faults.
+    pub fn new(rules: Rules) -> Self {
+        Self {
+            rules,
+            workload: Workload::generated(Distribution::Zipf, 3840),
+            peers: 256,
+            seed: 1,
+            threads: 1,
+            ingest: false,
+            rate: None,
+            loss: 0.0,
+            duplicate: 0.0,
+            reorder: 0.0,
+            skew: 0.0,
+            capacities: vec![1.0],
+            incidents: Vec::new(),
+            max_rounds: 3000,
+            lookups: 2000,
+        }
+    }
+
+    setters! {
+        /// The strategy that every peer follows.
+        rules: Rules,
+        /// The keys.
+        workload: Workload,
+        /// How many peers there are at the start.
+        peers: usize,
+        /// The seed of every random choice.
+        seed: u64,
+        /// How many threads to use. It does not change the result.
+        threads: usize,
+        /// Whether to insert the keys in order into a running overlay, instead of dealing them.
+        ingest: bool,
+        /// Keys ingested in a round. By default a thousandth of them.
+        rate: Option<usize>,
+        /// The chance that a message is lost.
+        loss: f64,
+        /// The chance that a message arrives again, up to two rounds later.
+        duplicate: f64,
+        /// The chance that a message is held back for up to two rounds.
+        reorder: f64,
+        /// How far a peer's clock may be off, in seconds. A round is one second.
+        skew: f64,
+        /// Capacities, which the peers take in turn.
+        capacities: Vec<f64>,
+        /// How many rounds the overlay gets to settle, each time.
+        max_rounds: u64,
+        /// How many keys to look up at the end.
+        lookups: usize,
+    }
+
+    /// Adds something to happen after the overlay has settled, and after the incidents before it.
+    pub fn then(mut self, incident: Incident) -> Self {
+        self.incidents.push(incident);
+        self
+    }
+
+    /// Runs to the end, on threads of its own.
+    pub fn run(&self) -> Result<Outcome, SetupError> {
+        self.run_watched(|_| {})
+    }
+
+    /// As [`Self::run`], calling `watch` after each round.
+    pub fn run_watched(&self, mut watch: impl FnMut(&Progress<'_>)) -> Result<Outcome, SetupError> {
+        self.check()?;
+        let keys = self.workload.keys(self.seed);
+        let mut run = Run::new(self.world(), keys.to_vec());
+        run.watch = Some(&mut watch);
+        run.deal(self.peers, if self.ingest { Vec::new() } else { keys.to_vec() });
+        run.settle(self.max_rounds);
+        if self.ingest {
+            run.phase = "ingest";
+            run.write(&keys, true, self.rate.unwrap_or(keys.len().div_ceil(INGEST_ROUNDS)));
+            run.phase = "settling";
+            run.settle(self.max_rounds);
+        }
+        for incident in &self.incidents {
+            run.phase = incident.name();
+            run.resume();
+            incident.strike(&mut run);
+            run.settle(self.max_rounds);
+        }
+        let report = Report { seed: self.seed, duplicates: self.workload.duplicates(), ..run.report() };
+        let lookups = run.look_up(self.lookups);
+        Ok(Outcome { world: run.world, report: Report { lookups, ..report } })
+    }
+
+    /// An empty world with this set-up's network and machines.
+    pub(crate) fn world(&self) -> World {
+        let mut world = World::new(self.rules.clone(), self.seed, self.threads);
+        world.capacities = self.capacities.clone();
+        world.max_skew = (self.skew * ROUND as f64) as u64;
+        world.change_network(|network| {
+            (network.loss, network.duplicate, network.reorder) = (self.loss, self.duplicate, self.reorder);
+        });
+        world
+    }
+
+    pub(crate) fn check(&self) -> Result<(), SetupError> {
+        let chance = |name: &str, value: f64| {
+            (0.0..1.0)
+                .contains(&value)
+                .then_some(())
+                .ok_or(format!("{name} must be from 0 to below 1, not {value}"))
+        };
+        let positive = !self.capacities.is_empty()
+            && self.capacities.iter().all(|capacity| (1e-6..=1e6).contains(capacity));
+        let checks = [
+            within("peers", self.peers, 1, MAX_PEERS),
+            within("items", self.workload.len(), 0, MAX_ITEMS),
+            within("threads", self.threads, 1, MAX_THREADS),
+            within("max-rounds", self.max_rounds as usize, 1, MAX_ROUNDS),
+            within("rate", self.rate.unwrap_or(1), 1, MAX_ITEMS),
+            chance("loss", self.loss),
+            chance("duplicate", self.duplicate),
+            chance("reorder", self.reorder),
+            (0.0..=MAX_SKEW_SECONDS)
+                .contains(&self.skew)
+                .then_some(())
+                .ok_or(format!("skew must be from 0 to {MAX_SKEW_SECONDS} seconds")),
+            positive.then_some(()).ok_or("capacities must be from 0.000001 to 1000000".to_owned()),
+        ];
+        checks
+            .into_iter()
+            .chain(self.incidents.iter().map(Incident::check))
+            .collect::<Result<(), _>>()
+            .map_err(SetupError)
+    }
+}
+
+fn within(name: &str, value: usize, min: usize, max: usize) -> Result<(), String> {
+    if (min..=max).contains(&value) {
+        Ok(())
+    } else {
+        Err(format!("{name} must be from {min} to {max}, not {value}"))
+    }
+}

@@ -1,0 +1,57 @@
+//! A finished run, with its peers still there to look at.
+
+use std::io::{self, Write};
+
+use serde::Serialize;
+
+use super::census::{self, Census};
+use super::{Report, World};
+use crate::key::{Key, KeySpace, Range};
+
+/// The end of a simulation.
+pub struct Outcome {
+    pub(crate) world: World,
+    pub(crate) report: Report,
+}
+
+/// A range as dumps and status pages write it: two bounds in hex, `null` being the open end.
+pub(crate) fn hex_bounds(space: KeySpace, range: &Range) -> (String, Option<String>) {
+    (space.bound_to_hex(range.start()), range.end().map(|end| space.bound_to_hex(end)))
+}
+
+impl Outcome {
+    /// The figures.
+    pub fn report(&self) -> &Report {
+        &self.report
+    }
+
+    /// Each distinct range in key order, with the load of its fullest owner and its number of owners.
+    pub fn ranges(&self) -> Vec<(Range, f64, usize)> {
+        let Census { peers, ranges } = Census::of(&self.world);
+        let fullest = |owners: &[usize]| owners.iter().map(|&at| peers[at].load).fold(0.0, f64::max);
+        ranges.into_iter().map(|(range, owners)| (range, fullest(&owners), owners.len())).collect()
+    }
+
+    /// Writes a JSON line for each live peer, with its ranges and keys in hex.
+    pub fn dump(&self, mut out: impl Write) -> io::Result<()> {
+        #[derive(Serialize)]
+        struct Line {
+            peer: u64,
+            ranges: Vec<(String, Option<String>)>,
+            keys: Vec<String>,
+            capacity: f64,
+        }
+
+        let space = self.world.rules.key_space();
+        for (peer, keys) in Census::of(&self.world).peers.into_iter().zip(census::stored_keys(&self.world)) {
+            let ranges = peer.card.ranges.iter().map(|range| hex_bounds(space, range)).collect();
+            let keys = keys.iter().map(hex::encode::<&Key>).collect();
+            serde_json::to_writer(
+                &mut out,
+                &Line { peer: peer.card.id.0, ranges, keys, capacity: peer.card.capacity },
+            )?;
+            out.write_all(b"\n")?;
+        }
+        out.flush()
+    }
+}

@@ -1,0 +1,234 @@
+//! Driving a world: letting it settle, writing to it, and measuring it.
+
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+
+use rand::seq::{IndexedRandom, SliceRandom};
+
+use super::census::{self, Census};
+use super::report::mean_and_variance;
+use super::{Lookups, Progress, Report, Spread, Tally, World};
+use crate::key::{Key, RangeSet};
+use crate::peer::{Answer, Request, Start};
+
+/// An overlay has settled when nothing has moved for so long. It is three epochs of gossip, so
+/// that every peer has had a current estimate of the load to act on.
+const QUIET_ROUNDS: u64 = 50;
+/// An unfinished overlay in which nothing has moved for so long is stuck.
+const STUCK_ROUNDS: u64 = 4 * QUIET_ROUNDS;
+const DRAIN_ROUNDS: u64 = 30;
+/// Longer than any query can take.
+const ANSWER_ROUNDS: u64 = 50;
+const WRITE_ATTEMPTS: u8 = 5;
+
+pub(crate) struct Run<'a> {
+    pub world: World,
+    /// The keys that the overlay should hold.
+    pub keys: Vec<Key>,
+    /// Those whose last copy crashed.
+    pub destroyed: BTreeSet<Key>,
+    pub phase: &'static str,
+    pub watch: Option<&'a mut dyn FnMut(&Progress<'_>)>,
+    last_change: u64,
+    unsettled: Option<String>,
+    paused: bool,
+}
+
+impl Run<'_> {
+    pub(crate) fn new(world: World, keys: Vec<Key>) -> Self {
+        let destroyed = BTreeSet::new();
+        Self {
+            world,
+            keys,
+            destroyed,
+            phase: "building",
+            watch: None,
+            last_change: 0,
+            unsettled: None,
+            paused: false,
+        }
+    }
+
+    /// Starts `peers` peers with empty paths, and deals `keys` among them at random.
+    pub(crate) fn deal(&mut self, peers: usize, mut keys: Vec<Key>) {
+        keys.shuffle(&mut self.world.rng);
+        for nth in 0..peers {
+            let hand = keys.iter().skip(nth).step_by(peers).map(|key| (key.clone(), key.clone()));
+            self.world.spawn(Start::Found, hand.collect());
+        }
+    }
+
+    pub(crate) fn step(&mut self) -> Tally {
+        let round = self.world.step();
+        let rules = &self.world.rules;
+        // Under a restless action peers never stop moving, so only the other actions count.
+        let deliberate = |(rule, &(_, reassigned)): (usize, &(u64, u64))| {
+            reassigned > 0 && !rules.action_of(rule).restless
+        };
+        if round.fired.iter().enumerate().any(deliberate) || (round.items_moved > 0 && !self.is_restless()) {
+            self.last_change = self.world.round();
+        }
+        if let Some(watch) = &mut self.watch {
+            watch(&Progress {
+                phase: self.phase,
+                round: self.world.round(),
+                items_moved: self.world.total.items_moved,
+                world: &self.world,
+            });
+        }
+        round
+    }
+
+    pub(crate) fn pass(&mut self, rounds: u64) {
+        (0..rounds).for_each(|_| drop(self.step()));
+    }
+
+    pub(crate) fn resume(&mut self) {
+        if std::mem::take(&mut self.paused) {
+            self.world.pause(false);
+        }
+    }
+
+    /// Runs until the overlay is finished and at rest, for `budget` rounds at most. A restless
+    /// strategy is left paused.
+    pub(crate) fn settle(&mut self, budget: u64) -> bool {
+        self.resume();
+        let start = self.world.round();
+        let mut defect = Some("it was still changing");
+        while self.world.round() - start < budget {
+            self.step();
+            let quiet = self.world.round() - self.last_change.max(start);
+            if quiet < QUIET_ROUNDS {
+                defect = Some("it was still changing");
+            } else if quiet.is_multiple_of(QUIET_ROUNDS / 2) {
+                defect = self.defect_at_rest();
+                if defect.is_none() || quiet >= STUCK_ROUNDS {
+                    break;
+                }
+            }
+        }
+        if let Some(defect) = defect {
+            self.unsettled.get_or_insert_with(|| defect.to_owned());
+        }
+        defect.is_none()
+    }
+
+    /// Puts or deletes `keys` in order, `rate` of them a round, each through a random peer.
+    pub(crate) fn write(&mut self, keys: &[Key], put: bool, rate: usize) {
+        self.resume();
+        let mut queue: VecDeque<(&Key, u8)> = keys.iter().map(|key| (key, 1)).collect();
+        let mut in_flight = BTreeMap::new();
+        let mut last_sent = self.world.round();
+        while !queue.is_empty() || (!in_flight.is_empty() && self.world.round() - last_sent < ANSWER_ROUNDS) {
+            for (key, attempt) in queue.drain(..rate.max(1).min(queue.len())) {
+                let Some(peer) = self.world.any_peer() else { return };
+                let (ticket, _) = self.world.ask(peer, Request::Put(key.clone(), put.then(|| key.clone())));
+                in_flight.insert(ticket, (key, attempt));
+                last_sent = self.world.round();
+            }
+            for (_, ticket, answer) in self.step().answers {
+                if let Some((key, attempt)) = in_flight
+                    .remove(&ticket)
+                    .filter(|&(_, attempt)| answer.is_err() && attempt < WRITE_ATTEMPTS)
+                {
+                    queue.push_front((key, attempt + 1));
+                }
+            }
+        }
+    }
+
+    /// Looks up `count` random keys, each from a random peer.
+    pub(crate) fn look_up(&mut self, count: usize) -> Lookups {
+        let surviving: Vec<&Key> = self.keys.iter().filter(|key| !self.destroyed.contains(*key)).collect();
+        let mut chosen: Vec<Key> =
+            surviving.sample(&mut self.world.rng, count).map(|&key| key.clone()).collect();
+        let mut lookups = Lookups { count: chosen.len(), ..Lookups::default() };
+        let (mut in_flight, mut idle) = (BTreeMap::new(), 0);
+        while !chosen.is_empty() || (!in_flight.is_empty() && idle < ANSWER_ROUNDS) {
+            idle = if chosen.is_empty() { idle + 1 } else { 0 };
+            for key in chosen.split_off(chosen.len().saturating_sub(1000 * self.world.live().len().max(1))) {
+                in_flight.extend(
+                    self.world
+                        .any_peer()
+                        .map(|peer| (self.world.ask(peer, Request::Get(key.clone())).0, key)),
+                );
+            }
+            for (_, ticket, answer) in self.world.step().answers {
+                if let (Some(key), Ok(Answer::Value { value, hops })) = (in_flight.remove(&ticket), answer) {
+                    lookups.record(value == Some(key), hops.into());
+                }
+            }
+        }
+        lookups
+    }
+
+    /// Everything but the lookups.
+    pub(crate) fn report(&self) -> Report {
+        let (census, copies, total) =
+            (Census::of(&self.world), census::copies(&self.world), &self.world.total);
+        let rules = &self.world.rules;
+        let mut rules_fired = BTreeMap::new();
+        for rule in 0..rules.rule_count() {
+            *rules_fired.entry(rules.action_of(rule).name.clone()).or_default() +=
+                total.fired.get(rule).map_or(0, |&(fired, _)| fired);
+        }
+        let mut capacities: Vec<f64> = census.peers.iter().map(|peer| peer.card.capacity).collect();
+        capacities.sort_by(f64::total_cmp);
+        capacities.dedup();
+        let mean_load_at = |capacity| {
+            let peers = census.peers.iter().filter(move |peer| peer.card.capacity == capacity);
+            (capacity, mean_and_variance(peers.map(|peer| peer.load)).0)
+        };
+        Report {
+            rules: rules.name().to_owned(),
+            peers: census.peers.len(),
+            items: self.keys.len(),
+            items_lost: self
+                .keys
+                .iter()
+                .filter(|key| copies.binary_search_by(|(held, _)| held.cmp(key)).is_err())
+                .count(),
+            min_copies: copies.iter().map(|&(_, count)| count).min().unwrap_or(0),
+            ranges: census.ranges.len(),
+            ranges_lost: RangeSet::from_iter(census.peers.iter().flat_map(|peer| peer.lost.iter().cloned()))
+                .iter()
+                .len(),
+            converged: self.unsettled.is_none(),
+            unsettled: self.unsettled.clone(),
+            rounds: self.world.round(),
+            settled_at: self.last_change,
+            interactions: total.interactions,
+            messages: total.messages,
+            items_moved: total.items_moved,
+            bytes_moved: total.bytes_moved,
+            rules_fired,
+            load: Spread::of(census.loads()),
+            replicas: Spread::of(census.replicas()),
+            references: Spread::of(census.peers.iter().map(|peer| peer.references as f64)),
+            load_by_capacity: capacities.into_iter().take(64).map(mean_load_at).collect(),
+            ..Report::default()
+        }
+    }
+
+    fn is_restless(&self) -> bool {
+        (0..self.world.rules.rule_count()).any(|rule| self.world.rules.action_of(rule).restless)
+    }
+
+    /// A restless strategy is paused first, so that the moves under way can finish.
+    fn defect_at_rest(&mut self) -> Option<&'static str> {
+        let defect = |world: &World| {
+            Census::of(world).defect().or((world.leaving() > 0).then_some("a peer could not leave"))
+        };
+        if !self.is_restless() {
+            return defect(&self.world);
+        }
+        self.paused = true;
+        self.world.pause(true);
+        let mut found = None;
+        for _ in 0..DRAIN_ROUNDS / 5 {
+            self.pass(5);
+            found = Some(defect(&self.world)?);
+        }
+        self.resume();
+        found
+    }
+}

@@ -1,0 +1,300 @@
+//! One thread's share of the peers, on virtual time.
+//!
+//! Time advances a window at a time. A window's events are sorted, put into the actors' mailboxes,
+//! and all handled before the next window opens. What a peer does depends only on its own events
+//! and its own random generator, so the result is the same for any number of shards.
+
+use std::cell::RefCell;
+use std::collections::{BTreeMap, VecDeque};
+use std::rc::Rc;
+use std::sync::{Arc, Barrier, Mutex, PoisonError, mpsc};
+
+use actix::{Actor, ActorContext, Addr, Context, System, SystemRunner};
+use rand::SeedableRng;
+use tokio::sync::Notify;
+
+use super::network::{MIN_LATENCY, Network};
+use super::tally::Tally;
+use crate::actor::{Deliver, Home, PeerActor, Visit};
+use crate::peer::{Core, Effect, Event, Micros, Peer, Saved, Setup};
+use crate::routing::PeerId;
+use crate::rules::Random;
+use crate::store::Store;
+
+/// What the peers' clocks read when a run starts, less their skew.
+pub(super) const EPOCH: Micros = 1_700_000_000_000_000;
+const WINDOW: Micros = MIN_LATENCY;
+
+pub(super) struct Scheduled {
+    pub at: Micros,
+    /// Breaks ties: who caused the event, and how many it had caused before.
+    pub cause: (u32, u32),
+    pub to: PeerId,
+    pub event: Event,
+}
+
+/// Where shards leave each other's messages, and wait for each other.
+pub(super) struct Exchange {
+    inboxes: Vec<Mutex<Vec<Scheduled>>>,
+    window_end: Barrier,
+}
+
+impl Exchange {
+    pub(super) fn new(shards: usize) -> Self {
+        Self { inboxes: (0..shards).map(|_| Mutex::default()).collect(), window_end: Barrier::new(shards) }
+    }
+
+    fn inbox(&self, shard: usize) -> std::sync::MutexGuard<'_, Vec<Scheduled>> {
+        self.inboxes[shard].lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+pub(super) struct Shard {
+    exchange: Arc<Exchange>,
+    actors: Vec<Option<Addr<PeerActor<Simulated>>>>,
+    /// What crashed peers left on their disks.
+    disks: BTreeMap<PeerId, (Saved, Store)>,
+    post: Rc<Post>,
+    runner: SystemRunner,
+}
+
+/// What the actors of a shard share.
+struct Post {
+    state: RefCell<PostState>,
+    all_handled: Notify,
+}
+
+struct PostState {
+    index: usize,
+    /// The events of each window to come, starting with number `window`.
+    calendar: VecDeque<Vec<Scheduled>>,
+    window: u64,
+    for_others: Vec<Vec<Scheduled>>,
+    unhandled: usize,
+    network: Network,
+    tally: Tally,
+}
+
+impl PostState {
+    fn schedule(&mut self, mut scheduled: Scheduled) {
+        let shard = scheduled.to.0 as usize % self.for_others.len();
+        if shard != self.index {
+            return self.for_others[shard].push(scheduled);
+        }
+        scheduled.at = scheduled.at.max(self.window * WINDOW);
+        let ahead = (scheduled.at / WINDOW - self.window) as usize;
+        if self.calendar.len() <= ahead {
+            self.calendar.resize_with(ahead + 1, Vec::new);
+        }
+        self.calendar[ahead].push(scheduled);
+    }
+}
+
+impl Shard {
+    pub(super) fn new(index: usize, exchange: Arc<Exchange>) -> Self {
+        let state = PostState {
+            index,
+            calendar: VecDeque::new(),
+            window: 0,
+            for_others: exchange.inboxes.iter().map(|_| Vec::new()).collect(),
+            unhandled: 0,
+            network: Network::default(),
+            tally: Tally::default(),
+        };
+        // With no timers and no sockets, nothing real can leak into a run.
+        let runtime = || {
+            tokio::runtime::Builder::new_current_thread().build().expect("a bare runtime needs no resources")
+        };
+        let post = Rc::new(Post { state: RefCell::new(state), all_handled: Notify::new() });
+        Self {
+            exchange,
+            actors: Vec::new(),
+            disks: BTreeMap::new(),
+            post,
+            runner: System::with_tokio_rt(runtime),
+        }
+    }
+
+    pub(super) fn set_network(&mut self, network: Network) {
+        self.post.state.borrow_mut().network = network;
+    }
+
+    pub(super) fn schedule(&mut self, scheduled: Scheduled) {
+        self.post.state.borrow_mut().schedule(scheduled);
+    }
+
+    pub(super) fn spawn(&mut self, setup: Setup, now: Micros, skew: i64) {
+        let (id, slot) = (setup.id, self.slot(setup.id));
+        let rng = Random::seed_from_u64(!setup.random_seed);
+        let origin = EPOCH.saturating_add_signed(skew);
+        let home = Simulated { post: self.post.clone(), id, origin, now, caused: 0, rng };
+        let actor = PeerActor { peer: Peer::new(setup, origin + now), home };
+        if self.actors.len() <= slot {
+            self.actors.resize_with(slot + 1, || None);
+        }
+        self.actors[slot] = Some(self.runner.block_on(async { actor.start() }));
+        self.schedule(Scheduled { at: now, cause: (id.0 as u32, 0), to: id, event: Event::Wake });
+    }
+
+    pub(super) fn crash(&mut self, id: PeerId, keep_disk: bool) {
+        let slot = self.slot(id);
+        let Some(address) = self.actors.get_mut(slot).and_then(Option::take) else { return };
+        let (sender, disk) = mpsc::channel();
+        let halt = Visit(Box::new(move |actor: &mut PeerActor<Simulated>, context: &mut Context<_>| {
+            let _ = sender.send(actor.peer.halt());
+            context.stop();
+        }));
+        let _ = self.runner.block_on(address.send(halt));
+        self.disks.extend(disk.try_recv().ok().filter(|_| keep_disk).map(|disk| (id, disk)));
+    }
+
+    pub(super) fn take_disk(&mut self, id: PeerId) -> Option<(Saved, Store)> {
+        self.disks.remove(&id)
+    }
+
+    /// What `look` makes of every live peer.
+    pub(super) fn inspect<T: Send + 'static>(
+        &mut self,
+        look: Arc<dyn Fn(&Core) -> T + Send + Sync>,
+    ) -> Vec<(PeerId, T)> {
+        let (sender, results) = mpsc::channel();
+        // In batches, lest a million visits wait in mailboxes at once.
+        for batch in self.actors.chunks(1024) {
+            for address in batch.iter().flatten() {
+                let (look, sender) = (look.clone(), sender.clone());
+                self.post.state.borrow_mut().unhandled += 1;
+                address.do_send(Visit(Box::new(move |actor: &mut PeerActor<Simulated>, _: &mut _| {
+                    let _ = sender.send((actor.home.id, look(actor.peer.state())));
+                    actor.home.post.handled();
+                })));
+            }
+            self.runner.block_on(self.post.drain());
+        }
+        results.try_iter().collect()
+    }
+
+    pub(super) fn run_until(&mut self, end: Micros) -> Tally {
+        self.runner.block_on(async {
+            while self.open_window(end) {
+                self.post.drain().await;
+                self.close_window();
+            }
+        });
+        let tally = std::mem::take(&mut self.post.state.borrow_mut().tally);
+        tally.left.iter().for_each(|&peer| self.crash(peer, false));
+        tally
+    }
+
+    fn open_window(&self, end: Micros) -> bool {
+        let mut state = self.post.state.borrow_mut();
+        if state.window * WINDOW >= end {
+            return false;
+        }
+        let mut events = state.calendar.pop_front().unwrap_or_default();
+        state.window += 1;
+        events.sort_by_cached_key(|scheduled| (scheduled.to, scheduled.at, scheduled.cause));
+        for Scheduled { at, to, event, .. } in events {
+            if let Some(Some(address)) = self.actors.get(self.slot(to)) {
+                state.unhandled += 1;
+                address.do_send(Deliver(at, event));
+            }
+        }
+        true
+    }
+
+    fn close_window(&self) {
+        if self.exchange.inboxes.len() == 1 {
+            return;
+        }
+        let mut state = self.post.state.borrow_mut();
+        for (shard, events) in
+            state.for_others.iter_mut().enumerate().filter(|(_, events)| !events.is_empty())
+        {
+            self.exchange.inbox(shard).append(events);
+        }
+        self.exchange.window_end.wait();
+        let arrived = std::mem::take(&mut *self.exchange.inbox(state.index));
+        arrived.into_iter().for_each(|scheduled| state.schedule(scheduled));
+    }
+
+    fn slot(&self, id: PeerId) -> usize {
+        id.0 as usize / self.exchange.inboxes.len()
+    }
+}
+
+impl Post {
+    async fn drain(&self) {
+        while self.state.borrow().unhandled > 0 {
+            self.all_handled.notified().await;
+        }
+    }
+
+    fn handled(&self) {
+        let mut state = self.state.borrow_mut();
+        state.unhandled -= 1;
+        if state.unhandled == 0 {
+            self.all_handled.notify_one();
+        }
+    }
+}
+
+struct Simulated {
+    post: Rc<Post>,
+    id: PeerId,
+    /// What the peer's clock read when the run started.
+    origin: Micros,
+    now: Micros,
+    caused: u32,
+    /// Decides the fate of this peer's messages.
+    rng: Random,
+}
+
+impl Home for Simulated {
+    type Postmark = Micros;
+
+    fn arrive(&mut self, at: Micros) -> Micros {
+        self.now = at;
+        self.origin + at
+    }
+
+    fn carry_out(&mut self, _: &Peer, effects: &mut Vec<Effect>, _: &mut Context<PeerActor<Self>>) {
+        let mut state = self.post.state.borrow_mut();
+        let mut schedule = |state: &mut PostState, delay: Micros, to: PeerId, event: Event| {
+            self.caused = self.caused.wrapping_add(1);
+            state.schedule(Scheduled {
+                at: self.now + delay,
+                cause: (self.id.0 as u32, self.caused),
+                to,
+                event,
+            });
+        };
+        for effect in effects.drain(..) {
+            match effect {
+                Effect::Send(to, envelope) => {
+                    state.tally.messages += 1;
+                    let [arrival, duplicate] = state.network.transit(self.id, to, &mut self.rng);
+                    if let Some(delay) = duplicate {
+                        schedule(&mut state, delay, to, Event::Message(envelope.clone()));
+                    }
+                    if let Some(delay) = arrival {
+                        schedule(&mut state, delay, to, Event::Message(envelope));
+                    }
+                }
+                Effect::Wake(delay) => schedule(&mut state, delay, self.id, Event::Wake),
+                other => state.tally.count(self.id, self.now, other),
+            }
+        }
+        drop(state);
+        self.post.handled();
+    }
+}
+
+impl Drop for Simulated {
+    /// actix swallows a panic with its actor, and the shard would wait for that actor for ever.
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            eprintln!("peer {} panicked; the simulation cannot go on", self.id);
+            std::process::abort();
+        }
+    }
+}

@@ -1,0 +1,53 @@
+//! What the peers did during a stretch of a run.
+
+use crate::peer::{Answer, Effect, Micros, QueryError, Ticket};
+use crate::routing::PeerId;
+
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Tally {
+    pub messages: u64,
+    pub interactions: u64,
+    pub items_moved: u64,
+    pub bytes_moved: u64,
+    /// By rule: how often it fired, and how often that changed ranges.
+    pub fired: Vec<(u64, u64)>,
+    pub answers: Vec<(Micros, Ticket, Result<Answer, QueryError>)>,
+    pub left: Vec<PeerId>,
+}
+
+impl Tally {
+    pub(super) fn count(&mut self, peer: PeerId, now: Micros, effect: Effect) {
+        match effect {
+            Effect::Answer(ticket, answer) => self.answers.push((now, ticket, answer)),
+            Effect::Fired { rule, reassigned } => self.add_firings(rule, (1, u64::from(reassigned))),
+            Effect::Received { entries, bytes } => {
+                self.items_moved += entries;
+                self.bytes_moved += bytes;
+            }
+            Effect::Met => self.interactions += 1,
+            Effect::Left => self.left.push(peer),
+            Effect::Send(..) | Effect::Wake(_) | Effect::Save => {}
+        }
+    }
+
+    /// Adds the counts of `other`, but not its lists.
+    pub(super) fn add_counts(&mut self, other: &Self) {
+        self.messages += other.messages;
+        self.interactions += other.interactions;
+        self.items_moved += other.items_moved;
+        self.bytes_moved += other.bytes_moved;
+        other.fired.iter().enumerate().for_each(|(rule, &firings)| self.add_firings(rule, firings));
+    }
+
+    pub(crate) fn reassignments(&self) -> u64 {
+        self.fired.iter().map(|&(_, reassigned)| reassigned).sum()
+    }
+
+    fn add_firings(&mut self, rule: usize, (fired, reassigned): (u64, u64)) {
+        if self.fired.len() <= rule {
+            self.fired.resize(rule + 1, (0, 0));
+        }
+        self.fired[rule].0 += fired;
+        self.fired[rule].1 += reassigned;
+    }
+}

@@ -1,0 +1,46 @@
+//! Whole overlays, run until they settle.
+
+mod paper;
+mod queries;
+
+use super::*;
+use crate::key::Key;
+use crate::peer::{Answer, QueryError, Request};
+
+fn rules(name: &str) -> Rules {
+    Rules::built_in(name).unwrap()
+}
+
+/// A settled overlay of `peers` that were dealt `keys`.
+fn settled(simulation: &Simulation, peers: usize, keys: Vec<Key>) -> Run<'static> {
+    let mut run = Run::new(simulation.world(), keys.clone());
+    run.deal(peers, keys);
+    assert!(run.settle(3000), "seed {}: {:?}", simulation.seed, run.report().unsettled);
+    run
+}
+
+/// Asks a random peer, and waits for the answer.
+fn ask(run: &mut Run<'_>, request: Request) -> Result<Answer, QueryError> {
+    let peer = run.world.any_peer().unwrap();
+    let (ticket, _) = run.world.ask(peer, request);
+    let mut answers = (0..100).flat_map(|_| run.step().answers);
+    answers.find(|&(_, answered, _)| answered == ticket).expect("every request is answered").2
+}
+
+/// Settled, with every key held and every lookup answered.
+#[track_caller]
+fn assert_whole(report: &Report) {
+    let replay = format!("{} with seed {}", report.rules, report.seed);
+    assert_eq!(report.unsettled, None, "{replay}");
+    assert_eq!(report.items_lost, 0, "{replay}");
+    assert_eq!(report.lookups.found, report.lookups.count, "{replay}");
+}
+
+#[test]
+fn the_result_depends_on_the_seed_and_not_on_the_threads() {
+    let simulation = Simulation::new(Rules::default()).peers(48).loss(0.02).reorder(0.02);
+    let simulation = simulation.then(Incident::Crash { share: 0.1 });
+    let report = |seed, threads| simulation.clone().seed(seed).threads(threads).run().unwrap().report;
+    assert_eq!(report(1, 1), report(1, 3));
+    assert_ne!(report(1, 1).messages, report(2, 1).messages);
+}

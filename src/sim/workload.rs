@@ -1,0 +1,115 @@
+//! The keys of a run: from a file, or generated.
+
+use std::collections::BTreeSet;
+use std::path::Path;
+use std::sync::Arc;
+
+use rand::{RngExt, SeedableRng};
+use serde::{Deserialize, Serialize};
+
+use crate::input::{self, Encoding, InputError};
+use crate::key::Key;
+use crate::rules::Random;
+
+/// The P-Grid paper's exponent.
+const ZIPF_THETA: f64 = 0.8614;
+/// The paper gives no domain. Ours has at least this many ranks for each key: 16 bits for its 3,840.
+const ZIPF_SPARSITY: usize = 16;
+
+/// How generated keys are spread.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum Distribution {
+    /// Eight random bytes.
+    Uniform,
+    /// Four bytes, small numbers being far likelier, as in the P-Grid paper.
+    #[default]
+    Zipf,
+    /// Timestamped ids, each greater than the last.
+    Ascending,
+}
+
+/// The keys that a simulation stores. Each key's value is the key itself.
+#[derive(Clone, Debug)]
+pub struct Workload(Source);
+
+#[derive(Clone, Debug)]
+enum Source {
+    Generated(Distribution, usize),
+    Given { keys: Arc<[Key]>, duplicates: usize, empty: usize },
+}
+
+impl Workload {
+    /// `items` distinct keys, drawn from the simulation's seed.
+    pub fn generated(distribution: Distribution, items: usize) -> Self {
+        Self(Source::Generated(distribution, items))
+    }
+
+    /// These keys in this order, less any repeats.
+    pub fn from_keys<K: Into<Key>>(keys: impl IntoIterator<Item = K>) -> Self {
+        Self::given(keys.into_iter().map(Into::into).collect(), 0)
+    }
+
+    /// The keys in a file: one a line, or those in `column` of a CSV or TSV table.
+    pub fn from_file(
+        path: impl AsRef<Path>,
+        column: Option<&str>,
+        encoding: Encoding,
+    ) -> Result<Self, InputError> {
+        input::read_keys(path.as_ref(), column, encoding).map(|(keys, empty)| Self::given(keys, empty))
+    }
+
+    /// How many keys were left out as repeats.
+    pub fn duplicates(&self) -> usize {
+        if let Source::Given { duplicates, .. } = self.0 { duplicates } else { 0 }
+    }
+
+    /// How many rows of a table were left out for having no key.
+    pub fn empty_rows(&self) -> usize {
+        if let Source::Given { empty, .. } = self.0 { empty } else { 0 }
+    }
+
+    pub(crate) fn len(&self) -> usize {
+        match &self.0 {
+            Source::Generated(_, items) => *items,
+            Source::Given { keys, .. } => keys.len(),
+        }
+    }
+
+    pub(crate) fn keys(&self, seed: u64) -> Arc<[Key]> {
+        let (distribution, items) = match &self.0 {
+            Source::Generated(distribution, items) => (*distribution, *items),
+            Source::Given { keys, .. } => return keys.clone(),
+        };
+        let mut rng = Random::seed_from_u64(seed.rotate_left(17) ^ 0x6b65_7973);
+        let mut milliseconds: u64 = 1_767_225_600_000;
+        let draw = || -> Key {
+            match distribution {
+                Distribution::Uniform => rng.random::<[u8; 8]>().into(),
+                Distribution::Zipf => zipf_key(rng.random(), items).to_be_bytes().into(),
+                Distribution::Ascending => {
+                    milliseconds += rng.random_range(1..200);
+                    format!("{milliseconds}-{:04x}", rng.random::<u16>()).into()
+                }
+            }
+        };
+        let mut seen = BTreeSet::new();
+        std::iter::repeat_with(draw).filter(|key| seen.insert(key.clone())).take(items).collect()
+    }
+
+    fn given(mut keys: Vec<Key>, empty: usize) -> Self {
+        let (all, mut seen) = (keys.len(), BTreeSet::new());
+        keys.retain(|key| seen.insert(key.clone()));
+        Self(Source::Given { duplicates: all - keys.len(), keys: keys.into(), empty })
+    }
+}
+
+/// Inverts the distribution whose density at `rank` is proportional to `rank^-θ`.
+fn zipf_key(uniform: f64, items: usize) -> u32 {
+    let bits = (ZIPF_SPARSITY * items).next_power_of_two().ilog2().clamp(16, 32);
+    let exponent = 1.0 - ZIPF_THETA;
+    let top = f64::from(bits).exp2().powf(exponent);
+    let rank = (1.0 + uniform * (top - 1.0)).powf(exponent.recip()) as u32;
+    (rank - 1) << (32 - bits)
+}

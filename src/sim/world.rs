@@ -1,0 +1,265 @@
+//! All the peers of a run, and the levers that a scenario pulls: start, crash, cut off, ask.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::{Arc, mpsc};
+use std::thread::{self, JoinHandle};
+
+use rand::{RngExt, SeedableRng};
+
+use super::network::{Network, ROUND};
+use super::shard::{EPOCH, Exchange, Scheduled, Shard};
+use super::tally::Tally;
+use crate::key::{Bytes, Key};
+use crate::peer::{Core, Event, Micros, Request, Setup, Start, Ticket};
+use crate::routing::PeerId;
+use crate::rules::{Random, Rules};
+use crate::store::{Entry, Record, Stamp, Store};
+
+/// The stamp of keys that are there from the start: older than any clock.
+pub(super) const BEGINNING: Stamp = EPOCH - 3600 * ROUND;
+const SEEDS: usize = 3;
+
+type Job = Box<dyn FnOnce(&mut Shard) + Send>;
+
+pub(crate) struct World {
+    pub rules: Rules,
+    /// For the scenario's own choices. Peers have theirs.
+    pub rng: Random,
+    /// Since the start.
+    pub total: Tally,
+    /// New peers take these in turn.
+    pub capacities: Vec<f64>,
+    /// A new peer's clock is off by up to this, either way.
+    pub max_skew: Micros,
+    shards: Vec<(mpsc::Sender<Job>, JoinHandle<()>)>,
+    network: Network,
+    now: Micros,
+    /// Sorted.
+    live: Vec<PeerId>,
+    leaving: BTreeSet<PeerId>,
+    /// Of the peers that are live or may restart.
+    machines: BTreeMap<PeerId, Machine>,
+    next_peer: u64,
+    next_ticket: Ticket,
+}
+
+#[derive(Clone, Copy)]
+struct Machine {
+    capacity: f64,
+    skew: i64,
+}
+
+impl World {
+    pub(crate) fn new(rules: Rules, seed: u64, threads: usize) -> Self {
+        let exchange = Arc::new(Exchange::new(threads));
+        let start_shard = |index| {
+            let (exchange, (sender, jobs)) = (exchange.clone(), mpsc::channel::<Job>());
+            let log = tracing::dispatcher::get_default(Clone::clone);
+            let run = move || {
+                let _log = tracing::dispatcher::set_default(&log);
+                let mut shard = Shard::new(index, exchange);
+                jobs.into_iter().for_each(|job| job(&mut shard));
+            };
+            (sender, thread::spawn(run))
+        };
+        Self {
+            rules,
+            rng: Random::seed_from_u64(seed),
+            total: Tally::default(),
+            capacities: vec![1.0],
+            max_skew: 0,
+            shards: (0..threads).map(start_shard).collect(),
+            network: Network::default(),
+            now: 0,
+            live: Vec::new(),
+            leaving: BTreeSet::new(),
+            machines: BTreeMap::new(),
+            next_peer: 0,
+            next_ticket: 0,
+        }
+    }
+
+    pub(crate) fn round(&self) -> u64 {
+        self.now / ROUND
+    }
+
+    pub(crate) fn live(&self) -> &[PeerId] {
+        &self.live
+    }
+
+    /// How many peers were asked to leave and are still here.
+    pub(crate) fn leaving(&self) -> usize {
+        self.leaving.len()
+    }
+
+    /// A random live peer, and one that is staying if that is easily had.
+    pub(crate) fn any_peer(&mut self) -> Option<PeerId> {
+        let mut pick = || self.live.get(self.rng.random_range(0..self.live.len().max(1))).copied();
+        (0..64)
+            .filter_map(|_| pick())
+            .find(|peer| !self.leaving.contains(peer))
+            .or(self.live.first().copied())
+    }
+
+    pub(crate) fn change_network(&mut self, change: impl FnOnce(&mut Network)) {
+        change(&mut self.network);
+        for shard in 0..self.shards.len() {
+            let network = self.network.clone();
+            self.post(shard, move |shard| shard.set_network(network));
+        }
+    }
+
+    /// Starts a peer that holds `items` and knows a few random live peers.
+    pub(crate) fn spawn(&mut self, start: Start, items: Vec<(Key, Bytes)>) -> PeerId {
+        let seeds = (0..SEEDS).filter_map(|_| self.any_peer()).collect();
+        self.spawn_knowing(start, items, seeds)
+    }
+
+    pub(crate) fn spawn_knowing(
+        &mut self,
+        start: Start,
+        items: Vec<(Key, Bytes)>,
+        seeds: Vec<PeerId>,
+    ) -> PeerId {
+        let id = PeerId(self.next_peer);
+        self.next_peer += 1;
+        let skew = self.rng.random_range(0..=2 * self.max_skew) as i64 - self.max_skew as i64;
+        self.machines
+            .insert(id, Machine { capacity: self.capacities[id.0 as usize % self.capacities.len()], skew });
+        let space = self.rules.key_space();
+        self.boot(id, seeds, move |_| {
+            let mut store = Store::in_memory();
+            for (key, value) in items {
+                store.merge(&Entry {
+                    key: space.position(&key),
+                    record: Record { stamp: BEGINNING, value: Some(value) },
+                });
+            }
+            Some((start, store))
+        });
+        id
+    }
+
+    /// Stops a peer without warning. With `keep_disk` it can [`restart`](Self::restart).
+    pub(crate) fn crash(&mut self, id: PeerId, keep_disk: bool) {
+        self.mark_gone(id, keep_disk);
+        self.post(id.0 as usize, move |shard| shard.crash(id, keep_disk));
+    }
+
+    pub(crate) fn restart(&mut self, id: PeerId) {
+        let resume = move |shard: &mut Shard| {
+            shard.take_disk(id).map(|(saved, store)| (Start::Resume(Box::new(saved)), store))
+        };
+        self.boot(id, Vec::new(), resume);
+    }
+
+    pub(crate) fn leave(&mut self, id: PeerId) {
+        self.leaving.insert(id);
+        self.deliver(id, 0, Event::Leave);
+    }
+
+    pub(crate) fn pause(&mut self, paused: bool) {
+        self.live.clone().into_iter().for_each(|id| self.deliver(id, 0, Event::Pause(paused)));
+    }
+
+    /// Has `peer` take `request` at a random moment of the next round. Returns that moment too.
+    pub(crate) fn ask(&mut self, peer: PeerId, request: Request) -> (Ticket, Micros) {
+        let (ticket, delay) = (self.next_ticket, self.rng.random_range(0..ROUND));
+        self.deliver(peer, delay, Event::Request(ticket, request));
+        (ticket, self.now + delay)
+    }
+
+    /// Runs one round, and returns what happened in it.
+    pub(crate) fn step(&mut self) -> Tally {
+        self.now += ROUND;
+        let (end, mut round) = (self.now, Tally::default());
+        for mut tally in self.gather(move |shard| shard.run_until(end)) {
+            round.add_counts(&tally);
+            round.answers.append(&mut tally.answers);
+            round.left.append(&mut tally.left);
+        }
+        round.answers.sort_by_key(|&(at, ticket, _)| (at, ticket));
+        round.left.sort();
+        round.left.iter().for_each(|&id| self.mark_gone(id, false));
+        self.total.add_counts(&round);
+        round
+    }
+
+    /// The global view: what `look` makes of each live peer, in order of id.
+    pub(crate) fn inspect<T: Send + 'static>(
+        &self,
+        look: impl Fn(&Core) -> T + Send + Sync + 'static,
+    ) -> Vec<T> {
+        let look = Arc::new(look);
+        let mut seen: Vec<(PeerId, T)> =
+            self.gather(move |shard| shard.inspect(look.clone())).into_iter().flatten().collect();
+        seen.sort_by_key(|&(id, _)| id);
+        seen.into_iter().map(|(_, result)| result).collect()
+    }
+
+    fn boot(
+        &mut self,
+        id: PeerId,
+        seeds: Vec<PeerId>,
+        begin: impl FnOnce(&mut Shard) -> Option<(Start, Store)> + Send + 'static,
+    ) {
+        let (Some(&Machine { capacity, skew }), Err(at)) =
+            (self.machines.get(&id), self.live.binary_search(&id))
+        else {
+            return;
+        };
+        self.live.insert(at, id);
+        let (rules, random_seed, now) = (self.rules.clone(), self.rng.random(), self.now);
+        self.post(id.0 as usize, move |shard| {
+            if let Some((start, store)) = begin(shard) {
+                shard.spawn(
+                    Setup { id, rules, start, store, seeds, capacity, round: ROUND, random_seed },
+                    now,
+                    skew,
+                );
+            }
+        });
+    }
+
+    fn mark_gone(&mut self, id: PeerId, may_return: bool) {
+        if let Ok(at) = self.live.binary_search(&id) {
+            self.live.remove(at);
+        }
+        if !may_return {
+            self.leaving.remove(&id);
+            self.machines.remove(&id);
+        }
+    }
+
+    fn deliver(&mut self, to: PeerId, delay: Micros, event: Event) {
+        let scheduled =
+            Scheduled { at: self.now + delay, cause: (u32::MAX, self.next_ticket as u32), to, event };
+        self.next_ticket += 1;
+        self.post(to.0 as usize, move |shard| shard.schedule(scheduled));
+    }
+
+    fn post(&self, shard: usize, job: impl FnOnce(&mut Shard) + Send + 'static) {
+        self.shards[shard % self.shards.len()]
+            .0
+            .send(Box::new(job))
+            .expect("a shard runs until the world is dropped");
+    }
+
+    fn gather<T: Send + 'static>(&self, job: impl Fn(&mut Shard) -> T + Clone + Send + 'static) -> Vec<T> {
+        let (sender, results) = mpsc::channel();
+        for shard in 0..self.shards.len() {
+            let (job, sender) = (job.clone(), sender.clone());
+            self.post(shard, move |shard| drop(sender.send(job(shard))));
+        }
+        drop(sender);
+        results.into_iter().collect()
+    }
+}
+
+impl Drop for World {
+    fn drop(&mut self) {
+        // A shard ends when its channel closes.
+        let threads: Vec<JoinHandle<()>> = self.shards.drain(..).map(|(_, thread)| thread).collect();
+        threads.into_iter().for_each(|thread| drop(thread.join()));
+    }
+}

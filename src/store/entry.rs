@@ -1,0 +1,106 @@
+//! Versioned values, and the sums that stand for many of them.
+
+use std::ops::{AddAssign, SubAssign};
+
+use serde::{Deserialize, Serialize};
+use xxhash_rust::xxh3::xxh3_64_with_seed;
+
+use crate::key::{Bytes, Key};
+
+/// A reading of the hybrid logical clock, in microseconds.
+pub(crate) type Stamp = u64;
+
+/// What is stored under a key. Of two records the greater wins: the later one, and on a tie the
+/// greater value. Merging is therefore commutative, associative and idempotent, which is what lets
+/// replicas exchange records in any order, any number of times.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub(crate) struct Record {
+    pub stamp: Stamp,
+    /// `None` is a tombstone: the key was deleted.
+    pub value: Option<Bytes>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Entry {
+    pub key: Key,
+    pub record: Record,
+}
+
+impl Record {
+    pub(crate) fn size(&self, key: &Key) -> usize {
+        key.len() + self.value.as_ref().map_or(0, |value| value.len())
+    }
+
+    pub(crate) fn fingerprint(&self, key: &Key) -> u64 {
+        let of_key = xxh3_64_with_seed(key, self.stamp);
+        self.value.as_ref().map_or(of_key, |value| xxh3_64_with_seed(value, of_key))
+    }
+}
+
+/// What a peer's load is counted in.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) enum LoadUnit {
+    #[default]
+    Keys,
+    Bytes,
+}
+
+/// The size and digest of a set of entries. Equal summaries mean equal sets.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Summary {
+    pub keys: u64,
+    pub tombstones: u64,
+    /// Of live keys and their values.
+    pub bytes: u64,
+    pub digest: u64,
+}
+
+impl Summary {
+    pub(crate) fn of(key: &Key, record: &Record) -> Self {
+        let live = u64::from(record.value.is_some());
+        Self {
+            keys: live,
+            tombstones: 1 - live,
+            bytes: live * record.size(key) as u64,
+            digest: record.fingerprint(key),
+        }
+    }
+
+    pub(crate) fn entries(&self) -> u64 {
+        self.keys.saturating_add(self.tombstones)
+    }
+
+    pub(crate) fn load(&self, unit: LoadUnit) -> u64 {
+        match unit {
+            LoadUnit::Keys => self.keys,
+            LoadUnit::Bytes => self.bytes,
+        }
+    }
+}
+
+impl AddAssign for Summary {
+    fn add_assign(&mut self, other: Self) {
+        self.keys += other.keys;
+        self.tombstones += other.tombstones;
+        self.bytes += other.bytes;
+        self.digest ^= other.digest;
+    }
+}
+
+impl SubAssign for Summary {
+    fn sub_assign(&mut self, other: Self) {
+        // Saturating, because a failing disk can leave the index and the data apart.
+        self.keys = self.keys.saturating_sub(other.keys);
+        self.tombstones = self.tombstones.saturating_sub(other.tombstones);
+        self.bytes = self.bytes.saturating_sub(other.bytes);
+        self.digest ^= other.digest;
+    }
+}
+
+impl std::iter::Sum for Summary {
+    fn sum<I: Iterator<Item = Self>>(summaries: I) -> Self {
+        let mut total = Self::default();
+        summaries.for_each(|summary| total += summary);
+        total
+    }
+}

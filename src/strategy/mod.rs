@@ -1,0 +1,78 @@
+//! Facts and actions, a module for each paper, and the rule files that are built in.
+
+mod adaptive;
+mod common;
+mod facts;
+mod migration;
+mod pgrid;
+
+use std::fs::File;
+use std::io::Read;
+use std::path::Path;
+
+use crate::rules::{Catalog, MAX_FILE_LEN, RuleError, Rules, unknown};
+
+macro_rules! built_in {
+    ($($name:literal),*) => { [$(($name, include_str!(concat!("../../rules/", $name, ".toml")))),*] };
+}
+
+const BUILT_IN: &[(&str, &str)] = &built_in!["pgrid", "pgrid-eager", "pgrid-paper"];
+
+impl Catalog {
+    /// Every event, fact and action that comes with the crate.
+    pub fn standard() -> Self {
+        let mut catalog = Self::bare();
+        for register in
+            [facts::register, common::register, pgrid::register, migration::register, adaptive::register]
+        {
+            register(&mut catalog);
+        }
+        catalog
+    }
+}
+
+impl Rules {
+    /// The names of the built-in rule sets. The first is the default.
+    pub fn built_in_names() -> impl Iterator<Item = &'static str> {
+        BUILT_IN.iter().map(|&(name, _)| name)
+    }
+
+    /// The built-in rule set `name`.
+    pub fn built_in(name: &str) -> Result<Self, RuleError> {
+        let found = BUILT_IN.iter().find(|&&(known, _)| known == name);
+        let (_, text) =
+            found.ok_or_else(|| RuleError::new(unknown("rule set", name, Self::built_in_names())))?;
+        Self::parse(name, text, &Catalog::standard())
+    }
+
+    /// The built-in rule set of this name, or else the rule file at this path.
+    pub fn open(name_or_path: impl AsRef<Path>) -> Result<Self, RuleError> {
+        let path = name_or_path.as_ref();
+        let name = path.to_string_lossy();
+        let looks_like_a_path = name.contains(['/', '\\', '.']) || path.is_file();
+        if !looks_like_a_path || Self::built_in_names().any(|known| known == name) {
+            return Self::built_in(&name);
+        }
+        let unreadable = |error| RuleError::new(format!("cannot read the rule file {name}: {error}"));
+        let mut bytes = Vec::new();
+        File::open(path)
+            .and_then(|file| file.take(MAX_FILE_LEN as u64 + 1).read_to_end(&mut bytes))
+            .map_err(unreadable)?;
+        // A byte-order mark overrides the encoding, for files saved as UTF-16.
+        let (text, _, malformed) = encoding_rs::UTF_8.decode(&bytes);
+        if bytes.len() > MAX_FILE_LEN {
+            return Err(RuleError::too_long(&name));
+        }
+        if malformed {
+            let at = text.find(char::REPLACEMENT_CHARACTER).unwrap_or(0);
+            return Err(RuleError::at(&name, &text, at, "this is not UTF-8; save the file as UTF-8"));
+        }
+        Self::parse(&name, &text, &Catalog::standard())
+    }
+}
+
+impl Default for Rules {
+    fn default() -> Self {
+        Self::built_in(BUILT_IN[0].0).expect("the built-in rule files are tested")
+    }
+}
