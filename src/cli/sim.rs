@@ -56,6 +56,9 @@ pub(super) struct SetupArgs {
     /// Threads to simulate on; the result does not depend on it
     #[arg(long, value_name = "N", default_value_t = 1)]
     threads: usize,
+    /// Skip construction: start from ranges of equal load, with full routing tables
+    #[arg(long)]
+    ready_made: bool,
     /// Give up if the overlay has not settled after this many rounds
     #[arg(long, value_name = "N", default_value_t = 3000)]
     max_rounds: u64,
@@ -132,6 +135,7 @@ impl SetupArgs {
             .threads(self.threads)
             .max_rounds(self.max_rounds)
             .lookups(self.lookups)
+            .ready_made(self.ready_made)
             .ingest(self.ingest)
             .rate(self.rate)
             .loss(self.loss)
@@ -157,6 +161,14 @@ impl SetupArgs {
             if left_out > 0 {
                 eprintln!("note: {}: {what} left out: {}", path.display(), count(left_out));
             }
+        }
+        let padded = workload.keys(0).iter().filter(|key| key.trim_ascii().len() < key.len()).count();
+        if padded > 0 {
+            eprintln!(
+                "note: {}: keys that start or end with a space, kept as they are: {}",
+                path.display(),
+                count(padded)
+            );
         }
         Ok(workload)
     }

@@ -42,22 +42,6 @@ impl KeySpace {
     }
 }
 
-impl Key {
-    /// The boundary at `point` of the 64-bit hash space.
-    pub(crate) fn at_point(point: u64) -> Self {
-        super::path::trimmed(&point.to_be_bytes())
-    }
-
-    /// The first 64 bits.
-    #[inline]
-    pub(crate) fn point(&self) -> u64 {
-        let mut head = [0; HASH_LEN];
-        let len = self.len().min(HASH_LEN);
-        head[..len].copy_from_slice(&self[..len]);
-        u64::from_be_bytes(head)
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -65,7 +49,7 @@ mod tests {
     #[test]
     fn hashed_positions_never_change() {
         // The published XXH3 value of the empty input. Stored data depends on it.
-        assert_eq!(KeySpace::Hashed.position(&"".into()).point(), 0x2d06_8005_38d3_94c2);
+        assert_eq!(hex::encode(KeySpace::Hashed.position(&"".into())), "2d06800538d394c2");
         assert_eq!(KeySpace::Hashed.key(&KeySpace::Hashed.position(&"a".into())), "a".into());
     }
 }

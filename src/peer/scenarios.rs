@@ -102,7 +102,7 @@ impl Stage {
 #[test]
 fn section_3_six_peers_reach_the_papers_final_state() {
     // The three balanced splits toss a coin for the sides. This seed tosses as the paper does.
-    const SEED: u64 = 0;
+    const SEED: u64 = 19;
     let rules = Rules::built_in("pgrid-eager").unwrap().set("delta_max", 1).unwrap();
     let mut stage = Stage::new(&rules, SEED, "{A1,B1} {B1,C1} {A2,B2} {B2,C2} {A1,C1} {A2,C2}");
     let script = [

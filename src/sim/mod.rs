@@ -76,6 +76,7 @@ pub struct Simulation {
     pub(crate) peers: usize,
     pub(crate) seed: u64,
     threads: usize,
+    ready_made: bool,
     ingest: bool,
     rate: Option<usize>,
     loss: f64,
@@ -106,6 +107,7 @@ impl Simulation {
             peers: 256,
             seed: 1,
             threads: 1,
+            ready_made: false,
             ingest: false,
             rate: None,
             loss: 0.0,
@@ -130,6 +132,8 @@ impl Simulation {
         seed: u64,
         /// How many threads to use. It does not change the result.
         threads: usize,
+        /// Whether to skip construction, and start from ranges of equal load with full routing tables.
+        ready_made: bool,
         /// Whether to insert the keys in order into a running overlay, instead of dealing them.
         ingest: bool,
         /// Keys ingested in a round. By default a thousandth of them.
@@ -167,7 +171,13 @@ impl Simulation {
         let keys = self.workload.keys(self.seed);
         let mut run = Run::new(self.world(), keys.to_vec());
         run.watch = Some(&mut watch);
-        run.deal(self.peers, if self.ingest { Vec::new() } else { keys.to_vec() });
+        let stored = if self.ingest { &[][..] } else { &keys };
+        if self.ready_made {
+            let layout = ready_made::even_layout(&self.rules, self.peers, stored);
+            ready_made::populate(&mut run.world, &layout, stored);
+        } else {
+            run.deal(self.peers, stored.to_vec());
+        }
         run.settle(self.max_rounds);
         if self.ingest {
             run.phase = "ingest";

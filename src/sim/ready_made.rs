@@ -1,14 +1,13 @@
 //! Overlays that start finished, for experiments that are not about construction.
 
 use rand::RngExt;
-use rand::seq::IndexedRandom;
 
 use super::World;
 use super::world::BEGINNING;
-use crate::key::{Key, Path, Range, common_bits};
+use crate::key::{Key, Range, common_bits, shortest_between};
 use crate::peer::Start;
 use crate::routing::PeerId;
-use crate::rules::Random;
+use crate::rules::Rules;
 
 /// Starts `owners` peers on each range, with its keys and a full routing table. The ranges must
 /// tile the key space in order, and `world` must be empty.
@@ -47,6 +46,21 @@ pub(crate) fn populate(world: &mut World, layout: &[(Range, usize)], keys: &[Key
     }
 }
 
+/// Ranges with equally many of `keys`, and `peers` shared among them in groups of `replicas`.
+pub(crate) fn even_layout(rules: &Rules, peers: usize, keys: &[Key]) -> Vec<(Range, usize)> {
+    let mut positions: Vec<Key> = keys.iter().map(|key| rules.key_space().position(key)).collect();
+    positions.sort_unstable();
+    let count = (peers / rules.settings().replicas).min(keys.len()).max(1);
+    let start = |nth: usize| {
+        let first = nth * positions.len() / count;
+        if nth == 0 { Key::default() } else { shortest_between(&positions[first - 1], &positions[first]) }
+    };
+    let range = |nth: usize| Range::new(start(nth), (nth + 1 < count).then(|| start(nth + 1)));
+    (0..count)
+        .filter_map(|nth| Some((range(nth)?, peers / count + usize::from(nth < peers % count))))
+        .collect()
+}
+
 /// The runs of ranges that make up each level of the table of range number `at`.
 fn levels(layout: &[(Range, usize)], at: usize) -> Vec<std::ops::Range<usize>> {
     let shared = |(range, _): &(Range, usize)| common_bits(range.start(), layout[at].0.start());
@@ -60,22 +74,4 @@ fn levels(layout: &[(Range, usize)], at: usize) -> Vec<std::ops::Range<usize>> {
         spans.push(std::mem::replace(&mut high, end)..end);
     }
     spans
-}
-
-/// The P-Grid paper's synthetic overlay: a trie grown by splitting random leaves until it has
-/// `paths`, each with a number of replicas drawn from `replicas`.
-pub(crate) fn random_trie(
-    paths: usize,
-    replicas: std::ops::RangeInclusive<usize>,
-    rng: &mut Random,
-) -> Vec<(Range, usize)> {
-    let mut leaves = vec![Path::default()];
-    while leaves.len() < paths {
-        // Shallow leaves are likelier, which keeps the partition "almost uniform" as the paper's is.
-        let indices: Vec<usize> = (0..leaves.len()).collect();
-        let &at = indices.choose_weighted(rng, |&at| (-(leaves[at].len() as f64)).exp2()).unwrap_or(&0);
-        let children = [false, true].map(|bit| leaves[at].child(bit));
-        leaves.splice(at..=at, children.into_iter().flatten());
-    }
-    leaves.iter().map(|leaf| (leaf.range(), rng.random_range(replicas.clone()))).collect()
 }

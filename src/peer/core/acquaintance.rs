@@ -123,11 +123,6 @@ impl Core {
         self.drop_mate(peer);
     }
 
-    /// The peers that were given up on lately.
-    pub(crate) fn missing(&self) -> impl Iterator<Item = PeerId> {
-        self.detector.missing()
-    }
-
     /// Files `card` among the mates, the references, or both.
     pub(super) fn file(&mut self, card: &Arc<Card>, first_hand: bool) {
         if card.id == self.id || self.mates.get(card.id).is_some_and(|mate| mate.card.version > card.version)
