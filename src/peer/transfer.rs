@@ -273,7 +273,9 @@ pub(super) fn serve(core: &mut Core, to: PeerId, pull: Pull) {
         Have::Few(prints) => prints,
         Have::Many(theirs) => {
             let ours = core.store.summary(&range);
-            if ours != *theirs && !is_few(&ours) {
+            // Halving pays if it soon lets the receiver list what it has.
+            let nearly_few = ours.entries() > 1 && theirs.entries() <= 4 * FEW;
+            if ours != *theirs && (nearly_few || !is_few(&ours)) {
                 chunk.parts = divide(core, &range, ours.entries());
             }
             if ours == *theirs || !chunk.parts.is_empty() {

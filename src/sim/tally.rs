@@ -39,6 +39,11 @@ impl Tally {
         other.fired.iter().enumerate().for_each(|(rule, &firings)| self.add_firings(rule, firings));
     }
 
+    #[cfg(test)]
+    pub(crate) fn reassignments(&self) -> u64 {
+        self.fired.iter().map(|&(_, reassigned)| reassigned).sum()
+    }
+
     fn add_firings(&mut self, rule: usize, (fired, reassigned): (u64, u64)) {
         if self.fired.len() <= rule {
             self.fired.resize(rule + 1, (0, 0));

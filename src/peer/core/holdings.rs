@@ -85,22 +85,24 @@ impl Core {
 
     /// Stores entries that another peer sent for balance or repair.
     pub(in crate::peer) fn take_in(&mut self, entries: &[Entry], from_stale_peer: bool) {
-        if entries.is_empty() {
-            return;
-        }
-        let mut bytes = 0;
+        let (mut count, mut bytes) = (0, 0);
         for entry @ Entry { key, record } in entries {
-            bytes += record.size(key) as u64;
             let before_horizon = record.stamp < self.lineage.horizon && !self.lost.contains(key);
-            let collected_tombstone = || record.value.is_none() && self.store.get(key).is_none();
+            if before_horizon && record.value.is_none() && self.store.get(key).is_none() {
+                // We collected this tombstone a moment before the sender will.
+                continue;
+            }
+            (count, bytes) = (count + 1, bytes + record.size(key) as u64);
             // If we lack such a value, it was deleted and its tombstone is gone.
-            let disbelieved = from_stale_peer && record.value.is_some();
-            if self.card.holds(key) && !(before_horizon && (disbelieved || collected_tombstone())) {
+            let disbelieved = before_horizon && from_stale_peer && record.value.is_some();
+            if self.card.holds(key) && !disbelieved {
                 self.store.merge(entry);
             }
         }
-        self.calm_since = self.clock.now();
-        self.effects.push(Effect::Received { entries: entries.len() as u64, bytes });
+        if count > 0 {
+            self.calm_since = self.clock.now();
+            self.effects.push(Effect::Received { entries: count, bytes });
+        }
     }
 
     /// Makes `card` ours, with its surplus and version brought up to date, and tells those concerned.

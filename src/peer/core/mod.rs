@@ -82,6 +82,13 @@ impl Core {
         self.rules.settings().majority().min(self.peak)
     }
 
+    /// How many things the peer remembers.
+    #[cfg(test)]
+    pub(crate) fn footprint(&self) -> usize {
+        let peers = self.mates.cards().len() + self.seeds.len() + self.detector.suspects().len();
+        peers + self.table.all().len() + self.lost.iter().len() + self.store.total().entries() as usize
+    }
+
     pub(super) fn view(&mut self) -> View {
         let summary = self.summary();
         let load = summary.load(self.rules.settings().load_unit) as f64;

@@ -1,7 +1,12 @@
 //! Whole overlays, run until they settle.
 
+mod balance;
+mod faults;
+mod field;
+mod history;
 mod paper;
 mod queries;
+mod trial;
 
 use super::*;
 use crate::key::Key;

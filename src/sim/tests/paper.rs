@@ -66,11 +66,11 @@ fn section_5_migration_halves_the_variance_of_ten_paths() {
 #[ignore = "takes minutes"]
 fn section_5_migration_evens_out_larger_tries() {
     for (paths, bound) in [(10, 0.5), (20, 0.5), (40, 1.0), (80, 1.0)] {
-        for seed in 1..=3 {
-            let left = variance_left_by_migration(paths, seed);
-            println!("{paths} paths, seed {seed}: {left:.2} of the variance is left");
-            assert!(left < bound, "{paths} paths, seed {seed}: {left}");
-        }
+        // As in the paper's Figure 2: the mean of five simulations.
+        let each: Vec<f64> = (1..=5).map(|seed| variance_left_by_migration(paths, seed)).collect();
+        let left = each.iter().sum::<f64>() / 5.0;
+        println!("{paths} paths: {left:.2} of the variance is left, {each:.2?}");
+        assert!(left < bound, "{paths} paths, seeds 1 to 5: {each:?}");
     }
 }
 
