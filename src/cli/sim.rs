@@ -11,7 +11,7 @@ use super::rules::{self, Override};
 use super::style::{count, spinner};
 use super::{Failure, summary};
 use crate::rules::Rules;
-use crate::sim::{Distribution, Encoding, Incident, Simulation, Workload};
+use crate::sim::{Distribution, Encoding, Incident, Simulation, Values, Workload};
 
 /// How long restarted peers are down, and how long churn lasts.
 const DOWN_ROUNDS: u64 = 20;
@@ -79,8 +79,11 @@ pub(super) struct SetupArgs {
     #[arg(long, value_name = "N", help_heading = "Keys")]
     items: Option<usize>,
     /// How generated keys are spread
-    #[arg(long, value_name = "KIND", default_value = "zipf", value_parser = distribution(), help_heading = "Keys")]
+    #[arg(long, value_name = "KIND", default_value = "zipf", value_parser = named::<Distribution>(&["zipf", "uniform", "ascending"]), help_heading = "Keys")]
     distribution: Distribution,
+    /// What is stored: the key, or a Pareto weight in a value of that size, or of an independent one
+    #[arg(long, value_name = "KIND", default_value = "key", value_parser = named::<Values>(&["key", "weighted", "independent"]), help_heading = "Keys")]
+    values: Values,
     /// Insert the keys in order into a running overlay, instead of dealing them at the start
     #[arg(long, help_heading = "Keys")]
     ingest: bool,
@@ -114,9 +117,12 @@ pub(super) struct SetupArgs {
     crash: Option<f64>,
 }
 
-fn distribution() -> impl TypedValueParser<Value = Distribution> {
-    PossibleValuesParser::new(["zipf", "uniform", "ascending"])
-        .try_map(|name| serde_json::from_value(name.into()))
+/// One of `names`, spelt as in experiment files.
+fn named<T>(names: &'static [&'static str]) -> impl TypedValueParser<Value = T>
+where
+    T: serde::de::DeserializeOwned + Clone + Send + Sync + 'static,
+{
+    PossibleValuesParser::new(names).try_map(|name| serde_json::from_value(name.into()))
 }
 
 impl SetupArgs {
@@ -129,6 +135,7 @@ impl SetupArgs {
         ];
         let simulation = Simulation::new(rules)
             .workload(self.workload()?)
+            .values(self.values)
             .peers(self.peers)
             .capacities(self.capacities.clone())
             .seed(self.seed)

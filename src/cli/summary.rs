@@ -11,7 +11,11 @@ const WIDTH: usize = 64;
 pub(super) fn print(outcome: &Outcome, out: &mut impl Write) -> io::Result<()> {
     let report = outcome.report();
     let (load, replicas, lookups) = (&report.load, &report.replicas, &report.lookups);
-    let unit = if outcome.world.rules.settings().load_unit == LoadUnit::Keys { "keys" } else { "bytes" };
+    let unit = match outcome.world.rules.settings().load_unit {
+        LoadUnit::Keys => "keys",
+        LoadUnit::Bytes => "bytes",
+        LoadUnit::Weight => "weight",
+    };
     writeln!(
         out,
         "{}: {} peers, {} keys, seed {}",

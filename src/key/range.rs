@@ -116,6 +116,32 @@ impl Range {
         Self::new(self.start().clone(), Some(key.clone()))
     }
 
+    /// The key half-way through the range, for when there is no data to go by.
+    pub(crate) fn middle(&self) -> Option<Key> {
+        let len = self.start().len().max(self.end().map_or(0, |end| end.len())) + 1;
+        let byte =
+            |key: Option<&Key>, at: usize| key.and_then(|key| key.get(at)).map_or(0, |&byte| u32::from(byte));
+        // Each digit of the sum, halved: its low bit is worth half a unit of the next.
+        let mut digits = vec![0; len];
+        digits[0] = if self.end().is_none() { 128 } else { 0 };
+        for at in 0..len - 1 {
+            let sum = byte(Some(self.start()), at) + byte(self.end(), at);
+            digits[at] += sum / 2;
+            digits[at + 1] += sum % 2 * 128;
+        }
+        for at in (1..len).rev() {
+            digits[at - 1] += digits[at] / 256;
+        }
+        let bytes: Vec<u8> = digits.into_iter().map(|digit| digit as u8).collect();
+        Some(bytes[..=bytes.iter().rposition(|&byte| byte != 0)?].into())
+    }
+
+    /// The share of the 64-bit hash space that the range covers.
+    pub(crate) fn width(&self) -> f64 {
+        let end = self.end().map_or(1 << 64, |end| u128::from(end.point()));
+        (end - u128::from(self.start().point())) as f64 / 64f64.exp2()
+    }
+
     pub(crate) fn ends_before(&self, other: &Self) -> bool {
         self.end().is_some_and(|end| below(end, other.end()))
     }
@@ -137,5 +163,18 @@ impl<'de> Deserialize<'de> for Range {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         let (start, end) = Deserialize::deserialize(deserializer)?;
         Self::new(start, end).ok_or_else(|| de::Error::custom("a range that ends before it starts"))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_middle_is_half_way() {
+        let between = |start: &[u8], end: &[u8]| Range::new(start.into(), Some(end.into())).unwrap().middle();
+        assert_eq!(Range::all().middle(), Some([0x80].into()));
+        assert_eq!(Range::starting_at([0xff].into()).middle(), Some([0xff, 0x80].into()));
+        assert_eq!(between(&[1, 0xff], &[2, 0x03]), Some([2, 1].into()));
     }
 }

@@ -42,6 +42,21 @@ impl KeySpace {
     }
 }
 
+impl Key {
+    /// The boundary at `point` of the 64-bit hash space.
+    pub(crate) fn at_point(point: u64) -> Self {
+        super::path::trimmed(&point.to_be_bytes())
+    }
+
+    /// The first 64 bits.
+    pub(crate) fn point(&self) -> u64 {
+        let mut head = [0; HASH_LEN];
+        let len = self.len().min(HASH_LEN);
+        head[..len].copy_from_slice(&self[..len]);
+        u64::from_be_bytes(head)
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

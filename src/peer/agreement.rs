@@ -53,8 +53,8 @@ impl Agreement {
     pub(super) fn receive(&mut self, core: &mut Core, from: PeerId, id: Id, word: Word) {
         let promised = core.promise.is_some_and(|(proposer, promised, _)| (proposer, promised) == (from, id));
         match word {
-            Word::Propose(ranges) => {
-                let accept = ranges == core.card.ranges && (promised || !core.is_busy());
+            Word::Propose(assumed) => {
+                let accept = assumed.owns_the_same_as(&core.card) && (promised || !core.is_busy());
                 if accept {
                     core.promise = Some((from, id, core.clock.now()));
                 }
@@ -122,12 +122,12 @@ impl Agreement {
 
     fn commit(&mut self, core: &mut Core, proposal: Proposal) {
         let version = core.clock.stamp();
-        let card_after = |Assignment { card, ranges }: Assignment| {
-            if ranges == card.ranges {
+        let card_after = |Assignment { card, ranges, marks }: Assignment| {
+            if ranges == card.ranges && marks == card.marks {
                 return card;
             }
             let surplus = RangeSet::from_iter(card.held().cloned()).minus(&ranges);
-            Arc::new(Card { version, ranges, surplus, ..*card })
+            Arc::new(Card { version, ranges, marks, surplus, ..*card })
         };
         let cards: Arc<[Arc<Card>]> = proposal.assignments.into_iter().map(card_after).collect();
         let unconfirmed = cards.iter().map(|card| card.id).collect();
@@ -150,7 +150,7 @@ impl Proposal {
         for Assignment { card, .. } in
             self.assignments.iter().filter(|party| self.undecided.contains(&party.card.id))
         {
-            core.send(card.id, Message::Agreement(self.id, Word::Propose(card.ranges.clone())));
+            core.send(card.id, Message::Agreement(self.id, Word::Propose(card.clone())));
         }
     }
 }
@@ -164,9 +164,9 @@ impl Commit {
 }
 
 fn apply(core: &mut Core, cards: &[Arc<Card>]) {
-    let ours = cards.iter().find(|card| card.id == core.id && card.ranges != core.card.ranges);
+    let ours = cards.iter().find(|card| card.id == core.id && !card.owns_the_same_as(&core.card));
     if let Some(ours) = ours {
-        core.own(ours.ranges.clone());
+        core.own(ours.ranges.clone(), ours.marks.clone());
     }
     cards.iter().for_each(|card| core.meet(card));
 }

@@ -7,11 +7,11 @@
 use rand::seq::{IndexedRandom, IteratorRandom};
 
 use super::average::EPOCH_ROUNDS;
-use super::message::{Gossip, Id, Invite, Message, Reply};
-use super::{Core, Effect, Micros};
+use super::message::{Gossip, Id, Invite, Message, Operation, Reply};
+use super::{Core, Effect, Micros, lookup};
 use crate::key::{Key, Range, common_bits};
 use crate::routing::PeerId;
-use crate::rules::{EventId, Occasion, Survey, View};
+use crate::rules::{Addressee, EventId, Occasion, Survey, View};
 
 const MAX_PENDING: usize = 256;
 const SAMPLED_REFERENCES: usize = 6;
@@ -22,11 +22,15 @@ pub(super) struct Encounters {
     last_mate: u64,
     /// Counts through both sides of every own range.
     next_side: usize,
+    /// A visit got lost last round, so the next ones check each hop.
+    careful: bool,
 }
 
 struct Invitation {
     id: Id,
-    host: PeerId,
+    /// Unknown for a visit, which goes to whoever owns a key.
+    host: Option<PeerId>,
+    focus: Key,
     event: EventId,
     forwards: usize,
     sent: Micros,
@@ -36,36 +40,42 @@ struct Invitation {
 impl Encounters {
     pub(super) fn round(&mut self, core: &mut Core) {
         let deadline = core.clock.now().saturating_sub(core.clock.beats(4));
+        self.careful = false;
         for unanswered in self.pending.extract_if(.., |invitation| invitation.sent < deadline) {
-            core.suspect(unanswered.host);
+            match unanswered.host {
+                Some(host) => core.suspect(host),
+                None => self.careful = true,
+            }
         }
         if let Some(host) = core.contacts.take_oldest() {
             renew_average(core);
             let gossip = Gossip { contacts: core.contacts.offer(&mut core.rng), share: core.average.share() };
-            self.invite(core, host, EventId::INVITE, 0, None, Some(gossip));
+            self.invite(core, Some(host), EventId::INVITE, 0, None, Some(gossip));
         }
         if let Some(mate) = core.mates.after(PeerId(self.last_mate)) {
             self.last_mate = mate.0;
-            self.invite(core, mate, EventId::REPLICA, 0, None, None);
+            self.invite(core, Some(mate), EventId::REPLICA, 0, None, None);
         }
         if let Some((neighbour, boundary)) = self.next_neighbour(core) {
-            self.invite(core, neighbour, EventId::NEIGHBOUR, 0, Some(boundary), None);
+            self.invite(core, Some(neighbour), EventId::NEIGHBOUR, 0, Some(boundary), None);
         }
     }
 
     /// Sends an invitation that a rule asked for.
-    pub(super) fn follow(&mut self, core: &mut Core, host: PeerId, event: &str, forwards: usize) {
+    pub(super) fn follow(&mut self, core: &mut Core, to: Addressee, event: &str, forwards: usize) {
         let within_bound = forwards <= core.rules.settings().max_forwards;
-        if let Some(event) = core.rules.event_named(event).filter(|_| within_bound) {
-            self.invite(core, host, event, forwards, None, None);
+        let Some(event) = core.rules.event_named(event).filter(|_| within_bound) else { return };
+        match to {
+            Addressee::Peer(host) => self.invite(core, Some(host), event, forwards, None, None),
+            Addressee::OwnerOf(key) => self.invite(core, None, event, forwards, Some(key), None),
         }
     }
 
-    /// Answers an invitation. Returns the occasion if it was a random meeting.
-    pub(super) fn host(&mut self, core: &mut Core, guest: PeerId, invite: Invite) -> Option<Occasion> {
+    /// Answers an invitation, and returns the event that it is for the host.
+    pub(super) fn host(&mut self, core: &mut Core, guest: PeerId, invite: Invite) -> (EventId, Occasion) {
         take_note(core, &invite.view);
         let view = core.view();
-        let random = invite.gossip.is_some();
+        let event = if invite.gossip.is_some() { EventId::INVITED } else { EventId::VISITED };
         let gossip = invite.gossip.map(|theirs| {
             renew_average(core);
             let contacts = core.contacts.offer(&mut core.rng);
@@ -88,7 +98,7 @@ impl Encounters {
             gossip,
         };
         core.send(guest, Message::Reply(Box::new(reply)));
-        random.then(|| Occasion { partner: Some(invite.view), ..Occasion::default() })
+        (event, Occasion { partner: Some(invite.view), focus: Some(invite.focus), ..Occasion::default() })
     }
 
     /// Takes the answer to an invitation, and returns the event that it stands for.
@@ -98,10 +108,9 @@ impl Encounters {
         host: PeerId,
         reply: Reply,
     ) -> Option<(EventId, Occasion)> {
-        let at = self
-            .pending
-            .iter()
-            .position(|invitation| invitation.id == reply.id && invitation.host == host)?;
+        let at = self.pending.iter().position(|invitation| {
+            invitation.id == reply.id && invitation.host.is_none_or(|asked| asked == host)
+        })?;
         let invitation = self.pending.swap_remove(at);
         let Reply { view, survey: theirs, mut references, referral, stranger, gossip, .. } = reply;
         take_note(core, &view);
@@ -111,7 +120,7 @@ impl Encounters {
             core.contacts.swap(&invitation.contacts_given, received);
             core.contacts.swap(&[], [host]);
         }
-        if invitation.event == EventId::NEIGHBOUR {
+        if invitation.event == EventId::NEIGHBOUR || invitation.host.is_none() {
             core.learn(std::mem::take(&mut references));
         }
         core.effects.push(Effect::Met);
@@ -119,16 +128,24 @@ impl Encounters {
             let unit = core.rules.settings().load_unit;
             Some([Survey::of(&core.store, core.card.range()?, unit), theirs])
         });
-        let forwards = invitation.forwards;
-        let occasion =
-            Occasion { partner: Some(view), forwards, surveys, references, referral, stranger, gap: None };
+        let (partner, forwards, focus) = (Some(view), invitation.forwards, Some(invitation.focus));
+        let occasion = Occasion {
+            partner,
+            forwards,
+            surveys,
+            references,
+            referral,
+            stranger,
+            focus,
+            ..Occasion::default()
+        };
         Some((invitation.event, occasion))
     }
 
     fn invite(
         &mut self,
         core: &mut Core,
-        host: PeerId,
+        host: Option<PeerId>,
         event: EventId,
         forwards: usize,
         boundary: Option<Key>,
@@ -139,12 +156,25 @@ impl Encounters {
         }
         let id = core.fresh_id();
         let contacts_given = gossip.as_ref().map(|gossip| gossip.contacts.clone()).unwrap_or_default();
-        self.pending.push(Invitation { id, host, event, forwards, sent: core.clock.now(), contacts_given });
+
         let near = boundary.is_some();
         let own_start = || core.card.ranges.choose(&mut core.rng).map(|range| range.start().clone());
         let focus = boundary.or_else(own_start).unwrap_or_default();
-        let invite = Invite { id, view: core.view(), focus, near, gossip };
-        core.send(host, Message::Invite(Box::new(invite)));
+        let sent = core.clock.now();
+        self.pending.push(Invitation {
+            id,
+            host,
+            focus: focus.clone(),
+            event,
+            forwards,
+            sent,
+            contacts_given,
+        });
+        let invite = Box::new(Invite { id, view: core.view(), focus, near, gossip });
+        match host {
+            Some(host) => core.send(host, Message::Invite(invite)),
+            None => lookup::dispatch(core, Operation::Visit(invite), self.careful),
+        }
     }
 
     fn next_neighbour(&mut self, core: &mut Core) -> Option<(PeerId, Key)> {

@@ -25,6 +25,12 @@ pub(super) fn locate(core: &mut Core, key: Key) {
     core.send(first.unwrap_or(core.id), Message::Lookup(lookup));
 }
 
+/// Sends a visit or a note toward the owner of its key, who may be this peer.
+pub(super) fn dispatch(core: &mut Core, operation: Operation, careful: bool) {
+    let lookup = Lookup { origin: core.id, id: 0, hops: 0, careful, via: None, operation };
+    core.send(core.id, Message::Lookup(Box::new(lookup)));
+}
+
 /// Forwards `lookup`, or returns it if it has arrived.
 pub(super) fn route(core: &mut Core, from: PeerId, mut lookup: Box<Lookup>) -> Option<Box<Lookup>> {
     let key = lookup.operation.key();
@@ -33,8 +39,9 @@ pub(super) fn route(core: &mut Core, from: PeerId, mut lookup: Box<Lookup>) -> O
         core.announce_to(from);
     }
     let locating = matches!(lookup.operation, Operation::Locate(_));
-    let arrived = if locating {
-        lookup.origin != core.id && core.card.owned_around(key).is_some()
+    let for_owner = locating || matches!(lookup.operation, Operation::Visit(_) | Operation::Note(..));
+    let arrived = if for_owner {
+        !(locating && lookup.origin == core.id) && core.card.owned_around(key).is_some()
     } else {
         core.serving.contains(key) && core.recovery.is_none()
     };
@@ -43,7 +50,7 @@ pub(super) fn route(core: &mut Core, from: PeerId, mut lookup: Box<Lookup>) -> O
     }
     // Sending it back would only bounce it, unless we have just corrected the sender.
     let avoided = [Some(from).filter(|_| !misled), Some(lookup.origin).filter(|_| locating)];
-    let (next, via) = next_hop(core, key, locating, avoided).filter(|_| lookup.hops < MAX_HOPS)?;
+    let (next, via) = next_hop(core, key, for_owner, avoided).filter(|_| lookup.hops < MAX_HOPS)?;
     (lookup.hops, lookup.via) = (lookup.hops + 1, via);
     if lookup.careful {
         core.suspect(next);
@@ -63,7 +70,7 @@ pub(super) fn read(core: &mut Core, lookup: &Lookup) {
                 [&core.card].into_iter().chain(mates).take(MAX_HOLDERS).cloned().collect();
             return core.send(lookup.origin, Message::Holders(holders));
         }
-        Operation::Put { .. } => return,
+        Operation::Put { .. } | Operation::Visit(_) | Operation::Note(..) => return,
     };
     core.send(lookup.origin, Message::Response { id: lookup.id, hops: lookup.hops, outcome });
 }

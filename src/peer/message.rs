@@ -37,6 +37,8 @@ pub(super) enum Message {
     Reply(Box<Reply>),
     Agreement(Id, Word),
 
+    Note(Note),
+
     /// Pull this range from me.
     Fetch(Range),
     Pull(Box<Pull>),
@@ -87,8 +89,8 @@ pub(super) struct Gossip {
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(super) enum Word {
-    /// If you still own these ranges and are free, promise to wait for me.
-    Propose(Vec<Range>),
+    /// If you still own what this card says and are free, promise to wait for me.
+    Propose(Arc<Card>),
     Accept(Arc<Card>),
     Decline(Arc<Card>),
     /// Everyone's cards as they are from now on.
@@ -172,12 +174,24 @@ pub(super) enum Operation {
     },
     /// Who owns this key, other than the origin?
     Locate(Key),
+    /// An invitation to whoever owns its focus.
+    Visit(Box<Invite>),
+    Note(Key, Note),
+}
+
+/// A strategy's own message. The peer does not look inside.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(super) struct Note {
+    /// How many notes and invitations led to this one.
+    pub forwards: u8,
+    pub body: Bytes,
 }
 
 impl Operation {
     pub(super) fn key(&self) -> &Key {
         match self {
-            Self::Get(key) | Self::Locate(key) => key,
+            Self::Get(key) | Self::Locate(key) | Self::Note(key, _) => key,
+            Self::Visit(invite) => &invite.focus,
             Self::Put { entry, .. } => &entry.key,
             Self::Scan { range, .. } => range.start(),
         }

@@ -6,6 +6,7 @@
 //! Each sub-protocol has its own state and file, and works on the shared [`Core`]:
 //!
 //! - `encounter`: invitations, which give the rules something to look at;
+//! - `firing`: running the rules, and setting their plans in motion;
 //! - `agreement`: the peers named in a plan all take their new ranges, or none does;
 //! - `transfer`: copying what differs, to fill a new range or repair an old one;
 //! - `release`: dropping a range and its keys, once the new owners confirm them;
@@ -24,6 +25,7 @@ mod core;
 mod detector;
 mod encounter;
 mod event;
+mod firing;
 mod lineage;
 mod lookup;
 mod mates;
@@ -45,17 +47,19 @@ pub(crate) use start::{Saved, Setup, Start};
 
 pub(crate) use self::core::Core;
 use crate::routing::PeerId;
-use crate::rules::{EventId, Memory, Occasion, Plan, Scene, Step};
+use crate::rules::{EventId, Memory, Occasion};
 use crate::store::Store;
 use agreement::Agreement;
 use encounter::Encounters;
 use lineage::Standing;
-use message::{Message, Operation};
+use message::{Lookup, Message, Note, Operation};
 use query::Queries;
 use release::Release;
 use replication::Writes;
 use transfer::Transfers;
 use upkeep::Upkeep;
+
+const MAX_REARRANGEMENTS: usize = 8;
 
 pub(crate) struct Peer {
     core: Core,
@@ -189,9 +193,12 @@ impl Peer {
             Message::Goodbye => core.forget(from),
             Message::References(references) => core.learn(references),
             Message::Invite(invite) => {
-                if let Some(occasion) = self.encounters.host(core, from, *invite) {
-                    self.raise(EventId::INVITED, occasion);
-                }
+                let (event, occasion) = self.encounters.host(core, from, *invite);
+                self.raise(event, occasion);
+            }
+            Message::Note(Note { forwards, body }) => {
+                let (forwards, note) = (forwards.into(), Some((from, body)));
+                self.raise(EventId::NOTE, Occasion { forwards, note, ..Occasion::default() });
             }
             Message::Reply(reply) => {
                 if let Some((event, occasion)) = self.encounters.conclude(core, from, *reply) {
@@ -208,68 +215,43 @@ impl Peer {
                 cards.iter().for_each(|card| core.hear_of(card));
                 self.release.found_holders(core, cards);
             }
-            Message::Lookup(lookup) => match lookup::route(core, from, lookup) {
-                Some(arrived) if matches!(arrived.operation, Operation::Put { .. }) => {
-                    self.writes.begin(core, arrived)
+            Message::Lookup(lookup) => {
+                if let Some(arrived) = lookup::route(core, from, lookup) {
+                    self.serve(arrived);
                 }
-                Some(arrived) => lookup::read(core, &arrived),
-                None => {}
-            },
+            }
             Message::Response { id, hops, outcome } => self.queries.receive(core, id, hops, outcome),
             Message::Replicate(id, entry) => replication::store(core, from, id, &entry),
             Message::Stored(stored) => self.writes.receive(core, from, stored),
         }
     }
 
-    fn raise(&mut self, event: EventId, occasion: Occasion) {
-        if !self.core.rules.handles(event) || self.core.lineage.stale {
-            return;
-        }
-        let view = self.core.view();
-        let core = &mut self.core;
-        let mut scene = Scene {
-            p: &view,
-            occasion: &occasion,
-            store: &core.store,
-            table: &core.table,
-            settings: core.rules.settings(),
-            fair_load: core.average.estimate() * core.rules.settings().replicas as f64,
-            growth: core.average.growth(),
-            memory: &mut self.memory,
-            rng: &mut core.rng,
-            arguments: Default::default(),
-        };
-        for (rule, plan) in core.rules.fire(event, &mut scene) {
-            self.carry_out(rule, plan, occasion.forwards);
-        }
-    }
-
-    fn carry_out(&mut self, rule: usize, plan: Plan, forwards: usize) {
-        let core = &mut self.core;
-        if plan.assignments.is_empty() {
-            core.fired(rule, false);
-        } else if !self.paused {
-            self.agreement.propose(core, rule, plan.assignments);
-        }
-        for step in plan.steps {
-            match step {
-                Step::Learn(references) => core.learn(references),
-                Step::Tell(peer, references) => core.send(peer, Message::References(references)),
-                Step::Pull(peer, range) => self.transfers.repair(core, peer, range),
-                Step::Push(peer, range) => core.send(peer, Message::Fetch(range)),
-                Step::Invite(peer, event) => self.encounters.follow(core, peer, event, forwards + 1),
+    /// Takes a lookup that has reached its key.
+    fn serve(&mut self, lookup: Box<Lookup>) {
+        match lookup.operation {
+            Operation::Put { .. } => {
+                self.writes.begin(&mut self.core, *lookup);
+                self.raise(EventId::WRITE, Occasion::default());
             }
+            Operation::Visit(invite) => self.receive(lookup.origin, Message::Invite(invite), false),
+            Operation::Note(_, note) => self.receive(lookup.origin, Message::Note(note), false),
+            _ => lookup::read(&mut self.core, &lookup),
         }
     }
 
     /// Takes the messages that the peer sent itself, and starts what a change of ranges calls for.
     fn follow_up(&mut self) {
+        // Rules that rearrange a peer's own ranges need no message, and could go on for ever.
+        let mut rearrangements = 0..MAX_REARRANGEMENTS;
         loop {
             if let Some(message) = self.core.loopback.pop() {
                 self.receive(self.core.id, message, false);
             } else if std::mem::take(&mut self.core.holdings_changed) {
                 self.transfers.advance(&mut self.core);
                 self.release.advance(&mut self.core);
+            } else if self.core.rearranged && !self.core.is_busy() && rearrangements.next().is_some() {
+                self.core.rearranged = false;
+                self.raise(EventId::CHANGED, Occasion::default());
             } else {
                 break;
             }

@@ -36,9 +36,9 @@ impl Writes {
         !self.pending.is_empty()
     }
 
-    pub(super) fn begin(&mut self, core: &mut Core, lookup: Box<Lookup>) {
+    pub(super) fn begin(&mut self, core: &mut Core, lookup: Lookup) {
         let Lookup { origin, id: request, hops, operation: Operation::Put { mut entry, insist }, .. } =
-            *lookup
+            lookup
         else {
             return;
         };

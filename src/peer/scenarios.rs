@@ -54,7 +54,7 @@ impl Stage {
     /// Runs one invitation and all that follows from it.
     fn invite(&mut self, guest: usize, host: u64) -> String {
         let peer = &mut self.peers[guest - 1];
-        peer.encounters.follow(&mut peer.core, PeerId(host), "invite", 0);
+        peer.encounters.follow(&mut peer.core, crate::rules::Addressee::Peer(PeerId(host)), "invite", 0);
         let mut effects: VecDeque<Effect> = std::mem::take(&mut peer.core.effects).into();
         for _ in 0..16 {
             while let Some(effect) = effects.pop_front() {

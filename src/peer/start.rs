@@ -57,7 +57,15 @@ impl Core {
     pub(super) fn new(setup: Setup, now: Micros) -> Self {
         let Setup { id, rules, start, store, seeds, capacity, round, random_seed } = setup;
         let card = |id, ranges| {
-            Arc::new(Card { id, version: 0, ranges, surplus: RangeSet::default(), capacity, leaving: false })
+            Arc::new(Card {
+                id,
+                version: 0,
+                ranges,
+                marks: Vec::new(),
+                surplus: RangeSet::default(),
+                capacity,
+                leaving: false,
+            })
         };
         let mut core = Self {
             id,
@@ -84,6 +92,7 @@ impl Core {
             effects: Vec::new(),
             loopback: Vec::new(),
             holdings_changed: true,
+            rearranged: false,
             unsaved: true,
             seeds: seeds.into_iter().filter(|&seed| seed != id).collect(),
             store,
@@ -107,7 +116,7 @@ impl Core {
     pub(super) fn found(&mut self, origin: Origin, ranges: Vec<Range>) {
         self.lineage = Lineage::founded(origin, self.grace());
         self.serving = ranges.iter().cloned().collect();
-        self.own(ranges);
+        self.own(ranges, Vec::new());
     }
 
     /// Peers start their rounds at different times, so that they do not all propose at once.
@@ -141,7 +150,7 @@ impl Core {
         (self.serving, self.lost, self.lineage, self.peak) =
             (saved.serving, saved.lost, saved.lineage, saved.peak);
         self.card = Arc::new(Card { leaving: saved.card.leaving, ..Card::clone(&self.card) });
-        self.own(saved.card.ranges.clone());
+        self.own(saved.card.ranges.clone(), saved.card.marks.clone());
         saved.mates.iter().for_each(|card| self.meet(card));
         let mates = saved.mates.iter().map(|card| card.id);
         for peer in saved.contacts.into_iter().chain(mates) {

@@ -84,7 +84,7 @@ impl Upkeep {
             let origin = Origin(core.clock.stamp(), core.id);
             core.found(origin, vec![Range::all()]);
         } else if self.ownerless_rounds > 32 + 2 * patience {
-            core.own(vec![Range::all()]);
+            core.own(vec![Range::all()], Vec::new());
         }
     }
 

@@ -25,6 +25,8 @@ pub struct Card {
     pub(crate) version: Stamp,
     /// What the peer owns, in key order. It may still be copying some of it.
     pub(crate) ranges: Vec<Range>,
+    /// What the strategy has written on each range. Missing marks are 0.
+    pub(crate) marks: Vec<u32>,
     /// What it no longer owns, but serves until the new owners have it.
     pub(crate) surplus: RangeSet,
     pub(crate) capacity: f64,
@@ -53,6 +55,14 @@ impl Card {
     /// How much load the peer can bear, relative to others.
     pub fn capacity(&self) -> f64 {
         self.capacity
+    }
+
+    pub(crate) fn marked_ranges(&self) -> impl Iterator<Item = (&Range, u32)> {
+        self.ranges.iter().zip(self.marks.iter().copied().chain(std::iter::repeat(0)))
+    }
+
+    pub(crate) fn owns_the_same_as(&self, other: &Self) -> bool {
+        self.ranges == other.ranges && self.marks == other.marks
     }
 
     pub(crate) fn owned_around(&self, key: &Key) -> Option<&Range> {

@@ -18,6 +18,8 @@ pub use card::{Card, PeerId};
 use crate::key::{Key, Range, common_bits};
 use crate::store::Stamp;
 
+const SAMPLED_RANGES: usize = 3;
+
 pub(crate) struct Table {
     /// Sorted by the start of the range. None overlaps `own`.
     refs: Vec<Reference>,
@@ -60,7 +62,20 @@ impl Table {
             current
         });
         if unchanged < card.ranges.len() {
-            card.references(seen).for_each(|reference| self.offer(reference));
+            self.offer_card(card, seen);
+        }
+    }
+
+    /// Takes the ranges of `card`. Of a peer with many, our neighbours and a sample are enough.
+    pub(crate) fn offer_card(&mut self, card: &Card, seen: Stamp) {
+        let stride = card.ranges.len().div_ceil(SAMPLED_RANGES) as u64;
+        for (nth, reference) in (0..).zip(card.references(seen)) {
+            let range = &reference.range;
+            let beside =
+                || self.own_around(range.start()).into_iter().flatten().any(|own| own.touches(range));
+            if nth % stride == seen % stride || beside() {
+                self.offer(reference);
+            }
         }
     }
 

@@ -20,6 +20,10 @@ impl EventId {
     pub(crate) const REPLICA: Self = Self(3);
     pub(crate) const NEIGHBOUR: Self = Self(4);
     pub(crate) const GAP: Self = Self(5);
+    pub(crate) const CHANGED: Self = Self(6);
+    pub(crate) const WRITE: Self = Self(7);
+    pub(crate) const VISITED: Self = Self(8);
+    pub(crate) const NOTE: Self = Self(9);
 }
 
 /// The values that a parameter or an argument may take.
@@ -33,6 +37,8 @@ impl Domain {
     pub(crate) const ANY: Self = Self { description: "a finite number", allows: f64::is_finite };
     pub(crate) const SHARE: Self = Self { description: "from 0 to 1", allows: |x| (0.0..=1.0).contains(&x) };
     pub(crate) const NOT_NEGATIVE: Self = Self { description: "0 or more", allows: |x| x >= 0.0 };
+    pub(crate) const COUNT: Self =
+        Self { description: "from 1 to 256", allows: |x| (1.0..=256.0).contains(&x) };
     pub(crate) const AT_LEAST_ONE: Self = Self { description: "1 or more", allows: |x| x >= 1.0 };
 }
 
@@ -63,6 +69,8 @@ pub struct ActionSpec {
     /// Actions of different families cannot share a rule file.
     pub(super) family: Option<&'static str>,
     pub(super) key_space: Option<KeySpace>,
+    pub(super) single_copy: bool,
+    pub(super) needs_loads: bool,
     /// It acts on samples, so chance alone keeps it firing in a balanced overlay.
     pub(crate) restless: bool,
 }
@@ -99,6 +107,23 @@ impl ActionSpec {
         self
     }
 
+    /// Declares that the action gives each range one owner.
+    pub(crate) fn single_copy(&mut self) -> &mut Self {
+        self.single_copy = true;
+        self
+    }
+
+    /// Declares a scheme's action: its family, with one copy of each key, placed in `key_space`.
+    pub(crate) fn scheme(&mut self, (family, key_space): (&'static str, KeySpace)) -> &mut Self {
+        self.key_space = Some(key_space);
+        self.family(family).single_copy()
+    }
+
+    pub(crate) fn needs_loads(&mut self) -> &mut Self {
+        self.needs_loads = true;
+        self.needs_partner()
+    }
+
     pub(crate) fn restless(&mut self) -> &mut Self {
         self.restless = true;
         self
@@ -125,6 +150,10 @@ impl Catalog {
             ("replica", true),
             ("neighbour", true),
             ("gap", false),
+            ("changed", false),
+            ("write", false),
+            ("visited", true),
+            ("note", false),
         ];
         let events = events.map(|(name, has_partner)| Event { name, has_partner }).to_vec();
         Self { events, facts: Vec::new(), actions: Vec::new(), domains: Vec::new() }
@@ -162,6 +191,8 @@ impl Catalog {
             events: Vec::new(),
             family: None,
             key_space: None,
+            single_copy: false,
+            needs_loads: false,
             restless: false,
         })
     }

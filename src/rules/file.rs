@@ -59,6 +59,7 @@ pub(super) fn compile(
         description: description.unwrap_or_default().to_owned(),
         settings: compiler.settings,
         parameters,
+        needs_loads: rules.iter().any(|rule| catalog.actions[rule.action].needs_loads),
         rules,
         by_event: compiler.by_event,
         needs_survey: compiler.needs_survey,
@@ -222,6 +223,11 @@ impl<'a> Compiler<'a> {
         if let Some(space) = spec.key_space.filter(|&space| space != self.settings.key_space) {
             let word = format!("{space:?}").to_lowercase();
             return Err(self.error(value, format!("`{name}` needs `keys = \"{word}\"`")));
+        }
+        if spec.single_copy && self.settings.replicas > 1 {
+            return Err(
+                self.error(value, format!("`{name}` keeps one copy of each key, so `replicas` must be 1"))
+            );
         }
         if let Some(family) = spec.family {
             let first = *self.family.get_or_insert(spec);

@@ -23,7 +23,7 @@ pub use error::RuleError;
 pub(crate) use error::{nearest, unknown};
 pub use file::MAX_FILE_LEN;
 pub use plan::Plan;
-pub(crate) use plan::{Assignment, Step};
+pub(crate) use plan::{Addressee, Assignment, Step};
 pub(crate) use scene::{Group, Memory, Occasion, Random, Survey};
 pub use scene::{Scene, View};
 pub(crate) use settings::{Merging, Settings};
@@ -50,6 +50,7 @@ struct Compiled {
     /// For each event, its rules in file order.
     by_event: Vec<Vec<usize>>,
     needs_survey: bool,
+    needs_loads: bool,
     warnings: Vec<String>,
 }
 
@@ -126,6 +127,11 @@ impl Rules {
     /// Whether a fact in use needs a [`Survey`] of the partner's keys.
     pub(crate) fn needs_survey(&self) -> bool {
         self.0.needs_survey
+    }
+
+    /// Whether an action in use needs the load of each of the partner's ranges.
+    pub(crate) fn needs_loads(&self) -> bool {
+        self.0.needs_loads
     }
 
     /// Runs the rules for `event` in file order, and returns the plans with their rules' indices.

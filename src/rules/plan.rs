@@ -2,7 +2,9 @@
 
 use std::sync::Arc;
 
-use crate::key::Range;
+use serde::Serialize;
+
+use crate::key::{Bytes, Key, Range};
 use crate::routing::{Card, PeerId, Reference};
 
 /// The outcome of an action. The peer carries it out: it gets everyone named to agree, copies the
@@ -18,6 +20,7 @@ pub struct Plan {
 pub(crate) struct Assignment {
     pub card: Arc<Card>,
     pub ranges: Vec<Range>,
+    pub marks: Vec<u32>,
 }
 
 /// Work that needs nobody's consent.
@@ -30,6 +33,22 @@ pub(crate) enum Step {
     Push(PeerId, Range),
     /// Invite the peer, and raise the event when it answers.
     Invite(PeerId, &'static str),
+    /// The same for whoever owns the key.
+    Visit(Key, &'static str),
+    Note(Addressee, Bytes),
+}
+
+#[derive(Clone)]
+pub(crate) enum Addressee {
+    Peer(PeerId),
+    OwnerOf(Key),
+}
+
+impl Step {
+    /// Raises `note` at the addressee, unless the message is lost.
+    pub(crate) fn note(to: Addressee, body: &impl Serialize) -> Self {
+        Self::Note(to, rmp_serde::to_vec(body).unwrap_or_default().into())
+    }
 }
 
 impl Plan {
@@ -56,7 +75,11 @@ impl Plan {
         });
         for card in peers {
             self.assignments.retain(|earlier| earlier.card.id != card.id);
-            self.assignments.push(Assignment { card: card.clone(), ranges: ranges.clone() });
+            self.assignments.push(Assignment {
+                card: card.clone(),
+                ranges: ranges.clone(),
+                marks: Vec::new(),
+            });
         }
         self
     }
@@ -66,7 +89,8 @@ impl Plan {
     pub fn witness<'a>(mut self, peers: impl IntoIterator<Item = &'a Arc<Card>>) -> Self {
         for card in peers {
             if self.assignments.iter().all(|earlier| earlier.card.id != card.id) {
-                self.assignments.push(Assignment { card: card.clone(), ranges: card.ranges.clone() });
+                let (ranges, marks) = (card.ranges.clone(), card.marks.clone());
+                self.assignments.push(Assignment { card: card.clone(), ranges, marks });
             }
         }
         self

@@ -4,11 +4,12 @@ use std::any::Any;
 use std::sync::Arc;
 
 use rand::RngExt;
+use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::{MAX_ARGUMENTS, Settings};
-use crate::key::{Key, Path, Range, RangeSet, shortest_between};
+use crate::key::{Bytes, Key, Path, Range, RangeSet, shortest_between};
 use crate::routing::{Card, PeerId, Reference, Table};
 use crate::store::{LoadUnit, Store, Summary};
 
@@ -41,6 +42,8 @@ pub struct View {
     pub(crate) group: Arc<Group>,
     /// Of the keys in its ranges.
     pub(crate) summary: Summary,
+    /// The load in each of its ranges, if the rules need that.
+    pub(crate) loads: Vec<f64>,
     /// The groups directly below and above it, as it last met them.
     pub(crate) sides: [Option<Arc<Group>>; 2],
     pub(crate) lost: RangeSet,
@@ -100,7 +103,8 @@ impl Survey {
         store.scan(range, |key, record| {
             if record.value.is_some() {
                 let half = usize::from(upper.as_ref().is_some_and(|upper| key >= upper.start()));
-                survey.halves[half] += if unit == LoadUnit::Keys { 1 } else { record.size(key) as u64 };
+                survey.halves[half] +=
+                    if unit == LoadUnit::Keys { 1 } else { Summary::of(key, record).load(unit) };
                 survey.sketch.push(xxh3_64(key));
             }
             if survey.sketch.len() == 4 * Self::SKETCH_LEN {
@@ -157,6 +161,10 @@ pub(crate) struct Occasion {
     pub stranger: Option<PeerId>,
     /// The range without an owner.
     pub gap: Option<Range>,
+    /// The key that a visit was for.
+    pub focus: Option<Key>,
+    /// A note, and who wrote it.
+    pub note: Option<(PeerId, Bytes)>,
 }
 
 /// Everything that a rule can see when an event happens at a peer.
@@ -169,6 +177,10 @@ pub struct Scene<'a> {
     /// The gossiped load per unit of capacity if every key had `replicas` copies; 0 until known.
     pub(crate) fair_load: f64,
     pub(crate) growth: f64,
+    /// The peer's own clock, in rounds.
+    pub(crate) now: f64,
+    /// Whether a peer has been given up for dead.
+    pub(crate) is_missing: &'a dyn Fn(PeerId) -> bool,
     pub(crate) memory: &'a mut Memory,
     pub(crate) rng: &'a mut Random,
     pub(crate) arguments: [f64; MAX_ARGUMENTS],
@@ -217,6 +229,12 @@ impl<'a> Scene<'a> {
             }
         }
         Some(shortest_between(&below, &above))
+    }
+
+    /// The note that raised the event, and its writer, if it is one of this kind.
+    pub(crate) fn note<T: DeserializeOwned>(&self) -> Option<(PeerId, T)> {
+        let (writer, body) = self.occasion.note.as_ref()?;
+        Some((*writer, rmp_serde::from_slice(body).ok()?))
     }
 
     pub(crate) fn is_busy(&self) -> bool {

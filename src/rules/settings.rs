@@ -56,9 +56,12 @@ pub(super) const SETTINGS: [Setting; 5] = [
     whole_number!(tombstone_rounds, 172800, 64, 1000000000),
 ];
 
-/// The top-level keys that take one of two words, the first being the default.
-pub(super) const CHOICES: [(&str, [&str; 2]); 3] =
-    [("keys", ["ordered", "hashed"]), ("load", ["keys", "bytes"]), ("merging", ["overlap", "absorb"])];
+/// The top-level keys that take one of a few words, the first being the default.
+pub(super) const CHOICES: [(&str, &[&str]); 3] = [
+    ("keys", &["ordered", "hashed"]),
+    ("load", &["keys", "bytes", "weight"]),
+    ("merging", &["overlap", "absorb"]),
+];
 
 impl Settings {
     /// Sets the choice `key` to `word`, or says why not.
@@ -68,10 +71,14 @@ impl Settings {
             ("keys", "hashed") => self.key_space = KeySpace::Hashed,
             ("load", "keys") => self.load_unit = LoadUnit::Keys,
             ("load", "bytes") => self.load_unit = LoadUnit::Bytes,
+            ("load", "weight") => self.load_unit = LoadUnit::Weight,
             ("merging", "overlap") => self.merging = Merging::Overlap,
             ("merging", "absorb") => self.merging = Merging::Absorb,
             _ => {
-                let words = CHOICES.iter().filter(|(choice, _)| *choice == key).flat_map(|(_, words)| *words);
+                let words = CHOICES
+                    .iter()
+                    .filter(|(choice, _)| *choice == key)
+                    .flat_map(|(_, words)| words.iter().copied());
                 return Err(super::unknown(&format!("value for `{key}`:"), word, words));
             }
         }

@@ -39,6 +39,13 @@ pub enum Incident {
         /// How long they are down.
         rounds: u64,
     },
+    /// Peers restart with another capacity.
+    Resize {
+        /// Their share of all peers.
+        share: f64,
+        /// What their capacities are multiplied by.
+        factor: f64,
+    },
     /// The network splits in two, and heals.
     Partition {
         /// The share of the peers on one side.
@@ -72,6 +79,7 @@ impl Incident {
             Self::Leave { share }
             | Self::Crash { share }
             | Self::Restart { share, .. }
+            | Self::Resize { share, .. }
             | Self::Partition { share, .. }
             | Self::Churn { rate: share, .. }
                 if !(0.0..1.0).contains(&share) =>
@@ -80,6 +88,9 @@ impl Incident {
             }
             Self::Restart { rounds, .. } | Self::Partition { rounds, .. } | Self::Churn { rounds, .. } => {
                 super::within("rounds", rounds as usize, 0, super::MAX_ROUNDS)
+            }
+            Self::Resize { factor, .. } if !(1e-3..=1e3).contains(&factor) => {
+                Err(format!("factor must be from 0.001 to 1000, not {factor}"))
             }
             Self::Join { peers } => super::within("peers", peers, 0, super::MAX_PEERS),
             Self::Impulse { items } => super::within("items", items, 0, super::MAX_ITEMS),
@@ -93,6 +104,7 @@ impl Incident {
             Self::Leave { .. } => "leaves",
             Self::Crash { .. } => "crash",
             Self::Restart { .. } => "restarts",
+            Self::Resize { .. } => "resizing",
             Self::Partition { .. } => "partition",
             Self::Churn { .. } => "churn",
             Self::Shift { .. } => "key shift",
@@ -115,6 +127,9 @@ impl Incident {
                 victims.iter().for_each(|&peer| run.world.crash(peer, true));
                 run.pass(rounds);
                 victims.iter().for_each(|&peer| run.world.restart(peer));
+            }
+            Self::Resize { share, factor } => {
+                some_peers(run, share).into_iter().for_each(|peer| run.world.resize(peer, factor))
             }
             Self::Partition { share, rounds } => {
                 let side: BTreeSet<PeerId> = some_peers(run, share).into_iter().collect();

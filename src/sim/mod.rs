@@ -29,7 +29,7 @@ pub use outcome::Outcome;
 pub use report::{Lookups, Report, Spread};
 pub(crate) use run::Run;
 pub(crate) use tally::Tally;
-pub use workload::{Distribution, Workload};
+pub use workload::{Distribution, Values, Workload};
 pub(crate) use world::World;
 
 pub use crate::input::{Encoding, InputError};
@@ -73,6 +73,7 @@ impl Progress<'_> {
 pub struct Simulation {
     pub(crate) rules: Rules,
     pub(crate) workload: Workload,
+    values: Values,
     pub(crate) peers: usize,
     pub(crate) seed: u64,
     threads: usize,
@@ -104,6 +105,7 @@ impl Simulation {
         Self {
             rules,
             workload: Workload::generated(Distribution::Zipf, 3840),
+            values: Values::Key,
             peers: 256,
             seed: 1,
             threads: 1,
@@ -126,6 +128,8 @@ impl Simulation {
         rules: Rules,
         /// The keys.
         workload: Workload,
+        /// What is stored under them.
+        values: Values,
         /// How many peers there are at the start.
         peers: usize,
         /// The seed of every random choice.
@@ -199,7 +203,7 @@ impl Simulation {
     /// An empty world with this set-up's network and machines.
     pub(crate) fn world(&self) -> World {
         let mut world = World::new(self.rules.clone(), self.seed, self.threads);
-        world.capacities = self.capacities.clone();
+        (world.capacities, world.values) = (self.capacities.clone(), self.values);
         world.max_skew = (self.skew * ROUND as f64) as u64;
         world.change_network(|network| {
             (network.loss, network.duplicate, network.reorder) = (self.loss, self.duplicate, self.reorder);

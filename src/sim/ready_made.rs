@@ -16,8 +16,7 @@ pub(crate) fn populate(world: &mut World, layout: &[(Range, usize)], keys: &[Key
     let mut items = vec![Vec::new(); layout.len()];
     for key in keys {
         let position = space.position(key);
-        items[layout.partition_point(|(range, _)| *range.start() <= position) - 1]
-            .push((key.clone(), key.clone()));
+        items[layout.partition_point(|(range, _)| *range.start() <= position) - 1].push(key.clone());
     }
     let mut first_owner = vec![0];
     first_owner.extend(layout.iter().scan(0, |peers, (_, owners)| {

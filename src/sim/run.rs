@@ -52,7 +52,7 @@ impl Run<'_> {
     pub(crate) fn deal(&mut self, peers: usize, mut keys: Vec<Key>) {
         keys.shuffle(&mut self.world.rng);
         for nth in 0..peers {
-            let hand = keys.iter().skip(nth).step_by(peers).map(|key| (key.clone(), key.clone()));
+            let hand = keys.iter().skip(nth).step_by(peers).cloned();
             self.world.spawn(Start::Found, hand.collect());
         }
     }
@@ -121,7 +121,8 @@ impl Run<'_> {
         while !queue.is_empty() || (!in_flight.is_empty() && self.world.round() - last_sent < ANSWER_ROUNDS) {
             for (key, attempt) in queue.drain(..rate.max(1).min(queue.len())) {
                 let Some(peer) = self.world.any_peer() else { return };
-                let (ticket, _) = self.world.ask(peer, Request::Put(key.clone(), put.then(|| key.clone())));
+                let value = put.then(|| self.world.values.of(key));
+                let (ticket, _) = self.world.ask(peer, Request::Put(key.clone(), value));
                 in_flight.insert(ticket, (key, attempt));
                 last_sent = self.world.round();
             }
@@ -154,7 +155,7 @@ impl Run<'_> {
             }
             for (_, ticket, answer) in self.world.step().answers {
                 if let (Some(key), Ok(Answer::Value { value, hops })) = (in_flight.remove(&ticket), answer) {
-                    lookups.record(value == Some(key), hops.into());
+                    lookups.record(value == Some(self.world.values.of(&key)), hops.into());
                 }
             }
         }

@@ -6,9 +6,10 @@ use std::sync::Arc;
 
 use rand::{RngExt, SeedableRng};
 use serde::{Deserialize, Serialize};
+use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use crate::input::{self, Encoding, InputError};
-use crate::key::Key;
+use crate::key::{Bytes, Key};
 use crate::rules::Random;
 
 /// The P-Grid paper's exponent.
@@ -30,7 +31,41 @@ pub enum Distribution {
     Ascending,
 }
 
-/// The keys that a simulation stores. Each key's value is the key itself.
+/// What is stored under each key.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum Values {
+    /// The key itself.
+    #[default]
+    Key,
+    /// A weight, for `load = "weight"`, in a value of that many bytes. Weights follow a Pareto
+    /// distribution of shape 2, from 16 up.
+    Weighted,
+    /// The same, with a size that is drawn apart from the weight.
+    Independent,
+}
+
+impl Values {
+    /// The least weight. The mean is twice this.
+    pub(crate) const SCALE: f64 = 16.0;
+
+    pub(crate) fn of(self, key: &Key) -> Bytes {
+        let draw = |seed| {
+            let uniform = (xxh3_64_with_seed(key, seed) >> 11) as f64 / 53f64.exp2();
+            (Self::SCALE / (1.0 - uniform).sqrt()).round().min(60_000.0) as usize
+        };
+        let size = match self {
+            Self::Key => return key.clone(),
+            Self::Weighted => draw(1),
+            Self::Independent => draw(2),
+        };
+        // The key is moved too, so it counts toward the size.
+        format!("{:<1$}", draw(1), size.saturating_sub(key.len())).into()
+    }
+}
+
+/// The keys that a simulation stores.
 #[derive(Clone, Debug)]
 pub struct Workload(Source);
 

@@ -9,7 +9,8 @@ use rand::{RngExt, SeedableRng};
 use super::network::{Network, ROUND};
 use super::shard::{EPOCH, Exchange, Scheduled, Shard};
 use super::tally::Tally;
-use crate::key::{Bytes, Key};
+use super::workload::Values;
+use crate::key::Key;
 use crate::peer::{Core, Event, Micros, Request, Setup, Start, Ticket};
 use crate::routing::PeerId;
 use crate::rules::{Random, Rules};
@@ -29,6 +30,7 @@ pub(crate) struct World {
     pub total: Tally,
     /// New peers take these in turn.
     pub capacities: Vec<f64>,
+    pub values: Values,
     /// A new peer's clock is off by up to this, either way.
     pub max_skew: Micros,
     shards: Vec<(mpsc::Sender<Job>, JoinHandle<()>)>,
@@ -67,6 +69,7 @@ impl World {
             rng: Random::seed_from_u64(seed),
             total: Tally::default(),
             capacities: vec![1.0],
+            values: Values::Key,
             max_skew: 0,
             shards: (0..threads).map(start_shard).collect(),
             network: Network::default(),
@@ -109,30 +112,25 @@ impl World {
         }
     }
 
-    /// Starts a peer that holds `items` and knows a few random live peers.
-    pub(crate) fn spawn(&mut self, start: Start, items: Vec<(Key, Bytes)>) -> PeerId {
+    /// Starts a peer that holds `keys` and knows a few random live peers.
+    pub(crate) fn spawn(&mut self, start: Start, keys: Vec<Key>) -> PeerId {
         let seeds = (0..SEEDS).filter_map(|_| self.any_peer()).collect();
-        self.spawn_knowing(start, items, seeds)
+        self.spawn_knowing(start, keys, seeds)
     }
 
-    pub(crate) fn spawn_knowing(
-        &mut self,
-        start: Start,
-        items: Vec<(Key, Bytes)>,
-        seeds: Vec<PeerId>,
-    ) -> PeerId {
+    pub(crate) fn spawn_knowing(&mut self, start: Start, keys: Vec<Key>, seeds: Vec<PeerId>) -> PeerId {
         let id = PeerId(self.next_peer);
         self.next_peer += 1;
         let skew = self.rng.random_range(0..=2 * self.max_skew) as i64 - self.max_skew as i64;
         self.machines
             .insert(id, Machine { capacity: self.capacities[id.0 as usize % self.capacities.len()], skew });
-        let space = self.rules.key_space();
+        let (space, values) = (self.rules.key_space(), self.values);
         self.boot(id, seeds, move |_| {
             let mut store = Store::in_memory();
-            for (key, value) in items {
+            for key in keys {
                 store.merge(&Entry {
                     key: space.position(&key),
-                    record: Record { stamp: BEGINNING, value: Some(value) },
+                    record: Record { stamp: BEGINNING, value: Some(values.of(&key)) },
                 });
             }
             Some((start, store))
@@ -151,6 +149,15 @@ impl World {
             shard.take_disk(id).map(|(saved, store)| (Start::Resume(Box::new(saved)), store))
         };
         self.boot(id, Vec::new(), resume);
+    }
+
+    /// Restarts a peer at once, with `factor` times its capacity.
+    pub(crate) fn resize(&mut self, id: PeerId, factor: f64) {
+        self.crash(id, true);
+        self.machines
+            .entry(id)
+            .and_modify(|machine| machine.capacity = (machine.capacity * factor).clamp(1e-6, 1e6));
+        self.restart(id);
     }
 
     pub(crate) fn leave(&mut self, id: PeerId) {

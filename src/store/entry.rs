@@ -31,6 +31,13 @@ impl Record {
         key.len() + self.value.as_ref().map_or(0, |value| value.len())
     }
 
+    /// Nine digits at most are read, so that no sum of weights can overflow.
+    fn weight(&self) -> u64 {
+        let Some(value) = &self.value else { return 0 };
+        let digits = value.iter().take(9).take_while(|byte| byte.is_ascii_digit());
+        digits.fold(0, |number, digit| 10 * number + u64::from(digit - b'0')).max(1)
+    }
+
     pub(crate) fn fingerprint(&self, key: &Key) -> u64 {
         let of_key = xxh3_64_with_seed(key, self.stamp);
         self.value.as_ref().map_or(of_key, |value| xxh3_64_with_seed(value, of_key))
@@ -43,6 +50,8 @@ pub(crate) enum LoadUnit {
     #[default]
     Keys,
     Bytes,
+    /// The number that a value starts with, or else 1.
+    Weight,
 }
 
 /// The size and digest of a set of entries. Equal summaries mean equal sets.
@@ -52,6 +61,7 @@ pub(crate) struct Summary {
     pub tombstones: u64,
     /// Of live keys and their values.
     pub bytes: u64,
+    pub weight: u64,
     pub digest: u64,
 }
 
@@ -62,6 +72,7 @@ impl Summary {
             keys: live,
             tombstones: 1 - live,
             bytes: live * record.size(key) as u64,
+            weight: record.weight(),
             digest: record.fingerprint(key),
         }
     }
@@ -74,6 +85,7 @@ impl Summary {
         match unit {
             LoadUnit::Keys => self.keys,
             LoadUnit::Bytes => self.bytes,
+            LoadUnit::Weight => self.weight,
         }
     }
 }
@@ -83,6 +95,7 @@ impl AddAssign for Summary {
         self.keys += other.keys;
         self.tombstones += other.tombstones;
         self.bytes += other.bytes;
+        self.weight += other.weight;
         self.digest ^= other.digest;
     }
 }
@@ -93,6 +106,7 @@ impl SubAssign for Summary {
         self.keys = self.keys.saturating_sub(other.keys);
         self.tombstones = self.tombstones.saturating_sub(other.tombstones);
         self.bytes = self.bytes.saturating_sub(other.bytes);
+        self.weight = self.weight.saturating_sub(other.weight);
         self.digest ^= other.digest;
     }
 }

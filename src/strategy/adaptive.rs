@@ -22,7 +22,11 @@ pub(super) fn register(catalog: &mut Catalog) {
         .number("merged_capacity", |scene| donor(scene).map_or(1.0, |donor| donor.heir.capacity()))
         .of_partner();
     catalog.action("split", split).bounded_argument("slack", SLACK).family(FAMILY);
-    catalog.action("shift", shift).bounded_argument("slack", SLACK).needs_partner().family(FAMILY);
+    catalog
+        .action("shift", |scene| shift(scene, scene.argument(0)))
+        .bounded_argument("slack", SLACK)
+        .needs_partner()
+        .family(FAMILY);
     catalog.action("relocate", relocate).bounded_argument("slack", SLACK).needs_partner().family(FAMILY);
     catalog.action("merge", merge).needs_partner().family(FAMILY);
     catalog.action("sendSpare", |scene| move_spare(scene, scene.p(), scene.q()?)).needs_partner();
@@ -43,17 +47,17 @@ fn split(scene: &mut Scene<'_>) -> Option<Plan> {
     let members = by_capacity(p.group());
     let (small, large) = members.split_at(members.len() / 2);
     let share = small[0].capacity / (small[0].capacity + large[0].capacity);
-    let (lower, upper) = range.split_at(&boundary_for(scene, range, share).or_else(|| middle(range))?)?;
+    let (lower, upper) = range.split_at(&boundary_for(scene, range, share).or_else(|| range.middle())?)?;
     Some(Plan::new().assign(small, [lower]).assign(large, [upper]))
 }
 
 /// Moves the boundary with a lighter neighbour, so that both end up equally full.
-fn shift(scene: &mut Scene<'_>) -> Option<Plan> {
+pub(super) fn shift(scene: &Scene<'_>, slack: f64) -> Option<Plan> {
     let (p, q) = (scene.p(), scene.q()?);
     let (ours, theirs) = p.range().zip(q.range()).filter(|(ours, theirs)| ours.touches(theirs))?;
     let (our_capacity, their_capacity) = (p.group.capacity(), q.group.capacity());
     let excess = (p.load() * their_capacity - q.load() * our_capacity) / (our_capacity + their_capacity);
-    let (upward, slack) = (ours.precedes(theirs), scene.argument(0) * excess);
+    let (upward, slack) = (ours.precedes(theirs), slack * excess);
     let below = if upward { p.load() - excess } else { excess };
     let (lower, upper) = ours.split_at(&scene.boundary(ours, below - slack, below + slack)?)?;
     let (kept, given) = if upward { (lower, upper) } else { (upper, lower) };
@@ -152,41 +156,8 @@ fn boundary_for(scene: &Scene<'_>, range: &Range, share: f64) -> Option<Key> {
     scene.boundary(range, load * (share - slack), load * (share + slack))
 }
 
-/// The key half-way through `range`, for when there is no data to go by.
-fn middle(range: &Range) -> Option<Key> {
-    let len = range.start().len().max(range.end().map_or(0, |end| end.len())) + 1;
-    let byte =
-        |key: Option<&Key>, at: usize| key.and_then(|key| key.get(at)).map_or(0, |&byte| u32::from(byte));
-    // Each digit of the sum, halved: its low bit is worth half a unit of the next.
-    let mut digits = vec![0; len];
-    digits[0] = if range.end().is_none() { 128 } else { 0 };
-    for at in 0..len - 1 {
-        let sum = byte(Some(range.start()), at) + byte(range.end(), at);
-        digits[at] += sum / 2;
-        digits[at + 1] += sum % 2 * 128;
-    }
-    for at in (1..len).rev() {
-        digits[at - 1] += digits[at] / 256;
-    }
-    let bytes: Vec<u8> = digits.into_iter().map(|digit| digit as u8).collect();
-    Some(bytes[..=bytes.iter().rposition(|&byte| byte != 0)?].into())
-}
-
 fn by_capacity(members: &[Arc<Card>]) -> Vec<Arc<Card>> {
     let mut members = members.to_vec();
     members.sort_by(|a, b| a.capacity.total_cmp(&b.capacity).then(a.id.cmp(&b.id)));
     members
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn the_middle_is_half_way() {
-        let between = |start: &[u8], end: &[u8]| middle(&Range::new(start.into(), Some(end.into())).unwrap());
-        assert_eq!(middle(&Range::all()), Some([0x80].into()));
-        assert_eq!(middle(&Range::starting_at([0xff].into())), Some([0xff, 0x80].into()));
-        assert_eq!(between(&[1, 0xff], &[2, 0x03]), Some([2, 1].into()));
-    }
 }

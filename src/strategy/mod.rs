@@ -1,10 +1,18 @@
 //! Facts and actions, a module for each paper, and the rule files that are built in.
 
 mod adaptive;
+pub(crate) mod buckets;
 mod common;
+mod deal;
 mod facts;
-mod migration;
+mod items;
+pub(crate) mod migration;
+pub(crate) mod partitions;
 mod pgrid;
+mod ring;
+mod slots;
+mod sole_owner;
+mod virtual_servers;
 
 use std::fs::File;
 use std::io::Read;
@@ -16,15 +24,38 @@ macro_rules! built_in {
     ($($name:literal),*) => { [$(($name, include_str!(concat!("../../rules/", $name, ".toml")))),*] };
 }
 
-const BUILT_IN: &[(&str, &str)] = &built_in!["pgrid", "pgrid-eager", "pgrid-paper"];
+const BUILT_IN: &[(&str, &str)] = &built_in![
+    "pgrid",
+    "pgrid-eager",
+    "pgrid-paper",
+    "hashing",
+    "slots",
+    "slots-largest",
+    "items",
+    "items-ordered",
+    "virtual-servers",
+    "partitions",
+    "buckets"
+];
 
 impl Catalog {
     /// Every event, fact and action that comes with the crate.
     pub fn standard() -> Self {
         let mut catalog = Self::bare();
-        for register in
-            [facts::register, common::register, pgrid::register, migration::register, adaptive::register]
-        {
+        for register in [
+            facts::register,
+            common::register,
+            pgrid::register,
+            migration::register,
+            adaptive::register,
+            sole_owner::register,
+            ring::register,
+            slots::register,
+            items::register,
+            virtual_servers::register,
+            partitions::register,
+            buckets::register,
+        ] {
             register(&mut catalog);
         }
         catalog

@@ -139,7 +139,7 @@ impl Core {
         if first_hand {
             self.table.update(card, self.clock.shared());
         } else if !card.ranges.is_empty() {
-            card.references(card.version).for_each(|reference| self.table.offer(reference));
+            self.table.offer_card(card, card.version);
         }
     }
 

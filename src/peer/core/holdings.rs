@@ -11,18 +11,21 @@ use crate::store::Entry;
 
 impl Core {
     /// Takes new ranges. Copying and releasing follow by themselves.
-    pub(in crate::peer) fn own(&mut self, ranges: Vec<Range>) {
-        let (old, new) = (self.card.clone(), &ranges);
-        let given_up: Vec<&Range> = old.ranges.iter().filter(|range| !new.contains(range)).collect();
-        let taken: Vec<Range> = new.iter().filter(|range| !old.ranges.contains(range)).cloned().collect();
+    pub(in crate::peer) fn own(&mut self, ranges: Vec<Range>, marks: Vec<u32>) {
+        let old = self.card.clone();
+        let lacks = |list: &[Range], range: &Range| {
+            !list.binary_search_by_key(&range.start(), Range::start).is_ok_and(|at| list[at] == *range)
+        };
+        let given_up: Vec<&Range> = old.ranges.iter().filter(|range| lacks(&ranges, range)).collect();
+        let taken: Vec<Range> = ranges.iter().filter(|range| lacks(&old.ranges, range)).cloned().collect();
         let mut neighbours = self.neighbours_of(given_up);
         self.store.align(&ranges);
         self.table.move_to(ranges.clone());
         neighbours.extend(self.neighbours_of(&taken));
         self.has_leftovers |= !old.ranges.is_empty();
         self.calm_since = self.clock.now();
-        self.sides = [None, None];
-        self.publish(Card { ranges, ..Card::clone(&old) }, neighbours);
+        (self.sides, self.rearranged) = ([None, None], true);
+        self.publish(Card { ranges, marks, ..Card::clone(&old) }, neighbours);
     }
 
     /// We now have a complete copy of `range`.
@@ -60,7 +63,7 @@ impl Core {
     /// those others confirm them.
     pub(in crate::peer) fn abdicate(&mut self) {
         (self.serving, self.lost, self.recovery, self.promise) = Default::default();
-        self.own(Vec::new());
+        self.own(Vec::new(), Vec::new());
         self.table.clear();
     }
 

@@ -60,6 +60,8 @@ pub(crate) struct Core {
     pub(super) effects: Vec<Effect>,
     pub(super) loopback: Vec<Message>,
     pub(super) holdings_changed: bool,
+    /// Our ranges have changed, and the rules have not heard of it yet.
+    pub(super) rearranged: bool,
     pub(super) unsaved: bool,
 }
 
@@ -91,7 +93,10 @@ impl Core {
 
     pub(super) fn view(&mut self) -> View {
         let summary = self.summary();
-        let load = summary.load(self.rules.settings().load_unit) as f64;
+        let unit = self.rules.settings().load_unit;
+        let load = summary.load(unit) as f64;
+        let weighed = if self.rules.needs_loads() { self.card.ranges() } else { &[] };
+        let loads = weighed.iter().map(|range| self.store.summary(range).load(unit) as f64).collect();
         let group = self.group.take().filter(|group| group.load == load).unwrap_or_else(|| {
             let replicas = self.replicas().take(MAX_GROUP - 1);
             Arc::new(Group { members: [&self.card].into_iter().chain(replicas).cloned().collect(), load })
@@ -100,6 +105,7 @@ impl Core {
             card: self.card.clone(),
             group: self.group.insert(group).clone(),
             summary,
+            loads,
             sides: self.sides.clone(),
             lost: self.lost.clone(),
             busy: self.is_busy(),

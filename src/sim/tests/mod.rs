@@ -6,6 +6,7 @@ mod field;
 mod history;
 mod paper;
 mod queries;
+mod schemes;
 mod trial;
 
 use super::*;

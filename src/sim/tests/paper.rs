@@ -98,7 +98,7 @@ fn overlays_built_apart_merge_when_two_peers_meet() {
         let mut sides = [Vec::new(), Vec::new()];
         for (nth, hand) in keys.chunks(20).enumerate() {
             let side = &mut sides[nth % 2];
-            let items = hand.iter().map(|key| (key.clone(), key.clone())).collect();
+            let items = hand.to_vec();
             side.push(run.world.spawn_knowing(
                 Start::Found,
                 items,

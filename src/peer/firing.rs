@@ -1,0 +1,60 @@
+//! Running the rules for an event, and setting their plans in motion.
+
+use super::message::{Message, Note, Operation};
+use super::{Peer, lookup};
+use crate::rules::{Addressee, EventId, Occasion, Plan, Scene, Step};
+
+impl Peer {
+    pub(super) fn raise(&mut self, event: EventId, occasion: Occasion) {
+        if !self.core.rules.handles(event) || self.core.lineage.stale {
+            return;
+        }
+        let view = self.core.view();
+        let core = &mut self.core;
+        let mut scene = Scene {
+            p: &view,
+            occasion: &occasion,
+            store: &core.store,
+            table: &core.table,
+            settings: core.rules.settings(),
+            fair_load: core.average.estimate() * core.rules.settings().replicas as f64,
+            growth: core.average.growth(),
+            now: core.clock.now() as f64 / core.clock.rounds(1) as f64,
+            is_missing: &|peer| core.detector.is_missing(peer),
+            memory: &mut self.memory,
+            rng: &mut core.rng,
+            arguments: Default::default(),
+        };
+        for (rule, plan) in core.rules.fire(event, &mut scene) {
+            self.carry_out(rule, plan, occasion.forwards + 1);
+        }
+    }
+
+    /// `forwards` counts the invitations and notes that the plan's own would follow from.
+    fn carry_out(&mut self, rule: usize, plan: Plan, forwards: usize) {
+        let (core, encounters) = (&mut self.core, &mut self.encounters);
+        if plan.assignments.is_empty() {
+            core.fired(rule, false);
+        } else if !self.paused {
+            self.agreement.propose(core, rule, plan.assignments);
+        }
+        for step in plan.steps {
+            match step {
+                Step::Learn(references) => core.learn(references),
+                Step::Tell(peer, references) => core.send(peer, Message::References(references)),
+                Step::Pull(peer, range) => self.transfers.repair(core, peer, range),
+                Step::Push(peer, range) => core.send(peer, Message::Fetch(range)),
+                Step::Invite(peer, event) => encounters.follow(core, Addressee::Peer(peer), event, forwards),
+                Step::Visit(key, event) => encounters.follow(core, Addressee::OwnerOf(key), event, forwards),
+                Step::Note(..) if forwards > core.rules.settings().max_forwards => {}
+                Step::Note(addressee, body) => {
+                    let note = Note { forwards: forwards as u8, body };
+                    match addressee {
+                        Addressee::Peer(peer) => core.send(peer, Message::Note(note)),
+                        Addressee::OwnerOf(key) => lookup::dispatch(core, Operation::Note(key, note), false),
+                    }
+                }
+            }
+        }
+    }
+}

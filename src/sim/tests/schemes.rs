@@ -1,0 +1,153 @@
+//! What is particular to each of the other papers' schemes.
+
+use std::collections::BTreeSet;
+
+use proptest::prelude::*;
+
+use super::*;
+use crate::key::Range;
+use crate::peer::Start;
+use crate::routing::PeerId;
+use crate::sim::census::Census;
+use crate::strategy::buckets::{buckets_of, grouping};
+
+fn small(rules: Rules) -> Simulation {
+    Simulation::new(rules).peers(32).workload(Workload::generated(Distribution::Uniform, 2000)).lookups(200)
+}
+
+fn ranges(world: &World) -> Vec<Vec<Range>> {
+    world.inspect(|peer| peer.card.ranges.clone())
+}
+
+#[test]
+fn every_scheme_heals_after_a_partition_restarts_and_a_crash() {
+    for name in Rules::built_in_names().skip(3) {
+        let simulation = small(rules(name)).peers(16).loss(0.02).duplicate(0.02).reorder(0.02);
+        let simulation = simulation.then(Incident::Partition { share: 0.5, rounds: 40 });
+        let simulation = simulation.then(Incident::Restart { share: 0.5, rounds: 20 });
+        assert_whole(simulation.run().unwrap().report());
+        let report = simulation.then(Incident::Crash { share: 0.2 }).run().unwrap().report;
+        assert!(report.converged && report.lookups.found == report.lookups.count, "{report:?}");
+    }
+}
+
+#[test]
+fn the_ring_forgets_its_history() {
+    for rules in [rules("hashing"), rules("slots"), rules("slots").set("watch", false).unwrap()] {
+        let at_once = settled(&small(rules.clone()), 32, Vec::new());
+        // The same 32 peers, one after another, with others that come and go or fail.
+        let mut run = settled(&small(rules.clone()).seed(2), 1, Vec::new());
+        for _ in 1..40 {
+            run.world.spawn(Start::Join, Vec::new());
+            run.pass(2);
+        }
+        (32..36).for_each(|id| run.world.leave(PeerId(id)));
+        (36..40).for_each(|id| run.world.crash(PeerId(id), false));
+        assert!(run.settle(1000), "{rules:?}");
+        assert_eq!(ranges(&run.world), ranges(&at_once.world), "{rules:?}");
+    }
+}
+
+#[test]
+fn items_even_out_by_capacity() {
+    for (name, epsilon) in [("items", 0.5), ("items-ordered", 0.24)] {
+        let simulation = small(rules(name)).workload(Workload::generated(Distribution::Ascending, 3000));
+        let outcome = simulation.capacities(vec![1.0, 4.0]).ingest(true).rate(Some(30)).run().unwrap();
+        assert_whole(outcome.report());
+        let weighted = outcome.world.inspect(|peer| peer.store.total().keys as f64 / peer.card.capacity);
+        let (least, most) =
+            (weighted.iter().copied().fold(f64::MAX, f64::min), weighted.iter().copied().fold(0.0, f64::max));
+        assert!(least > 0.9 * epsilon * most, "{name}: {weighted:?}");
+    }
+}
+
+#[test]
+fn each_way_of_moving_virtual_servers_relieves_overloaded_peers() {
+    const WAYS: [&str; 3] = ["many_to_many", "one_to_many", "one_to_one"];
+    let overloaded = |way: &str| {
+        let only =
+            WAYS.iter().fold(rules("virtual-servers"), |rules, name| rules.set(name, *name == way).unwrap());
+        let simulation = small(only.set("directories", 2).unwrap().set("unit_load", 55).unwrap());
+        let outcome = simulation.capacities(vec![1.0, 2.0]).run().unwrap();
+        assert_whole(outcome.report());
+        let over = outcome.world.inspect(|peer| peer.store.total().keys as f64 > 55.0 * peer.card.capacity);
+        over.into_iter().filter(|&over| over).count()
+    };
+    assert!(overloaded("none") > 5);
+    assert_eq!(WAYS.map(overloaded), [0; 3]);
+}
+
+#[test]
+fn partitions_follow_enrolment_levels() {
+    let simulation = small(rules("partitions").set("p_min", 4).unwrap()).peers(12).loss(0.05);
+    let incidents = [
+        Incident::Resize { share: 0.3, factor: 3.0 },
+        Incident::Leave { share: 0.5 },
+        Incident::Join { peers: 3 },
+    ];
+    for count in 0..=incidents.len() {
+        let outcome =
+            incidents[..count].iter().cloned().fold(simulation.clone(), Simulation::then).run().unwrap();
+        assert_whole(outcome.report());
+        let peers = Census::of(&outcome.world).peers;
+        let vnodes: usize = peers.iter().map(|peer| peer.card.capacity as usize).sum();
+        let total = 4 * vnodes.next_power_of_two();
+        for peer in peers {
+            let (level, held) = (peer.card.capacity as usize, &peer.card.ranges);
+            assert!(held.iter().all(|range| range.width() == 1.0 / total as f64), "{count} incidents");
+            assert!(
+                (level * (total / vnodes)..=level * total.div_ceil(vnodes)).contains(&held.len()),
+                "{count} incidents"
+            );
+        }
+    }
+}
+
+#[test]
+fn buckets_balance_weighted_keys() {
+    let simulation = small(rules("buckets").set("load", "weight").unwrap()).values(Values::Weighted);
+    let outcome = simulation.run().unwrap();
+    assert_whole(outcome.report());
+    assert!(
+        outcome.report().ranges > 32 && outcome.report().load.imbalance() < 5.0,
+        "{:?}",
+        outcome.report()
+    );
+}
+
+fn buckets(world: &World) -> Vec<grouping::Bucket> {
+    let of_peer = |peer: &crate::peer::Core| {
+        let loads: Vec<f64> =
+            peer.card.ranges.iter().map(|range| peer.store.summary(range).keys as f64).collect();
+        buckets_of(&peer.card, &loads)
+            .map(|(range, bucket)| (range.start().clone(), bucket))
+            .collect::<Vec<_>>()
+    };
+    let mut all = world.inspect(of_peer).concat();
+    all.sort_by(|(a, _), (b, _)| a.cmp(b));
+    all.into_iter().map(|(_, bucket)| bucket).collect()
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig { max_shrink_iters: 0, ..crate::seeded_cases(6) })]
+
+    /// The load grows, shrinks and grows again, so that groups are compressed and decompressed.
+    #[test]
+    fn buckets_are_grouped_after_every_operation(seed in 0..1000u64, keys in prop::collection::vec(any::<u16>(), 300)) {
+        let rules = rules("buckets").set("least", 2).unwrap().set("staggered", seed % 2 == 0).unwrap();
+        let (mut run, mut stored) = (settled(&small(rules).seed(seed), 12, Vec::new()), BTreeSet::new());
+        for (nth, key) in keys.into_iter().enumerate() {
+            let doomed = stored.range(key..).chain(&stored).next().copied().filter(|_| (130..245).contains(&nth));
+            let key = doomed.unwrap_or(key);
+            _ = if doomed.is_some() { stored.remove(&key) } else { stored.insert(key) };
+            ask(&mut run, Request::Put(key.to_be_bytes().into(), doomed.is_none().then(|| "v".into()))).unwrap();
+            let restored = (0..40).any(|_| {
+                run.pass(1);
+                let buckets = buckets(&run.world);
+                grouping::is_well_grouped(&buckets) && buckets.iter().map(|bucket| bucket.load).sum::<f64>() == stored.len() as f64
+            });
+            let show = |bucket: &grouping::Bucket| format!("{:?} {}/{}", bucket.role, bucket.load, bucket.threshold());
+prop_assert!(restored, "after operation {}: {:?}", nth, buckets(&run.world).iter().map(show).collect::<Vec<_>>());
+        }
+    }
+}
