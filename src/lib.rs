@@ -27,6 +27,10 @@ mod input;
 
 pub mod sim;
 
+#[cfg(feature = "lab")]
+mod lab;
+
+#[cfg(feature = "cli")]
 #[doc(hidden)]
 pub mod cli;
 

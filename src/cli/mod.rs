@@ -1,6 +1,7 @@
 //! Arguments and terminal output. Not part of the library's interface.
 
 mod failure;
+mod reproduce;
 mod rules;
 mod sim;
 mod style;
@@ -37,6 +38,8 @@ enum Command {
     /// List, show and check rule files
     #[command(subcommand)]
     Rules(rules::RulesCommand),
+    /// Run the papers' experiments, and print the published figures beside ours
+    Reproduce(reproduce::ReproduceArgs),
 }
 
 /// Runs the command line. Exits 0 on success, 2 for bad usage or input, and 1 otherwise.
@@ -44,6 +47,7 @@ pub fn main() -> ExitCode {
     let outcome = match Cli::parse().command {
         Command::Sim(args) => sim::run(*args),
         Command::Rules(command) => rules::run(command),
+        Command::Reproduce(args) => reproduce::run(args),
     };
     outcome.map_or_else(Failure::report, |()| ExitCode::SUCCESS)
 }

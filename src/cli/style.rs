@@ -1,5 +1,6 @@
 //! Small pieces of terminal output.
 
+use std::io::{self, Write};
 use std::time::Duration;
 
 use indicatif::{HumanCount, ProgressBar, ProgressStyle};
@@ -26,4 +27,26 @@ pub(super) fn sparkline(values: &[f64], width: usize) -> String {
     let (top, columns) = (highest(values).max(f64::MIN_POSITIVE), width.min(values.len()));
     let column = |at: usize| &values[at * values.len() / columns..(at + 1) * values.len() / columns];
     (0..columns).map(|at| BARS[((highest(column(at)) / top * 8.0).ceil() as usize).min(8)]).collect()
+}
+
+/// A bar on standard error that counts up to `total` of `things`, shown only on a terminal.
+pub(super) fn progress_bar(total: usize, things: &'static str) -> ProgressBar {
+    let style = ProgressStyle::with_template("{spinner} {elapsed:>3} [{bar:30}] {pos} of {len} {msg}")
+        .map_or_else(|_| ProgressStyle::default_bar(), |style| style.progress_chars("=> "));
+    let bar = spinner().with_style(style).with_message(things);
+    bar.set_length(total as u64);
+    bar
+}
+
+/// Aligns the first column to the left, and the others to the right.
+pub(super) fn write_table(out: &mut impl Write, rows: &[Vec<String>]) -> io::Result<()> {
+    let width = |column: usize| rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0);
+    for row in rows {
+        let align = |(column, cell): (usize, &String)| match column {
+            0 => format!("  {cell:<0$}", width(column)),
+            _ => format!("  {cell:>0$}", width(column)),
+        };
+        writeln!(out, "{}", row.iter().enumerate().map(align).collect::<String>().trim_end())?;
+    }
+    Ok(())
 }

@@ -5,11 +5,15 @@ use super::{Peer, lookup};
 use crate::rules::{Addressee, EventId, Occasion, Plan, Scene, Step};
 
 impl Peer {
-    pub(super) fn raise(&mut self, event: EventId, occasion: Occasion) {
+    pub(super) fn raise(&mut self, event: EventId, mut occasion: Occasion) {
         if !self.core.rules.handles(event) || self.core.lineage.stale {
             return;
         }
         let view = self.core.view();
+        if let Some(itself) = occasion.partner.as_mut().filter(|partner| partner.card.id == view.card.id) {
+            // A peer that visits itself may have changed between the question and the answer.
+            *itself = view.clone();
+        }
         let core = &mut self.core;
         let mut scene = Scene {
             p: &view,
@@ -17,7 +21,7 @@ impl Peer {
             store: &core.store,
             table: &core.table,
             settings: core.rules.settings(),
-            fair_load: core.average.estimate() * core.rules.settings().replicas as f64,
+            fair_load: core.estimated_load() * core.rules.settings().replicas as f64,
             growth: core.average.growth(),
             now: core.clock.now() as f64 / core.clock.rounds(1) as f64,
             is_missing: &|peer| core.detector.is_missing(peer),

@@ -1,13 +1,14 @@
 //! Overlays that start finished, for experiments that are not about construction.
 
 use rand::RngExt;
+use rand::seq::IndexedRandom;
 
 use super::World;
 use super::world::BEGINNING;
-use crate::key::{Key, Range, common_bits, shortest_between};
+use crate::key::{Key, Path, Range, common_bits, shortest_between};
 use crate::peer::Start;
 use crate::routing::PeerId;
-use crate::rules::Rules;
+use crate::rules::{Random, Rules};
 
 /// Starts `owners` peers on each range, with its keys and a full routing table. The ranges must
 /// tile the key space in order, and `world` must be empty.
@@ -73,4 +74,22 @@ fn levels(layout: &[(Range, usize)], at: usize) -> Vec<std::ops::Range<usize>> {
         spans.push(std::mem::replace(&mut high, end)..end);
     }
     spans
+}
+
+/// The P-Grid paper's synthetic overlay: a trie grown by splitting random leaves until it has
+/// `paths`, each with a number of replicas drawn from `replicas`.
+pub(crate) fn random_trie(
+    paths: usize,
+    replicas: std::ops::RangeInclusive<usize>,
+    rng: &mut Random,
+) -> Vec<(Range, usize)> {
+    let mut leaves = vec![Path::default()];
+    while leaves.len() < paths {
+        // Shallow leaves are likelier, which keeps the partition "almost uniform" as the paper's is.
+        let indices: Vec<usize> = (0..leaves.len()).collect();
+        let &at = indices.choose_weighted(rng, |&at| (-(leaves[at].len() as f64)).exp2()).unwrap_or(&0);
+        let children = [false, true].map(|bit| leaves[at].child(bit));
+        leaves.splice(at..=at, children.into_iter().flatten());
+    }
+    leaves.iter().map(|leaf| (leaf.range(), rng.random_range(replicas.clone()))).collect()
 }

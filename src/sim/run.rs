@@ -137,6 +137,14 @@ impl Run<'_> {
         }
     }
 
+    /// Puts or deletes `keys` in the next round, without waiting for answers.
+    pub(crate) fn submit(&mut self, keys: &[Key], put: bool) {
+        for key in keys {
+            let request = Request::Put(key.clone(), put.then(|| self.world.values.of(key)));
+            self.world.any_peer().map(|peer| self.world.ask(peer, request));
+        }
+    }
+
     /// Looks up `count` random keys, each from a random peer.
     pub(crate) fn look_up(&mut self, count: usize) -> Lookups {
         let surviving: Vec<&Key> = self.keys.iter().filter(|key| !self.destroyed.contains(*key)).collect();

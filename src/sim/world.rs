@@ -33,6 +33,8 @@ pub(crate) struct World {
     pub values: Values,
     /// A new peer's clock is off by up to this, either way.
     pub max_skew: Micros,
+    /// The id that the next new peer gets.
+    pub next_peer: u64,
     shards: Vec<(mpsc::Sender<Job>, JoinHandle<()>)>,
     network: Network,
     now: Micros,
@@ -41,7 +43,6 @@ pub(crate) struct World {
     leaving: BTreeSet<PeerId>,
     /// Of the peers that are live or may restart.
     machines: BTreeMap<PeerId, Machine>,
-    next_peer: u64,
     next_ticket: Ticket,
 }
 

@@ -84,6 +84,11 @@ impl Core {
         self.rules.settings().majority().min(self.peak)
     }
 
+    /// The overlay's load per unit of capacity, as gossip has it.
+    pub(crate) fn estimated_load(&self) -> f64 {
+        self.average.estimate()
+    }
+
     /// How many things the peer remembers.
     #[cfg(test)]
     pub(crate) fn footprint(&self) -> usize {

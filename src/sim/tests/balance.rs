@@ -1,6 +1,5 @@
 //! The default strategy's balance, with no tuning.
 
-use super::paper::random_trie;
 use super::*;
 
 /// Keys with long shared prefixes and directories of very different sizes.
@@ -57,7 +56,7 @@ fn copies_are_restored_after_a_crash() {
 fn beats_table_3(paths: usize) {
     let keys = Workload::generated(Distribution::Zipf, 3000).keys(1);
     let mut run = Run::new(World::new(Rules::default().set("delta_max", 50).unwrap(), 1, 1), keys.to_vec());
-    let layout = random_trie(paths, 10..=30, &mut run.world.rng);
+    let layout = ready_made::random_trie(paths, 10..=30, &mut run.world.rng);
     ready_made::populate(&mut run.world, &layout, &keys);
     run.pass(382);
     let Report { replicas, load, items_lost, .. } = run.report();

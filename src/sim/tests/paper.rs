@@ -1,12 +1,9 @@
 //! The P-Grid paper's strategies, on the paper's set-ups.
 
-use rand::RngExt;
-use rand::seq::IndexedRandom;
-
 use super::*;
-use crate::key::{Path, Range};
+use crate::key::Path;
 use crate::peer::Start;
-use crate::rules::Random;
+
 use crate::sim::census::Census;
 
 fn builds_a_prefix_free_trie(seeds: std::ops::RangeInclusive<u64>) {
@@ -40,7 +37,7 @@ fn theorem_2_holds_over_twenty_seeds() {
 fn variance_left_by_migration(paths: usize, seed: u64) -> f64 {
     let no_restructuring = rules("pgrid-paper").set("delta_max", 0).unwrap();
     let mut run = Run::new(World::new(no_restructuring, seed, 1), Vec::new());
-    let layout = random_trie(paths, 10..=30, &mut run.world.rng);
+    let layout = ready_made::random_trie(paths, 10..=30, &mut run.world.rng);
     ready_made::populate(&mut run.world, &layout, &[]);
     let variance = |world: &World| {
         let census = Census::of(world);
@@ -112,22 +109,4 @@ fn overlays_built_apart_merge_when_two_peers_meet() {
         run.settle(3000);
         assert_whole(&Report { lookups: run.look_up(300), ..run.report() });
     }
-}
-
-/// The P-Grid paper's synthetic overlay: a trie grown by splitting random leaves until it has
-/// `paths`, each with a number of replicas drawn from `replicas`.
-pub(super) fn random_trie(
-    paths: usize,
-    replicas: std::ops::RangeInclusive<usize>,
-    rng: &mut Random,
-) -> Vec<(Range, usize)> {
-    let mut leaves = vec![Path::default()];
-    while leaves.len() < paths {
-        // Shallow leaves are likelier, which keeps the partition "almost uniform" as the paper's is.
-        let indices: Vec<usize> = (0..leaves.len()).collect();
-        let &at = indices.choose_weighted(rng, |&at| (-(leaves[at].len() as f64)).exp2()).unwrap_or(&0);
-        let children = [false, true].map(|bit| leaves[at].child(bit));
-        leaves.splice(at..=at, children.into_iter().flatten());
-    }
-    leaves.iter().map(|leaf| (leaf.range(), rng.random_range(replicas.clone()))).collect()
 }

@@ -147,7 +147,7 @@ proptest! {
                 grouping::is_well_grouped(&buckets) && buckets.iter().map(|bucket| bucket.load).sum::<f64>() == stored.len() as f64
             });
             let show = |bucket: &grouping::Bucket| format!("{:?} {}/{}", bucket.role, bucket.load, bucket.threshold());
-prop_assert!(restored, "after operation {}: {:?}", nth, buckets(&run.world).iter().map(show).collect::<Vec<_>>());
+            prop_assert!(restored, "after operation {}: {:?}", nth, buckets(&run.world).iter().map(show).collect::<Vec<_>>());
         }
     }
 }

@@ -1,0 +1,182 @@
+//! Godfrey et al.: sections V-A to V-G.
+
+mod trial;
+
+use super::claim::Findings;
+use super::claim::Tolerance::{AtLeast, AtMost, UpTo};
+use super::size::{Size, each, highest};
+use crate::lab::chart::Chart;
+use crate::sim::Values;
+use trial::{Figures, Trial};
+
+pub(super) const EXPERIMENTS: &[(&str, fn(Size) -> Findings)] = &[
+    ("V-A", emergency_action),
+    ("V-B", high_utilisation),
+    ("V-B-scale", objects_and_directories),
+    ("V-C", servers_per_node),
+    ("V-D", capacities),
+    ("V-E", impulses),
+    ("V-F", churn),
+    ("V-G", movement_costs),
+];
+
+fn trade_off(title: &str) -> Chart {
+    Chart::lines(title, "load movement factor", "99.9th percentile utilisation")
+}
+
+fn points(figures: &[Figures]) -> impl Iterator<Item = (f64, f64)> {
+    figures.iter().map(|figures| (figures.movement, figures.utilisation))
+}
+
+fn emergency_action(size: Size) -> Findings {
+    let periods = size.pick([30.0, 120.0], [60.0, 300.0]);
+    let [with, without] = [true, false].map(|emergencies| {
+        each(&periods, |period| Trial { period, emergencies, ..Trial::of(size) }.measure())
+    });
+    let mut found = Findings::default();
+    let claim = format!("V-A: utilisation at T = {} s with emergency action, against without", periods[1]);
+    found.claim(claim, AtMost, without[1].utilisation, with[1].utilisation);
+    found.claim(
+        "V-A: utilisation at the shorter period, against the longer",
+        AtMost,
+        without[1].utilisation,
+        without[0].utilisation,
+    );
+    found.claim(
+        "V-A: movement at the shorter period, against the longer",
+        AtLeast,
+        without[1].movement,
+        without[0].movement,
+    );
+    found.charts.push(
+        trade_off("V-A: two periods")
+            .with("periodic and emergency", points(&with))
+            .with("periodic only", points(&without)),
+    );
+    found
+}
+
+fn high_utilisation(size: Size) -> Findings {
+    let periods = size.pick([60.0, 180.0], [60.0, 300.0]);
+    let results = each(&periods, |period| Trial { period, utilisation: 0.9, ..Trial::of(size) }.measure());
+    let mut found = Findings::default();
+    for (period, figures) in periods.into_iter().zip(&results) {
+        found
+            .claim(
+                format!("V-B: 99.9th percentile utilisation at 0.9, T = {period} s"),
+                UpTo(0.02),
+                1.0,
+                figures.utilisation,
+            )
+            .unless(
+                "a transfer takes time here, and under 1,000 nodes this percentile is the single worst node",
+            );
+        found
+            .claim(format!("V-B: movement factor at 0.9, T = {period} s"), AtMost, 0.08, figures.movement)
+            .unless("the paper's Pareto parameters and periods are illegible in our copy, and ours are assumptions");
+    }
+    found.charts.push(trade_off("V-B: two periods at utilisation 0.9").with("", points(&results)));
+    found
+}
+
+fn objects_and_directories(size: Size) -> Findings {
+    let usual = Trial { directories: size.pick(4, 16), ..Trial::of(size) };
+    let trials = [usual, Trial { objects: usual.objects / 4, ..usual }, Trial { directories: 1, ..usual }];
+    let results = each(&trials, Trial::measure);
+    let mut found = Findings::default();
+    found.claim(
+        "V-B: movement with a quarter of the objects, against all",
+        AtLeast,
+        results[0].movement,
+        results[1].movement,
+    );
+    let claim = format!("V-B: utilisation with {} directories, against one", usual.directories);
+    found.claim(claim, UpTo(0.03), results[2].utilisation, results[0].utilisation);
+    found
+}
+
+fn servers_per_node(size: Size) -> Findings {
+    let cases = [(12, 0.5), (12, 0.7), (12, 0.9), (3, 0.9)];
+    let results =
+        each(&cases, |(servers, utilisation)| Trial { servers, utilisation, ..Trial::of(size) }.measure());
+    let mut found = Findings::default();
+    let midway = results[0].utilisation.midpoint(results[2].utilisation);
+    let linear = "V-C: utilisation at 0.7, against the line from 0.5 to 0.9";
+    found.claim(linear, super::claim::Tolerance::Within(0.1), midway, results[1].utilisation);
+    found.claim(
+        "V-C: movement at 0.9 with 12 servers a node, against 3",
+        AtMost,
+        results[3].movement,
+        results[2].movement,
+    );
+    let curve = cases.iter().zip(&results).take(3).map(|(case, figures)| (case.1, figures.utilisation));
+    found.charts.push(
+        Chart::lines("V-C: 12 servers a node", "system utilisation", "99.9th percentile utilisation")
+            .with("", curve),
+    );
+    found
+}
+
+fn capacities(size: Size) -> Findings {
+    let results = each(&[true, false], |equal_capacities| {
+        Trial { equal_capacities, servers: 2, ..Trial::of(size) }.measure()
+    });
+    let mut found = Findings::default();
+    let claim = "V-D: utilisation with 2 servers a node, mixed capacities against equal";
+    found.claim(claim, AtMost, results[0].utilisation, results[1].utilisation);
+    found
+}
+
+fn impulses(size: Size) -> Findings {
+    let results = each(&[(12, 0.1), (12, 1.0), (3, 0.1)], |(servers, spread)| {
+        let mut running = Trial { servers, ..Trial::of(size) }.start();
+        running.periods(5);
+        let [calls, moved] = running.impulse(spread);
+        [calls, moved, running.utilisation()]
+    });
+    let mut found = Findings::default();
+    found.claim(
+        "V-E: utilisation a period after an impulse",
+        UpTo(0.02),
+        1.0,
+        highest([results[0][2], results[1][2]]),
+    );
+    found.claim(
+        "V-E: emergency calls for a narrow impulse, against a wide one",
+        AtLeast,
+        results[1][0],
+        results[0][0],
+    );
+    found
+        .claim("V-E: load moved for a narrow impulse, over the impulse's", AtLeast, 1.0, results[2][1])
+        .unless("an emergency here takes a second, so one call answers many arrivals where the paper's answers one");
+    found.claim("V-E: that load with 12 servers a node, against 3", AtMost, results[2][1], results[0][1]);
+    found
+}
+
+fn churn(size: Size) -> Findings {
+    // In a small ring, arrivals at the paper's rate are too few to measure.
+    let node_arrivals = Some(size.pick(2.5, 10.0));
+    let results = each(&[12, 3], |servers| {
+        Trial { servers, node_arrivals, ..Trial::of(size) }.measure().movement_over_churn
+    });
+    let mut found = Findings::default();
+    found.claim("V-F: load moved by the balancer, over that moved by churn", AtMost, 0.6, results[0]);
+    found.claim("V-F: that share with 12 servers a node, against 3", AtMost, results[1], results[0]);
+    found
+}
+
+fn movement_costs(size: Size) -> Findings {
+    let usual = Trial::of(size);
+    let results = each(&[Values::Weighted, Values::Independent], |values| {
+        Trial { values, objects: usual.objects / 4, ..usual }.measure()
+    });
+    let mut found = Findings::default();
+    found.claim(
+        "V-G: movement with costs independent of loads, against equal",
+        UpTo(0.25),
+        results[0].movement,
+        results[1].movement,
+    );
+    found
+}
