@@ -4,7 +4,8 @@
 //! balanced, by applying event-condition-action [`Rules`] when they meet. The same peer runs
 //!
 //! - in the simulator, on virtual time: [`sim::Simulation`];
-//! - live in this process, behind an async [`Handle`]: [`Overlay`].
+//! - live in this process, behind an async [`Handle`]: [`Overlay`];
+//! - on a network and a disk, behind the same handle: `Node`, with the feature `node`.
 //!
 //! To add facts and actions of your own, see [`rules::Catalog`].
 
@@ -27,6 +28,15 @@ mod input;
 
 pub mod sim;
 
+#[cfg(any(feature = "node", feature = "lab"))]
+mod page;
+
+#[cfg(feature = "lab")]
+mod spreadsheet;
+
+#[cfg(feature = "node")]
+mod net;
+
 #[cfg(feature = "lab")]
 mod lab;
 
@@ -36,6 +46,8 @@ pub mod cli;
 
 pub use actor::{Handle, Overlay, OverlayBuilder, Page};
 pub use key::{Bytes, Key, KeySpace, MAX_KEY_LEN, MAX_VALUE_LEN, Path, Range};
+#[cfg(feature = "node")]
+pub use net::{Node, NodeBuilder, NodeError, Secret};
 pub use peer::QueryError;
 pub use routing::{Card, PeerId};
 pub use rules::Rules;

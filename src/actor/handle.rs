@@ -1,7 +1,7 @@
 //! The client's side of a running peer.
 
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, OnceLock};
 
 use dashmap::DashMap;
 use tokio::sync::{Semaphore, oneshot};
@@ -23,7 +23,8 @@ pub(crate) struct Desk {
     waiting: DashMap<Ticket, oneshot::Sender<Result<Answer, QueryError>>>,
     next_ticket: AtomicU64,
     room: Semaphore,
-    closed: AtomicBool,
+    /// Why no more requests are taken.
+    closed: OnceLock<QueryError>,
 }
 
 impl Desk {
@@ -33,7 +34,7 @@ impl Desk {
             waiting: DashMap::new(),
             next_ticket: AtomicU64::new(0),
             room,
-            closed: AtomicBool::new(false),
+            closed: OnceLock::new(),
         })
     }
 
@@ -45,10 +46,14 @@ impl Desk {
     }
 
     /// Fails every request, now and from now on.
-    pub(crate) fn close(&self) {
-        self.closed.store(true, Ordering::SeqCst);
+    pub(crate) fn close(&self, reason: QueryError) {
+        self.closed.get_or_init(|| reason);
         self.room.close();
         self.waiting.clear();
+    }
+
+    fn refusal(&self) -> QueryError {
+        self.closed.get().cloned().unwrap_or(QueryError::Stopped)
     }
 }
 
@@ -73,6 +78,11 @@ pub struct Page {
 impl Handle {
     pub(crate) fn new(port: Arc<dyn Port>, desk: Arc<Desk>, key_space: KeySpace) -> Self {
         Self { port, desk, key_space }
+    }
+
+    /// Whether keys keep their order, and so can be scanned.
+    pub fn key_space(&self) -> KeySpace {
+        self.key_space
     }
 
     /// The value of `key`.
@@ -140,13 +150,13 @@ impl Handle {
     async fn ask(&self, request: Request) -> Result<Answer, QueryError> {
         request.check_limits()?;
         let desk = &self.desk;
-        let _turn = desk.room.acquire().await.map_err(|_| QueryError::Stopped)?;
+        let _turn = desk.room.acquire().await.map_err(|_| desk.refusal())?;
         let ticket = desk.next_ticket.fetch_add(1, Ordering::Relaxed);
         let (sender, answer) = oneshot::channel();
         desk.waiting.insert(ticket, sender);
-        if desk.closed.load(Ordering::SeqCst) || !self.port.submit(ticket, request) {
-            desk.answer(ticket, Err(QueryError::Stopped));
+        if desk.closed.get().is_some() || !self.port.submit(ticket, request) {
+            desk.answer(ticket, Err(desk.refusal()));
         }
-        answer.await.unwrap_or(Err(QueryError::Stopped))
+        answer.await.unwrap_or_else(|_| Err(desk.refusal()))
     }
 }

@@ -10,7 +10,7 @@ use actix::{Actor, Addr, Arbiter, Context, System};
 use dashmap::DashMap;
 
 use super::{Deliver, Desk, Handle, Home, PeerActor, Port, WallClock};
-use crate::peer::{Effect, Event, Micros, Peer, Request, Setup, Start, Ticket};
+use crate::peer::{Effect, Event, Micros, Peer, QueryError, Request, Setup, Start, Ticket};
 use crate::routing::PeerId;
 use crate::rules::Rules;
 use crate::store::Store;
@@ -79,7 +79,7 @@ impl Overlay {
 
 impl Drop for Overlay {
     fn drop(&mut self) {
-        self.desk.close();
+        self.desk.close(QueryError::Stopped);
         self.system.stop();
         let _ = self.thread.take().map(JoinHandle::join);
         self.directory.mailboxes.clear();

@@ -4,6 +4,7 @@ use std::fmt::Display;
 use std::io;
 use std::process::ExitCode;
 
+use crate::net::NodeError;
 use crate::rules::RuleError;
 use crate::sim::{InputError, SetupError};
 
@@ -25,13 +26,28 @@ impl Failure {
     }
 
     pub(super) fn report(self) -> ExitCode {
-        let (message, code) = match self {
-            Self::Usage(message) => (message, 2),
-            Self::Other(message) => (message, 1),
+        let code = match self {
+            Self::Usage(_) => 2,
+            Self::Other(_) => 1,
             Self::Unread => return ExitCode::SUCCESS,
         };
-        eprintln!("error: {message}");
+        eprintln!("error: {self}");
         ExitCode::from(code)
+    }
+}
+
+impl Display for Failure {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        match self {
+            Self::Usage(message) | Self::Other(message) => f.write_str(message),
+            Self::Unread => Ok(()),
+        }
+    }
+}
+
+impl From<NodeError> for Failure {
+    fn from(error: NodeError) -> Self {
+        if matches!(error, NodeError::Setting(_)) { Self::usage(error) } else { Self::other(error) }
     }
 }
 

@@ -1,16 +1,20 @@
 //! Arguments and terminal output. Not part of the library's interface.
 
+mod client;
 mod failure;
+mod node;
+mod output;
 mod reproduce;
 mod rules;
 mod sim;
 mod style;
 mod summary;
 
-use std::io::{self, IsTerminal};
+use std::io::{self, IsTerminal, Write};
+use std::path::PathBuf;
 use std::process::ExitCode;
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 use tracing_subscriber::EnvFilter;
 
 use failure::Failure;
@@ -24,7 +28,9 @@ use failure::Failure;
 Examples:
   pgrid sim                                   simulate 256 peers
   pgrid sim --peers 1024 --keys words.txt     on keys of your own
-  pgrid rules show pgrid > mine.toml          copy a strategy to edit"
+  pgrid rules show pgrid > mine.toml          copy a strategy to edit
+  pgrid compare pgrid hashing buckets         strategies side by side
+  pgrid cluster                               three durable nodes on this machine"
 )]
 struct Cli {
     #[command(subcommand)]
@@ -40,6 +46,28 @@ enum Command {
     Rules(rules::RulesCommand),
     /// Run the papers' experiments, and print the published figures beside ours
     Reproduce(reproduce::ReproduceArgs),
+    /// Start a cluster on this machine, until Ctrl-C
+    Cluster(node::cluster::ClusterArgs),
+    /// Run one node of a cluster
+    #[command(after_help = "\
+Examples:
+  pgrid node --data ./a
+  pgrid node --data ./b --listen 127.0.0.1:7601 --client 127.0.0.1:7380 --http 127.0.0.1:7481 --join 127.0.0.1:7600
+  pgrid node --config /etc/pgrid/node.toml")]
+    Node(Box<node::settings::Settings>),
+    /// Make the secret that a cluster's nodes share
+    #[command(after_help = "Examples:\n  pgrid keygen cluster.secret")]
+    Keygen {
+        /// A new file, which only you can read; by default standard output
+        file: Option<PathBuf>,
+    },
+    #[command(flatten)]
+    Client(Box<client::ClientCommand>),
+    /// Print completions for a shell
+    #[command(
+        after_help = "Examples:\n  source <(pgrid completions bash)\n  pgrid completions fish > ~/.config/fish/completions/pgrid.fish"
+    )]
+    Completions { shell: clap_complete::Shell },
 }
 
 /// Runs the command line. Exits 0 on success, 2 for bad usage or input, and 1 otherwise.
@@ -48,13 +76,25 @@ pub fn main() -> ExitCode {
         Command::Sim(args) => sim::run(*args),
         Command::Rules(command) => rules::run(command),
         Command::Reproduce(args) => reproduce::run(args),
+        Command::Cluster(args) => node::cluster::run(args),
+        Command::Node(settings) => node::run(*settings),
+        Command::Keygen { file } => node::keygen(file.as_deref()),
+        Command::Client(command) => client::run(*command),
+        Command::Completions { shell } => print_completions(shell),
     };
     outcome.map_or_else(Failure::report, |()| ExitCode::SUCCESS)
+}
+
+fn print_completions(shell: clap_complete::Shell) -> Result<(), Failure> {
+    // Into memory first, since the generator panics if a write fails.
+    let mut script = Vec::new();
+    clap_complete::generate(shell, &mut Cli::command(), "pgrid", &mut script);
+    Ok(io::stdout().write_all(&script)?)
 }
 
 /// Logs to standard error at `level`, unless `RUST_LOG` says otherwise.
 fn start_logging(level: &str) {
     let filter = EnvFilter::try_from_default_env().unwrap_or_else(|_| EnvFilter::new(level));
     let log = tracing_subscriber::fmt().with_env_filter(filter).with_ansi(io::stderr().is_terminal());
-    log.with_writer(io::stderr).init();
+    log.with_writer(io::stderr).log_internal_errors(false).init();
 }

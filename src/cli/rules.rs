@@ -4,6 +4,7 @@ use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 
 use clap::Subcommand;
+use serde::{Deserialize, Deserializer};
 
 use super::Failure;
 use crate::rules::Rules;
@@ -41,6 +42,14 @@ pub(super) type Override = (String, String);
 pub(super) fn parse_override(text: &str) -> Result<Override, &'static str> {
     let (name, value) = text.split_once('=').ok_or("expected PARAM=VALUE, as in delta_max=400")?;
     Ok((name.trim().to_owned(), value.trim().to_owned()))
+}
+
+/// The same from a TOML table.
+pub(super) fn overrides_from_table<'de, D: Deserializer<'de>>(
+    deserializer: D,
+) -> Result<Vec<Override>, D::Error> {
+    let text = |value: toml::Value| value.as_str().map_or(value.to_string(), str::to_owned);
+    Ok(toml::Table::deserialize(deserializer)?.into_iter().map(|(name, value)| (name, text(value))).collect())
 }
 
 pub(super) fn load(name_or_path: &Path, overrides: &[Override]) -> Result<Rules, Failure> {

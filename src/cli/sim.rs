@@ -1,12 +1,12 @@
 //! `pgrid sim`, and the options that describe a run.
 
-use std::fs::File;
-use std::io::{self, BufWriter, Write};
+use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 
 use clap::Args;
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 
+use super::output::Output;
 use super::rules::{self, Override};
 use super::style::{count, spinner};
 use super::{Failure, summary};
@@ -118,7 +118,7 @@ pub(super) struct SetupArgs {
 }
 
 /// One of `names`, spelt as in experiment files.
-fn named<T>(names: &'static [&'static str]) -> impl TypedValueParser<Value = T>
+pub(super) fn named<T>(names: &'static [&'static str]) -> impl TypedValueParser<Value = T>
 where
     T: serde::de::DeserializeOwned + Clone + Send + Sync + 'static,
 {
@@ -181,7 +181,7 @@ impl SetupArgs {
     }
 
     /// Opens an output file before the run, so that a bad path does not waste it.
-    pub(super) fn create(&self, path: &Path) -> Result<BufWriter<File>, Failure> {
+    pub(super) fn create(&self, path: &Path) -> Result<Output, Failure> {
         let same_file = |input: &PathBuf| {
             input.canonicalize().is_ok_and(|input| path.canonicalize().is_ok_and(|path| path == input))
         };
@@ -191,9 +191,7 @@ impl SetupArgs {
                 path.display()
             )));
         }
-        File::create(path)
-            .map(BufWriter::new)
-            .map_err(|error| Failure::usage(format!("cannot write {}: {error}", path.display())))
+        Output::create(path)
     }
 }
 
@@ -211,7 +209,7 @@ pub(super) fn run(args: SimArgs) -> Result<(), Failure> {
         }
     })?;
     spinner.finish_and_clear();
-    dump.map(|file| outcome.dump(file)).transpose()?;
+    dump.map(|mut file| outcome.dump(&mut file).and_then(|()| file.finish())).transpose()?;
     let mut out = io::stdout().lock();
     if args.json {
         serde_json::to_writer(&mut out, outcome.report()).map_err(io::Error::from)?;

@@ -4,6 +4,8 @@
 //! such as a code page, is an error that names the line and the option that settles it.
 
 mod lines;
+#[cfg(feature = "cli")]
+pub(crate) mod pairs;
 mod table;
 mod text;
 
@@ -37,6 +39,15 @@ impl InputError {
 
     pub(crate) fn at(line: u64, problem: impl Into<String>) -> Self {
         Self { line: Some(line), ..Self::new(problem) }
+    }
+
+    /// Adds `advice`, if the problem is of the `kind` that it starts with.
+    pub(crate) fn advising(self, kind: &str, advice: &str) -> Self {
+        if self.problem.starts_with(kind) {
+            Self { problem: format!("{} ({advice})", self.problem), ..self }
+        } else {
+            self
+        }
     }
 
     pub(crate) fn in_file(self, path: &Path) -> Self {

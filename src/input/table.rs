@@ -50,19 +50,44 @@ impl Table {
                 }
                 continue;
             };
-            let columns: Vec<usize> = names.iter().filter_map(|name| find(&header, name)).collect();
-            if let Some(&twice) = columns.iter().find(|&&at| header[at + 1..].contains(&header[at])) {
-                return Err(InputError::at(
-                    number,
-                    format!("two columns are called `{}`", header[twice].escape_debug()),
-                ));
-            }
-            let rest: Box<dyn Read> = Box::new(lines.into_rest().chain(LAST_ROW));
-            let rows = reader(delimiter).from_reader(rest.take(0));
-            return Ok(Self { rows, encoding, header, header_line: number, columns, row: ByteRecord::new() });
+            let mut table = Self::below(header, number, delimiter, lines, encoding);
+            return names.iter().try_for_each(|name| table.select(name)).map(|()| table);
         }
         let missing = names.iter().find(|name| !seen.contains(**name)).unwrap_or(&names[0]);
         Err(InputError::new(unknown("column", missing, seen.iter().map(String::as_str))))
+    }
+
+    /// Both columns of a table that has two, and no header.
+    pub(crate) fn of_pairs(
+        source: Box<dyn Read>,
+        encoding: Encoding,
+        delimiter: u8,
+    ) -> Result<Self, InputError> {
+        let table =
+            Self::below(vec![String::new(); 2], 0, delimiter, Lines::open(source, encoding, 0)?, encoding);
+        Ok(Self { columns: vec![0, 1], ..table })
+    }
+
+    pub(crate) fn header(&self) -> &[String] {
+        &self.header
+    }
+
+    /// Adds a column to those that each row returns.
+    pub(crate) fn select(&mut self, name: &str) -> Result<(), InputError> {
+        let refuse = |problem| InputError::at(self.header_line, problem);
+        let at = find(&self.header, name)
+            .ok_or_else(|| refuse(unknown("column", name, self.header.iter().map(String::as_str))))?;
+        if self.header[at + 1..].contains(&self.header[at]) {
+            return Err(refuse(format!("two columns are called `{}`", self.header[at].escape_debug())));
+        }
+        self.columns.push(at);
+        Ok(())
+    }
+
+    fn below(header: Vec<String>, header_line: u64, delimiter: u8, lines: Lines, encoding: Encoding) -> Self {
+        let rest: Box<dyn Read> = Box::new(lines.into_rest().chain(LAST_ROW));
+        let rows = reader(delimiter).from_reader(rest.take(0));
+        Self { rows, encoding, header, header_line, columns: Vec::new(), row: ByteRecord::new() }
     }
 
     fn read_row(&mut self) -> Result<Option<(u64, Vec<Vec<u8>>)>, InputError> {
@@ -97,7 +122,11 @@ impl Table {
         let miscount = || {
             InputError::at(
                 line,
-                format!("this row has {} cells, and the header has {}", self.row.len(), self.header.len()),
+                format!(
+                    "this row has {} cells, and the table has {} columns",
+                    self.row.len(),
+                    self.header.len()
+                ),
             )
         };
         if self.row.iter().skip(self.header.len()).any(|cell| !cell.trim_ascii().is_empty()) {

@@ -21,3 +21,6 @@ pub const MAX_KEY_LEN: usize = 4 << 10;
 
 /// The longest value, in bytes.
 pub const MAX_VALUE_LEN: usize = 4 << 20;
+
+/// The longest position or boundary: a key, with room for its hash and for cuts between keys.
+pub(crate) const MAX_BOUND_LEN: usize = 2 * MAX_KEY_LEN;

@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::Key;
+use super::{Key, Range};
 
 const HASH_LEN: usize = 8;
 
@@ -35,10 +35,19 @@ impl KeySpace {
         }
     }
 
-    /// A range's bound in hex, as dumps and status pages show it.
-    pub(crate) fn bound_to_hex(self, bound: &Key) -> String {
-        let width = if self == Self::Hashed && !bound.is_empty() { 2 * HASH_LEN } else { 0 };
-        format!("{:0<width$}", hex::encode(bound))
+    /// A range as dumps and status pages write it: two bounds in hex, `None` being the open end.
+    pub(crate) fn hex_bounds(self, range: &Range) -> (String, Option<String>) {
+        let to_hex = |bound: &Key| {
+            let width = if self == Self::Hashed && !bound.is_empty() { 2 * HASH_LEN } else { 0 };
+            format!("{:0<width$}", hex::encode(bound))
+        };
+        (to_hex(range.start()), range.end().map(to_hex))
+    }
+}
+
+impl std::fmt::Display for KeySpace {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str(if *self == Self::Ordered { "ordered" } else { "hashed" })
     }
 }
 

@@ -1,7 +1,7 @@
 //! What goes into a peer, and what comes out.
 
 use super::{Envelope, Micros};
-use crate::key::{Bytes, Key, MAX_KEY_LEN, MAX_VALUE_LEN, Range};
+use crate::key::{Bytes, Key, MAX_BOUND_LEN, MAX_KEY_LEN, MAX_VALUE_LEN, Range};
 use crate::routing::PeerId;
 
 /// The client's name for a request.
@@ -12,6 +12,9 @@ pub(crate) enum Event {
     Wake,
     Message(Envelope),
     Request(Ticket, Request),
+    /// This peer can be reached, and should be called whenever nobody else answers. If it is the
+    /// peer itself, there is nobody else to join.
+    Introduce(PeerId),
     /// Hand everything over, then stop.
     Leave,
     /// While paused, the peer proposes no new ranges and does all else as usual.
@@ -25,6 +28,8 @@ pub(crate) enum Effect {
     Answer(Ticket, Result<Answer, QueryError>),
     /// What must survive a restart has changed.
     Save,
+    /// The query traffic of this event must wait until so many of the store's changes are durable.
+    Rely(u64),
     /// A rule's plan was carried out.
     Fired {
         rule: usize,
@@ -57,9 +62,10 @@ impl Request {
                 return Err(QueryError::ValueTooLong(value.len()));
             }
             Self::Get(key) | Self::Put(key, _) => key.len(),
-            // A scan goes on from just after its last key, which takes one byte more.
+            // A scan goes on from a position or a boundary, which may be longer than a key.
             Self::Scan(range, _) => {
-                range.start().len().max(range.end().map_or(0, |end| end.len())).saturating_sub(1)
+                let bound = range.start().len().max(range.end().map_or(0, |end| end.len()));
+                if bound > MAX_BOUND_LEN { bound } else { 0 }
             }
         };
         if longest_key > MAX_KEY_LEN { Err(QueryError::KeyTooLong(longest_key)) } else { Ok(()) }
@@ -104,6 +110,9 @@ pub enum QueryError {
     /// Too many requests are in flight. Nothing was done; try again.
     #[error("too many requests are in flight")]
     Busy,
+    /// The node's disk has failed, so it serves nothing until it is restarted.
+    #[error("this node's disk has failed: {0}")]
+    Storage(String),
     /// The peer has stopped or left.
     #[error("the peer has stopped")]
     Stopped,

@@ -23,6 +23,31 @@ pub(crate) struct Envelope {
     pub(super) message: Message,
 }
 
+/// What a message is part of, for homes that treat them differently.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Traffic {
+    /// A client's request or its answer. It says nothing of the sender's ranges.
+    Query,
+    /// Keys moving for balance or repair.
+    Transfer,
+    Other,
+}
+
+impl Envelope {
+    pub(crate) fn traffic(&self) -> Traffic {
+        match &self.message {
+            Message::Lookup(lookup)
+                if matches!(lookup.operation, Operation::Visit(_) | Operation::Note(..)) =>
+            {
+                Traffic::Other
+            }
+            Message::Lookup(_) | Message::Response { .. } | Message::Replicate(..) => Traffic::Query,
+            Message::Chunk(_) => Traffic::Transfer,
+            _ => Traffic::Other,
+        }
+    }
+}
+
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(super) enum Message {
     /// My card; send me yours.

@@ -42,7 +42,7 @@ mod upkeep;
 pub(crate) use clock::Micros;
 pub use event::QueryError;
 pub(crate) use event::{Answer, Effect, Event, Request, Ticket};
-pub(crate) use message::Envelope;
+pub(crate) use message::{Envelope, Traffic};
 pub(crate) use start::{Saved, Setup, Start};
 
 pub(crate) use self::core::Core;
@@ -114,7 +114,8 @@ impl Peer {
     }
 
     /// Takes one event at local time `now`, which must not run backwards, and appends what must
-    /// happen to `effects`. If the store is durable, the caller must sync it before acting on them.
+    /// happen to `effects`. If the store is durable, the caller must sync it before acting on them,
+    /// except that query traffic need only wait for what [`Effect::Rely`] says.
     pub(crate) fn handle(&mut self, now: Micros, event: Event, effects: &mut Vec<Effect>) {
         if self.gone {
             if let Event::Request(ticket, _) = event {
@@ -128,6 +129,7 @@ impl Peer {
             Event::Wake => self.wake(now),
             Event::Message(envelope) => self.admit(envelope),
             Event::Request(ticket, request) => self.queries.begin(&mut self.core, ticket, request),
+            Event::Introduce(peer) => self.core.introduce(peer),
             Event::Leave => self.core.begin_leaving(),
             Event::Pause(paused) => self.paused = paused,
         }

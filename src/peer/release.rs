@@ -171,8 +171,8 @@ impl Release {
 
     fn discard(&mut self, core: &mut Core, piece: Range) {
         let held_again = core.card.held().any(|held| held.overlaps(&piece));
-        if !held_again && !core.store.discard(&piece, DISCARD_STEP) {
-            self.stage = Some(Box::new(Stage::Discarding(piece)));
+        if !held_again && let Some(rest) = core.store.discard(&piece, DISCARD_STEP) {
+            self.stage = Some(Box::new(Stage::Discarding(rest)));
         }
     }
 

@@ -6,7 +6,7 @@
 use std::collections::BTreeMap;
 
 use super::message::{Id, Lookup, Message, Operation, Outcome, Stored};
-use super::{Core, Micros};
+use super::{Core, Effect, Micros};
 use crate::routing::PeerId;
 use crate::store::{Entry, Stamp};
 
@@ -29,6 +29,8 @@ struct Write {
     /// How many answers are due before it is worth looking again.
     due: usize,
     since: Micros,
+    /// The store's count of changes once our own copy was in it.
+    changes: u64,
 }
 
 impl Writes {
@@ -59,9 +61,20 @@ impl Writes {
             Some(later) => return refuse(core, later.stamp),
             None => {}
         }
-        let since = core.clock.now();
-        let mut write =
-            Write { origin, request, hops, entry, insist, existed, stored: Vec::new(), due: 0, since };
+        let (since, changes) = (core.clock.now(), core.store.changes());
+        core.last_write = since;
+        let mut write = Write {
+            origin,
+            request,
+            hops,
+            entry,
+            insist,
+            existed,
+            stored: Vec::new(),
+            due: 0,
+            since,
+            changes,
+        };
         let id = core.fresh_id();
         if !write.try_to_finish(core, id) {
             self.pending.insert(id, write);
@@ -114,6 +127,7 @@ impl Write {
             return true;
         }
         if self.due == 0 && 1 + self.stored.len() >= core.quorum() {
+            core.effects.push(Effect::Rely(self.changes));
             return self.respond(core, Outcome::Written { existed: self.existed });
         }
         for mate in lacking {
@@ -133,6 +147,7 @@ pub(super) fn store(core: &mut Core, coordinator: PeerId, id: Id, entry: &Entry)
     if !core.card.holds(&entry.key) {
         return core.announce_to(coordinator);
     }
+    core.last_write = core.clock.now();
     let too_late = entry.record.stamp < core.lineage.horizon;
     let old = if too_late { core.store.get(&entry.key) } else { core.store.merge(entry) };
     let later: Option<Stamp> = old.filter(|old| *old > entry.record).map(|later| later.stamp);

@@ -13,6 +13,8 @@ use crate::routing::{Card, PeerId, Table};
 use crate::rules::{Random, Rules};
 use crate::store::{Stamp, Store};
 
+const MAX_SEEDS: usize = 128;
+
 pub(crate) struct Setup {
     pub id: PeerId,
     pub rules: Rules,
@@ -81,6 +83,7 @@ impl Core {
             promise: None,
             peak: 1,
             calm_since: now,
+            last_write: 0,
             lineage: Lineage::NONE,
             table: Table::new(Vec::new(), rules.settings().refs_per_level),
             mates: Default::default(),
@@ -117,6 +120,20 @@ impl Core {
         self.lineage = Lineage::founded(origin, self.grace());
         self.serving = ranges.iter().cloned().collect();
         self.own(ranges, Vec::new());
+    }
+
+    pub(super) fn introduce(&mut self, peer: PeerId) {
+        if peer == self.id {
+            if self.lineage.origin == Origin::NONE && self.seeds.is_empty() {
+                let origin = Origin(self.clock.stamp(), self.id);
+                self.found(origin, vec![Range::all()]);
+            }
+        } else if !self.seeds.contains(&peer) {
+            self.seeds.truncate(MAX_SEEDS - 1);
+            self.seeds.insert(0, peer);
+            self.contacts.swap(&[], [peer]);
+            self.suspect(peer);
+        }
     }
 
     /// Peers start their rounds at different times, so that they do not all propose at once.

@@ -19,6 +19,7 @@ const CHUNK: Budget = Budget { entries: 1024, bytes: 256 << 10 };
 const FEW: u64 = 128;
 const FAN_OUT: u64 = 16;
 const MAX_SESSIONS: usize = 8;
+const REST_BEATS: u64 = 3;
 /// Far more sub-ranges than an honest source leaves open at once.
 const MAX_OPEN_RANGES: usize = 1024;
 
@@ -50,6 +51,8 @@ struct Session {
     asked: Micros,
     tries: u32,
     first: bool,
+    /// The next pull is being put off, since `asked`.
+    resting: bool,
     /// Whether the source had a complete copy at every step.
     served: bool,
     lost: RangeSet,
@@ -92,7 +95,13 @@ impl Transfers {
 
     pub(super) fn beat(&mut self, core: &mut Core) {
         self.sessions.retain_mut(|session| {
-            if core.clock.since(session.asked) < core.clock.beats(1 << session.tries) {
+            if session.resting {
+                if core.clock.since(session.asked) >= core.clock.beats(REST_BEATS) || !is_being_written(core)
+                {
+                    session.ask(core);
+                }
+                return true;
+            } else if core.clock.since(session.asked) < core.clock.beats(1 << session.tries) {
                 return true;
             }
             session.tries += 1;
@@ -122,6 +131,8 @@ impl Transfers {
         chunk.mates.iter().for_each(|card| core.hear_of(card));
         core.learn(chunk.references);
         core.take_in(&chunk.entries, stale);
+        let settled = core.clock.shared().saturating_sub(core.clock.rounds(1));
+        let fruitful = chunk.entries.iter().any(|entry| entry.record.stamp < settled);
         session.lost.extend(chunk.lost.iter().cloned());
         let differing = chunk.parts.into_iter().rev().filter(|(part, theirs)| {
             asked.covers(part) && asked != *part && *theirs != Some(core.store.summary(part))
@@ -131,7 +142,18 @@ impl Transfers {
             session.finish(core);
         } else if session.open.len() <= MAX_OPEN_RANGES && session.is_wanted(core) {
             (session.id, session.tries, session.first) = (core.fresh_id(), 0, false);
-            self.sessions.push_mut(session).ask(core);
+            let session = self.sessions.push_mut(session);
+            // Under steady writes digests always differ, by the writes in flight. Chasing those
+            // at full speed would only take time from the clients.
+            if session.purpose == Purpose::Repair
+                && core.recovery.is_none()
+                && !fruitful
+                && is_being_written(core)
+            {
+                (session.resting, session.asked) = (true, core.clock.now());
+            } else {
+                session.ask(core);
+            }
         }
     }
 
@@ -159,8 +181,19 @@ impl Transfers {
 
     fn open(&mut self, core: &mut Core, source: PeerId, range: Range, purpose: Purpose) {
         let (id, open, lost) = (core.fresh_id(), vec![range.clone()], RangeSet::default());
-        let session =
-            Session { source, range, purpose, open, id, asked: 0, tries: 0, first: true, served: true, lost };
+        let session = Session {
+            source,
+            range,
+            purpose,
+            open,
+            id,
+            asked: 0,
+            tries: 0,
+            first: true,
+            resting: false,
+            served: true,
+            lost,
+        };
         self.sessions.push_mut(session).ask(core);
     }
 
@@ -222,7 +255,7 @@ impl Session {
             Have::Many(summary)
         };
         let newcomer = (self.first && self.purpose == Purpose::Fill).then(|| core.card.clone());
-        self.asked = core.clock.now();
+        (self.resting, self.asked) = (false, core.clock.now());
         core.send(self.source, Message::Pull(Box::new(Pull { id: self.id, range, have, newcomer })));
     }
 
@@ -291,6 +324,10 @@ pub(super) fn serve(core: &mut Core, to: PeerId, pull: Pull) {
     chunk.entries = entries;
     chunk.parts.extend(next.and_then(|next| range.from(&next)).map(|rest| (rest, None)));
     core.send(to, Message::Chunk(Box::new(chunk)));
+}
+
+fn is_being_written(core: &Core) -> bool {
+    core.clock.since(core.last_write) < core.clock.beats(1) / 4
 }
 
 fn is_few(summary: &Summary) -> bool {

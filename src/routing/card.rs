@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer, Serialize, de};
 
 use crate::key::{Key, Range, RangeSet};
 use crate::store::Stamp;
@@ -24,6 +24,7 @@ pub struct Card {
     /// Of two cards of one peer, the greater version is the later.
     pub(crate) version: Stamp,
     /// What the peer owns, in key order. It may still be copying some of it.
+    #[serde(deserialize_with = "in_order")]
     pub(crate) ranges: Vec<Range>,
     /// What the strategy has written on each range. Missing marks are 0.
     pub(crate) marks: Vec<u32>,
@@ -31,6 +32,12 @@ pub struct Card {
     pub(crate) surplus: RangeSet,
     pub(crate) capacity: f64,
     pub(crate) leaving: bool,
+}
+
+fn in_order<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<Range>, D::Error> {
+    let ranges = Vec::<Range>::deserialize(deserializer)?;
+    let apart = ranges.is_sorted_by(|lower, upper| lower.end().is_some_and(|end| end <= upper.start()));
+    if apart { Ok(ranges) } else { Err(de::Error::custom("ranges that are out of order")) }
 }
 
 impl Card {

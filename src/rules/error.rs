@@ -27,7 +27,7 @@ impl RuleError {
     }
 
     pub(crate) fn too_long(file: &str) -> Self {
-        Self::new(format!("{file}: a rule file may be 1 MiB at most"))
+        Self::new(format!("{file}: this file may be 1 MiB at most"))
     }
 
     /// An error at byte `offset` of `text`.

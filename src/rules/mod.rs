@@ -13,6 +13,7 @@ mod file;
 mod plan;
 mod scene;
 mod settings;
+mod source;
 
 use std::mem::take;
 use std::sync::Arc;
@@ -27,6 +28,9 @@ pub(crate) use plan::{Addressee, Assignment, Step};
 pub(crate) use scene::{Group, Memory, Occasion, Random, Survey};
 pub use scene::{Scene, View};
 pub(crate) use settings::{Merging, Settings};
+#[cfg(feature = "lab")]
+pub(crate) use source::parse_toml;
+pub(crate) use source::read_text;
 
 use crate::key::KeySpace;
 use expression::Expression;

@@ -47,7 +47,7 @@ pub(crate) enum Addressee {
 impl Step {
     /// Raises `note` at the addressee, unless the message is lost.
     pub(crate) fn note(to: Addressee, body: &impl Serialize) -> Self {
-        Self::Note(to, rmp_serde::to_vec(body).unwrap_or_default().into())
+        Self::Note(to, rmp_serde::to_vec_named(body).unwrap_or_default().into())
     }
 }
 

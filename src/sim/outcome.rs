@@ -6,17 +6,12 @@ use serde::Serialize;
 
 use super::census::{self, Census};
 use super::{Report, World};
-use crate::key::{Key, KeySpace, Range};
+use crate::key::{Key, Range};
 
 /// The end of a simulation.
 pub struct Outcome {
     pub(crate) world: World,
     pub(crate) report: Report,
-}
-
-/// A range as dumps and status pages write it: two bounds in hex, `null` being the open end.
-pub(crate) fn hex_bounds(space: KeySpace, range: &Range) -> (String, Option<String>) {
-    (space.bound_to_hex(range.start()), range.end().map(|end| space.bound_to_hex(end)))
 }
 
 impl Outcome {
@@ -44,7 +39,7 @@ impl Outcome {
 
         let space = self.world.rules.key_space();
         for (peer, keys) in Census::of(&self.world).peers.into_iter().zip(census::stored_keys(&self.world)) {
-            let ranges = peer.card.ranges.iter().map(|range| hex_bounds(space, range)).collect();
+            let ranges = peer.card.ranges.iter().map(|range| space.hex_bounds(range)).collect();
             let keys = keys.iter().map(hex::encode::<&Key>).collect();
             serde_json::to_writer(
                 &mut out,

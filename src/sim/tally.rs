@@ -26,7 +26,7 @@ impl Tally {
             }
             Effect::Met => self.interactions += 1,
             Effect::Left => self.left.push(peer),
-            Effect::Send(..) | Effect::Wake(_) | Effect::Save => {}
+            Effect::Send(..) | Effect::Wake(_) | Effect::Save | Effect::Rely(_) => {}
         }
     }
 

@@ -2,10 +2,10 @@
 
 use std::ops::{AddAssign, SubAssign};
 
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer, Serialize, de};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use crate::key::{Bytes, Key};
+use crate::key::{Bytes, Key, MAX_BOUND_LEN};
 
 /// A reading of the hybrid logical clock, in microseconds.
 pub(crate) type Stamp = u64;
@@ -22,8 +22,14 @@ pub(crate) struct Record {
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Entry {
+    #[serde(deserialize_with = "storable")]
     pub key: Key,
     pub record: Record,
+}
+
+fn storable<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Key, D::Error> {
+    let key = Key::deserialize(deserializer)?;
+    if key.len() > MAX_BOUND_LEN { Err(de::Error::custom("a key that is too long")) } else { Ok(key) }
 }
 
 impl Record {

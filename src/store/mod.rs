@@ -5,12 +5,16 @@
 //! and keeps a [`Summary`] of each in memory.
 
 mod backend;
+#[cfg(feature = "node")]
+mod disk;
 mod entry;
 
 use std::collections::BTreeMap;
 use std::ops::ControlFlow;
 
 pub(crate) use backend::Backend;
+#[cfg(feature = "node")]
+pub(crate) use disk::{Batch, Disk};
 pub(crate) use entry::{Entry, LoadUnit, Record, Stamp, Summary};
 
 use crate::key::{Key, Range};
@@ -30,6 +34,7 @@ pub(crate) struct Store {
     /// Sorted by start. Each runs to the start of the next, and the first starts at the lowest key.
     segments: Vec<Segment>,
     total: Summary,
+    changes: u64,
 }
 
 #[derive(Default)]
@@ -64,7 +69,12 @@ impl Store {
         });
         segments.push(open);
         let total = segments.iter().map(|segment| segment.summary).sum();
-        Self { backend, segments, total }
+        Self { backend, segments, total, changes: 0 }
+    }
+
+    /// How many records have been stored or removed since the store was opened.
+    pub(crate) fn changes(&self) -> u64 {
+        self.changes
     }
 
     pub(crate) fn total(&self) -> Summary {
@@ -88,6 +98,7 @@ impl Store {
         let added = Summary::of(&entry.key, &entry.record);
         self.segments[at].summary += added;
         self.total += added;
+        self.changes += 1;
         self.backend.insert(entry.key.clone(), entry.record.clone());
         if self.segments[at].is_oversized() {
             self.halve_segment(at);
@@ -95,19 +106,19 @@ impl Store {
         old
     }
 
-    /// Removes up to `limit` entries from the start of `range`. Returns whether none is left.
-    pub(crate) fn discard(&mut self, range: &Range, limit: usize) -> bool {
-        let mut doomed = Vec::new();
-        let mut emptied = true;
+    /// Removes up to `limit` entries from the start of `range`. Returns the rest, if it has more.
+    pub(crate) fn discard(&mut self, range: &Range, limit: usize) -> Option<Range> {
+        let (mut doomed, mut rest) = (Vec::new(), None);
         self.scan(range, |key, record| {
-            emptied = doomed.len() < limit;
-            if emptied {
+            if doomed.len() < limit {
                 doomed.push((key.clone(), Summary::of(key, record)));
+            } else {
+                rest = range.from(key);
             }
-            emptied
+            rest.is_none()
         });
         self.remove_all(doomed);
-        emptied
+        rest
     }
 
     /// Removes the tombstones that `expired` picks.
@@ -252,6 +263,7 @@ impl Store {
     fn remove_all(&mut self, doomed: Vec<(Key, Summary)>) {
         for (key, summary) in doomed {
             self.backend.remove(&key);
+            self.changes += 1;
             let at = self.segment_of(&key);
             self.deduct(at, summary);
             // One empty segment may stay, since it can mark the bound of a range.
@@ -298,7 +310,7 @@ mod tests {
             }
             store.align(std::slice::from_ref(&range));
             assert_eq!(store.summary(&range), summary);
-            assert_eq!(store.discard(&range, 400), summary.entries() <= 400);
+            assert_eq!(store.discard(&range, 400).is_none(), summary.entries() <= 400);
             store.collect_tombstones(|_, stamp| stamp < 100);
         }
         assert!(store.segments.len() > 3);

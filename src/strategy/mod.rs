@@ -14,11 +14,9 @@ mod slots;
 mod sole_owner;
 mod virtual_servers;
 
-use std::fs::File;
-use std::io::Read;
 use std::path::Path;
 
-use crate::rules::{Catalog, MAX_FILE_LEN, RuleError, Rules, unknown};
+use crate::rules::{Catalog, RuleError, Rules, read_text, unknown};
 
 macro_rules! built_in {
     ($($name:literal),*) => { [$(($name, include_str!(concat!("../../rules/", $name, ".toml")))),*] };
@@ -84,21 +82,7 @@ impl Rules {
         if !looks_like_a_path || Self::built_in_names().any(|known| known == name) {
             return Self::built_in(&name);
         }
-        let unreadable = |error| RuleError::new(format!("cannot read the rule file {name}: {error}"));
-        let mut bytes = Vec::new();
-        File::open(path)
-            .and_then(|file| file.take(MAX_FILE_LEN as u64 + 1).read_to_end(&mut bytes))
-            .map_err(unreadable)?;
-        // A byte-order mark overrides the encoding, for files saved as UTF-16.
-        let (text, _, malformed) = encoding_rs::UTF_8.decode(&bytes);
-        if bytes.len() > MAX_FILE_LEN {
-            return Err(RuleError::too_long(&name));
-        }
-        if malformed {
-            let at = text.find(char::REPLACEMENT_CHARACTER).unwrap_or(0);
-            return Err(RuleError::at(&name, &text, at, "this is not UTF-8; save the file as UTF-8"));
-        }
-        Self::parse(&name, &text, &Catalog::standard())
+        Self::parse(&name, &read_text(path)?, &Catalog::standard())
     }
 }
 

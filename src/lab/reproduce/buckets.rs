@@ -119,7 +119,7 @@ fn traffic(size: Size) -> Findings {
     }
 
     let cycles = each(&orders, |(_, order)| {
-        let (mut run, mut keys) = (overlay(size, "staggered=false"), keys(size, order));
+        let (mut run, mut keys) = (overlay(size, "staggered=false tombstone_rounds=64"), keys(size, order));
         keys.truncate(size.pick(10_000, 100_000));
         for put in [true, false, true, false] {
             operate(&mut run, &keys, put, 100);
@@ -163,11 +163,15 @@ fn routing(size: Size) -> Findings {
         run.look_up(2000).mean_hops,
     );
     let references = report.references.mean * report.peers as f64 / open.len() as f64;
-    found.claim(
-        "5.3: references a bucket, against a skip graph's 2 log₂ b",
-        AtMost,
-        2.0 * log_buckets,
-        references,
-    );
+    found
+        .claim(
+            "5.3: references a bucket, against a skip graph's 2 log₂ b",
+            AtMost,
+            2.0 * log_buckets,
+            references,
+        )
+        .unless(
+            "each level and side keeps three references, to survive failures, where a skip graph keeps one",
+        );
     found
 }

@@ -108,7 +108,7 @@ impl fmt::Display for Tolerance {
         match *self {
             Self::AtMost => f.write_str("at most"),
             Self::AtLeast => f.write_str("at least"),
-            Self::Within(0.0) => f.write_str("exactly"),
+            Self::Within(..=1e-6) => f.write_str("exactly"),
             Self::Within(share) => write!(f, "±{}%", number(100.0 * share)),
             Self::UpTo(share) => write!(f, "up to +{}%", number(100.0 * share)),
         }

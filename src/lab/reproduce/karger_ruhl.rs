@@ -120,8 +120,8 @@ fn lemma_2(size: Size) -> Findings {
     found
 }
 
-/// In the paper's round every peer checks its slots once. It is made long here, so that the time
-/// that it takes to notice a failure does not count.
+/// In the paper's round every peer checks its slots once. It is made long here, so that noticing
+/// the failures takes a small part of it.
 fn lemma_8(size: Size) -> Findings {
     const CHECK_EVERY: u64 = 100;
     let n = peers(size) / 2;
@@ -129,14 +129,18 @@ fn lemma_8(size: Size) -> Findings {
         let ids = random_ids(n, size.seed);
         let rules = with_slots("slots", n, &format!("watch={watch} check_every={CHECK_EVERY}"));
         let mut run = ring(rules, &ids, size.seed);
-        ids.sample(&mut run.world.rng, n / 3).for_each(|&id| run.world.crash(PeerId(id), false));
+        ids.sample(&mut run.world.rng, n / 2).for_each(|&id| run.world.crash(PeerId(id), false));
         let is_covered = |world: &World| {
             Census::of(world).ranges.iter().map(|(range, _)| range.width()).sum::<f64>() > 1.0 - 1e-9
         };
-        let _ = (0..BUDGET).any(|_| (run.pass(1), is_covered(&run.world)).1);
-        let gaps = (0..4 * CHECK_EVERY)
-            .map(|round| (round as f64 / CHECK_EVERY as f64, (largest_gap(&run.world), run.pass(1)).0));
-        gaps.collect::<Vec<Point>>()
+        let mut gaps: Vec<Point> = Vec::new();
+        for round in 1..=3 * CHECK_EVERY {
+            run.pass(1);
+            gaps.extend(
+                is_covered(&run.world).then(|| (round as f64 / CHECK_EVERY as f64, largest_gap(&run.world))),
+            );
+        }
+        gaps
     };
     let curves = each(&[true, false], recover);
     let rounds = |curve: &[Point]| {
@@ -144,7 +148,7 @@ fn lemma_8(size: Size) -> Findings {
     };
     let mut found = Findings::default();
     found.claim(
-        "Lemma 8 (a): rounds back to 4/n after a third fail, watching slots",
+        "Lemma 8 (a): rounds back to 4/n after half fail, watching slots",
         AtMost,
         1.0,
         rounds(&curves[0]),
@@ -157,7 +161,7 @@ fn lemma_8(size: Size) -> Findings {
     );
     found.charts.push(
         Chart::lines(
-            "Lemma 8: after a third of the peers fail",
+            "Lemma 8: after half of the peers fail",
             "rounds in which each peer checks its slots",
             "largest gap × n",
         )

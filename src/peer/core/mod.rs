@@ -1,6 +1,8 @@
 //! The state that all sub-protocols share.
 
 mod acquaintance;
+#[cfg(feature = "node")]
+mod health;
 mod holdings;
 
 use std::sync::Arc;
@@ -43,6 +45,7 @@ pub(crate) struct Core {
     /// The most replicas that the overlay is known to have had.
     pub(super) peak: usize,
     pub(super) calm_since: Micros,
+    pub(super) last_write: Micros,
     pub(super) lineage: Lineage,
 
     pub(super) mates: Mates,

@@ -43,8 +43,8 @@ pub(super) fn register(catalog: &mut Catalog) {
 
 #[derive(Default)]
 struct Machine {
-    /// Machines that had a free bucket when we met them, the latest last.
-    free: Vec<PeerId>,
+    /// Machines that had a free bucket when we met them, the latest last, and how full they were.
+    free: Vec<(PeerId, (f64, f64))>,
     /// Our card when we last looked, and the sides of the buckets that have changed since.
     seen: Option<Arc<Card>>,
     unchecked: Vec<(Range, bool)>,
@@ -71,13 +71,13 @@ fn has_free_bucket(scene: &Scene<'_>, card: &Card) -> bool {
 }
 
 fn list_free(scene: &mut Scene<'_>) -> Option<Plan> {
-    let q = scene.q()?.card();
+    let (load, q) = scene.q().map(|q| (q.load(), q.card()))?;
     let is_free = has_free_bucket(scene, q);
     let free = &mut scene.memory.get_mut::<Machine>().free;
-    free.retain(|&machine| machine != q.id);
+    free.retain(|&(machine, _)| machine != q.id);
     is_free.then(|| {
         free.drain(..free.len().saturating_sub(FREE_ENTRIES - 1));
-        free.push(q.id);
+        free.push((q.id, (q.ranges.len() as f64 / q.capacity, load / q.capacity)));
         Plan::new()
     })
 }
@@ -98,7 +98,7 @@ fn tend(scene: &mut Scene<'_>) -> Option<Plan> {
         return None;
     }
 
-    let step = match wants_bucket(p).then(|| machine.free.pop().or(own_spare)).flatten() {
+    let step = match wants_bucket(p).then(|| machine.take_emptiest().or(own_spare)).flatten() {
         Some(free) => Step::Invite(free, "free"),
         None => {
             let uneven =
@@ -115,6 +115,12 @@ fn tend(scene: &mut Scene<'_>) -> Option<Plan> {
 }
 
 impl Machine {
+    fn take_emptiest(&mut self) -> Option<PeerId> {
+        let emptier = |at: usize, than: usize| if self.free[at].1 <= self.free[than].1 { at } else { than };
+        let emptiest = (0..self.free.len()).rev().reduce(emptier)?;
+        Some(self.free.remove(emptiest).0)
+    }
+
     /// Returns whether any bucket has changed.
     fn note_changes(&mut self, card: &Arc<Card>) -> bool {
         let seen = self.seen.replace(card.clone());

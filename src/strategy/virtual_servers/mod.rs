@@ -29,6 +29,7 @@ pub(super) fn register(catalog: &mut Catalog) {
         catalog.number(name, move |scene| read(scene.memory.get().unwrap_or(&Node::default()), scene.now));
     };
     of_node("report_age", |node, now| node.reported.map_or(f64::INFINITY, |at| now - at));
+    of_node("schedule_age", |node, now| node.scheduled.map_or(0.0, |at| now - at));
     of_node("transfers", |node, _| node.queue.len() as f64);
     of_node("emergencies", |node, now| node.emergencies.iter().filter(|&&at| now - at < 1.0).count() as f64);
     of_node("emergency_age", |node, now| node.awaiting.map_or(f64::INFINITY, |at| now - at));
@@ -69,6 +70,8 @@ enum Note {
 struct Node {
     directory: usize,
     reported: Option<f64>,
+    /// When the period of our directory ended, if we have not reported since.
+    scheduled: Option<f64>,
     /// The first of the two directories to answer, and its count.
     polled: Option<(usize, usize)>,
     /// When the last two emergencies were called, and since when one is unanswered.
@@ -120,7 +123,7 @@ fn answer(scene: &mut Scene<'_>) -> Option<Plan> {
         Note::SoMany(number, nodes) => {
             let node = scene.memory.get_mut::<Node>();
             let (other, others) = node.polled.replace((number, nodes))?;
-            (node.polled, node.reported) = (None, Some(scene.now));
+            (node.polled, node.scheduled, node.reported) = (None, None, Some(scene.now));
             report(scene, if others <= nodes { other } else { number }, false)
         }
         Note::Report { directory, report, emergency } => {
@@ -133,7 +136,7 @@ fn answer(scene: &mut Scene<'_>) -> Option<Plan> {
         Note::Schedule { transfers, periodic } => {
             let node = scene.memory.get_mut::<Node>();
             if periodic {
-                node.reported = None
+                node.scheduled = Some(scene.now)
             } else {
                 node.awaiting = None
             }

@@ -57,7 +57,7 @@ fn emergency_action(size: Size) -> Findings {
 }
 
 fn high_utilisation(size: Size) -> Findings {
-    let periods = size.pick([60.0, 180.0], [60.0, 300.0]);
+    let periods = [60.0, 180.0];
     let results = each(&periods, |period| Trial { period, utilisation: 0.9, ..Trial::of(size) }.measure());
     let mut found = Findings::default();
     for (period, figures) in periods.into_iter().zip(&results) {

@@ -1,0 +1,159 @@
+//! `pgrid export`, and the pages and formats that it shares with `pgrid range`.
+
+use std::io::{self, BufWriter, Write};
+use std::path::PathBuf;
+
+use clap::Args;
+use clap::builder::TypedValueParser;
+
+use super::remote::{Remote, Target};
+use crate::cli::Failure;
+use crate::cli::output::Output;
+use crate::cli::sim::named;
+use crate::cli::style::{count, spinner};
+use crate::input::pairs::Format;
+use crate::net::status::printable;
+use crate::spreadsheet;
+
+#[derive(Args)]
+#[command(after_help = "\
+Examples:
+  pgrid export backup.jsonl
+  pgrid export --format csv --spreadsheet > to-look-at.csv")]
+pub(in crate::cli) struct ExportArgs {
+    /// By default standard output. A file appears only once it is whole
+    file: Option<PathBuf>,
+    /// By default from the file's extension, or else jsonl, which holds any bytes
+    #[arg(long, value_parser = formats())]
+    format: Option<Format>,
+    /// Put an apostrophe before any cell that a spreadsheet would run as a formula
+    #[arg(long)]
+    spreadsheet: bool,
+    #[command(flatten)]
+    target: Target,
+}
+
+type Page = Vec<(Vec<u8>, Vec<u8>)>;
+
+pub(super) fn formats() -> impl TypedValueParser<Value = Format> {
+    named(&["csv", "tsv", "jsonl"])
+}
+
+pub(super) fn run(args: &ExportArgs, stdout: &mut impl Write) -> Result<(), Failure> {
+    let path = args.file.as_deref().filter(|path| path.as_os_str() != "-");
+    let format = args.format.or(path.and_then(Format::of_path)).unwrap_or(Format::Jsonl);
+    let (mut file, progress) = (path.map(Output::create).transpose()?, spinner());
+    let writer = Writer::new(
+        file.as_mut().map_or(stdout as &mut dyn Write, |file| file),
+        Some(format),
+        args.spreadsheet,
+    );
+    let show = |rows| progress.set_message(format!("{} rows", count(rows)));
+    let rows = writer.write_all(pages(args.target.connect()?, Vec::new(), None), usize::MAX, show)?;
+    drop(progress);
+    if let Some(file) = file {
+        file.finish()?;
+        writeln!(stdout, "Wrote {} rows.", count(rows))?;
+    }
+    Ok(())
+}
+
+/// Without an `end`, everything, in whatever order the keys are placed.
+pub(super) fn pages(
+    mut remote: Remote,
+    start: Vec<u8>,
+    end: Option<Vec<u8>>,
+) -> impl Iterator<Item = Result<Page, Failure>> {
+    let mut from = Some(start);
+    std::iter::from_fn(move || {
+        let answer =
+            remote.ask::<(Option<Vec<u8>>, Page)>(redis::cmd("PGRID.PAGE").arg(from.take()?).arg(&end));
+        Some(answer.map(|(next, page)| {
+            from = next;
+            page
+        }))
+    })
+}
+
+pub(super) struct Writer<'a> {
+    out: BufWriter<&'a mut dyn Write>,
+    /// `None` is for a terminal.
+    format: Option<Format>,
+    for_spreadsheet: bool,
+    formulas: usize,
+    /// Rows that `import` would not take back as they are.
+    awkward: usize,
+}
+
+impl<'a> Writer<'a> {
+    pub(super) fn new(out: &'a mut dyn Write, format: Option<Format>, for_spreadsheet: bool) -> Self {
+        Self { out: BufWriter::new(out), format, for_spreadsheet, formulas: 0, awkward: 0 }
+    }
+
+    /// Returns how many rows there were.
+    pub(super) fn write_all(
+        mut self,
+        pages: impl Iterator<Item = Result<Page, Failure>>,
+        limit: usize,
+        progress: impl Fn(usize),
+    ) -> Result<usize, Failure> {
+        let mut rows = 0;
+        for (nth, page) in pages.enumerate() {
+            let mut page = page?;
+            page.truncate(limit - rows);
+            rows += page.len();
+            match self.format {
+                Some(Format::Csv) => self.write_table(&page, b',', nth == 0)?,
+                Some(Format::Tsv) => self.write_table(&page, b'\t', nth == 0)?,
+                Some(_) => page.iter().try_for_each(|(key, value)| {
+                    writeln!(self.out, "{{{},{}}}", field("key", key), field("value", value))
+                })?,
+                None => page.iter().try_for_each(|(key, value)| {
+                    writeln!(self.out, "{}\t{}", printable(key), printable(value))
+                })?,
+            }
+            progress(rows);
+            if rows == limit {
+                break;
+            }
+        }
+        self.out.flush()?;
+        if self.formulas > 0 && !self.for_spreadsheet {
+            eprintln!(
+                "note: a spreadsheet would run {} of these cells as formulas; to open the file in one, export with --spreadsheet",
+                count(self.formulas)
+            );
+        }
+        if self.awkward > 0 {
+            eprintln!(
+                "note: {} rows have a blank key or bytes that are not UTF-8; for a backup, use --format jsonl",
+                count(self.awkward)
+            );
+        }
+        Ok(rows)
+    }
+
+    fn write_table(&mut self, page: &Page, delimiter: u8, with_header: bool) -> io::Result<()> {
+        let mut rows = Vec::new();
+        let mut table = csv::WriterBuilder::new().delimiter(delimiter).from_writer(&mut rows);
+        with_header.then(|| table.write_record(["key", "value"])).transpose()?;
+        for cells in page.iter().map(|(key, value)| [key, value]) {
+            self.formulas += cells.iter().filter(|cell| spreadsheet::looks_like_a_formula(cell)).count();
+            self.awkward += usize::from(
+                cells[0].trim_ascii().is_empty() || cells.iter().any(|cell| str::from_utf8(cell).is_err()),
+            );
+            table.write_record(
+                cells.map(|cell| if self.for_spreadsheet { spreadsheet::as_text(cell) } else { cell.into() }),
+            )?;
+        }
+        drop(table);
+        self.out.write_all(&rows)
+    }
+}
+
+fn field(name: &str, bytes: &[u8]) -> String {
+    match str::from_utf8(bytes) {
+        Ok(text) => format!("\"{name}\":{}", serde_json::Value::from(text)),
+        Err(_) => format!("\"{name}_hex\":\"{}\"", hex::encode(bytes)),
+    }
+}

@@ -1,0 +1,131 @@
+//! `pgrid import`. Rows are stored in file order, so one line number says how far it got.
+
+use std::io::Write;
+use std::path::PathBuf;
+
+use clap::Args;
+
+use super::remote::{Remote, Target};
+use crate::cli::Failure;
+use crate::cli::sim::named;
+use crate::cli::style::{count, spinner};
+use crate::input::Encoding;
+use crate::input::pairs::{Format, Layout, read_pairs};
+use crate::key::{Bytes, Key};
+
+const BATCH_ROWS: usize = 1024;
+const BATCH_BYTES: usize = 1 << 20;
+
+#[derive(Args)]
+#[command(after_help = "\
+Examples:
+  pgrid import /usr/share/dict/words                      each line is a key, and its own value
+  pgrid import users.csv --column id --value-column name
+  pgrid export --node old:7379 | pgrid import - --node new:7379")]
+pub(in crate::cli) struct ImportArgs {
+    /// - is standard input
+    file: PathBuf,
+    /// By default from the file's extension, or else its first line
+    #[arg(long, value_parser = named::<Format>(&["csv", "tsv", "jsonl", "lines"]))]
+    format: Option<Format>,
+    /// The column or field with the keys [default: key]
+    #[arg(long, value_name = "NAME", visible_alias = "key-column")]
+    column: Option<String>,
+    /// The one with the values [default: value, or the only other column]
+    #[arg(long, value_name = "NAME")]
+    value_column: Option<String>,
+    /// The table has no header, and two columns: key and value
+    #[arg(long, conflicts_with_all = ["column", "value_column"])]
+    no_header: bool,
+    /// The file's encoding, if it is not UTF-8 and has no byte-order mark; `bytes` takes it as it is
+    #[arg(long, value_name = "NAME")]
+    encoding: Option<Encoding>,
+    #[command(flatten)]
+    target: Target,
+}
+
+#[derive(Default)]
+struct Import {
+    batch: Vec<(u64, Key, Bytes)>,
+    bytes: usize,
+    stored: usize,
+    last_line: u64,
+}
+
+pub(super) fn run(args: &ImportArgs, out: &mut impl Write) -> Result<(), Failure> {
+    let (key, value) = (args.column.as_deref(), args.value_column.as_deref());
+    let layout = Layout {
+        format: args.format,
+        encoding: args.encoding.unwrap_or_default(),
+        key,
+        value,
+        has_header: !args.no_header,
+    };
+    let refuse = |error: crate::input::InputError, extent: String| {
+        Failure::usage(format!("{}\n{extent}", error.in_file(&args.file)))
+    };
+    let mut import = Import::default();
+    let rows = read_pairs(&args.file, &layout).map_err(|error| refuse(error, import.extent()))?;
+    let (mut remote, progress, mut keyless) = (args.target.connect()?, spinner(), Vec::new());
+    let mut left_out = 0;
+    for row in rows {
+        match row {
+            Ok((line, Some(key), value)) => {
+                import.bytes += key.len() + value.len();
+                import.batch.push((line, key, value));
+            }
+            Ok((line, None, _)) => {
+                keyless.extend((left_out < 5).then(|| line.to_string()));
+                left_out += 1;
+            }
+            Err(error) => {
+                return import.store(&mut remote).and_then(|()| Err(refuse(error, import.extent())));
+            }
+        }
+        if import.batch.len() >= BATCH_ROWS || import.bytes >= BATCH_BYTES {
+            import.store(&mut remote)?;
+            progress.set_message(format!("{} rows stored", count(import.stored)));
+        }
+    }
+    import.store(&mut remote)?;
+    drop(progress);
+    if left_out > 0 {
+        let more = if left_out > keyless.len() { ", …" } else { "" };
+        eprintln!(
+            "note: {}: rows with no key left out: {left_out} (line {}{more})",
+            args.file.display(),
+            keyless.join(", ")
+        );
+    }
+    Ok(writeln!(out, "Stored {} rows.", count(import.stored))?)
+}
+
+impl Import {
+    fn store(&mut self, remote: &mut Remote) -> Result<(), Failure> {
+        let (Some(&(first, ..)), Some(&(last, ..))) = (self.batch.first(), self.batch.last()) else {
+            return Ok(());
+        };
+        let pairs: Vec<(&[u8], &[u8])> =
+            self.batch.iter().map(|(_, key, value)| (&**key, &**value)).collect();
+        remote.ask::<()>(redis::cmd("MSET").arg(pairs)).map_err(|failure| {
+            let stored = count(self.stored);
+            Failure::other(format!(
+                "{failure}\nThe {stored} rows before line {first} were stored, those from there to line {last} may have been, \
+                 and no later one was. Importing the file again is safe."
+            ))
+        })?;
+        *self = Self { stored: self.stored + self.batch.len(), last_line: last, ..Self::default() };
+        Ok(())
+    }
+
+    fn extent(&self) -> String {
+        match self.stored {
+            0 => "Nothing was stored.".to_owned(),
+            stored => format!(
+                "The {} rows up to line {} were stored, and nothing after them. Importing the mended file is safe.",
+                count(stored),
+                self.last_line
+            ),
+        }
+    }
+}

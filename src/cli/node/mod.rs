@@ -1,0 +1,54 @@
+//! `pgrid node`, `pgrid cluster` and `pgrid keygen`.
+
+pub(super) mod cluster;
+pub(super) mod settings;
+mod signals;
+
+use std::fs::File;
+use std::io::{self, Write};
+use std::path::Path;
+
+use super::Failure;
+use crate::net::Secret;
+use settings::Settings;
+
+pub(super) fn run(settings: Settings) -> Result<(), Failure> {
+    super::start_logging("warn,pgrid=info");
+    let builder = settings.builder()?;
+    signals::runtime()?.block_on(async {
+        let stopped = signals::asked_to_stop()?;
+        let node = builder.start()?;
+        let [client, http] = [node.client_address(), node.http_address()]
+            .map(|address| address.map(|it| it.to_string()).unwrap_or_default());
+        // A node goes on whether or not anyone reads this.
+        let _ = writeln!(
+            io::stdout(),
+            "node {} peers {} clients {client} http {http}",
+            node.id(),
+            node.peer_address()
+        );
+
+        // After a failure the node stays up, to tell clients and probes why.
+        tokio::select! {
+            Ok(()) = node.left() => tracing::info!("left the cluster"),
+            () = stopped => tracing::info!("stopping"),
+        }
+        let failure = futures_util::FutureExt::now_or_never(node.left());
+        Ok(failure.unwrap_or(Ok(()))?)
+    })
+}
+
+pub(super) fn keygen(path: Option<&Path>) -> Result<(), Failure> {
+    let line = [Secret::generate()?.expose(), b"\n"].concat();
+    let Some(path) = path else { return Ok(io::stdout().write_all(&line)?) };
+    let mut options = File::options();
+    #[cfg(unix)]
+    std::os::unix::fs::OpenOptionsExt::mode(&mut options, 0o600);
+    let created = options.write(true).create_new(true).open(path);
+    let mut file =
+        created.map_err(|error| Failure::usage(format!("cannot create {}: {error}", path.display())))?;
+    file.write_all(&line)?;
+    file.sync_all()?;
+    eprintln!("Wrote {0}. Copy it to every node, and give each --secret-file {0}.", path.display());
+    Ok(())
+}

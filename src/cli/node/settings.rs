@@ -1,0 +1,180 @@
+//! A node's settings: from flags, else the environment, else a TOML file.
+
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use clap::Args;
+use serde::Deserialize;
+
+use crate::cli::Failure;
+use crate::cli::rules::{self, Override};
+use crate::net::{Node, NodeBuilder, Secret};
+use crate::rules::{parse_toml, read_text};
+
+pub(in crate::cli) const PEER_PORT: u16 = 7600;
+pub(in crate::cli) const CLIENT_PORT: u16 = 7379;
+pub(in crate::cli) const HTTP_PORT: u16 = 7480;
+
+#[derive(Args, Default, Deserialize)]
+#[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
+pub(in crate::cli) struct Settings {
+    /// A TOML file with any of these settings, under the same names
+    #[arg(long, value_name = "FILE", env = "PGRID_CONFIG")]
+    #[serde(skip)]
+    config: Option<PathBuf>,
+    /// Where the node keeps its keys and identity
+    #[arg(long, value_name = "DIR", env = "PGRID_DATA")]
+    data: Option<PathBuf>,
+    /// Where other nodes connect [default: 127.0.0.1:7600]
+    #[arg(long, value_name = "ADDR", env = "PGRID_LISTEN")]
+    listen: Option<String>,
+    /// Where clients connect, with the Redis protocol [default: 127.0.0.1:7379]
+    #[arg(long, value_name = "ADDR", env = "PGRID_CLIENT")]
+    client: Option<String>,
+    /// Where the dashboard, status and metrics are [default: 127.0.0.1:7480]
+    #[arg(long, value_name = "ADDR", env = "PGRID_HTTP")]
+    http: Option<String>,
+    /// Another node's --listen address; may be repeated. With none, a new node founds a cluster
+    #[arg(long, value_name = "ADDR", env = "PGRID_JOIN", value_delimiter = ',')]
+    join: Vec<String>,
+    /// What other nodes should dial, if that is not --listen
+    #[arg(long, value_name = "ADDR", env = "PGRID_ADVERTISE")]
+    advertise: Option<String>,
+    /// A built-in rule set, or a rule file [default: pgrid]
+    #[arg(long, value_name = "NAME|FILE", env = "PGRID_RULES")]
+    rules: Option<PathBuf>,
+    /// Change a parameter of the rules; may be repeated
+    #[arg(long, value_name = "PARAM=VALUE", env = "PGRID_SET", value_delimiter = ',', value_parser = rules::parse_override)]
+    #[serde(deserialize_with = "rules::overrides_from_table")]
+    set: Vec<Override>,
+
+    /// The cluster's secret, from `pgrid keygen`; needed for a peer address beyond loopback
+    #[arg(long, value_name = "FILE", env = "PGRID_SECRET_FILE", help_heading = "Security")]
+    secret_file: Option<PathBuf>,
+    /// Nodes with different names refuse each other
+    #[arg(long, value_name = "NAME", env = "PGRID_CLUSTER_NAME", help_heading = "Security")]
+    cluster_name: Option<String>,
+    /// For clients and the dashboard; needed beyond loopback. Other users can see a flag, so prefer the file
+    #[arg(
+        long,
+        value_name = "TEXT",
+        env = "PGRID_PASSWORD",
+        hide_env_values = true,
+        help_heading = "Security"
+    )]
+    password: Option<String>,
+    /// A file with the password
+    #[arg(long, value_name = "FILE", env = "PGRID_PASSWORD_FILE", help_heading = "Security")]
+    password_file: Option<PathBuf>,
+    /// A certificate chain in PEM, to put the client and HTTP ports under TLS
+    #[arg(long, value_name = "FILE", env = "PGRID_TLS_CERT", help_heading = "Security")]
+    tls_cert: Option<PathBuf>,
+    /// Its private key
+    #[arg(long, value_name = "FILE", env = "PGRID_TLS_KEY", help_heading = "Security")]
+    tls_key: Option<PathBuf>,
+
+    /// How much load this node should bear, relative to others [default: 1]
+    #[arg(long, value_name = "N", env = "PGRID_CAPACITY", help_heading = "Tuning")]
+    capacity: Option<f64>,
+    /// Memory for caching the disk [default: 128]
+    #[arg(long, value_name = "MIB", env = "PGRID_CACHE_MIB", help_heading = "Tuning")]
+    cache_mib: Option<u64>,
+    /// The unit of every deadline, the same on all nodes [default: 500]
+    #[arg(long, value_name = "MS", env = "PGRID_ROUND_MS", help_heading = "Tuning")]
+    round_ms: Option<u64>,
+    /// Clients connected at once [default: 1024]
+    #[arg(long, value_name = "N", env = "PGRID_MAX_CLIENTS", help_heading = "Tuning")]
+    max_clients: Option<usize>,
+    /// How long a client may stay connected and silent [default: 3600]
+    #[arg(long, value_name = "SECONDS", env = "PGRID_IDLE_TIMEOUT", help_heading = "Tuning")]
+    idle_timeout: Option<u64>,
+}
+
+impl Settings {
+    pub(super) fn builder(self) -> Result<NodeBuilder, Failure> {
+        let file = self.config.as_deref().map(Self::read).transpose()?.unwrap_or_default();
+        let password = read_password(self.password, self.password_file.as_deref())?;
+        let password = password.map_or_else(
+            || read_password(file.password, file.password_file.as_deref()),
+            |given| Ok(Some(given)),
+        )?;
+        let data = self
+            .data
+            .or(file.data)
+            .ok_or_else(|| Failure::usage("say where the node keeps its keys, with --data DIR"))?;
+        let rules = rules::load(
+            &self.rules.or(file.rules).unwrap_or("pgrid".into()),
+            &[file.set, self.set].concat(),
+        )?;
+        let secret = self.secret_file.or(file.secret_file).map(Secret::from_file).transpose()?;
+        let tls = match (self.tls_cert.or(file.tls_cert), self.tls_key.or(file.tls_key)) {
+            (Some(_), None) | (None, Some(_)) => {
+                return Err(Failure::usage("--tls-cert and --tls-key go together"));
+            }
+            (certificate, key) => certificate.zip(key),
+        };
+        let or_loopback = |address: Option<String>, port: u16| address.unwrap_or(format!("127.0.0.1:{port}"));
+
+        let mut node = Node::builder(data)
+            .rules(rules)
+            .listen(or_loopback(self.listen.or(file.listen), PEER_PORT))
+            .client(or_loopback(self.client.or(file.client), CLIENT_PORT))
+            .http(or_loopback(self.http.or(file.http), HTTP_PORT));
+        node = with(node, if self.join.is_empty() { file.join } else { self.join }, NodeBuilder::join);
+        node = with(node, self.advertise.or(file.advertise), NodeBuilder::advertise);
+        node = with(node, secret, NodeBuilder::secret);
+        node = with(node, self.cluster_name.or(file.cluster_name), NodeBuilder::cluster_name);
+        node = with(node, password, NodeBuilder::password);
+        node = with(node, tls, |node, (certificate, key)| node.tls(certificate, key));
+        node = with(node, self.capacity.or(file.capacity), NodeBuilder::capacity);
+        node = with(
+            node,
+            self.cache_mib.or(file.cache_mib).map(|mib| mib.saturating_mul(1 << 20)),
+            NodeBuilder::cache_bytes,
+        );
+        node = with(node, self.round_ms.or(file.round_ms).map(Duration::from_millis), NodeBuilder::round);
+        node = with(node, self.max_clients.or(file.max_clients), NodeBuilder::max_clients);
+        Ok(with(
+            node,
+            self.idle_timeout.or(file.idle_timeout).map(Duration::from_secs),
+            NodeBuilder::idle_timeout,
+        ))
+    }
+
+    /// Paths in the file are relative to the file.
+    fn read(path: &Path) -> Result<Self, Failure> {
+        let mut file: Self = parse_toml(&path.to_string_lossy(), &read_text(path)?)?;
+        let rule_file = file.rules.as_mut().filter(|rules| rules.extension().is_some());
+        let paths = [
+            &mut file.data,
+            &mut file.secret_file,
+            &mut file.password_file,
+            &mut file.tls_cert,
+            &mut file.tls_key,
+        ];
+        for relative in paths.into_iter().flatten().chain(rule_file) {
+            *relative = path.with_file_name(&relative);
+        }
+        Ok(file)
+    }
+}
+
+fn with<T>(
+    node: NodeBuilder,
+    values: impl IntoIterator<Item = T>,
+    set: impl Fn(NodeBuilder, T) -> NodeBuilder,
+) -> NodeBuilder {
+    values.into_iter().fold(node, set)
+}
+
+pub(in crate::cli) fn read_password(
+    given: Option<String>,
+    file: Option<&Path>,
+) -> Result<Option<String>, Failure> {
+    let Some(path) = file else { return Ok(given.filter(|password| !password.is_empty())) };
+    let text = read_text(path)?;
+    match text.trim_end_matches(['\r', '\n']) {
+        "" => Err(Failure::usage(format!("the password file {} is empty", path.display()))),
+        password => Ok(Some(password.to_owned())),
+    }
+}

@@ -1,0 +1,64 @@
+//! Where each peer can be dialled.
+//!
+//! Peers name each other by id alone, so that one can move. Each node announces its address at every
+//! start and every hour, and passes on what is new to it. The book is only for dialling; the peer
+//! never sees it.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+use xxhash_rust::xxh3::xxh3_64_with_seed;
+
+use crate::peer::Micros;
+use crate::routing::PeerId;
+
+/// Beyond this, the listing that was renewed longest ago goes.
+const MAX_LISTINGS: usize = 16_384;
+/// A host name and a port.
+pub(super) const MAX_ADDRESS_LEN: usize = 260;
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(super) struct Listing {
+    pub id: PeerId,
+    /// `None` once it has left for good.
+    pub address: Option<String>,
+    /// When the peer itself said so. It never goes back, whatever that peer's clock does.
+    pub since: Micros,
+}
+
+#[derive(Default)]
+pub(super) struct Book(BTreeMap<PeerId, Listing>);
+
+impl Book {
+    pub(super) fn get(&self, peer: PeerId) -> Option<&Listing> {
+        self.0.get(&peer)
+    }
+
+    pub(super) fn listings(&self) -> Vec<Listing> {
+        self.0.values().cloned().collect()
+    }
+
+    /// Returns whether it was news.
+    pub(super) fn file(&mut self, listing: &Listing) -> bool {
+        let is_address = |address: &String| {
+            address.len() <= MAX_ADDRESS_LEN && address.bytes().all(|byte| byte.is_ascii_graphic())
+        };
+        if !listing.address.iter().all(is_address)
+            || self.get(listing.id).is_some_and(|known| known.since >= listing.since)
+        {
+            return false;
+        }
+        self.0.insert(listing.id, listing.clone());
+        let oldest = || self.0.values().min_by_key(|known| known.since).map(|known| known.id);
+        if let Some(oldest) = (self.0.len() > MAX_LISTINGS).then(oldest).flatten() {
+            self.0.remove(&oldest);
+        }
+        self.0.contains_key(&listing.id)
+    }
+
+    pub(super) fn digest(&self) -> u64 {
+        self.0
+            .values()
+            .fold(0, |digest, known| digest ^ xxh3_64_with_seed(&known.id.0.to_be_bytes(), known.since))
+    }
+}

@@ -1,0 +1,44 @@
+//! How much a connection may buffer. All may hold a little, and a few at a time a lot.
+
+use std::cell::RefCell;
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+
+use crate::net::port::within;
+
+pub(super) const SMALL: usize = 256 << 10;
+pub(super) const LARGE_AT_ONCE: usize = 8;
+const WAIT: Duration = Duration::from_secs(30);
+
+pub(super) struct Allowance {
+    places: Arc<Semaphore>,
+    held: RefCell<Option<OwnedSemaphorePermit>>,
+}
+
+impl Allowance {
+    pub(super) fn new(places: Arc<Semaphore>) -> Self {
+        Self { places, held: RefCell::default() }
+    }
+
+    pub(super) fn covers(&self, bytes: usize) -> bool {
+        bytes <= SMALL || self.held.borrow().is_some()
+    }
+
+    /// Waits its turn, if `bytes` is a lot.
+    pub(super) async fn extend_to(&self, bytes: usize) -> io::Result<()> {
+        if !self.covers(bytes) {
+            let place =
+                within(WAIT, async { self.places.clone().acquire_owned().await.map_err(io::Error::other) });
+            self.held.replace(Some(place.await?));
+        }
+        Ok(())
+    }
+
+    /// Returns whether it had been extended.
+    pub(super) fn reset(&self) -> bool {
+        self.held.take().is_some()
+    }
+}

@@ -1,0 +1,189 @@
+//! Carrying out a client's queries.
+
+use std::cell::RefCell;
+use std::collections::{BTreeMap, BTreeSet};
+
+use futures_util::{StreamExt, TryStreamExt, stream};
+use serde::Serialize;
+
+use super::allowance::Allowance;
+use super::command::{MAX_RANGE_KEYS, Query};
+use super::cursors::Cursors;
+use super::pattern::Pattern;
+use super::reply::Reply;
+use crate::actor::Handle;
+use crate::key::{Bytes, Key, KeySpace, Range};
+use crate::net::console::Console;
+use crate::peer::QueryError;
+
+pub(super) const MAX_REPLY_LEN: usize = 64 << 20;
+/// Of one connection at once. A read may bring the largest value, so there are fewer of those.
+pub(super) const CONCURRENT_READS: usize = 16;
+pub(super) const CONCURRENT_WRITES: usize = 256;
+/// Clients look at this to choose their opening commands.
+pub(super) const REDIS_VERSION: &str = "7.0.0";
+
+pub(super) struct Queries {
+    pub handle: Handle,
+    pub console: Console,
+    pub cursors: RefCell<Cursors>,
+}
+
+impl Queries {
+    pub(super) async fn answer(&self, query: Query, allowance: &Allowance) -> Reply {
+        let answer = async {
+            let handle = &self.handle;
+            Ok(match query {
+                Query::Get(key) => handle.get(key).await?.into(),
+                Query::Set(key, value) => handle.put(key, value).await.map(|()| Reply::OK)?,
+                Query::GetMany(keys) => self.get_many(keys, allowance).await?,
+                Query::SetMany(pairs) => {
+                    // Of two writes to one key at once either may win, so only the last is made.
+                    let puts =
+                        BTreeMap::from_iter(pairs).into_iter().map(|(key, value)| handle.put(key, value));
+                    stream::iter(puts)
+                        .buffer_unordered(CONCURRENT_WRITES)
+                        .try_collect::<()>()
+                        .await
+                        .map(|()| Reply::OK)?
+                }
+                Query::Delete(keys) => {
+                    count(
+                        BTreeSet::from_iter(keys).into_iter().map(|key| handle.delete(key)),
+                        CONCURRENT_WRITES,
+                    )
+                    .await?
+                }
+                Query::Exists(keys) => {
+                    count(
+                        keys.into_iter().map(async |key| Ok(handle.get(key).await?.is_some())),
+                        CONCURRENT_READS,
+                    )
+                    .await?
+                }
+                Query::Scan { cursor, pattern, count } => self.scan(cursor, &pattern, count).await?,
+                Query::Range { start, end, limit } => {
+                    self.range(Range::new(start, end), limit, allowance).await?
+                }
+                Query::Page { from, end } => self.page(from, end).await?,
+                Query::Info => self.info().await?,
+                Query::Status => json(self.console.status().await)?,
+                Query::Cluster => json(self.console.cluster().await)?,
+                Query::Leave => self.console.leave().await.map(|()| Reply::OK).map_err(Reply::error)?,
+            })
+        };
+        answer.await.unwrap_or_else(|refusal: Reply| refusal)
+    }
+
+    async fn get_many(&self, keys: Vec<Key>, allowance: &Allowance) -> Result<Reply, Reply> {
+        let mut values = stream::iter(keys).map(|key| self.handle.get(key)).buffered(CONCURRENT_READS);
+        let (mut replies, mut size) = (Vec::new(), 0);
+        while let Some(value) = values.try_next().await? {
+            size += value.as_ref().map_or(0, |value| value.len());
+            make_room(size, allowance, "ask for fewer keys").await?;
+            replies.push(value.into());
+        }
+        Ok(Reply::Array(replies))
+    }
+
+    async fn range(
+        &self,
+        mut rest: Option<Range>,
+        limit: Option<usize>,
+        allowance: &Allowance,
+    ) -> Result<Reply, Reply> {
+        const ADVICE: &str = "page through it with LIMIT";
+        self.require_order()?;
+        let wanted = limit.unwrap_or(usize::MAX).min(MAX_RANGE_KEYS + 1);
+        let (mut replies, mut size) = (Vec::new(), 0);
+        while let Some(range) = rest.filter(|_| replies.len() / 2 < wanted) {
+            let page = self.handle.page(range, wanted - replies.len() / 2).await?;
+            size += page.items.iter().map(|(key, value)| key.len() + value.len() + 16).sum::<usize>();
+            make_room(size, allowance, ADVICE).await?;
+            replies.extend(flattened(page.items));
+            rest = page.rest;
+        }
+        if replies.len() / 2 > MAX_RANGE_KEYS {
+            return Err(Reply::error(format!("the range has more than {MAX_RANGE_KEYS} keys; {ADVICE}")));
+        }
+        Ok(Reply::Array(replies))
+    }
+
+    async fn scan(&self, cursor: u64, pattern: &Pattern, count: usize) -> Result<Reply, Reply> {
+        let resumed =
+            if cursor == 0 { Some(Key::default()) } else { self.cursors.borrow_mut().resume(cursor) };
+        let from =
+            resumed.ok_or_else(|| Reply::error("invalid cursor: it has expired, or is from another node"))?;
+        let whole = if self.require_order().is_ok() { pattern.range() } else { Range::all() };
+        let (mut keys, mut next) = (Vec::new(), 0);
+        if let Some(range) = whole.from(&from) {
+            let page = self.handle.page_of_positions(range, count).await?;
+            keys.extend(
+                page.items
+                    .into_iter()
+                    .map(|(key, _)| key)
+                    .filter(|key| pattern.matches(key))
+                    .map(Reply::Bulk),
+            );
+            next = page.rest.map_or(0, |rest| self.cursors.borrow_mut().issue(rest.start().clone(), cursor));
+        }
+        Ok(Reply::Array(vec![Reply::text(next.to_string()), Reply::Array(keys)]))
+    }
+
+    async fn page(&self, from: Key, end: Option<Key>) -> Result<Reply, Reply> {
+        end.iter().try_for_each(|_| self.require_order())?;
+        let Some(range) = Range::new(from, end.filter(|end| !end.is_empty())) else {
+            return Ok(Reply::Array(vec![Reply::Null, Reply::Array(Vec::new())]));
+        };
+        let page = self.handle.page_of_positions(range, usize::MAX).await?;
+        let next = page.rest.map(|rest| rest.start().clone());
+        Ok(Reply::Array(vec![next.into(), Reply::Array(flattened(page.items).collect())]))
+    }
+
+    async fn info(&self) -> Result<Reply, Reply> {
+        let status = self.console.status().await.map_err(Reply::error)?;
+        let lines = [
+            format!("# Server\r\nredis_version:{REDIS_VERSION}\r\nredis_mode:standalone"),
+            format!("pgrid_version:{}\r\nuptime_in_seconds:{}", status.version, status.uptime_seconds),
+            "\r\n# Persistence\r\nloading:0\r\n\r\n# Replication\r\nrole:master\r\n\r\n# Pgrid".to_owned(),
+            format!("node_id:{}\r\nstate:{}\r\nready:{}", status.id, status.state, u8::from(status.ready)),
+            format!(
+                "ranges:{}\r\nkey_count:{}\r\nwrite_quorum:{}",
+                status.ranges.len(),
+                status.key_count,
+                status.write_quorum
+            ),
+            format!("peers_known:{}\r\npeers_down:{}\r\n", status.peers_known, status.peers_down.len()),
+        ];
+        Ok(Reply::text(lines.join("\r\n")))
+    }
+
+    fn require_order(&self) -> Result<(), QueryError> {
+        if self.handle.key_space() == KeySpace::Ordered { Ok(()) } else { Err(QueryError::Unordered) }
+    }
+}
+
+async fn make_room(size: usize, allowance: &Allowance, advice: &str) -> Result<(), Reply> {
+    if size > MAX_REPLY_LEN {
+        return Err(Reply::error(format!(
+            "the reply would be larger than the limit of {MAX_REPLY_LEN} bytes; {advice}"
+        )));
+    }
+    allowance.extend_to(size).await.map_err(|_| QueryError::Busy.into())
+}
+
+async fn count(
+    questions: impl Iterator<Item = impl Future<Output = Result<bool, QueryError>>>,
+    at_once: usize,
+) -> Result<Reply, QueryError> {
+    let answers = stream::iter(questions).buffer_unordered(at_once);
+    answers.try_fold(0, async |count, yes| Ok(count + u64::from(yes))).await.map(Reply::Integer)
+}
+
+fn flattened(items: Vec<(Key, Bytes)>) -> impl Iterator<Item = Reply> {
+    items.into_iter().flat_map(|(key, value)| [Reply::Bulk(key), Reply::Bulk(value)])
+}
+
+fn json(report: Result<impl Serialize, String>) -> Result<Reply, Reply> {
+    serde_json::to_string(&report.map_err(Reply::error)?).map(Reply::text).map_err(Reply::error)
+}

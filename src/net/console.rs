@@ -1,0 +1,76 @@
+//! The way in to a running node, from any thread.
+
+use std::time::Duration;
+
+use actix::{Addr, Context};
+use tokio::sync::{oneshot, watch};
+
+use super::home::{NodeActor, Phase, visit};
+use super::status::{Cluster, Status};
+use crate::actor::{Deliver, Port};
+use crate::peer::{Event, Request, Ticket};
+
+const STOPPED: &str = "the node has stopped";
+
+#[derive(Clone)]
+pub(super) struct Console {
+    pub actor: Addr<NodeActor>,
+    pub phase: watch::Receiver<Phase>,
+}
+
+impl Console {
+    pub(super) async fn status(&self) -> Result<Status, String> {
+        self.look(|actor, _| actor.status()).await
+    }
+
+    pub(super) async fn cluster(&self) -> Result<Cluster, String> {
+        self.look(|actor, _| actor.inquire()).await?;
+        loop {
+            match self.look(|actor, _| actor.cluster()).await? {
+                Some(cluster) => return Ok(cluster),
+                None => tokio::time::sleep(Duration::from_millis(10)).await,
+            }
+        }
+    }
+
+    /// Returns once everything has been handed over.
+    pub(super) async fn leave(&self) -> Result<(), String> {
+        let begin = |actor: &mut NodeActor, context: &mut Context<NodeActor>| {
+            let peer = actor.peer.state();
+            (!peer.is_alone() || peer.card.ranges.is_empty()).then(|| actor.step(None, Event::Leave, context))
+        };
+        self.look(begin).await?.ok_or("no other node answers, so there is nobody to hand the keys to")?;
+        self.reach(|phase| *phase == Phase::Left).await
+    }
+
+    /// Waits for a phase, unless the node fails or stops first.
+    pub(super) async fn reach(&self, wanted: impl Fn(&Phase) -> bool) -> Result<(), String> {
+        match self
+            .phase
+            .clone()
+            .wait_for(|phase| wanted(phase) || matches!(phase, Phase::Failed(_)))
+            .await
+            .as_deref()
+        {
+            Ok(Phase::Failed(why)) => Err(why.clone()),
+            Ok(_) => Ok(()),
+            Err(_) => Err(STOPPED.to_owned()),
+        }
+    }
+
+    async fn look<T: Send + 'static>(
+        &self,
+        look: impl FnOnce(&mut NodeActor, &mut Context<NodeActor>) -> T + Send + 'static,
+    ) -> Result<T, String> {
+        let (sender, seen) = oneshot::channel();
+        visit(&self.actor, move |actor, context| drop(sender.send(look(actor, context))));
+        seen.await.map_err(|_| STOPPED.to_owned())
+    }
+}
+
+impl Port for Console {
+    fn submit(&self, ticket: Ticket, request: Request) -> bool {
+        self.actor.do_send(Deliver(None, Event::Request(ticket, request)));
+        self.actor.connected()
+    }
+}

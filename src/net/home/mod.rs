@@ -1,0 +1,254 @@
+//! The peer's home on a network: real time, frames, and a disk that effects must wait for.
+
+mod commit;
+mod report;
+
+use std::collections::{BTreeMap, VecDeque};
+use std::rc::Rc;
+use std::sync::Arc;
+
+use actix::{ActorContext, Addr, AsyncContext, Context};
+use tokio::sync::watch;
+
+use super::data_dir::{Identity, identity_note};
+use super::mesh::{Arrival, Mesh, Room};
+use super::status::{Counters, Status};
+use super::wire::Frame;
+use crate::actor::{Deliver, Desk, Home, PeerActor, Visit, WallClock};
+use crate::peer::{Core, Effect, Event, Micros, Peer, QueryError, Traffic};
+use crate::routing::PeerId;
+pub(super) use commit::Commits;
+
+const RECENT_FIRINGS: usize = 32;
+
+pub(super) type NodeActor = PeerActor<Networked>;
+
+/// A node only ever goes down this list.
+#[derive(Clone, Debug, PartialEq)]
+pub(super) enum Phase {
+    CatchingUp,
+    Ready,
+    Leaving,
+    Left,
+    /// It serves nothing more, for this reason.
+    Failed(String),
+}
+
+pub(super) struct Networked {
+    mesh: Rc<Mesh>,
+    commits: Commits,
+    desk: Arc<Desk>,
+    phase: watch::Sender<Phase>,
+    clock: WallClock,
+    started: Micros,
+    cluster: String,
+    /// The peer's saved state or the address book has changed since the last batch.
+    unsaved: bool,
+    has_left: bool,
+    seal_is_due: bool,
+    /// Of the frame that is being handled.
+    room: Option<Room>,
+    counters: Counters,
+    fired: BTreeMap<usize, u64>,
+    recent: VecDeque<(Micros, usize)>,
+    /// When the other nodes were last asked for their status, and who has answered since.
+    inquiry: (Micros, BTreeMap<PeerId, Option<Status>>),
+}
+
+/// Has `visit` run on the actor, after what is already in its mailbox.
+pub(super) fn visit(
+    actor: &Addr<NodeActor>,
+    visit: impl FnOnce(&mut NodeActor, &mut Context<NodeActor>) + Send + 'static,
+) {
+    actor.do_send(Visit(Box::new(visit)));
+}
+
+pub(super) fn receive(actor: &Addr<NodeActor>, arrival: Arrival) {
+    match arrival {
+        Arrival::Frame(_, Frame::Peer(envelope), room) => {
+            actor.do_send(Deliver(Some(room), Event::Message(envelope)))
+        }
+        Arrival::Frame(from, frame, room) => {
+            visit(actor, move |actor, _| drop((actor.take_part_in_inquiry(from, frame), room)))
+        }
+        Arrival::Met(peer) => actor.do_send(Deliver(None, Event::Introduce(peer))),
+        Arrival::BookChanged => visit(actor, |actor, context| {
+            actor.home.unsaved = true;
+            actor.home.seal_soon(actor.peer.state(), context);
+        }),
+    }
+}
+
+impl Networked {
+    pub(super) fn new(
+        mesh: Rc<Mesh>,
+        commits: Commits,
+        desk: Arc<Desk>,
+        phase: watch::Sender<Phase>,
+        clock: WallClock,
+        cluster: String,
+    ) -> Self {
+        Self {
+            mesh,
+            commits,
+            desk,
+            phase,
+            clock,
+            started: clock.now(),
+            cluster,
+            unsaved: true,
+            has_left: false,
+            seal_is_due: false,
+            room: None,
+            counters: Counters::default(),
+            fired: BTreeMap::new(),
+            recent: VecDeque::new(),
+            inquiry: Default::default(),
+        }
+    }
+
+    /// Behind whatever is in the mailbox, so that those events share the sync.
+    fn seal_soon(&mut self, peer: &Core, context: &mut Context<NodeActor>) {
+        let has_changes = self.unsaved || self.commits.has_unsealed(peer.store.changes());
+        if has_changes && !self.commits.is_busy() && !std::mem::replace(&mut self.seal_is_due, true) {
+            visit(&context.address(), NodeActor::seal);
+        }
+    }
+
+    fn release(&mut self, effect: Effect) {
+        match effect {
+            Effect::Send(to, envelope) => {
+                self.counters.messages_sent += 1;
+                self.mesh.send(to, &Frame::Peer(envelope));
+            }
+            Effect::Answer(ticket, answer) => {
+                self.counters.queries += 1;
+                self.counters.queries_failed += u64::from(answer.is_err());
+                self.desk.answer(ticket, answer);
+            }
+            Effect::Left => drop(self.phase.send_replace(Phase::Left)),
+            _ => {}
+        }
+    }
+
+    fn note_firing(&mut self, peer: &Core, rule: usize, reassigned: bool) {
+        *self.fired.entry(rule).or_default() += 1;
+        if reassigned {
+            self.recent.truncate(RECENT_FIRINGS - 1);
+            self.recent.push_front((self.clock.now(), rule));
+            if peer.rules.settings().replicas > 1 {
+                tracing::info!(peer = peer.id.0, action = %peer.rules.action_of(rule).name, "changing ranges");
+            }
+        }
+    }
+
+    fn follow_phase(&mut self, peer: &Core) {
+        let next = match *self.phase.borrow() {
+            Phase::CatchingUp | Phase::Ready if peer.card.leaving => Phase::Leaving,
+            Phase::CatchingUp if peer.has_caught_up() => Phase::Ready,
+            _ => return,
+        };
+        tracing::info!(peer = peer.id.0, "{}", if next == Phase::Ready { "ready" } else { "leaving" });
+        self.phase.send_replace(next);
+    }
+
+    /// Nothing that the peer has done since the last sync may be seen, so it falls silent for good.
+    fn fail(&mut self, fault: String) {
+        if self.commits.abandon() {
+            tracing::error!(
+                "the disk has failed, so this node serves nothing until it is restarted: {fault}"
+            );
+            self.desk.close(QueryError::Storage(fault.clone()));
+            self.phase.send_replace(Phase::Failed(format!("the disk has failed: {fault}")));
+        }
+    }
+}
+
+impl NodeActor {
+    fn seal(&mut self, _: &mut Context<Self>) {
+        let (home, peer) = (&mut self.home, self.peer.state());
+        home.seal_is_due = false;
+        let identity = || {
+            let listings = home.mesh.book.borrow().listings();
+            Identity { id: peer.id, key_space: peer.rules.key_space(), peer: peer.saved(), listings }
+        };
+        let notes = std::mem::take(&mut home.unsaved).then(|| identity_note((!home.has_left).then(identity)));
+        home.commits.seal(peer.store.changes(), notes.into_iter().collect());
+    }
+
+    pub(super) fn committed(&mut self, outcome: Result<(), String>, context: &mut Context<Self>) {
+        if let Err(fault) = outcome {
+            return self.home.fail(fault);
+        }
+        self.home.counters.syncs += 1;
+        self.home.commits.committed().into_iter().for_each(|effect| self.home.release(effect));
+        self.home.seal_soon(self.peer.state(), context);
+    }
+
+    /// Whatever has been acknowledged is on disk already, so there is nothing to wait for.
+    pub(super) fn stop(&mut self, context: &mut Context<Self>) {
+        self.home.commits.abandon();
+        context.stop();
+    }
+}
+
+impl Home for Networked {
+    type Postmark = Option<Room>;
+
+    fn arrive(&mut self, room: Option<Room>) -> Micros {
+        self.room = room;
+        self.clock.now()
+    }
+
+    fn carry_out(&mut self, peer: &Peer, effects: &mut Vec<Effect>, context: &mut Context<NodeActor>) {
+        let (peer, room) = (peer.state(), self.room.take());
+        self.commits.fault().into_iter().for_each(|fault| self.fail(fault));
+        if self.commits.is_abandoned() {
+            return effects.clear();
+        }
+        let mut relied_on = 0;
+        effects.retain(|effect| {
+            match *effect {
+                Effect::Send(..) | Effect::Answer(..) => return true,
+                Effect::Left => {
+                    (self.unsaved, self.has_left) = (true, true);
+                    self.mesh.announce(None);
+                    return true;
+                }
+                Effect::Save => self.unsaved = true,
+                Effect::Rely(changes) => relied_on = relied_on.max(changes),
+                Effect::Wake(delay) => PeerActor::wake_after(context, delay),
+                Effect::Fired { rule, reassigned } => self.note_firing(peer, rule, reassigned),
+                Effect::Received { entries, .. } => self.counters.keys_moved_in += entries,
+                _ => {}
+            }
+            false
+        });
+
+        // What is left can be seen from outside, so it waits for the disk.
+        let changes = peer.store.changes();
+        self.commits.charge(changes, room);
+        for effect in effects.drain(..) {
+            let free = match &effect {
+                Effect::Send(_, envelope) if envelope.traffic() == Traffic::Query => {
+                    self.commits.after(relied_on, effect)
+                }
+                Effect::Answer(..) => self.commits.after(relied_on, effect),
+                _ => self.commits.after_all(changes, self.unsaved, effect),
+            };
+            free.into_iter().for_each(|effect| self.release(effect));
+        }
+        self.seal_soon(peer, context);
+        self.follow_phase(peer);
+    }
+}
+
+impl Drop for Networked {
+    /// actix swallows a panic with its actor, and clients would wait for that actor for ever.
+    fn drop(&mut self) {
+        self.desk.close(QueryError::Stopped);
+        if std::thread::panicking() {
+            self.phase.send_replace(Phase::Failed("the peer has crashed".to_owned()));
+        }
+    }
+}

@@ -1,0 +1,135 @@
+//! The node's status, and asking the other nodes for theirs.
+
+use super::{NodeActor, Phase};
+use crate::key::Range;
+use crate::net::book::Listing;
+use crate::net::status::{Absentee, Cluster, Counters, Firing, Holding, Status};
+use crate::net::wire::Frame;
+use crate::peer::Micros;
+use crate::routing::PeerId;
+
+const SECOND: Micros = 1_000_000;
+const MAX_ASKED: usize = 256;
+/// A node that has not renewed its listing for so long is no longer shown as down.
+const FORGOTTEN: Micros = 24 * 3600 * SECOND;
+
+impl NodeActor {
+    pub(in crate::net) fn status(&self) -> Status {
+        let (home, peer) = (&self.home, self.peer.state());
+        let (rules, total, now) = (&peer.rules, peer.store.total(), home.clock.now());
+        let (space, phase) = (rules.key_space(), home.phase.borrow().clone());
+        let holding = |range: &Range| {
+            let (summary, mut first_key) = (peer.store.summary(range), None);
+            peer.store.scan(range, |position, record| {
+                first_key = record.value.as_ref().map(|_| hex::encode(space.key(position)));
+                false
+            });
+            Holding { keys: summary.keys, bytes: summary.bytes, first_key }
+        };
+        let action = |rule: usize| rules.action_of(rule).name.clone();
+        let mut status = Status {
+            id: peer.id.0,
+            version: env!("CARGO_PKG_VERSION").to_owned(),
+            address: self.absentee(peer.id).map(|own| own.address).unwrap_or_default(),
+            cluster: home.cluster.clone(),
+            rules: rules.name().to_owned(),
+            key_space: space,
+            state: match phase {
+                Phase::CatchingUp if peer.card.ranges.is_empty() => "joining",
+                Phase::CatchingUp => "catching up",
+                Phase::Ready if peer.is_at_rest() => "serving",
+                Phase::Ready => "moving keys",
+                Phase::Leaving => "leaving",
+                Phase::Left => "left",
+                Phase::Failed(_) => "failed",
+            }
+            .to_owned(),
+            ready: phase == Phase::Ready,
+            uptime_seconds: (now - home.started) / SECOND,
+            capacity: peer.card.capacity,
+            ranges: peer.card.ranges.iter().map(|range| space.hex_bounds(range)).collect(),
+            holdings: peer.card.ranges.iter().map(holding).collect(),
+            lost_ranges: peer.lost.iter().map(|range| space.hex_bounds(range)).collect(),
+            key_count: total.keys,
+            bytes: total.bytes,
+            tombstones: total.tombstones,
+            replicas: rules.settings().replicas,
+            write_quorum: peer.quorum(),
+            replica_peers: peer.answering_replicas().iter().map(|mate| mate.0).collect(),
+            peers_known: self.others().len(),
+            peers_down: peer.unanswering().filter_map(|peer| self.absentee(peer)).collect(),
+            recent_firings: Vec::from_iter(home.recent.iter().map(|&(at, rule)| Firing {
+                seconds_ago: (now - at) / SECOND,
+                rule: rule + 1,
+                action: action(rule),
+            })),
+            counters: Counters {
+                bytes_sent: home.mesh.bytes[0].get(),
+                bytes_received: home.mesh.bytes[1].get(),
+                ..home.counters
+            },
+            ..Status::default()
+        };
+        home.fired
+            .iter()
+            .for_each(|(&rule, times)| *status.rules_fired.entry(action(rule)).or_default() += times);
+        status.warnings = warnings(&status, phase);
+        status
+    }
+
+    /// Asks the other nodes for their status, unless they have just been asked.
+    pub(in crate::net) fn inquire(&mut self) {
+        let now = self.home.clock.now();
+        if now - self.home.inquiry.0 > SECOND {
+            let asked = self.others().into_iter().take(MAX_ASKED).map(|listing| (listing.id, None));
+            self.home.inquiry = (now, asked.collect());
+            self.home.inquiry.1.keys().for_each(|&node| self.home.mesh.send(node, &Frame::Inquiry));
+        }
+    }
+
+    /// The outcome of the inquiry, once all have answered or have had time to.
+    pub(in crate::net) fn cluster(&self) -> Option<Cluster> {
+        let (asked_at, answers) = &self.home.inquiry;
+        let silent = || answers.iter().filter(|(_, answer)| answer.is_none()).map(|(&node, _)| node);
+        (silent().next().is_none() || self.home.clock.now() - asked_at > SECOND * 3 / 4).then(|| Cluster {
+            nodes: [self.status()].into_iter().chain(answers.values().flatten().cloned()).collect(),
+            down: silent().filter_map(|node| self.absentee(node)).collect(),
+            unasked: self.others().len().saturating_sub(MAX_ASKED),
+        })
+    }
+
+    pub(super) fn take_part_in_inquiry(&mut self, from: PeerId, frame: Frame) {
+        match (frame, self.home.inquiry.1.get_mut(&from)) {
+            (Frame::Status(status), Some(answer)) => *answer = Some(*status),
+            (Frame::Inquiry, _) => self.home.mesh.send(from, &Frame::Status(Box::new(self.status()))),
+            _ => {}
+        }
+    }
+
+    fn others(&self) -> Vec<Listing> {
+        let mut listings = self.home.mesh.book.borrow().listings();
+        let (own, oldest) = (self.peer.state().id, self.home.clock.now().saturating_sub(FORGOTTEN));
+        listings.retain(|listing| listing.id != own && listing.address.is_some() && listing.since > oldest);
+        listings
+    }
+
+    fn absentee(&self, peer: PeerId) -> Option<Absentee> {
+        Some(Absentee { id: peer.0, address: self.home.mesh.book.borrow().get(peer)?.address.clone()? })
+    }
+}
+
+fn warnings(status: &Status, phase: Phase) -> Vec<String> {
+    let &Status { replicas, write_quorum, .. } = status;
+    let copies = 1 + status.replica_peers.len();
+    let failure = if let Phase::Failed(why) = phase { Some(why) } else { None };
+    let warnings = [
+        failure,
+        (replicas == 1).then(|| "these rules may keep one copy of a key, which is lost if its node is lost".to_owned()),
+        (write_quorum <= replicas / 2).then(|| {
+            format!("the cluster is too small for a majority of {replicas} replicas, so a write is acknowledged with {write_quorum} copy")
+        }),
+        (copies < replicas && !status.ranges.is_empty()).then(|| format!("this node's keys are on {copies} of the {replicas} nodes wanted")),
+        (!status.lost_ranges.is_empty()).then(|| "some ranges were taken over without their keys, since no replica answered".to_owned()),
+    ];
+    warnings.into_iter().flatten().collect()
+}

@@ -1,0 +1,47 @@
+//! A node's status in Prometheus's text format.
+
+use crate::net::status::Status;
+
+pub(super) fn render(status: &Status) -> String {
+    let counters = &status.counters;
+    let figures = [
+        ("ready", "Whether the node has caught up and serves.", u64::from(status.ready)),
+        ("uptime_seconds", "Time since the node started.", status.uptime_seconds),
+        ("keys", "Keys stored here.", status.key_count),
+        ("stored_bytes", "The size of those keys and their values.", status.bytes),
+        ("tombstones", "Deletes that are still remembered.", status.tombstones),
+        ("ranges", "Ranges that the node owns.", status.ranges.len() as u64),
+        ("lost_ranges", "Ranges taken over without their keys.", status.lost_ranges.len() as u64),
+        (
+            "replicas",
+            "Answering owners of the node's ranges, itself included.",
+            1 + status.replica_peers.len() as u64,
+        ),
+        ("replicas_wanted", "Copies that the rules ask for.", status.replicas as u64),
+        ("write_quorum", "Copies that a write needs.", status.write_quorum as u64),
+        ("peers_known", "Other nodes whose address is known.", status.peers_known as u64),
+        ("peers_down", "Nodes that have stopped answering this one.", status.peers_down.len() as u64),
+        ("queries_total", "Gets, writes and pages asked of this node.", counters.queries),
+        ("queries_failed_total", "Those that ended in an error.", counters.queries_failed),
+        ("messages_sent_total", "Messages to other nodes.", counters.messages_sent),
+        ("sent_bytes_total", "Bytes to other nodes.", counters.bytes_sent),
+        ("received_bytes_total", "Bytes from other nodes.", counters.bytes_received),
+        ("keys_moved_in_total", "Keys copied here for balance or repair.", counters.keys_moved_in),
+        ("syncs_total", "Batches synced to the disk.", counters.syncs),
+    ];
+    let mut text: String = figures
+        .iter()
+        .map(|(name, help, value)| format!("{}pgrid_{name} {value}\n", head(name, help)))
+        .collect();
+    text += &head("rules_fired_total", "Actions carried out.");
+    for (action, times) in &status.rules_fired {
+        let action = action.replace('\\', "\\\\").replace('"', "\\\"").replace('\n', "\\n");
+        text += &format!("pgrid_rules_fired_total{{action=\"{action}\"}} {times}\n");
+    }
+    text
+}
+
+fn head(name: &str, help: &str) -> String {
+    let kind = if name.ends_with("_total") { "counter" } else { "gauge" };
+    format!("# HELP pgrid_{name} {help}\n# TYPE pgrid_{name} {kind}\n")
+}

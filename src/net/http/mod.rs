@@ -1,0 +1,105 @@
+//! The HTTP port: the dashboard, status, metrics and probes. Nothing here changes anything.
+
+mod dashboard;
+mod metrics;
+
+use std::io;
+use std::net::TcpListener;
+
+use actix_web::dev::ServerHandle;
+use actix_web::http::header::{AUTHORIZATION, WWW_AUTHENTICATE};
+use actix_web::middleware::DefaultHeaders;
+use actix_web::web::{self, Data};
+use actix_web::{App, HttpRequest, HttpResponse, HttpServer};
+use base64::prelude::{BASE64_STANDARD, Engine};
+
+use super::console::Console;
+use super::home::Phase;
+use super::secret::Password;
+
+const MAX_CONNECTIONS: usize = 256;
+const POLICY: &str = "default-src 'none'; style-src 'unsafe-inline'; img-src data:; frame-ancestors 'none'";
+
+#[derive(Clone)]
+struct Site {
+    console: Console,
+    password: Option<Password>,
+}
+
+pub(super) fn start(
+    listener: TcpListener,
+    console: Console,
+    password: Option<Password>,
+    tls: Option<rustls::ServerConfig>,
+) -> io::Result<ServerHandle> {
+    let site = Data::new(Site { console, password });
+    let app = move || {
+        let headers = [
+            ("Content-Security-Policy", POLICY),
+            ("X-Content-Type-Options", "nosniff"),
+            ("Cache-Control", "no-store"),
+        ];
+        App::new()
+            .app_data(site.clone())
+            .wrap(headers.into_iter().fold(DefaultHeaders::new(), DefaultHeaders::add))
+            .service(web::resource(["/healthz", "/readyz"]).get(probe).head(probe))
+            .service(web::resource(["/", "/status", "/cluster", "/metrics"]).get(report))
+    };
+    let server = HttpServer::new(app).workers(1).max_connections(MAX_CONNECTIONS).disable_signals();
+    let server = match tls {
+        Some(tls) => server.listen_rustls_0_23(listener, tls)?.run(),
+        None => server.listen(listener)?.run(),
+    };
+    let handle = server.handle();
+    actix_rt::spawn(server);
+    Ok(handle)
+}
+
+/// Probes need no password, so they say no more than yes or no.
+async fn probe(site: Data<Site>, request: HttpRequest) -> HttpResponse {
+    let is_well = match *site.console.phase.borrow() {
+        Phase::Ready => true,
+        Phase::Failed(_) => false,
+        _ => request.match_info().as_str() == "/healthz",
+    };
+    if is_well {
+        HttpResponse::Ok().body("ok\n")
+    } else {
+        HttpResponse::ServiceUnavailable().body("not ok\n")
+    }
+}
+
+async fn report(site: Data<Site>, request: HttpRequest) -> HttpResponse {
+    if site
+        .password
+        .is_some_and(|password| !offered_password(&request).is_some_and(|offered| password.matches(&offered)))
+    {
+        return HttpResponse::Unauthorized()
+            .insert_header((WWW_AUTHENTICATE, "Basic realm=\"pgrid\""))
+            .body("the password is needed\n");
+    }
+    let (console, mut page) = (&site.console, HttpResponse::Ok());
+    let response = match request.match_info().as_str() {
+        "/status" => console.status().await.map(|status| page.json(status)),
+        "/cluster" => console.cluster().await.map(|cluster| page.json(cluster)),
+        "/metrics" => console
+            .status()
+            .await
+            .map(|status| page.content_type("text/plain; version=0.0.4").body(metrics::render(&status))),
+        _ => console
+            .cluster()
+            .await
+            .map(|cluster| page.content_type("text/html; charset=utf-8").body(dashboard::render(&cluster).0)),
+    };
+    response.unwrap_or_else(|why| HttpResponse::ServiceUnavailable().body(why))
+}
+
+/// From Basic authentication with any user name, or a bearer token.
+fn offered_password(request: &HttpRequest) -> Option<Vec<u8>> {
+    let (scheme, credentials) = request.headers().get(AUTHORIZATION)?.to_str().ok()?.split_once(' ')?;
+    if scheme.eq_ignore_ascii_case("bearer") {
+        return Some(credentials.into());
+    }
+    let pair = BASE64_STANDARD.decode(credentials).ok().filter(|_| scheme.eq_ignore_ascii_case("basic"))?;
+    Some(pair.splitn(2, |&byte| byte == b':').nth(1)?.to_vec())
+}

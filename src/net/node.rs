@@ -1,0 +1,251 @@
+//! Starting a node's threads, and stopping them.
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::sync::{Arc, mpsc};
+use std::thread::{self, JoinHandle};
+use std::time::Duration;
+
+use actix::{Actor, System};
+use tokio::net::TcpListener;
+use tokio::sync::{oneshot, watch};
+
+use super::book::Listing;
+use super::config::Ports;
+use super::console::Console;
+use super::data_dir::{DataDir, Identity};
+use super::home::{self, Commits, Networked, NodeActor, Phase};
+use super::mesh::Mesh;
+use super::secret::random_48_bits;
+use super::tls::{self, PeerTls};
+use super::wire::Terms;
+use super::{NodeBuilder, NodeError, Secret, client, http};
+use crate::actor::{Deliver, Desk, Handle, WallClock};
+use crate::peer::{Event, Micros, Peer, Setup, Start};
+use crate::routing::PeerId;
+use crate::store::{Batch, Disk, Store};
+
+/// After leaving, how long goodbyes and the last answers get to go out.
+const FAREWELL: Duration = Duration::from_millis(300);
+
+/// A durable member of a cluster, running on threads of its own. It stops when it is dropped.
+///
+/// ```
+/// # actix_rt::System::new().block_on(async {
+/// # let directory = tempfile::tempdir()?;
+/// let node = pgrid::Node::builder(directory.path()).start()?;
+/// node.ready().await?;
+/// node.handle().put("fig", "sweet").await?;
+/// # Ok::<(), Box<dyn std::error::Error>>(()) }).unwrap();
+/// ```
+pub struct Node {
+    id: PeerId,
+    handle: Handle,
+    console: Console,
+    peer_address: SocketAddr,
+    client_address: Option<SocketAddr>,
+    http_address: Option<SocketAddr>,
+    stop: Option<oneshot::Sender<()>>,
+    thread: Option<JoinHandle<()>>,
+}
+
+impl Node {
+    /// A node that keeps its keys and identity in the directory `data`, which is made if need be.
+    pub fn builder(data: impl Into<PathBuf>) -> NodeBuilder {
+        NodeBuilder::new(data.into())
+    }
+
+    /// Its identity, which survives restarts.
+    pub fn id(&self) -> PeerId {
+        self.id
+    }
+
+    /// A handle whose queries enter the cluster at this node.
+    pub fn handle(&self) -> Handle {
+        self.handle.clone()
+    }
+
+    /// Where it listens for other nodes.
+    pub fn peer_address(&self) -> SocketAddr {
+        self.peer_address
+    }
+
+    /// Where it serves the Redis protocol, if it does.
+    pub fn client_address(&self) -> Option<SocketAddr> {
+        self.client_address
+    }
+
+    /// Where it serves HTTP, if it does.
+    pub fn http_address(&self) -> Option<SocketAddr> {
+        self.http_address
+    }
+
+    /// Waits until it has joined the cluster and caught up.
+    pub async fn ready(&self) -> Result<(), NodeError> {
+        self.console.reach(|phase| *phase != Phase::CatchingUp).await.map_err(NodeError::System)
+    }
+
+    /// Hands all its keys to the other nodes. Its directory then starts a new node.
+    pub async fn leave(&self) -> Result<(), NodeError> {
+        self.console.leave().await.map_err(NodeError::System)
+    }
+
+    /// Waits until it has left, as a client may ask it to, or its disk has failed.
+    pub async fn left(&self) -> Result<(), NodeError> {
+        self.console.reach(|phase| *phase == Phase::Left).await.map_err(NodeError::System)
+    }
+}
+
+impl Drop for Node {
+    fn drop(&mut self) {
+        self.stop.take();
+        let _ = self.thread.take().map(JoinHandle::join);
+    }
+}
+
+impl NodeBuilder {
+    /// Opens the directory and the ports. The node then joins in the background.
+    pub fn start(self) -> Result<Node, NodeError> {
+        let (started, outcome) = mpsc::channel();
+        let run = move || {
+            if let Err(error) = self.run(&started) {
+                let _ = started.send(Err(error));
+            }
+        };
+        let thread = thread::Builder::new()
+            .name("pgrid-node".into())
+            .spawn(run)
+            .map_err(NodeError::system("cannot start a thread"))?;
+        let mut node = outcome.recv().map_err(NodeError::system("the node ended as it started"))??;
+        node.thread = Some(thread);
+        Ok(node)
+    }
+
+    fn run(&self, started: &mpsc::Sender<Result<Node, NodeError>>) -> Result<(), NodeError> {
+        let client_tls =
+            self.tls.as_ref().map(|(certificate, key)| tls::for_clients(certificate, key)).transpose()?;
+        let Ports { peers, client, http, advertised } = self.bind()?;
+        let address_of = |listener: &std::net::TcpListener| listener.local_addr().ok();
+        let peer_address = peers.local_addr().map_err(NodeError::system("cannot listen"))?;
+        let (client_address, http_address) =
+            (client.as_ref().and_then(address_of), http.as_ref().and_then(address_of));
+        let DataDir { disk, identity, lock } =
+            DataDir::open(&self.data, self.rules.key_space(), self.cache_bytes)?;
+        if self.rules.settings().replicas == 1 {
+            tracing::warn!(
+                "the rules `{}` may keep only one copy of a key: a node that is lost for good takes its keys with it",
+                self.rules.name()
+            );
+        }
+
+        let system = System::new();
+        let writer = system.block_on(async {
+            let (writer, batches) = mpsc::channel();
+            let (desk, commits) = (Desk::new(), Commits::new(disk.clone(), writer));
+            let (id, console) =
+                self.start_peer(identity, advertised, &disk, commits, desk.clone(), asynchronous(peers)?)?;
+            let writer = start_writer(disk, batches, console.clone())?;
+            let handle = Handle::new(Arc::new(console.clone()), desk, self.rules.key_space());
+            if let Some(listener) = client {
+                let service =
+                    client::Service::new(self, handle.clone(), console.clone(), client_tls.clone())?;
+                actix_rt::spawn(service.listen(asynchronous(listener)?));
+            }
+            let server =
+                http.map(|listener| http::start(listener, console.clone(), self.password, client_tls));
+            let server = server.transpose().map_err(NodeError::system("cannot serve HTTP"))?;
+
+            let (stop, stopped) = oneshot::channel();
+            let node = Node {
+                id,
+                handle,
+                console: console.clone(),
+                peer_address,
+                client_address,
+                http_address,
+                stop: Some(stop),
+                thread: None,
+            };
+            let _ = started.send(Ok(node));
+            let _ = stopped.await;
+
+            if *console.phase.borrow() == Phase::Left {
+                tokio::time::sleep(FAREWELL).await;
+            }
+            home::visit(&console.actor, NodeActor::stop);
+            if let Some(server) = server {
+                server.stop(false).await;
+            }
+            Ok(writer)
+        });
+        // The database closes with the last of its users, and only then may another node have it.
+        drop(system);
+        let _ = writer?.join();
+        drop(lock);
+        Ok(())
+    }
+
+    fn start_peer(
+        &self,
+        identity: Option<Identity>,
+        advertised: String,
+        disk: &Disk,
+        commits: Commits,
+        desk: Arc<Desk>,
+        listener: TcpListener,
+    ) -> Result<(PeerId, Console), NodeError> {
+        let (id, start, known) = match identity {
+            Some(Identity { id, peer, listings, .. }) => (id, Start::Resume(Box::new(peer)), listings),
+            None => (PeerId(random_48_bits()?), Start::Join, Vec::new()),
+        };
+        let store = Store::open(Box::new(disk.clone()));
+        disk.fault()
+            .map_or(Ok(()), Err)
+            .map_err(NodeError::system(format!("cannot read {}", self.data.display())))?;
+        let (rules, round, random_seed) =
+            (self.rules.clone(), self.round.as_micros() as Micros, random_48_bits()?);
+        let setup =
+            Setup { id, rules, start, store, seeds: Vec::new(), capacity: self.capacity, round, random_seed };
+        let terms = Terms { cluster: self.cluster_name.clone(), key_space: self.rules.key_space(), round };
+        let tls = PeerTls::new(self.secret.as_ref().unwrap_or(&Secret::none()))
+            .map_err(NodeError::system("cannot set up TLS"))?;
+
+        let (phases, phase) = watch::channel(Phase::CatchingUp);
+        let actor = NodeActor::create(|context| {
+            let (actor, own) =
+                (actix::AsyncContext::address(context), Listing { id, address: Some(advertised), since: 0 });
+            let mesh =
+                Mesh::new(own, &known, terms, tls, Box::new(move |arrival| home::receive(&actor, arrival)));
+            actix_rt::spawn(mesh.clone().listen(listener));
+            actix_rt::spawn(mesh.clone().keep_announcing());
+            for address in &self.join {
+                actix_rt::spawn(mesh.clone().join(address.clone(), self.join.len() == 1));
+            }
+            let clock = WallClock::start();
+            let home = Networked::new(mesh, commits, desk, phases, clock, self.cluster_name.clone());
+            NodeActor { peer: Peer::new(setup, clock.now()), home }
+        });
+        actor.do_send(Deliver(None, if self.join.is_empty() { Event::Introduce(id) } else { Event::Wake }));
+        Ok((id, Console { actor, phase }))
+    }
+}
+
+fn asynchronous(listener: std::net::TcpListener) -> Result<TcpListener, NodeError> {
+    TcpListener::from_std(listener).map_err(NodeError::system("cannot listen"))
+}
+
+fn start_writer(
+    disk: Disk,
+    batches: mpsc::Receiver<Batch>,
+    console: Console,
+) -> Result<JoinHandle<()>, NodeError> {
+    let write = move || {
+        for outcome in batches.into_iter().map(|batch| disk.commit(batch)) {
+            home::visit(&console.actor, move |actor, context| actor.committed(outcome, context));
+        }
+    };
+    thread::Builder::new()
+        .name("pgrid-disk".into())
+        .spawn(write)
+        .map_err(NodeError::system("cannot start a thread"))
+}

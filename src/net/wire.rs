@@ -1,0 +1,122 @@
+//! What travels between nodes: frames of a 32-bit big-endian length and that much MessagePack.
+//!
+//! Structs and variants go by name. A later release can so add fields, which this one skips, and
+//! kinds of frame or message, which this one drops as if they were lost.
+
+use std::io;
+
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
+
+use super::book::Listing;
+use super::status::Status;
+use crate::key::KeySpace;
+use crate::peer::{Envelope, Micros};
+
+pub(super) const VERSION: u32 = 1;
+pub(super) const MAX_FRAME_LEN: usize = 16 << 20;
+const MAX_GREETING_LEN: usize = 4 << 10;
+/// No type of ours is recursive, but a field that is skipped could be.
+const MAX_DEPTH: usize = 32;
+
+/// The first frame in each direction.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(super) struct Greeting {
+    pub version: u32,
+    pub terms: Terms,
+    pub sender: Listing,
+    /// The digest of the sender's address book.
+    pub book: u64,
+}
+
+/// What all nodes of a cluster must agree on, beside the secret.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(super) struct Terms {
+    pub cluster: String,
+    pub key_space: KeySpace,
+    pub round: Micros,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(super) enum Frame {
+    Peer(Envelope),
+    Listings(Vec<Listing>),
+    /// Send me your status, for my dashboard.
+    Inquiry,
+    Status(Box<Status>),
+}
+
+/// Appends a frame to `buffer`, unless it would be too long. Returns whether it did.
+pub(super) fn encode(buffer: &mut Vec<u8>, frame: &impl Serialize) -> bool {
+    let start = buffer.len();
+    buffer.extend([0; 4]);
+    let written = rmp_serde::encode::write_named(buffer, frame).map(|()| buffer.len() - start - 4);
+    match written {
+        Ok(len) if len <= MAX_FRAME_LEN => {
+            buffer[start..start + 4].copy_from_slice(&(len as u32).to_be_bytes())
+        }
+        _ => buffer.truncate(start),
+    }
+    buffer.len() > start
+}
+
+pub(super) fn decode<T: DeserializeOwned>(body: &[u8]) -> Result<T, rmp_serde::decode::Error> {
+    let mut decoder = rmp_serde::Deserializer::from_read_ref(body);
+    decoder.set_max_depth(MAX_DEPTH);
+    T::deserialize(&mut decoder)
+}
+
+pub(super) async fn read_len(stream: &mut (impl AsyncRead + Unpin), limit: usize) -> io::Result<usize> {
+    let len = stream.read_u32().await? as usize;
+    if len > limit {
+        Err(refusal(format!("it sent a frame of {len} bytes, and the limit is {limit}")))
+    } else {
+        Ok(len)
+    }
+}
+
+/// An error that an operator should hear of, unlike a connection that merely broke.
+pub(super) fn refusal(reason: impl Into<String>) -> io::Error {
+    io::Error::new(io::ErrorKind::PermissionDenied, reason.into())
+}
+
+/// Swaps greetings. Both sides judge for themselves, so both can say why they refuse.
+pub(super) async fn greet(
+    stream: &mut (impl AsyncRead + AsyncWrite + Unpin),
+    ours: &Greeting,
+) -> io::Result<Greeting> {
+    #[derive(Deserialize)]
+    struct AnyGreeting {
+        version: u32,
+    }
+
+    let mut buffer = Vec::new();
+    encode(&mut buffer, ours);
+    stream.write_all(&buffer).await?;
+    stream.flush().await?;
+    buffer.resize(read_len(stream, MAX_GREETING_LEN).await?, 0);
+    stream.read_exact(&mut buffer).await?;
+
+    let garbled = |_| refusal("its greeting makes no sense");
+    let AnyGreeting { version } = decode(&buffer).map_err(garbled)?;
+    if version != ours.version {
+        return Err(refusal(format!("it speaks protocol version {version}, and this node {}", ours.version)));
+    }
+    let theirs: Greeting = decode(&buffer).map_err(garbled)?;
+    ours.terms.objection_to(&theirs.terms).map_or(Ok(theirs), |objection| Err(refusal(objection)))
+}
+
+impl Terms {
+    fn objection_to(&self, theirs: &Self) -> Option<String> {
+        Some(if theirs.cluster != self.cluster {
+            format!("it is of the cluster {:?}, and this node of {:?}", theirs.cluster, self.cluster)
+        } else if theirs.key_space != self.key_space {
+            format!("its key space is {}, and this node's is {}", theirs.key_space, self.key_space)
+        } else if theirs.round != self.round {
+            format!("its rounds last {} ms, and this node's {} ms", theirs.round / 1000, self.round / 1000)
+        } else {
+            return None;
+        })
+    }
+}

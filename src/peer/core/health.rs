@@ -1,0 +1,38 @@
+//! What an operator wants to know of a peer.
+
+use super::Core;
+use crate::peer::lineage::Origin;
+use crate::routing::PeerId;
+
+impl Core {
+    /// Whether the peer is part of an overlay, has caught up with it, and can reach enough replicas
+    /// to write. Where each key has one copy, a peer may serve by passing requests on.
+    pub(crate) fn has_caught_up(&self) -> bool {
+        let passes_on = self.rules.settings().replicas == 1 && !self.table.all().is_empty();
+        let has_role = self.filling.is_empty() && (!self.card.ranges.is_empty() || passes_on);
+        let joined = self.lineage.origin != Origin::NONE && !self.lineage.stale;
+        joined && has_role && self.recovery.is_none() && 1 + self.answering_replicas().len() >= self.quorum()
+    }
+
+    pub(crate) fn answering_replicas(&self) -> Vec<PeerId> {
+        self.replicas().map(|mate| mate.id).filter(|&mate| !self.is_silent(mate)).collect()
+    }
+
+    /// The peers that have been silent for a round, and the last few that were given up.
+    pub(crate) fn unanswering(&self) -> impl Iterator<Item = PeerId> {
+        let suspects = self.detector.suspects().iter().map(|&(peer, _)| peer);
+        suspects.filter(|&peer| self.is_silent(peer)).chain(self.detector.missing())
+    }
+
+    /// Whether nobody that answers could take the peer's ranges.
+    pub(crate) fn is_alone(&self) -> bool {
+        let referenced = self.table.all().iter().map(|reference| reference.peer);
+        let mut known = self
+            .mates
+            .cards()
+            .map(|mate| mate.id)
+            .chain(referenced)
+            .chain(self.contacts.all().iter().copied());
+        known.all(|peer| self.is_silent(peer))
+    }
+}

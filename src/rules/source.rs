@@ -1,0 +1,41 @@
+//! Reading a small TOML file, with errors that point into it.
+
+use std::fs::File;
+use std::io::Read;
+use std::path::Path;
+
+use super::{MAX_FILE_LEN, RuleError};
+
+/// A byte-order mark overrides the encoding, for files saved as UTF-16.
+pub(crate) fn read_text(path: &Path) -> Result<String, RuleError> {
+    let (name, mut bytes) = (path.to_string_lossy(), Vec::new());
+    let read = File::open(path).and_then(|file| file.take(MAX_FILE_LEN as u64 + 1).read_to_end(&mut bytes));
+    read.map_err(|error| RuleError::new(format!("cannot read the file {name}: {error}")))?;
+    if bytes.len() > MAX_FILE_LEN {
+        return Err(RuleError::too_long(&name));
+    }
+    let (text, _, malformed) = encoding_rs::UTF_8.decode(&bytes);
+    if malformed {
+        let at = text.find(char::REPLACEMENT_CHARACTER).unwrap_or(0);
+        return Err(RuleError::at(&name, &text, at, "this is not UTF-8; save the file as UTF-8"));
+    }
+    Ok(text.into_owned())
+}
+
+/// For files of settings. An unknown name gets the nearest valid one, as in a rule file.
+#[cfg(feature = "lab")]
+pub(crate) fn parse_toml<T: serde::de::DeserializeOwned>(name: &str, text: &str) -> Result<T, RuleError> {
+    toml::from_str(text).map_err(|error| {
+        // serde says "unknown field `a`, expected `b` or `c`".
+        let mut quoted = error.message().split('`').skip(1).step_by(2);
+        let kinds = [("unknown field", "setting"), ("unknown variant", "value")];
+        let kind = kinds.into_iter().find(|(start, _)| error.message().starts_with(start));
+        let message = kind.zip(quoted.next()).map(|((_, kind), found)| super::unknown(kind, found, quoted));
+        RuleError::at(
+            name,
+            text,
+            error.span().map_or(0, |span| span.start),
+            message.unwrap_or(error.message().to_owned()),
+        )
+    })
+}

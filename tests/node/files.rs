@@ -1,0 +1,138 @@
+//! `import`, `export`, and the other commands for keys.
+
+use std::collections::BTreeSet;
+
+use redis::Commands;
+
+use crate::grid::*;
+
+fn nine_nodes_settle_into_three_ranges_and_give_back(words: &str) {
+    let grid = Grid::new();
+    grid.write("words", words);
+    let nodes = grid.cluster(9, "");
+    grid.ok(&format!("import words --node {}", nodes[4].client));
+    let sorted: BTreeSet<&str> = words.lines().collect();
+    eventually("there are three even ranges", || {
+        let ranges: BTreeSet<String> = nodes.iter().map(|node| node.status()["ranges"].to_string()).collect();
+        ranges.len() == 3 && nodes.iter().all(|node| node.keys() <= sorted.len() as u64 / 2)
+    });
+    await_three_copies(&nodes, sorted.len());
+    let expected: String = sorted.iter().map(|word| format!("{word}\t{word}\n")).collect();
+    for node in &nodes {
+        assert!(
+            grid.ok(&format!("export --format tsv --node {}", node.client))
+                == format!("key\tvalue\n{expected}")
+        );
+    }
+}
+
+#[test]
+fn nine_nodes_take_a_list_and_export_it_in_order() {
+    nine_nodes_settle_into_three_ranges_and_give_back(&String::from_iter(
+        (0..9000).map(|nth| format!("naïve's-{}\n", nth * 7919 % 10_007)),
+    ));
+}
+
+#[test]
+#[ignore = "needs Debian's wamerican"]
+fn nine_nodes_take_the_dictionary() {
+    nine_nodes_settle_into_three_ranges_and_give_back(
+        &std::fs::read_to_string("/usr/share/dict/american-english").unwrap(),
+    );
+}
+
+#[test]
+fn what_is_exported_is_imported_byte_for_byte() {
+    let grid = Grid::new();
+    let source = grid.start("source", "");
+    let pairs: [(&[u8], &[u8]); 5] = [
+        (b" a,\"b\" ", b"x\r\ny\t"),
+        (b"=1+1", b""),
+        (b"key", b"value"),
+        ("é;".as_bytes(), b"\\n"),
+        (b"\xff\0", b"\xfe"),
+    ];
+    let () = source.redis().mset(&pairs).unwrap();
+    for (file, flags) in
+        [("all.jsonl", ""), ("all", ""), ("all.csv", "--encoding bytes"), ("all.tsv", "--encoding bytes")]
+    {
+        let copy = grid.start(&format!("from-{file}"), "");
+        grid.ok(&format!("export {file} --node {}", source.client));
+        assert_eq!(grid.ok(&format!("import {file} {flags} --node {}", copy.client)), "Stored 5 rows.\n");
+        let stored: Vec<(Vec<u8>, Vec<u8>)> =
+            redis::cmd("RANGE").arg("").arg("").query(&mut copy.redis()).unwrap();
+        assert_eq!(stored, pairs.map(|(key, value)| (key.to_vec(), value.to_vec())), "{file}");
+    }
+    let shown = |line: &str| {
+        String::from_utf8_lossy(&grid.run(&format!("{line} --node {}", source.client)).stdout).into_owned()
+    };
+    assert!(shown("export --format csv --spreadsheet").contains("\n'=1+1,\n"));
+    assert_eq!(shown("range --limit 2"), " a,\"b\" \tx\\r\\ny\\t\n=1+1\t\n");
+    assert_eq!(
+        [shown("range --prefix k"), shown("range = k"), shown("del key other")],
+        ["key\tvalue\n", "=1+1\t\n", "1\n"]
+    );
+    grid.fails(&format!("get key --node {}", source.client), 1, "not found");
+}
+
+#[test]
+fn files_are_read_as_people_save_them() {
+    let grid = Grid::new();
+    let node = grid.start("a", "");
+    let utf16: Vec<u8> =
+        "\u{feff}key\tvalue\r\ncafé\t1.50\r\n".encode_utf16().flat_map(u16::to_le_bytes).collect();
+    let cases: [(&str, &[u8], &str); 7] = [
+        ("a.csv", "\u{feff}Prices\r\n\r\nKey;Value\r\ncafé;1.50\r\n\r\n;\r\n".as_bytes(), ""),
+        ("a.txt", &utf16, ""),
+        (
+            "a.csv",
+            b"id,name,price\n1,caf\xe9,1.50\n2,,0\n",
+            "--column name --value-column price --encoding windows-1252",
+        ),
+        ("a.csv", "name,price\ncafé,9\ncafé,1.50".as_bytes(), "--column name"),
+        ("a.tsv", "café\t1.50\n".as_bytes(), "--no-header"),
+        (
+            "a.jsonl",
+            "\u{feff}{\"key\": \"caf\\u00e9\", \"value\": 1.50, \"more\": []}\r\n\r\n".as_bytes(),
+            "",
+        ),
+        ("a.dat", "{\"n\": \"café\", \"p\": \"1.50\"}".as_bytes(), "--column n --value-column p"),
+    ];
+    for (name, content, flags) in cases {
+        grid.write(name, content);
+        grid.ok(&format!("import {name} {flags} --node {}", node.client));
+        assert_eq!(grid.ok(&format!("range --node {}", node.client)), "café\t1.50\n", "{name} {flags}");
+        let () = node.redis().del("café").unwrap();
+    }
+}
+
+#[test]
+fn a_bad_row_is_reported_with_its_line_and_what_was_stored() {
+    let grid = Grid::new();
+    let node = grid.start("a", "");
+    let rows = String::from_iter((0..1500).map(|nth| format!("{nth},v\n")));
+    let long = format!("{},v", "k".repeat(4097));
+    for (bad, problem) in [
+        (&b"only"[..], "1 cells"),
+        (b"a,b,c", "3 cells"),
+        (b"caf\xe9,v", "not UTF-8"),
+        (b"\"open,v", "never closed"),
+        (long.as_bytes(), "limit"),
+    ] {
+        grid.write("rows.csv", [b"key,value\n", rows.as_bytes(), bad, b"\nlater,v\n"].concat());
+        for said in
+            ["rows.csv:1502: ", problem, "The 1,500 rows up to line 1501 were stored, and nothing after them"]
+        {
+            grid.fails(&format!("import rows.csv --node {}", node.client), 2, said);
+        }
+        assert_eq!(node.keys(), 1500);
+    }
+    grid.write("rows.jsonl", "\n{\"key\": \"a\"}\n");
+    grid.fails(
+        &format!("import rows.jsonl --node {}", node.client),
+        2,
+        "rows.jsonl:2: the object must have one of `value`",
+    );
+    grid.write("other.csv", "name,price\na,1\n");
+    grid.fails(&format!("import other.csv --node {}", node.client), 2, "Nothing was stored");
+}

@@ -1,0 +1,282 @@
+//! Starting, killing and watching nodes.
+
+use std::fs::File;
+use std::io::{BufRead, BufReader, Read, Write};
+use std::net::TcpStream;
+use std::path::PathBuf;
+use std::process::{Child, Command, Output, Stdio};
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Mutex};
+use std::thread::{self, JoinHandle};
+use std::time::Duration;
+
+use redis::Commands;
+use serde_json::Value;
+use tempfile::TempDir;
+
+pub(crate) const PGRID: &str = env!("CARGO_BIN_EXE_pgrid");
+
+/// The directory that a test's nodes and files are in.
+pub(crate) struct Grid(TempDir);
+
+pub(crate) struct Node {
+    pub process: Child,
+    pub id: String,
+    pub peers: String,
+    pub client: String,
+    pub http: String,
+    name: String,
+    log: PathBuf,
+}
+
+impl Grid {
+    pub(crate) fn new() -> Self {
+        Self(TempDir::new().unwrap())
+    }
+
+    pub(crate) fn path(&self, name: &str) -> PathBuf {
+        self.0.path().join(name)
+    }
+
+    pub(crate) fn write(&self, name: &str, content: impl AsRef<[u8]>) {
+        std::fs::write(self.path(name), content).unwrap();
+    }
+
+    /// Flags in `line` override these, which come from the environment.
+    pub(crate) fn command(&self, program: &str, line: &str) -> Command {
+        let mut command = Command::new(program);
+        command
+            .args(line.split_whitespace())
+            .current_dir(self.0.path())
+            .env_remove("RUST_LOG")
+            .env("PGRID_ROUND_MS", "250");
+        command.envs(["PGRID_LISTEN", "PGRID_CLIENT", "PGRID_HTTP"].map(|name| (name, "127.0.0.1:0")));
+        command
+    }
+
+    pub(crate) fn run(&self, line: &str) -> Output {
+        self.command(PGRID, line).output().unwrap()
+    }
+
+    #[track_caller]
+    pub(crate) fn ok(&self, line: &str) -> String {
+        let output = self.run(line);
+        assert!(output.status.success(), "{line}: {}", String::from_utf8_lossy(&output.stderr));
+        String::from_utf8(output.stdout).unwrap()
+    }
+
+    #[track_caller]
+    pub(crate) fn fails(&self, line: &str, code: i32, reason: &str) {
+        let output = self.run(line);
+        let message = String::from_utf8_lossy(&output.stderr);
+        assert!(
+            output.status.code() == Some(code) && message.contains(reason),
+            "{line}: {}: {message}",
+            output.status
+        );
+    }
+
+    pub(crate) fn start(&self, name: &str, flags: &str) -> Node {
+        self.spawn(name, self.command(PGRID, &format!("node --data {name} {flags}")))
+    }
+
+    pub(crate) fn spawn(&self, name: &str, mut command: Command) -> Node {
+        let log = self.path(&format!("{name}.log"));
+        let stderr = File::options().create(true).append(true).open(&log).unwrap();
+        let mut process = command.stdout(Stdio::piped()).stderr(stderr).spawn().unwrap();
+        let mut line = String::new();
+        BufReader::new(process.stdout.take().unwrap()).read_line(&mut line).unwrap();
+        let word = |nth| line.split_whitespace().nth(nth).unwrap_or_default().to_owned();
+        let node = Node {
+            process,
+            id: word(1),
+            peers: word(3),
+            client: word(5),
+            http: word(7),
+            name: name.into(),
+            log,
+        };
+        assert!(!node.http.is_empty(), "{name} did not start");
+        node
+    }
+
+    /// Nodes that have all joined the first.
+    pub(crate) fn cluster(&self, count: usize, flags: &str) -> Vec<Node> {
+        let first = self.start("n0", flags);
+        let flags = format!("{flags} --join {}", first.peers);
+        let nodes: Vec<Node> =
+            [first].into_iter().chain((1..count).map(|nth| self.start(&format!("n{nth}"), &flags))).collect();
+        nodes.iter().for_each(Node::await_ready);
+        nodes
+    }
+
+    /// At the same addresses, with nobody to join.
+    pub(crate) fn restart(&self, node: &mut Node) {
+        node.kill();
+        *node = self.start(
+            &node.name,
+            &format!("--listen {} --client {} --http {}", node.peers, node.client, node.http),
+        );
+    }
+}
+
+impl Node {
+    pub(crate) fn kill(&mut self) {
+        let _ = self.process.kill();
+        self.process.wait().unwrap();
+    }
+
+    pub(crate) fn signal(&self, name: &str) {
+        signal(&self.process, name);
+    }
+
+    pub(crate) fn redis(&self) -> redis::Connection {
+        redis::Client::open(format!("redis://{}", self.client)).unwrap().get_connection().unwrap()
+    }
+
+    /// The status code and the body.
+    pub(crate) fn get(&self, path: &str, header: &str) -> (u16, String) {
+        let response = exchange(&self.http, format!("GET {path} HTTP/1.0\r\n{header}\r\n").as_bytes(), false);
+        let (head, body) = response.split_once("\r\n\r\n").unwrap();
+        (head[9..12].parse().unwrap(), body.to_owned())
+    }
+
+    pub(crate) fn status(&self) -> Value {
+        serde_json::from_str(&self.get("/status", "").1).unwrap()
+    }
+
+    pub(crate) fn keys(&self) -> u64 {
+        self.status()["key_count"].as_u64().unwrap()
+    }
+
+    pub(crate) fn await_ready(&self) {
+        eventually("the node is ready", || self.get("/readyz", "").0 == 200);
+    }
+
+    pub(crate) fn log(&self) -> String {
+        std::fs::read_to_string(&self.log).unwrap()
+    }
+
+    /// The most memory that it has had, in MiB, where the system says.
+    pub(crate) fn peak_memory(&self) -> Option<u64> {
+        let status = std::fs::read_to_string(format!("/proc/{}/status", self.process.id())).ok()?;
+        Some(status.split_once("VmHWM:")?.1.split_whitespace().next()?.parse::<u64>().ok()? / 1024)
+    }
+}
+
+impl Drop for Node {
+    fn drop(&mut self) {
+        self.kill();
+        if thread::panicking() {
+            eprintln!("The log of {}, which was {}:\n{}", self.name, self.id, self.log());
+        }
+    }
+}
+
+pub(crate) fn signal(process: &Child, name: &str) {
+    assert!(
+        Command::new("sh")
+            .arg("-c")
+            .arg(format!("kill -s {name} {}", process.id()))
+            .status()
+            .unwrap()
+            .success()
+    );
+}
+
+/// Sends `request`, and returns all that comes back until the node closes the connection.
+pub(crate) fn exchange(address: &str, request: &[u8], hang_up: bool) -> String {
+    let (mut stream, mut response) = (TcpStream::connect(address).unwrap(), Vec::new());
+    stream.set_read_timeout(Some(Duration::from_secs(30))).unwrap();
+    let _ = stream.write_all(request);
+    let _ = hang_up.then(|| stream.shutdown(std::net::Shutdown::Write));
+    let _ = stream.read_to_end(&mut response);
+    String::from_utf8_lossy(&response).into_owned()
+}
+
+#[track_caller]
+pub(crate) fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
+    let mut attempts = (0..1800).inspect(|&nth| thread::sleep(Duration::from_millis(50 * nth.min(1))));
+    assert!(attempts.any(|_| holds()), "it never came true that {what}");
+}
+
+/// Waits until each of `keys` is on three of `nodes`, in ranges of three owners or more.
+#[track_caller]
+pub(crate) fn await_three_copies(nodes: &[Node], keys: usize) {
+    eventually("every key has three copies", || {
+        let statuses: Vec<Value> = nodes.iter().map(Node::status).collect();
+        let mut counted = 0;
+        let agree = statuses.iter().enumerate().all(|(nth, status)| {
+            let group =
+                || statuses.iter().enumerate().filter(|(_, other)| other["ranges"] == status["ranges"]);
+            counted +=
+                if group().next().unwrap().0 == nth { status["key_count"].as_u64().unwrap() } else { 0 };
+            let same = group().all(|(_, other)| {
+                other["key_count"] == status["key_count"] && other["bytes"] == status["bytes"]
+            });
+            group().count() >= 3 && same && status["state"] == "serving"
+        });
+        agree && counted >= keys as u64
+    });
+}
+
+/// Clients that write new keys without pause, each through one address, and remember which
+/// writes were acknowledged.
+pub(crate) struct Writers {
+    stop: Arc<AtomicBool>,
+    acknowledged: Arc<Mutex<Vec<String>>>,
+    threads: Vec<JoinHandle<()>>,
+}
+
+impl Writers {
+    pub(crate) fn start(nodes: &[Node]) -> Self {
+        let (stop, acknowledged) = (Arc::new(AtomicBool::new(false)), Arc::new(Mutex::new(Vec::new())));
+        let writer = |(writer, node): (usize, &Node)| {
+            let (stop, acknowledged) = (stop.clone(), acknowledged.clone());
+            let client = redis::Client::open(format!("redis://{}", node.client)).unwrap();
+            thread::spawn(move || {
+                let mut keys = (0u32..)
+                    .map(|nth| format!("{:08x}-{writer}", nth.reverse_bits()))
+                    .take_while(|_| !stop.load(Ordering::Relaxed));
+                while keys.next().is_some() {
+                    if let Ok(mut connection) = client.get_connection() {
+                        let written =
+                            keys.by_ref().take_while(|key| connection.set::<_, _, ()>(key, key).is_ok());
+                        written.for_each(|key| acknowledged.lock().unwrap().push(key));
+                    }
+                    thread::sleep(Duration::from_millis(20));
+                }
+            })
+        };
+        Self { threads: nodes.iter().enumerate().map(writer).collect(), stop, acknowledged }
+    }
+
+    pub(crate) fn await_more(&self) {
+        let count = || self.acknowledged.lock().unwrap().len();
+        let before = count();
+        eventually("writes go on", || count() > before + 100);
+    }
+
+    pub(crate) fn so_far(&self) -> Vec<String> {
+        self.acknowledged.lock().unwrap().clone()
+    }
+
+    pub(crate) fn finish(self) -> Vec<String> {
+        self.stop.store(true, Ordering::Relaxed);
+        self.threads.into_iter().for_each(|thread| thread.join().unwrap());
+        self.acknowledged.lock().unwrap().clone()
+    }
+}
+
+/// Those of `keys` that `node` does not return as their own values.
+pub(crate) fn missing(node: &Node, keys: &[String]) -> Vec<String> {
+    let mut connection = node.redis();
+    let values = keys
+        .chunks(1000)
+        .flat_map(|keys| redis::cmd("MGET").arg(keys).query::<Vec<Option<String>>>(&mut connection).unwrap());
+    keys.iter()
+        .zip(values)
+        .filter(|(key, value)| value.as_ref() != Some(key))
+        .map(|(key, _)| key.clone())
+        .collect()
+}

@@ -1,0 +1,159 @@
+//! The client and HTTP ports, as stock clients use them.
+
+use std::io::{BufRead, BufReader, Write};
+use std::net::TcpStream;
+
+use redis::{Commands, cmd};
+
+use crate::grid::*;
+
+#[test]
+fn both_protocol_versions_serve_every_command() {
+    let grid = Grid::new();
+    let nodes = grid.cluster(3, "");
+    for (node, version) in nodes.iter().zip(["resp2", "resp3"]) {
+        let client = redis::Client::open(format!("redis://{}/?protocol={version}", node.client)).unwrap();
+        let redis = &mut client.get_connection().unwrap();
+        let () = redis.mset(&[("b", "0"), ("a", "1"), ("b", "2"), ("c\r\n", "\0")]).unwrap();
+        assert_eq!(redis.mget(&["a", "z", "b"]), Ok(vec![Some(1), None, Some(2)]));
+        assert_eq!(redis.exists(&["a", "a", "z"]), Ok(2));
+        let mut range =
+            |arguments: &[&str]| cmd("RANGE").arg(arguments).query::<Vec<String>>(redis).unwrap().join(" ");
+        assert_eq!(range(&["", ""]), "a 1 b 2 c\r\n \0");
+        assert_eq!(
+            [range(&["a", "b"]), range(&["a1", "", "limit", "1"]), range(&["c", "a"])],
+            ["a 1", "b 2", ""]
+        );
+        assert_eq!(redis.del(&["a", "a", "b", "c\r\n", "z"]), Ok(3));
+        assert_eq!(redis.get("a"), Ok(None::<String>));
+        assert!(cmd("INFO").query::<String>(redis).unwrap().contains("redis_version:"));
+
+        let mut pipeline = redis::pipe();
+        (0..2000).for_each(|nth| _ = pipeline.set(nth % 7, nth).ignore().get(nth % 7));
+        assert_eq!(pipeline.del(Vec::from_iter(0..7)).ignore().query(redis), Ok(Vec::from_iter(0..2000)));
+    }
+}
+
+#[test]
+fn scan_goes_in_key_order_with_small_integer_cursors_and_ends() {
+    let grid = Grid::new();
+    let node = grid.start("a", "");
+    let keys: Vec<String> = ["a", "b", "c"]
+        .iter()
+        .flat_map(|group| (0..500).map(move |nth| format!("{group}:{nth:03}")))
+        .collect();
+    let () = node.redis().mset(&keys.iter().map(|key| (key, 1)).collect::<Vec<_>>()).unwrap();
+    assert_eq!(node.redis().scan::<String>().unwrap().map(Result::unwrap).collect::<Vec<_>>(), keys);
+
+    let (mut cursor, mut pages) = (0, Vec::<Vec<String>>::new());
+    while cursor != 0 || pages.is_empty() {
+        // A pool may send each page on another connection.
+        let (next, page): (u64, _) =
+            cmd("SCAN").arg(cursor).arg(&["MATCH", "b:*", "COUNT", "100"]).query(&mut node.redis()).unwrap();
+        assert!(next < 1 << 53);
+        cursor = next;
+        pages.push(page);
+    }
+    assert_eq!(
+        (pages.len(), &pages.concat()[..]),
+        (5, &keys[500..1000]),
+        "only the prefix's range is visited"
+    );
+}
+
+#[test]
+fn what_cannot_be_honoured_is_an_error_and_changes_nothing() {
+    let grid = Grid::new();
+    let node = grid.start("a", "");
+    let redis = &mut node.redis();
+    let long_key = format!("MSET k v {} v", "k".repeat(4097));
+    for line in [
+        "SET k v NX",
+        "SET k v EX 10",
+        "SETEX k 1 v",
+        "EXPIRE k 1",
+        "MULTI",
+        "MSET k v l",
+        "SELECT 1",
+        "SCAN 7",
+        "NO",
+        &long_key,
+    ] {
+        let (name, arguments) = line.split_once(' ').unwrap_or((line, ""));
+        let refusal = cmd(name).arg(Vec::from_iter(arguments.split_whitespace())).query::<()>(redis);
+        assert_eq!(refusal.unwrap_err().code(), Some("ERR"), "{line}");
+    }
+    let transaction = exchange(&node.client, b"MULTI\r\nSET k v\r\nEXEC\r\nGET k\r\n", true);
+    assert!(transaction.matches("-ERR").count() == 3 && transaction.ends_with("$-1\r\n"), "{transaction}");
+    assert!(
+        redis
+            .set::<_, _, ()>("k", vec![0u8; (4 << 20) + 1])
+            .unwrap_err()
+            .to_string()
+            .contains("the limit is 4194304")
+    );
+    assert_eq!((redis.get("k"), node.keys()), (Ok(None::<u8>), 0));
+    let () = redis.set("k", vec![0u8; 4 << 20]).unwrap();
+    assert!(redis.mget::<_, ()>(&["k"; 17]).unwrap_err().to_string().contains("larger than the limit"));
+
+    // The refusal comes before the value has.
+    let (mut stream, mut reply) = (TcpStream::connect(&node.client).unwrap(), String::new());
+    stream.write_all(b"*3\r\n$3\r\nSET\r\n$1\r\nk\r\n$99999999\r\n").unwrap();
+    BufReader::new(stream).read_line(&mut reply).unwrap();
+    assert!(reply.starts_with("-ERR the value has 99999999 bytes"), "{reply}");
+}
+
+#[test]
+fn inline_commands_work_and_a_browsers_request_does_not() {
+    let grid = Grid::new();
+    let node = grid.start("a", "");
+    assert_eq!(
+        exchange(&node.client, b"PING\r\n\r\nset a 1\nGET a\r\nQUIT\r\nDEL a\r\n", false),
+        "+PONG\r\n+OK\r\n$1\r\n1\r\n+OK\r\n"
+    );
+    assert!(
+        exchange(&node.client, b"POST / HTTP/1.1\r\nHost: a\r\n\r\nDEL a\r\n", false).starts_with("-ERR")
+    );
+    assert_eq!(node.keys(), 1);
+}
+
+#[test]
+fn a_client_may_send_a_long_pipeline_before_it_reads() {
+    let grid = Grid::new();
+    let node = grid.start("a", "");
+    let request = format!("ECHO {}\r\n", "x".repeat(1000)).repeat(20_000);
+    assert_eq!(exchange(&node.client, request.as_bytes(), true).lines().count(), 40_000);
+}
+
+#[test]
+fn connections_are_limited_in_number_and_idle_time() {
+    let grid = Grid::new();
+    let node = grid.start("a", "--max-clients 1 --idle-timeout 2");
+    let mut first = node.redis();
+    assert_eq!(exchange(&node.client, b"", false), "-ERR max number of clients reached\r\n");
+    eventually("the idle one is closed", || exchange(&node.client, b"PING\r\n", true) == "+PONG\r\n");
+    assert!(first.ping::<()>().is_err());
+}
+
+#[test]
+fn the_dashboard_and_metrics_show_keys_as_text() {
+    let grid = Grid::new();
+    let nodes = grid.cluster(3, "--cluster-name <i>");
+    let () = nodes[0].redis().set("<script>alert(1)</script>", "x").unwrap();
+    let (code, page) = nodes[1].get("/", "");
+    assert!(
+        code == 200
+            && page.contains("&lt;script&gt;alert(1)")
+            && !page.contains("<script")
+            && !page.contains("<i>"),
+        "{page}"
+    );
+    assert!(
+        nodes.iter().all(|node| page.contains(&node.peers))
+            && page.contains("<code>join</code>")
+            && !page.contains("://")
+    );
+    assert!(nodes[2].get("/metrics", "").1.contains("# TYPE pgrid_keys gauge\npgrid_keys 1\n"));
+    assert_eq!(nodes[2].status()["ranges"], serde_json::json!([["", null]]));
+    assert_eq!(nodes[2].get("/other", "").0, 404);
+}
