@@ -9,6 +9,9 @@
 //!
 //! To add facts and actions of your own, see [`rules::Catalog`].
 
+// The command uses everything, so the full build is the one that finds dead code.
+#![cfg_attr(not(feature = "cli"), allow(dead_code, unused_imports))]
+
 // Each module imports only from those above it.
 mod key;
 
@@ -28,16 +31,12 @@ mod input;
 
 pub mod sim;
 
-#[cfg(any(feature = "node", feature = "lab"))]
-mod page;
-
-#[cfg(feature = "lab")]
-mod spreadsheet;
+mod output;
 
 #[cfg(feature = "node")]
 mod net;
 
-#[cfg(feature = "lab")]
+#[cfg(feature = "cli")]
 mod lab;
 
 #[cfg(feature = "cli")]

@@ -1,14 +1,18 @@
 //! Arguments and terminal output. Not part of the library's interface.
 
 mod client;
+mod compare;
 mod failure;
 mod node;
-mod output;
+mod pages;
 mod reproduce;
 mod rules;
+mod setup;
 mod sim;
 mod style;
 mod summary;
+mod sweep;
+mod why;
 
 use std::io::{self, IsTerminal, Write};
 use std::path::PathBuf;
@@ -44,6 +48,10 @@ enum Command {
     /// List, show and check rule files
     #[command(subcommand)]
     Rules(rules::RulesCommand),
+    /// Run several strategies on the same keys, seeds and faults
+    Compare(Box<compare::CompareArgs>),
+    /// Run an experiment file: rule sets, a grid of parameters, seeds and a timeline
+    Sweep(sweep::SweepArgs),
     /// Run the papers' experiments, and print the published figures beside ours
     Reproduce(reproduce::ReproduceArgs),
     /// Start a cluster on this machine, until Ctrl-C
@@ -75,6 +83,8 @@ pub fn main() -> ExitCode {
     let outcome = match Cli::parse().command {
         Command::Sim(args) => sim::run(*args),
         Command::Rules(command) => rules::run(command),
+        Command::Compare(args) => compare::run(*args),
+        Command::Sweep(args) => sweep::run(args),
         Command::Reproduce(args) => reproduce::run(args),
         Command::Cluster(args) => node::cluster::run(args),
         Command::Node(settings) => node::run(*settings),

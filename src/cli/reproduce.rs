@@ -7,8 +7,9 @@ use clap::builder::PossibleValuesParser;
 use rayon::prelude::*;
 
 use super::Failure;
+use super::pages::PageArgs;
 use super::style::{progress_bar, write_table};
-use crate::lab::reproduce::{Claim, Findings, PAPERS, Paper, Size};
+use crate::lab::reproduce::{self, Claim, Findings, PAPERS, Paper, Size};
 use crate::rules::unknown;
 
 #[derive(Args)]
@@ -24,7 +25,7 @@ pub(super) struct ReproduceArgs {
     /// One experiment of that paper, such as table-2, lemma-1, V-B or 5.2
     #[arg(long, value_name = "NAME", requires = "paper")]
     only: Option<String>,
-    /// Use the papers' sizes, which takes hours
+    /// Use the papers' sizes, which takes about an hour on two cores
     #[arg(long)]
     full: bool,
     /// The same seed gives the same result
@@ -33,6 +34,8 @@ pub(super) struct ReproduceArgs {
     /// Print the claims as a JSON list
     #[arg(long)]
     json: bool,
+    #[command(flatten)]
+    pages: PageArgs,
 }
 
 pub(super) fn run(args: ReproduceArgs) -> Result<(), Failure> {
@@ -45,11 +48,13 @@ pub(super) fn run(args: ReproduceArgs) -> Result<(), Failure> {
         return Err(Failure::usage(unknown("experiment", args.only.as_deref().unwrap_or_default(), names())));
     }
 
+    let pages = args.pages.open(&[])?;
     let (size, progress) =
         (Size { seed: args.seed, full: args.full }, progress_bar(experiments, "experiments"));
     let reproduce = |&paper: &&'static Paper| (paper, paper.reproduce(size, &wanted, &|| progress.inc(1)));
     let results: Vec<(&Paper, Findings)> = papers.par_iter().map(reproduce).collect();
-    progress.finish_and_clear();
+    drop(progress);
+    pages.map(|pages| pages.write(reproduce::document(&results, size))).transpose()?;
 
     let mut out = io::stdout().lock();
     let claims: Vec<&Claim> = results.iter().flat_map(|(_, found)| &found.claims).collect();
@@ -66,6 +71,5 @@ pub(super) fn run(args: ReproduceArgs) -> Result<(), Failure> {
             .try_for_each(|(nth, reason)| writeln!(out, "  ({nth}) Likely reason: {reason}."))?;
         writeln!(out)?;
     }
-    let holding = claims.iter().filter(|claim| claim.holds).count();
-    Ok(writeln!(out, "{holding} of {} claims hold, with seed {}.", claims.len(), args.seed)?)
+    Ok(writeln!(out, "{}", reproduce::verdict(&results, size))?)
 }

@@ -8,6 +8,7 @@ use serde::{Deserialize, Deserializer};
 
 use super::Failure;
 use crate::rules::Rules;
+use crate::sim::Report;
 
 #[derive(Subcommand)]
 pub(super) enum RulesCommand {
@@ -53,9 +54,23 @@ pub(super) fn overrides_from_table<'de, D: Deserializer<'de>>(
 }
 
 pub(super) fn load(name_or_path: &Path, overrides: &[Override]) -> Result<Rules, Failure> {
-    let rules = overrides
-        .iter()
-        .try_fold(Rules::open(name_or_path)?, |rules, (name, value)| rules.set(name, value))?;
+    adjust(Rules::open(name_or_path)?, overrides)
+}
+
+pub(super) fn adjust(rules: Rules, overrides: &[Override]) -> Result<Rules, Failure> {
+    let rules = overrides.iter().try_fold(rules, |rules, (name, value)| rules.set(name, value))?;
     rules.warnings().iter().for_each(|warning| eprintln!("warning: {}: {warning}", rules.name()));
     Ok(rules)
+}
+
+/// A built-in set has rules for faults and departures, which are idle in most runs by design.
+pub(super) fn warn_of_idle_rules(rules: &Rules, runs: &[Report]) {
+    let never = runs.iter().take(1).flat_map(|run| &run.rules_never_fired);
+    let never: Vec<&str> = never
+        .filter(|rule| runs.iter().all(|run| run.rules_never_fired.contains(rule)))
+        .map(String::as_str)
+        .collect();
+    if !never.is_empty() && Rules::built_in_names().all(|name| name != rules.name()) {
+        eprintln!("warning: {}: never fired: {}", rules.name(), never.join("; "));
+    }
 }

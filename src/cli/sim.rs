@@ -1,30 +1,28 @@
-//! `pgrid sim`, and the options that describe a run.
+//! `pgrid sim`.
 
+use std::ffi::OsString;
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 
 use clap::Args;
-use clap::builder::{PossibleValuesParser, TypedValueParser};
 
-use super::output::Output;
-use super::rules::{self, Override};
+use super::pages::{self, PageArgs};
+use super::setup::SetupArgs;
 use super::style::{count, spinner};
-use super::{Failure, summary};
-use crate::rules::Rules;
-use crate::sim::{Distribution, Encoding, Incident, Simulation, Values, Workload};
-
-/// How long restarted peers are down, and how long churn lasts.
-const DOWN_ROUNDS: u64 = 20;
-const CHURN_ROUNDS: u64 = 100;
+use super::{Failure, rules, summary, why};
+use crate::lab::history::History;
+use crate::lab::single;
+use crate::routing::PeerId;
 
 #[derive(Args)]
 #[command(after_help = "\
 Examples:
-  pgrid sim --keys /usr/share/dict/words --peers 1024
+  pgrid sim --keys /usr/share/dict/words --peers 1024 --report run.html
   pgrid sim --rules pgrid-paper --set alpha=0.5 --json
   pgrid sim --distribution ascending --items 100000 --ingest
   pgrid sim --crash 0.1 --loss 0.05
-  RUST_LOG=pgrid::rules=debug pgrid sim --peers 8     trace every rule that fires")]
+  pgrid sim --peers 16 --trace-peer 3                 why one peer did what it did
+  RUST_LOG=pgrid::rules=debug pgrid sim --peers 8     every rule that fires, at any peer")]
 pub(super) struct SimArgs {
     /// A built-in rule set, or a rule file
     #[arg(long, value_name = "NAME|FILE", default_value = "pgrid")]
@@ -37,170 +35,41 @@ pub(super) struct SimArgs {
     /// Write each peer's ranges and keys to a file, as JSON lines
     #[arg(long, value_name = "FILE", help_heading = "Output")]
     dump: Option<PathBuf>,
-}
-
-#[derive(Args)]
-pub(super) struct SetupArgs {
-    /// Change a parameter of the rules; may be repeated
-    #[arg(long, value_name = "PARAM=VALUE", value_parser = rules::parse_override)]
-    pub set: Vec<Override>,
-    /// How many peers
-    #[arg(long, value_name = "N", default_value_t = 256)]
-    peers: usize,
-    /// The peers' capacities, taken in turn, as in 1,2
-    #[arg(long, value_name = "LIST", value_delimiter = ',', default_value = "1")]
-    capacities: Vec<f64>,
-    /// The same seed gives the same result
-    #[arg(long, value_name = "S", default_value_t = 1)]
-    seed: u64,
-    /// Threads to simulate on; the result does not depend on it
-    #[arg(long, value_name = "N", default_value_t = 1)]
-    threads: usize,
-    /// Skip construction: start from ranges of equal load, with full routing tables
-    #[arg(long)]
-    ready_made: bool,
-    /// Give up if the overlay has not settled after this many rounds
-    #[arg(long, value_name = "N", default_value_t = 3000)]
-    max_rounds: u64,
-    /// How many keys to look up at the end
-    #[arg(long, value_name = "N", default_value_t = 2000)]
-    lookups: usize,
-
-    /// A file with a key on each line, or a table with --column; - is standard input
-    #[arg(long, value_name = "FILE", conflicts_with_all = ["items", "distribution"], help_heading = "Keys")]
-    keys: Option<PathBuf>,
-    /// The column of a CSV or TSV file that holds the keys
-    #[arg(long, value_name = "NAME", requires = "keys", help_heading = "Keys")]
-    column: Option<String>,
-    /// The file's encoding, if it is not UTF-8 and has no byte-order mark; `bytes` takes it as it is
-    #[arg(long, value_name = "NAME", requires = "keys", help_heading = "Keys")]
-    encoding: Option<Encoding>,
-    /// How many keys to generate [default: 15 for each peer]
-    #[arg(long, value_name = "N", help_heading = "Keys")]
-    items: Option<usize>,
-    /// How generated keys are spread
-    #[arg(long, value_name = "KIND", default_value = "zipf", value_parser = named::<Distribution>(&["zipf", "uniform", "ascending"]), help_heading = "Keys")]
-    distribution: Distribution,
-    /// What is stored: the key, or a Pareto weight in a value of that size, or of an independent one
-    #[arg(long, value_name = "KIND", default_value = "key", value_parser = named::<Values>(&["key", "weighted", "independent"]), help_heading = "Keys")]
-    values: Values,
-    /// Insert the keys in order into a running overlay, instead of dealing them at the start
-    #[arg(long, help_heading = "Keys")]
-    ingest: bool,
-    /// Keys to ingest in a round [default: a thousandth of them]
-    #[arg(long, value_name = "N", requires = "ingest", help_heading = "Keys")]
-    rate: Option<usize>,
-
-    /// The chance that a message is lost
-    #[arg(long, value_name = "P", default_value_t = 0.0, help_heading = "Faults")]
-    loss: f64,
-    /// The chance that a message arrives twice
-    #[arg(long, value_name = "P", default_value_t = 0.0, help_heading = "Faults")]
-    duplicate: f64,
-    /// The chance that a message is held back for up to two rounds
-    #[arg(long, value_name = "P", default_value_t = 0.0, help_heading = "Faults")]
-    reorder: f64,
-    /// How far clocks may be off
-    #[arg(long, value_name = "SECONDS", default_value_t = 0.0, help_heading = "Faults")]
-    skew: f64,
-    /// Once settled, replace this share of the peers in each of 100 rounds
-    #[arg(long, value_name = "FRACTION", help_heading = "Faults")]
-    churn: Option<f64>,
-    /// Once settled, take this share of the peers down for 20 rounds
-    #[arg(long, value_name = "FRACTION", help_heading = "Faults")]
-    restart: Option<f64>,
-    /// Once settled, cut the network in half for this long
-    #[arg(long, value_name = "ROUNDS", help_heading = "Faults")]
-    partition: Option<u64>,
-    /// Once settled, remove this share of the peers for good
-    #[arg(long, value_name = "FRACTION", help_heading = "Faults")]
-    crash: Option<f64>,
-}
-
-/// One of `names`, spelt as in experiment files.
-pub(super) fn named<T>(names: &'static [&'static str]) -> impl TypedValueParser<Value = T>
-where
-    T: serde::de::DeserializeOwned + Clone + Send + Sync + 'static,
-{
-    PossibleValuesParser::new(names).try_map(|name| serde_json::from_value(name.into()))
-}
-
-impl SetupArgs {
-    pub(super) fn simulation(&self, rules: Rules) -> Result<Simulation, Failure> {
-        let incidents = [
-            self.churn.map(|rate| Incident::Churn { rate, rounds: CHURN_ROUNDS }),
-            self.restart.map(|share| Incident::Restart { share, rounds: DOWN_ROUNDS }),
-            self.partition.map(|rounds| Incident::Partition { share: 0.5, rounds }),
-            self.crash.map(|share| Incident::Crash { share }),
-        ];
-        let simulation = Simulation::new(rules)
-            .workload(self.workload()?)
-            .values(self.values)
-            .peers(self.peers)
-            .capacities(self.capacities.clone())
-            .seed(self.seed)
-            .threads(self.threads)
-            .max_rounds(self.max_rounds)
-            .lookups(self.lookups)
-            .ready_made(self.ready_made)
-            .ingest(self.ingest)
-            .rate(self.rate)
-            .loss(self.loss)
-            .duplicate(self.duplicate)
-            .reorder(self.reorder)
-            .skew(self.skew);
-        let simulation = incidents.into_iter().flatten().fold(simulation, Simulation::then);
-        simulation.check()?;
-        Ok(simulation)
-    }
-
-    fn workload(&self) -> Result<Workload, Failure> {
-        let Some(path) = &self.keys else {
-            return Ok(Workload::generated(
-                self.distribution,
-                self.items.unwrap_or(self.peers.saturating_mul(15)),
-            ));
-        };
-        let workload = Workload::from_file(path, self.column.as_deref(), self.encoding.unwrap_or_default())?;
-        for (left_out, what) in
-            [(workload.duplicates(), "duplicate keys"), (workload.empty_rows(), "rows with no key")]
-        {
-            if left_out > 0 {
-                eprintln!("note: {}: {what} left out: {}", path.display(), count(left_out));
-            }
-        }
-        let padded = workload.keys(0).iter().filter(|key| key.trim_ascii().len() < key.len()).count();
-        if padded > 0 {
-            eprintln!(
-                "note: {}: keys that start or end with a space, kept as they are: {}",
-                path.display(),
-                count(padded)
-            );
-        }
-        Ok(workload)
-    }
-
-    /// Opens an output file before the run, so that a bad path does not waste it.
-    pub(super) fn create(&self, path: &Path) -> Result<Output, Failure> {
-        let same_file = |input: &PathBuf| {
-            input.canonicalize().is_ok_and(|input| path.canonicalize().is_ok_and(|path| path == input))
-        };
-        if self.keys.iter().any(same_file) {
-            return Err(Failure::usage(format!(
-                "{} is the key file; writing to it would destroy the keys",
-                path.display()
-            )));
-        }
-        Output::create(path)
-    }
+    #[command(flatten)]
+    pages: PageArgs,
+    /// At the end, look this key up and show its route
+    #[arg(long, value_name = "KEY", help_heading = "Why did that happen")]
+    trace_key: Option<OsString>,
+    /// Show each rule that fires at this peer, with the facts that its condition saw. Peers count from 0
+    #[arg(long, value_name = "ID", help_heading = "Why did that happen")]
+    trace_peer: Option<u64>,
+    /// Show the rules that do not fire there too, and why not
+    #[arg(long, requires = "trace_peer", help_heading = "Why did that happen")]
+    trace_all: bool,
 }
 
 pub(super) fn run(args: SimArgs) -> Result<(), Failure> {
     super::start_logging("error");
-    let simulation = args.setup.simulation(rules::load(&args.rules, &args.setup.set)?)?;
-    let dump = args.dump.as_deref().map(|path| args.setup.create(path)).transpose()?;
-    let (spinner, mut ranges) = (spinner(), 1);
-    let outcome = simulation.run_watched(|progress| {
+    let rules = rules::load(&args.rules, &args.setup.set)?;
+    let mut simulation = args.setup.simulation(rules.clone())?;
+    if args.trace_peer.is_some_and(|peer| peer >= simulation.peers as u64) {
+        return Err(Failure::usage(format!("--trace-peer must be from 0 to {}", simulation.peers - 1)));
+    }
+    simulation.explained = args.trace_peer.map(PeerId);
+    let inputs: Vec<&Path> = args.setup.keys.iter().chain([&args.rules]).map(PathBuf::as_path).collect();
+    let dump = args.dump.as_deref().map(|path| pages::create(path, &inputs)).transpose()?;
+    let pages = args.pages.open(&inputs)?;
+
+    // JSON has standard output to itself.
+    let mut trace: Box<dyn Write> = if args.json { Box::new(io::stderr()) } else { Box::new(io::stdout()) };
+    let (spinner, mut ranges, mut history, mut traced) = (spinner(), 1, History::default(), Ok(()));
+    let mut outcome = simulation.run_watched(|progress| {
+        if pages.is_some() {
+            history.record(progress);
+        }
+        if args.trace_peer.is_some() && traced.is_ok() {
+            traced = spinner.suspend(|| why::print_firings(progress.last_round, args.trace_all, &mut trace));
+        }
         if !spinner.is_hidden() {
             ranges = if progress.round.is_multiple_of(10) { progress.ranges() } else { ranges };
             let (phase, round, moved) = (progress.phase, progress.round, count(progress.items_moved));
@@ -208,14 +77,21 @@ pub(super) fn run(args: SimArgs) -> Result<(), Failure> {
                 .set_message(format!("{phase}: round {round}, {} ranges, {moved} keys moved", count(ranges)));
         }
     })?;
-    spinner.finish_and_clear();
+    drop(spinner);
+
     dump.map(|mut file| outcome.dump(&mut file).and_then(|()| file.finish())).transpose()?;
-    let mut out = io::stdout().lock();
+    pages.map(|pages| pages.write(single::document(&outcome, &history))).transpose()?;
+    traced?;
+    let mut out = io::stdout();
     if args.json {
         serde_json::to_writer(&mut out, outcome.report()).map_err(io::Error::from)?;
         writeln!(out)?;
     } else {
         summary::print(&outcome, &mut out)?;
     }
+    rules::warn_of_idle_rules(&rules, std::slice::from_ref(outcome.report()));
+    args.trace_key
+        .map(|key| why::print_route(&mut outcome, &key.as_encoded_bytes().into(), &mut trace))
+        .transpose()?;
     Ok(())
 }

@@ -50,3 +50,18 @@ pub(super) fn write_table(out: &mut impl Write, rows: &[Vec<String>]) -> io::Res
     }
     Ok(())
 }
+
+/// After a blank line, and wrapped.
+pub(super) fn write_paragraph(out: &mut impl Write, text: &str) -> io::Result<()> {
+    const WIDTH: usize = 100;
+    let mut column = WIDTH;
+    writeln!(
+        out,
+        "{}",
+        text.split(' ').fold(String::new(), |wrapped, word| {
+            let fits = column + 1 + word.len() <= WIDTH;
+            column = if fits { column + 1 + word.len() } else { word.len() };
+            wrapped + if fits { " " } else { "\n" } + word
+        })
+    )
+}

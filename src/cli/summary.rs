@@ -4,18 +4,13 @@ use std::io::{self, Write};
 
 use super::style::{count, sparkline};
 use crate::sim::Outcome;
-use crate::store::LoadUnit;
 
 const WIDTH: usize = 64;
 
 pub(super) fn print(outcome: &Outcome, out: &mut impl Write) -> io::Result<()> {
     let report = outcome.report();
     let (load, replicas, lookups) = (&report.load, &report.replicas, &report.lookups);
-    let unit = match outcome.world.rules.settings().load_unit {
-        LoadUnit::Keys => "keys",
-        LoadUnit::Bytes => "bytes",
-        LoadUnit::Weight => "weight",
-    };
+    let unit = outcome.world.rules.settings().load_unit.name();
     writeln!(
         out,
         "{}: {} peers, {} keys, seed {}",
@@ -106,7 +101,7 @@ pub(super) fn print(outcome: &Outcome, out: &mut impl Write) -> io::Result<()> {
     if !unused.is_empty() {
         writeln!(
             out,
-            "  never: {}",
+            "  never fired: {}",
             unused.iter().map(|(action, _)| action.as_str()).collect::<Vec<_>>().join(", ")
         )?;
     }

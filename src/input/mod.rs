@@ -4,7 +4,6 @@
 //! such as a code page, is an error that names the line and the option that settles it.
 
 mod lines;
-#[cfg(feature = "cli")]
 pub(crate) mod pairs;
 mod table;
 mod text;

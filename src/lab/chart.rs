@@ -1,6 +1,7 @@
 //! Labelled charts, drawn as SVG.
 
 use plotters::prelude::*;
+use plotters::style::text_anchor::{HPos, Pos, VPos};
 
 const SIZE: (u32, u32) = (640, 360);
 /// Okabe and Ito's palette, which colour-blind readers can tell apart.
@@ -29,6 +30,8 @@ pub(crate) struct Chart {
     y_label: String,
     shape: Shape,
     series: Vec<(String, Vec<Point>)>,
+    /// Both ends of each confidence interval on a line, and whose it is.
+    whiskers: Vec<(usize, [Point; 2])>,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -46,7 +49,14 @@ enum Shape {
 impl Chart {
     pub(crate) fn lines(title: impl Into<String>, x_label: &str, y_label: &str) -> Self {
         let (x_label, y_label) = (x_label.to_owned(), y_label.to_owned());
-        Self { title: title.into(), x_label, y_label, shape: Shape::Lines, series: Vec::new() }
+        Self {
+            title: title.into(),
+            x_label,
+            y_label,
+            shape: Shape::Lines,
+            series: Vec::new(),
+            whiskers: Vec::new(),
+        }
     }
 
     pub(crate) fn dots(title: impl Into<String>, x_label: &str, y_label: &str) -> Self {
@@ -80,6 +90,15 @@ impl Chart {
         let finite = points.into_iter().filter(|(x, y)| x.is_finite() && y.is_finite());
         self.series.push((shortened(&name.into()), finite.collect()));
         self
+    }
+
+    /// A series whose points each have a margin of error above and below.
+    pub(crate) fn with_margins(mut self, name: String, points: Vec<(Point, f64)>) -> Self {
+        let ends = points
+            .iter()
+            .map(|&((x, y), margin)| (self.series.len(), [(x, (y - margin).max(0.0)), (x, y + margin)]));
+        self.whiskers.extend(ends.filter(|(_, [_, (x, high)])| x.is_finite() && high.is_finite()));
+        self.with(name, points.into_iter().map(|(point, _)| point))
     }
 
     pub(crate) fn svg(&self) -> String {
@@ -130,6 +149,8 @@ impl Chart {
             match (&self.shape, points.as_slice()) {
                 (Shape::Lines, _) => {
                     axes.draw_series(LineSeries::new(points.iter().copied(), colour.stroke_width(2)))?;
+                    let whiskers = self.whiskers.iter().filter(|(series, _)| *series == nth as usize);
+                    axes.draw_series(whiskers.map(|&(_, ends)| PathElement::new(ends, colour)))?;
                     axes.draw_series(dots(3).filter(|_| points.len() <= DOTTED_POINTS))?
                 }
                 (Shape::Columns, _) => {
@@ -142,10 +163,7 @@ impl Chart {
                 }
                 (Shape::Bars, &[(length, row), low, high]) => {
                     let (left, top) = axes.backend_coord(&(0.0, row));
-                    let right_aligned = plotters::style::text_anchor::Pos::new(
-                        plotters::style::text_anchor::HPos::Right,
-                        plotters::style::text_anchor::VPos::Center,
-                    );
+                    let right_aligned = Pos::new(HPos::Right, VPos::Center);
                     page.draw_text(name, &TextStyle::from(FONT).pos(right_aligned), (left - 8, top))?;
                     axes.draw_series([Rectangle::new([(0.0, row - 0.35), (length, row + 0.35)], dot)])?;
                     axes.draw_series([PathElement::new([low, high], BLACK.stroke_width(2))])?;
@@ -167,7 +185,12 @@ impl Chart {
     /// Every axis includes 0, so that no chart makes a small difference look large.
     fn extent(&self) -> (std::ops::Range<f64>, std::ops::Range<f64>) {
         let span = |of: fn(&Point) -> f64| {
-            let values = self.series.iter().flat_map(|(_, points)| points).map(of);
+            let values = self
+                .series
+                .iter()
+                .flat_map(|(_, points)| points)
+                .chain(self.whiskers.iter().flat_map(|(_, ends)| ends))
+                .map(of);
             let (low, high) = values.fold((0.0, 0.0), |(low, high), value| (value.min(low), value.max(high)));
             (low, if high > low { high } else { low + 1.0 })
         };

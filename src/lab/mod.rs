@@ -1,4 +1,10 @@
 //! The experiment bench: comparisons, sweeps, reproductions of the papers, and their reports.
 
 pub(crate) mod chart;
+pub(crate) mod compare;
+pub(crate) mod document;
+pub(crate) mod history;
+pub(crate) mod metrics;
 pub(crate) mod reproduce;
+pub(crate) mod single;
+pub(crate) mod sweep;

@@ -19,6 +19,8 @@ pub(crate) enum Event {
     Leave,
     /// While paused, the peer proposes no new ranges and does all else as usual.
     Pause(bool),
+    /// From now on, say what becomes of each rule.
+    Explain,
 }
 
 pub(crate) enum Effect {
@@ -40,6 +42,8 @@ pub(crate) enum Effect {
         entries: u64,
         bytes: u64,
     },
+    /// Whether something happened, or only might have, and an account of it.
+    Explained(bool, String),
     /// An invitation was answered.
     Met,
     /// The peer has left, and ignores further events.

@@ -1,8 +1,8 @@
 //! Running the rules for an event, and setting their plans in motion.
 
 use super::message::{Message, Note, Operation};
-use super::{Peer, lookup};
-use crate::rules::{Addressee, EventId, Occasion, Plan, Scene, Step};
+use super::{Effect, Peer, lookup};
+use crate::rules::{Addressee, EventId, Occasion, Plan, Scene, Step, Verdict};
 
 impl Peer {
     pub(super) fn raise(&mut self, event: EventId, mut occasion: Occasion) {
@@ -29,7 +29,20 @@ impl Peer {
             rng: &mut core.rng,
             arguments: Default::default(),
         };
-        for (rule, plan) in core.rules.fire(event, &mut scene) {
+        let explain = |rule, verdict: Verdict, scene: &mut Scene<'_>| {
+            if core.explains {
+                let partner = scene.q().map(|q| format!(" with peer {}", q.card.id)).unwrap_or_default();
+                let (name, label) = (core.rules.name_of(event), core.rules.label_of(rule));
+                let headline = format!("on {name}{partner}, {label}: {}", verdict.describe());
+                let text = core
+                    .rules
+                    .explain(rule, scene)
+                    .map_or(headline.clone(), |condition| format!("{headline}\n{condition}"));
+                core.effects
+                    .push(Effect::Explained(matches!(verdict, Verdict::Proposed | Verdict::Fired), text));
+            }
+        };
+        for (rule, plan) in core.rules.fire(event, &mut scene, explain) {
             self.carry_out(rule, plan, occasion.forwards + 1);
         }
     }

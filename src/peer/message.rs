@@ -34,6 +34,11 @@ pub(crate) enum Traffic {
 }
 
 impl Envelope {
+    /// Whether this is a get on its way.
+    pub(crate) fn is_get(&self) -> bool {
+        matches!(&self.message, Message::Lookup(lookup) if matches!(lookup.operation, Operation::Get(_)))
+    }
+
     pub(crate) fn traffic(&self) -> Traffic {
         match &self.message {
             Message::Lookup(lookup)

@@ -131,6 +131,7 @@ impl Peer {
             Event::Request(ticket, request) => self.queries.begin(&mut self.core, ticket, request),
             Event::Introduce(peer) => self.core.introduce(peer),
             Event::Leave => self.core.begin_leaving(),
+            Event::Explain => self.core.explains = true,
             Event::Pause(paused) => self.paused = paused,
         }
         self.follow_up();

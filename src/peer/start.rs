@@ -97,6 +97,7 @@ impl Core {
             holdings_changed: true,
             rearranged: false,
             unsaved: true,
+            explains: false,
             seeds: seeds.into_iter().filter(|&seed| seed != id).collect(),
             store,
             rules,

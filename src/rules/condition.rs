@@ -49,13 +49,22 @@ pub(super) struct Term {
     pub kind: Type,
     /// The catalog's facts that it reads.
     pub facts: BTreeSet<usize>,
+    /// The parameters and definitions that it names itself.
+    pub names: BTreeSet<String>,
     depth: usize,
     size: usize,
 }
 
 impl Term {
     pub(super) fn constant(value: f64, kind: Type) -> Self {
-        Self { expression: Expression::Constant(value), kind, facts: BTreeSet::new(), depth: 0, size: 1 }
+        Self {
+            expression: Expression::Constant(value),
+            kind,
+            facts: BTreeSet::new(),
+            names: BTreeSet::new(),
+            depth: 0,
+            size: 1,
+        }
     }
 }
 
@@ -73,7 +82,16 @@ pub(super) type Fault = (usize, String);
 type Parsed = Result<(Expression, Type), Fault>;
 
 pub(super) fn compile(text: &str, scope: &mut Scope<'_>) -> Result<Term, Fault> {
-    let mut parser = Parser { text, at: 0, scope, facts: BTreeSet::new(), depth: 0, deepest: 0, size: 0 };
+    let mut parser = Parser {
+        text,
+        at: 0,
+        scope,
+        facts: BTreeSet::new(),
+        names: BTreeSet::new(),
+        depth: 0,
+        deepest: 0,
+        size: 0,
+    };
     let (expression, kind) = parser.binary(0)?;
     if let Some(next) = parser.rest().chars().next() {
         let hint = match next {
@@ -84,7 +102,14 @@ pub(super) fn compile(text: &str, scope: &mut Scope<'_>) -> Result<Term, Fault> 
         };
         return Err((parser.at, format!("expected an operator, found `{}`{hint}", next.escape_debug())));
     }
-    Ok(Term { expression, kind, facts: parser.facts, depth: parser.deepest, size: parser.size })
+    Ok(Term {
+        expression,
+        kind,
+        facts: parser.facts,
+        names: parser.names,
+        depth: parser.deepest,
+        size: parser.size,
+    })
 }
 
 struct Parser<'a, 'c> {
@@ -92,6 +117,7 @@ struct Parser<'a, 'c> {
     at: usize,
     scope: &'a mut Scope<'c>,
     facts: BTreeSet<usize>,
+    names: BTreeSet<String>,
     depth: usize,
     deepest: usize,
     size: usize,
@@ -187,6 +213,7 @@ impl<'a> Parser<'a, '_> {
             self.grow(term.depth + usize::from(term.size > 1), term.size)?;
             self.facts.extend(term.facts);
             self.scope.used.insert(name.to_owned());
+            self.names.insert(name.to_owned());
             return Ok((term.expression, term.kind));
         }
         let facts = &self.scope.catalog.facts;

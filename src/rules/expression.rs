@@ -83,6 +83,17 @@ impl Expression {
         if let Self::Constant(value) = self { Some(*value) } else { None }
     }
 
+    pub(super) fn is_random(&self) -> bool {
+        match self {
+            Self::Constant(_) | Self::Fact(_) => false,
+            Self::Random => true,
+            Self::Chain(chain) => {
+                chain.0.is_random() || chain.1.iter().any(|(_, operand)| operand.is_random())
+            }
+            Self::Choice(choice) => choice.iter().any(Self::is_random),
+        }
+    }
+
     #[inline]
     pub(super) fn evaluate(&self, scene: &mut Scene<'_>) -> f64 {
         match self {

@@ -6,6 +6,7 @@ use toml::Spanned;
 use toml::de::{DeString, DeTable, DeValue};
 
 use super::condition::{self, Scope, Term, Type};
+use super::explain::Explanation;
 use super::expression::Expression;
 use super::settings::{CHOICES, SETTINGS};
 use super::{ActionSpec, Catalog, Compiled, Domain, EventId, Rule, RuleError, Settings, nearest, unknown};
@@ -185,11 +186,22 @@ impl<'a> Compiler<'a> {
         let events = self.events(on)?;
         let action = self.action(action_name, &events)?;
         let spec = &self.scope.catalog.actions[action];
-        let condition =
-            table.get("if").map(|text| self.expression(text, Type::Truth, &events)).transpose()?;
+        let condition = table.get("if").map(|text| self.condition(text, &events)).transpose()?;
+        let (condition, explanation) = condition.unzip();
         let arguments = self.arguments(table, spec, action_name, &events)?;
         events.iter().for_each(|event| self.by_event[event.0].push(index));
-        Ok(Rule { condition, action, arguments })
+        Ok(Rule { condition, action, arguments, explanation, offset: rule.span().start })
+    }
+
+    fn condition(
+        &mut self,
+        value: &Value<'_>,
+        events: &[EventId],
+    ) -> Result<(Expression, Explanation), RuleError> {
+        let term = self.expression(value, Type::Truth, events)?;
+        let explanation =
+            Explanation::of(value.get_ref().as_str().unwrap_or(&self.text[value.span()]), &term, &self.scope);
+        Ok((term.expression, explanation))
     }
 
     fn events(&self, on: &Value<'_>) -> Result<Vec<EventId>, RuleError> {
@@ -221,8 +233,7 @@ impl<'a> Compiler<'a> {
             return Err(self.error(value, format!("`{name}` only works on `{}`", spec.events.join("` or `"))));
         }
         if let Some(space) = spec.key_space.filter(|&space| space != self.settings.key_space) {
-            let word = format!("{space:?}").to_lowercase();
-            return Err(self.error(value, format!("`{name}` needs `keys = \"{word}\"`")));
+            return Err(self.error(value, format!("`{name}` needs `keys = \"{space}\"`")));
         }
         if spec.single_copy && self.settings.replicas > 1 {
             return Err(
@@ -259,7 +270,9 @@ impl<'a> Compiler<'a> {
         let mut arguments = Vec::new();
         for (name, domain) in &spec.arguments {
             let (argument, origin) = match given.iter().find(|(key, _)| key.get_ref() == name) {
-                Some((_, text)) => (self.expression(text, Type::Number, events)?, Some(text.span().start)),
+                Some((_, text)) => {
+                    (self.expression(text, Type::Number, events)?.expression, Some(text.span().start))
+                }
                 None => {
                     let missing = format!(
                         "`{}` needs `{name}`: declare it under `[params]` or give it in `with`",
@@ -281,12 +294,7 @@ impl<'a> Compiler<'a> {
         Ok(arguments)
     }
 
-    fn expression(
-        &mut self,
-        value: &Value<'_>,
-        kind: Type,
-        events: &[EventId],
-    ) -> Result<Expression, RuleError> {
+    fn expression(&mut self, value: &Value<'_>, kind: Type, events: &[EventId]) -> Result<Term, RuleError> {
         let term = self.term(value, Some(kind))?;
         for fact in term.facts.iter().map(|&fact| &self.scope.catalog.facts[fact]) {
             self.needs_survey |= fact.needs_survey;
@@ -294,7 +302,7 @@ impl<'a> Compiler<'a> {
                 self.require_partner(value, &fact.name, events)?;
             }
         }
-        Ok(term.expression)
+        Ok(term)
     }
 
     fn term(&mut self, value: &Value<'_>, kind: Option<Type>) -> Result<Term, RuleError> {

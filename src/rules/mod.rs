@@ -8,6 +8,7 @@
 mod catalog;
 mod condition;
 mod error;
+mod explain;
 mod expression;
 mod file;
 mod plan;
@@ -28,11 +29,11 @@ pub(crate) use plan::{Addressee, Assignment, Step};
 pub(crate) use scene::{Group, Memory, Occasion, Random, Survey};
 pub use scene::{Scene, View};
 pub(crate) use settings::{Merging, Settings};
-#[cfg(feature = "lab")]
-pub(crate) use source::parse_toml;
-pub(crate) use source::read_text;
+pub(crate) use source::{parse_toml, read_text, rephrase};
 
 use crate::key::KeySpace;
+use explain::Explanation;
+pub(crate) use explain::Verdict;
 use expression::Expression;
 
 /// The most arguments that an action can take.
@@ -62,6 +63,9 @@ struct Rule {
     condition: Option<Expression>,
     action: usize,
     arguments: Vec<Expression>,
+    explanation: Option<Explanation>,
+    /// Where it starts in the file.
+    offset: usize,
 }
 
 impl Rules {
@@ -120,6 +124,29 @@ impl Rules {
         &self.0.catalog.actions[self.0.rules[rule].action]
     }
 
+    /// As in "rule 4 (split, line 52)".
+    pub(crate) fn label_of(&self, rule: usize) -> String {
+        let line = 1 + self.0.text[..self.0.rules[rule].offset].matches('\n').count();
+        format!("rule {} ({}, line {line})", rule + 1, self.action_of(rule).name)
+    }
+
+    pub(crate) fn name_of(&self, event: EventId) -> &'static str {
+        self.0.catalog.events[event.0].name
+    }
+
+    /// Whether `name` is something that [`Self::set`] can change.
+    pub(crate) fn has_setting(&self, name: &str) -> bool {
+        self.setting_names().any(|known| known == name)
+    }
+
+    pub(crate) fn setting_names(&self) -> impl Iterator<Item = &str> {
+        self.0
+            .parameters
+            .iter()
+            .map(|(name, _)| name.as_str())
+            .chain(settings::CHOICES.map(|(choice, _)| choice))
+    }
+
     pub(crate) fn event_named(&self, name: &str) -> Option<EventId> {
         self.0.catalog.event_named(name)
     }
@@ -138,26 +165,42 @@ impl Rules {
         self.0.needs_loads
     }
 
+    /// The condition of `rule` and the values in it, if it has one.
+    pub(crate) fn explain(&self, rule: usize, scene: &mut Scene<'_>) -> Option<String> {
+        Some(self.0.rules[rule].explanation.as_ref()?.given(scene))
+    }
+
     /// Runs the rules for `event` in file order, and returns the plans with their rules' indices.
     /// Only one plan can change ranges: the first that wants to, and none if either peer is busy.
     /// Likewise only the first can invite, so that a chain of invitations does not branch.
-    pub(crate) fn fire(&self, event: EventId, scene: &mut Scene<'_>) -> Vec<(usize, Plan)> {
+    pub(crate) fn fire(
+        &self,
+        event: EventId,
+        scene: &mut Scene<'_>,
+        mut observe: impl FnMut(usize, Verdict, &mut Scene<'_>),
+    ) -> Vec<(usize, Plan)> {
         let mut plans: Vec<(usize, Plan)> = Vec::new();
         let (mut may_assign, mut may_forward) = (!scene.is_busy(), true);
-        for &index in &self.0.by_event[event.0] {
+        let mut consider = |index: usize, scene: &mut Scene<'_>| {
             let rule = &self.0.rules[index];
             if rule.condition.as_ref().is_some_and(|condition| condition.evaluate(scene) == 0.0) {
-                continue;
+                return Verdict::ConditionFalse;
             }
             for (slot, argument) in rule.arguments.iter().enumerate() {
                 scene.arguments[slot] = argument.evaluate(scene);
             }
-            let Some(plan) = (self.action_of(index).plan)(scene) else { continue };
+            let Some(plan) = (self.action_of(index).plan)(scene) else { return Verdict::ActionInapplicable };
+            let assigns = !plan.assignments.is_empty();
             let forwards = plan.steps.iter().any(|step| matches!(step, Step::Invite(_, "invite")));
-            if (plan.assignments.is_empty() || take(&mut may_assign)) && (!forwards || take(&mut may_forward))
-            {
-                plans.push((index, plan));
+            if (assigns && !take(&mut may_assign)) || (forwards && !take(&mut may_forward)) {
+                return Verdict::Preempted;
             }
+            plans.push((index, plan));
+            if assigns { Verdict::Proposed } else { Verdict::Fired }
+        };
+        for &index in &self.0.by_event[event.0] {
+            let verdict = consider(index, scene);
+            observe(index, verdict, scene);
         }
         plans
     }

@@ -23,19 +23,28 @@ pub(crate) fn read_text(path: &Path) -> Result<String, RuleError> {
 }
 
 /// For files of settings. An unknown name gets the nearest valid one, as in a rule file.
-#[cfg(feature = "lab")]
+
 pub(crate) fn parse_toml<T: serde::de::DeserializeOwned>(name: &str, text: &str) -> Result<T, RuleError> {
     toml::from_str(text).map_err(|error| {
-        // serde says "unknown field `a`, expected `b` or `c`".
-        let mut quoted = error.message().split('`').skip(1).step_by(2);
-        let kinds = [("unknown field", "setting"), ("unknown variant", "value")];
-        let kind = kinds.into_iter().find(|(start, _)| error.message().starts_with(start));
-        let message = kind.zip(quoted.next()).map(|((_, kind), found)| super::unknown(kind, found, quoted));
-        RuleError::at(
-            name,
-            text,
-            error.span().map_or(0, |span| span.start),
-            message.unwrap_or(error.message().to_owned()),
-        )
+        RuleError::at(name, text, error.span().map_or(0, |span| span.start), rephrase(error.message()))
     })
+}
+
+/// Puts serde's "unknown field `a`, expected `b` or `c`" and its types in our words.
+pub(crate) fn rephrase(message: &str) -> String {
+    let mut quoted = message.split('`').skip(1).step_by(2);
+    let kinds = [("unknown field", "setting"), ("unknown variant", "value")];
+    let kind = kinds.into_iter().find(|(start, _)| message.starts_with(start));
+    let types = [
+        ("usize", "a whole number"),
+        ("u64", "a whole number"),
+        ("f64", "a number"),
+        ("a sequence", "a list"),
+    ];
+    let in_words = || {
+        types.iter().fold(message.to_owned(), |text, (name, words)| {
+            text.replace(&format!("expected {name}"), &format!("expected {words}"))
+        })
+    };
+    kind.zip(quoted.next()).map_or_else(in_words, |((_, kind), found)| super::unknown(kind, found, quoted))
 }

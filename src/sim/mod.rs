@@ -15,6 +15,7 @@ mod network;
 mod outcome;
 pub(crate) mod ready_made;
 mod report;
+mod route;
 mod run;
 mod shard;
 mod tally;
@@ -33,6 +34,7 @@ pub use workload::{Distribution, Values, Workload};
 pub(crate) use world::World;
 
 pub use crate::input::{Encoding, InputError};
+use crate::routing::PeerId;
 use crate::rules::Rules;
 
 const MAX_PEERS: usize = 2_000_000;
@@ -57,7 +59,12 @@ pub struct Progress<'a> {
     pub round: u64,
     /// Copies of keys moved so far.
     pub items_moved: u64,
+    /// Messages sent so far.
+    pub messages: u64,
+    /// Invitations answered so far.
+    pub interactions: u64,
     pub(crate) world: &'a World,
+    pub(crate) last_round: &'a Tally,
 }
 
 impl Progress<'_> {
@@ -88,6 +95,8 @@ pub struct Simulation {
     incidents: Vec<Incident>,
     max_rounds: u64,
     lookups: usize,
+    /// The peer whose rule firings reach the watcher.
+    pub(crate) explained: Option<PeerId>,
 }
 
 macro_rules! setters {
@@ -120,6 +129,7 @@ impl Simulation {
             incidents: Vec::new(),
             max_rounds: 3000,
             lookups: 2000,
+            explained: None,
         }
     }
 
@@ -189,13 +199,18 @@ impl Simulation {
             run.phase = "settling";
             run.settle(self.max_rounds);
         }
+        let mut recoveries = Vec::new();
         for incident in &self.incidents {
             run.phase = incident.name();
             run.resume();
             incident.strike(&mut run);
+            let struck = run.world.round();
             run.settle(self.max_rounds);
+            recoveries.push(run.last_change.saturating_sub(struck));
         }
-        let report = Report { seed: self.seed, duplicates: self.workload.duplicates(), ..run.report() };
+        let report =
+            Report { recoveries, seed: self.seed, duplicates: self.workload.duplicates(), ..run.report() };
+        run.phase = "lookups";
         let lookups = run.look_up(self.lookups);
         Ok(Outcome { world: run.world, report: Report { lookups, ..report } })
     }
@@ -204,6 +219,7 @@ impl Simulation {
     pub(crate) fn world(&self) -> World {
         let mut world = World::new(self.rules.clone(), self.seed, self.threads);
         (world.capacities, world.values) = (self.capacities.clone(), self.values);
+        self.explained.into_iter().for_each(|peer| world.explain(peer));
         world.max_skew = (self.skew * ROUND as f64) as u64;
         world.change_network(|network| {
             (network.loss, network.duplicate, network.reorder) = (self.loss, self.duplicate, self.reorder);
@@ -223,6 +239,7 @@ impl Simulation {
         let checks = [
             within("peers", self.peers, 1, MAX_PEERS),
             within("items", self.workload.len(), 0, MAX_ITEMS),
+            within("lookups", self.lookups, 0, MAX_ITEMS),
             within("threads", self.threads, 1, MAX_THREADS),
             within("max-rounds", self.max_rounds as usize, 1, MAX_ROUNDS),
             within("rate", self.rate.unwrap_or(1), 1, MAX_ITEMS),

@@ -26,6 +26,8 @@ pub(crate) struct Network {
     pub reorder: f64,
     /// The peers on one side of a partition.
     pub cut_off: Arc<BTreeSet<PeerId>>,
+    /// Whether to note where gets go.
+    pub tapped: bool,
 }
 
 impl Network {

@@ -20,6 +20,8 @@ pub struct Report {
     pub duplicates: usize,
     /// Keys that no live peer holds.
     pub items_lost: usize,
+    /// Copies of keys, on all live peers together.
+    pub copies: usize,
     /// The fewest peers that hold any one surviving key.
     pub min_copies: usize,
     /// Distinct ranges that peers own.
@@ -34,6 +36,8 @@ pub struct Report {
     pub rounds: u64,
     /// The round of the last change.
     pub settled_at: u64,
+    /// For each incident, the rounds from its end to the last change that followed.
+    pub recoveries: Vec<u64>,
     /// Invitations answered.
     pub interactions: u64,
     /// Messages sent, including lost ones.
@@ -44,6 +48,8 @@ pub struct Report {
     pub bytes_moved: u64,
     /// For each action in the rule file, how often it was carried out.
     pub rules_fired: BTreeMap<String, u64>,
+    /// The rules whose action was never carried out, each with its line.
+    pub rules_never_fired: Vec<String>,
     /// The load of a peer.
     pub load: Spread,
     /// The owners of a range.

@@ -17,8 +17,10 @@ const QUIET_ROUNDS: u64 = 50;
 const STUCK_ROUNDS: u64 = 4 * QUIET_ROUNDS;
 const DRAIN_ROUNDS: u64 = 30;
 /// Longer than any query can take.
-const ANSWER_ROUNDS: u64 = 50;
+pub(super) const ANSWER_ROUNDS: u64 = 50;
 const WRITE_ATTEMPTS: u8 = 5;
+/// In a round.
+const LOOKUPS_A_PEER: usize = 10;
 
 pub(crate) struct Run<'a> {
     pub world: World,
@@ -28,7 +30,7 @@ pub(crate) struct Run<'a> {
     pub destroyed: BTreeSet<Key>,
     pub phase: &'static str,
     pub watch: Option<&'a mut dyn FnMut(&Progress<'_>)>,
-    last_change: u64,
+    pub last_change: u64,
     unsettled: Option<String>,
     paused: bool,
 }
@@ -72,7 +74,10 @@ impl Run<'_> {
                 phase: self.phase,
                 round: self.world.round(),
                 items_moved: self.world.total.items_moved,
+                messages: self.world.total.messages,
+                interactions: self.world.total.interactions,
                 world: &self.world,
+                last_round: &round,
             });
         }
         round
@@ -148,20 +153,26 @@ impl Run<'_> {
     /// Looks up `count` random keys, each from a random peer.
     pub(crate) fn look_up(&mut self, count: usize) -> Lookups {
         let surviving: Vec<&Key> = self.keys.iter().filter(|key| !self.destroyed.contains(*key)).collect();
-        let mut chosen: Vec<Key> =
-            surviving.sample(&mut self.world.rng, count).map(|&key| key.clone()).collect();
+        let mut chosen = Vec::new();
+        // No key comes up again until all have.
+        while chosen.len() < count && !surviving.is_empty() {
+            chosen
+                .extend(surviving.sample(&mut self.world.rng, count - chosen.len()).map(|&key| key.clone()));
+        }
         let mut lookups = Lookups { count: chosen.len(), ..Lookups::default() };
         let (mut in_flight, mut idle) = (BTreeMap::new(), 0);
         while !chosen.is_empty() || (!in_flight.is_empty() && idle < ANSWER_ROUNDS) {
             idle = if chosen.is_empty() { idle + 1 } else { 0 };
-            for key in chosen.split_off(chosen.len().saturating_sub(1000 * self.world.live().len().max(1))) {
+            for key in chosen
+                .split_off(chosen.len().saturating_sub((LOOKUPS_A_PEER * self.world.live().len()).max(500)))
+            {
                 in_flight.extend(
                     self.world
                         .any_peer()
                         .map(|peer| (self.world.ask(peer, Request::Get(key.clone())).0, key)),
                 );
             }
-            for (_, ticket, answer) in self.world.step().answers {
+            for (_, ticket, answer) in self.step().answers {
                 if let (Some(key), Ok(Answer::Value { value, hops })) = (in_flight.remove(&ticket), answer) {
                     lookups.record(value == Some(self.world.values.of(&key)), hops.into());
                 }
@@ -196,6 +207,7 @@ impl Run<'_> {
                 .iter()
                 .filter(|key| copies.binary_search_by(|(held, _)| held.cmp(key)).is_err())
                 .count(),
+            copies: copies.iter().map(|&(_, count)| count).sum(),
             min_copies: copies.iter().map(|&(_, count)| count).min().unwrap_or(0),
             ranges: census.ranges.len(),
             ranges_lost: RangeSet::from_iter(census.peers.iter().flat_map(|peer| peer.lost.iter().cloned()))
@@ -210,6 +222,10 @@ impl Run<'_> {
             items_moved: total.items_moved,
             bytes_moved: total.bytes_moved,
             rules_fired,
+            rules_never_fired: (0..rules.rule_count())
+                .filter(|&rule| total.fired.get(rule).is_none_or(|&(fired, _)| fired == 0))
+                .map(|rule| rules.label_of(rule))
+                .collect(),
             load: Spread::of(census.loads()),
             replicas: Spread::of(census.replicas()),
             references: Spread::of(census.peers.iter().map(|peer| peer.references as f64)),

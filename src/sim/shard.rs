@@ -54,6 +54,8 @@ pub(super) struct Shard {
     actors: Vec<Option<Addr<PeerActor<Simulated>>>>,
     /// What crashed peers left on their disks.
     disks: BTreeMap<PeerId, (Saved, Store)>,
+    /// The peer that explains itself, whenever it starts.
+    explained: Option<PeerId>,
     post: Rc<Post>,
     runner: SystemRunner,
 }
@@ -110,6 +112,7 @@ impl Shard {
             exchange,
             actors: Vec::new(),
             disks: BTreeMap::new(),
+            explained: None,
             post,
             runner: System::with_tokio_rt(runtime),
         }
@@ -117,6 +120,10 @@ impl Shard {
 
     pub(super) fn set_network(&mut self, network: Network) {
         self.post.state.borrow_mut().network = network;
+    }
+
+    pub(super) fn explain(&mut self, id: PeerId) {
+        self.explained = Some(id);
     }
 
     pub(super) fn schedule(&mut self, scheduled: Scheduled) {
@@ -129,11 +136,13 @@ impl Shard {
         let origin = EPOCH.saturating_add_signed(skew);
         let home = Simulated { post: self.post.clone(), id, origin, now, caused: 0, rng };
         let actor = PeerActor { peer: Peer::new(setup, origin + now), home };
+        // Any event gets a peer going.
+        let event = if self.explained == Some(id) { Event::Explain } else { Event::Wake };
         if self.actors.len() <= slot {
             self.actors.resize_with(slot + 1, || None);
         }
         self.actors[slot] = Some(self.runner.block_on(async { actor.start() }));
-        self.schedule(Scheduled { at: now, cause: (id.0 as u32, 0), to: id, event: Event::Wake });
+        self.schedule(Scheduled { at: now, cause: (id.0 as u32, 0), to: id, event });
     }
 
     pub(super) fn crash(&mut self, id: PeerId, keep_disk: bool) {
@@ -224,7 +233,7 @@ impl Shard {
 
 impl Post {
     async fn drain(&self) {
-        while self.state.borrow().unhandled > 0 {
+        while self.state.borrow().unhandled > 0 && !self.state.borrow().tally.has_panicked {
             self.all_handled.notified().await;
         }
     }
@@ -272,6 +281,9 @@ impl Home for Simulated {
             match effect {
                 Effect::Send(to, envelope) => {
                     state.tally.messages += 1;
+                    if state.network.tapped && envelope.is_get() {
+                        state.tally.hops.push((self.now, self.id, to));
+                    }
                     let [arrival, duplicate] = state.network.transit(self.id, to, &mut self.rng);
                     if let Some(delay) = duplicate {
                         schedule(&mut state, delay, to, Event::Message(envelope.clone()));
@@ -293,8 +305,8 @@ impl Drop for Simulated {
     /// actix swallows a panic with its actor, and the shard would wait for that actor for ever.
     fn drop(&mut self) {
         if std::thread::panicking() {
-            eprintln!("peer {} panicked; the simulation cannot go on", self.id);
-            std::process::abort();
+            self.post.state.borrow_mut().tally.has_panicked = true;
+            self.post.all_handled.notify_one();
         }
     }
 }

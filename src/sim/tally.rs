@@ -13,6 +13,10 @@ pub(crate) struct Tally {
     pub fired: Vec<(u64, u64)>,
     pub answers: Vec<(Micros, Ticket, Result<Answer, QueryError>)>,
     pub left: Vec<PeerId>,
+    pub explanations: Vec<(Micros, bool, String)>,
+    /// Each step of each get, while the network is being tapped: when, from whom and to whom.
+    pub hops: Vec<(Micros, PeerId, PeerId)>,
+    pub has_panicked: bool,
 }
 
 impl Tally {
@@ -24,6 +28,7 @@ impl Tally {
                 self.items_moved += entries;
                 self.bytes_moved += bytes;
             }
+            Effect::Explained(happened, text) => self.explanations.push((now, happened, text)),
             Effect::Met => self.interactions += 1,
             Effect::Left => self.left.push(peer),
             Effect::Send(..) | Effect::Wake(_) | Effect::Save | Effect::Rely(_) => {}
@@ -37,6 +42,15 @@ impl Tally {
         self.items_moved += other.items_moved;
         self.bytes_moved += other.bytes_moved;
         other.fired.iter().enumerate().for_each(|(rule, &firings)| self.add_firings(rule, firings));
+    }
+
+    pub(super) fn absorb(&mut self, other: Self) {
+        self.add_counts(&other);
+        self.answers.extend(other.answers);
+        self.left.extend(other.left);
+        self.explanations.extend(other.explanations);
+        self.hops.extend(other.hops);
+        self.has_panicked |= other.has_panicked;
     }
 
     #[cfg(test)]

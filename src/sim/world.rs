@@ -166,6 +166,10 @@ impl World {
         self.deliver(id, 0, Event::Leave);
     }
 
+    pub(crate) fn explain(&mut self, id: PeerId) {
+        self.post(id.0 as usize, move |shard| shard.explain(id));
+    }
+
     pub(crate) fn pause(&mut self, paused: bool) {
         self.live.clone().into_iter().for_each(|id| self.deliver(id, 0, Event::Pause(paused)));
     }
@@ -181,11 +185,12 @@ impl World {
     pub(crate) fn step(&mut self) -> Tally {
         self.now += ROUND;
         let (end, mut round) = (self.now, Tally::default());
-        for mut tally in self.gather(move |shard| shard.run_until(end)) {
-            round.add_counts(&tally);
-            round.answers.append(&mut tally.answers);
-            round.left.append(&mut tally.left);
-        }
+        self.gather(move |shard| shard.run_until(end)).into_iter().for_each(|tally| round.absorb(tally));
+        assert!(
+            !round.has_panicked,
+            "a peer panicked in round {}, so the simulation cannot go on",
+            self.round()
+        );
         round.answers.sort_by_key(|&(at, ticket, _)| (at, ticket));
         round.left.sort();
         round.left.iter().for_each(|&id| self.mark_gone(id, false));

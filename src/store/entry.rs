@@ -60,6 +60,16 @@ pub(crate) enum LoadUnit {
     Weight,
 }
 
+impl LoadUnit {
+    pub(crate) fn name(self) -> &'static str {
+        match self {
+            Self::Keys => "keys",
+            Self::Bytes => "bytes",
+            Self::Weight => "weight",
+        }
+    }
+}
+
 /// The size and digest of a set of entries. Equal summaries mean equal sets.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Summary {

@@ -1,6 +1,7 @@
 //! The `pgrid` command, run as a user would.
 
 mod keys;
+mod lab;
 mod rules;
 mod sim;
 

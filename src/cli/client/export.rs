@@ -8,12 +8,12 @@ use clap::builder::TypedValueParser;
 
 use super::remote::{Remote, Target};
 use crate::cli::Failure;
-use crate::cli::output::Output;
-use crate::cli::sim::named;
+
+use crate::cli::setup::named;
 use crate::cli::style::{count, spinner};
 use crate::input::pairs::Format;
 use crate::net::status::printable;
-use crate::spreadsheet;
+use crate::output::{WholeFile, spreadsheet};
 
 #[derive(Args)]
 #[command(after_help = "\
@@ -42,7 +42,7 @@ pub(super) fn formats() -> impl TypedValueParser<Value = Format> {
 pub(super) fn run(args: &ExportArgs, stdout: &mut impl Write) -> Result<(), Failure> {
     let path = args.file.as_deref().filter(|path| path.as_os_str() != "-");
     let format = args.format.or(path.and_then(Format::of_path)).unwrap_or(Format::Jsonl);
-    let (mut file, progress) = (path.map(Output::create).transpose()?, spinner());
+    let (mut file, progress) = (path.map(WholeFile::create).transpose().map_err(Failure::usage)?, spinner());
     let writer = Writer::new(
         file.as_mut().map_or(stdout as &mut dyn Write, |file| file),
         Some(format),

@@ -7,7 +7,7 @@ use clap::Args;
 
 use super::remote::{Remote, Target};
 use crate::cli::Failure;
-use crate::cli::sim::named;
+use crate::cli::setup::named;
 use crate::cli::style::{count, spinner};
 use crate::input::Encoding;
 use crate::input::pairs::{Format, Layout, read_pairs};

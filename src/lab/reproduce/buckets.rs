@@ -1,15 +1,14 @@
 //! Aspnes et al.: sections 5.1 to 5.3.
 
-use super::claim::Findings;
 use super::claim::Tolerance::{AtLeast, AtMost};
+use super::claim::{Experiment, Findings};
 use super::size::{BUDGET, Size, each, empty_overlay, highest, mean, tuned};
 use crate::key::Key;
 use crate::lab::chart::{Chart, Point};
 use crate::sim::{Distribution, Run, Spread, Workload, World};
 use crate::strategy::buckets::buckets_of;
 
-pub(super) const EXPERIMENTS: &[(&str, fn(Size) -> Findings)] =
-    &[("5.1", balance), ("5.2", traffic), ("5.3", routing)];
+pub(super) const EXPERIMENTS: &[Experiment] = &[("5.1", balance), ("5.2", traffic), ("5.3", routing)];
 
 /// Traffic is summed over so many rounds: an epoch of the gossip that triggers resizing.
 const WINDOW: usize = 16;

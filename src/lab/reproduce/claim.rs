@@ -4,7 +4,11 @@ use std::fmt;
 
 use serde::{Serialize, Serializer};
 
+use super::size::Size;
 use crate::lab::chart::{Chart, number};
+
+/// Its name, and what runs it.
+pub(crate) type Experiment = (&'static str, fn(Size) -> Findings);
 
 #[derive(Clone, Debug, Serialize)]
 pub(crate) struct Claim {

@@ -5,8 +5,8 @@ use std::collections::BTreeMap;
 use rand::SeedableRng;
 use rand::seq::{IndexedRandom, SliceRandom};
 
-use super::claim::Findings;
 use super::claim::Tolerance::{AtLeast, AtMost, UpTo, Within};
+use super::claim::{Experiment, Findings};
 use super::size::{BUDGET, Size, each, empty_overlay, highest, lowest, mean, tuned};
 use crate::key::{Key, Range};
 use crate::lab::chart::{Chart, Point};
@@ -16,7 +16,7 @@ use crate::rules::{Random, Rules};
 use crate::sim::census::Census;
 use crate::sim::{Distribution, Run, Workload, World};
 
-pub(super) const EXPERIMENTS: &[(&str, fn(Size) -> Findings)] =
+pub(super) const EXPERIMENTS: &[Experiment] =
     &[("lemma-1", lemma_1), ("lemma-2", lemma_2), ("lemma-8", lemma_8), ("lemmas-3-5-6", moving_items)];
 
 fn peers(size: Size) -> usize {

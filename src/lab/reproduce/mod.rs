@@ -10,15 +10,15 @@ mod virtual_servers;
 
 use rayon::prelude::*;
 
-pub(crate) use claim::{Claim, Findings};
+pub(crate) use claim::{Claim, Experiment, Findings};
 pub(crate) use size::Size;
 
-type Experiment = fn(Size) -> Findings;
+use super::document::Document;
 
 pub(crate) struct Paper {
     pub name: &'static str,
     pub citation: &'static str,
-    pub experiments: &'static [(&'static str, Experiment)],
+    pub experiments: &'static [Experiment],
 }
 
 pub(crate) const PAPERS: [Paper; 5] = [
@@ -57,7 +57,7 @@ impl Paper {
         wanted: &(dyn Fn(&str) -> bool + Sync),
         done: &(dyn Fn() + Sync),
     ) -> Findings {
-        let run = |(_, experiment): &(&str, Experiment)| (experiment(size), done()).0;
+        let run = |(_, experiment): &Experiment| (experiment(size), done()).0;
         let each: Vec<Findings> =
             self.experiments.par_iter().filter(|(name, _)| wanted(name)).map(run).collect();
         let mut all = Findings::default();
@@ -67,4 +67,25 @@ impl Paper {
         }
         all
     }
+}
+
+pub(crate) fn verdict(results: &[(&Paper, Findings)], size: Size) -> String {
+    let claims = || results.iter().flat_map(|(_, found)| &found.claims);
+    let (holding, sizes) =
+        (claims().filter(|claim| claim.holds).count(), if size.full { "the papers'" } else { "reduced" });
+    format!("{holding} of {} claims hold, at {sizes} sizes with seed {}.", claims().count(), size.seed)
+}
+
+pub(crate) fn document(results: &[(&Paper, Findings)], size: Size) -> Document {
+    let mut document = Document::new("The papers, reproduced");
+    document.text(&verdict(results, size));
+    for (paper, found) in results {
+        let (table, reasons) = found.table();
+        document.heading(paper.citation).table(&table);
+        (1..)
+            .zip(reasons)
+            .for_each(|(nth, reason)| _ = document.text(&format!("({nth}) Likely reason: {reason}.")));
+        document.charts(&found.charts);
+    }
+    document
 }

@@ -5,8 +5,8 @@
 
 use rand::{RngExt, SeedableRng};
 
-use super::claim::Findings;
 use super::claim::Tolerance::{AtLeast, AtMost, Within};
+use super::claim::{Experiment, Findings};
 use super::size::{Size, empty_overlay, highest, lowest, mean, tuned};
 use crate::key::Range;
 use crate::lab::chart::Chart;
@@ -15,8 +15,7 @@ use crate::rules::Random;
 use crate::sim::{Spread, World};
 use crate::strategy::partitions::record::Record;
 
-pub(super) const EXPERIMENTS: &[(&str, fn(Size) -> Findings)] =
-    &[("table-3", table_3), ("figures", figures), ("live", live)];
+pub(super) const EXPERIMENTS: &[Experiment] = &[("table-3", table_3), ("figures", figures), ("live", live)];
 
 const VNODES: u64 = 1024;
 

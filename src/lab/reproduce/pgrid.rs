@@ -1,7 +1,7 @@
 //! P-Grid: Tables 1 to 3, Figure 2 and Theorem 1, with the default strategy beside the paper's.
 
-use super::claim::Findings;
 use super::claim::Tolerance::{AtLeast, AtMost, UpTo, Within};
+use super::claim::{Experiment, Findings};
 use super::size::{BUDGET, Size, each, highest, tuned};
 use crate::key::Path;
 use crate::lab::chart::Chart;
@@ -10,7 +10,7 @@ use crate::sim::census::Census;
 use crate::sim::{Distribution, Report, Run, Spread, Workload, World, ready_made};
 use crate::strategy::migration::{Level, count};
 
-pub(super) const EXPERIMENTS: &[(&str, fn(Size) -> Findings)] = &[
+pub(super) const EXPERIMENTS: &[Experiment] = &[
     ("table-1", table_1),
     ("table-2", table_2),
     ("figure-2", figure_2),

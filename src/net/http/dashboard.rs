@@ -3,7 +3,7 @@
 use maud::{Markup, html};
 
 use crate::net::status::{Cluster, Shard, Status, readable};
-use crate::page::page;
+use crate::output::page;
 
 const REFRESH_SECONDS: u32 = 5;
 const SHOWN_RANGES: usize = 256;

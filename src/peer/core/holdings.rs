@@ -12,6 +12,9 @@ use crate::store::Entry;
 impl Core {
     /// Takes new ranges. Copying and releasing follow by themselves.
     pub(in crate::peer) fn own(&mut self, ranges: Vec<Range>, marks: Vec<u32>) {
+        if self.explains {
+            self.effects.push(Effect::Explained(true, format!("now owns {ranges:?}")));
+        }
         let old = self.card.clone();
         let lacks = |list: &[Range], range: &Range| {
             !list.binary_search_by_key(&range.start(), Range::start).is_ok_and(|at| list[at] == *range)

@@ -1,7 +1,6 @@
 //! The state that all sub-protocols share.
 
 mod acquaintance;
-#[cfg(feature = "node")]
 mod health;
 mod holdings;
 
@@ -66,6 +65,7 @@ pub(crate) struct Core {
     /// Our ranges have changed, and the rules have not heard of it yet.
     pub(super) rearranged: bool,
     pub(super) unsaved: bool,
+    pub(super) explains: bool,
 }
 
 impl Core {

@@ -50,3 +50,12 @@ fn the_result_depends_on_the_seed_and_not_on_the_threads() {
     assert_eq!(report(1, 1), report(1, 3));
     assert_ne!(report(1, 1).messages, report(2, 1).messages);
 }
+
+#[test]
+#[should_panic(expected = "a peer panicked")]
+fn a_panic_in_an_action_reaches_the_caller() {
+    let mut catalog = crate::rules::Catalog::standard();
+    catalog.action("fail", |scene| (scene.p().card().id().0 == 3).then(|| panic!("as planned")));
+    let rules = Rules::parse("failing", "[[rule]]\non = \"round\"\ndo = \"fail\"", &catalog).unwrap();
+    drop(Simulation::new(rules).peers(8).threads(2).run());
+}

@@ -2,14 +2,14 @@
 
 mod trial;
 
-use super::claim::Findings;
 use super::claim::Tolerance::{AtLeast, AtMost, UpTo};
+use super::claim::{Experiment, Findings};
 use super::size::{Size, each, highest};
 use crate::lab::chart::Chart;
 use crate::sim::Values;
 use trial::{Figures, Trial};
 
-pub(super) const EXPERIMENTS: &[(&str, fn(Size) -> Findings)] = &[
+pub(super) const EXPERIMENTS: &[Experiment] = &[
     ("V-A", emergency_action),
     ("V-B", high_utilisation),
     ("V-B-scale", objects_and_directories),

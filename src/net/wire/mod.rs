@@ -120,3 +120,6 @@ impl Terms {
         })
     }
 }
+
+#[cfg(test)]
+mod tests;

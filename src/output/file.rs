@@ -6,17 +6,15 @@ use std::path::{Path, PathBuf};
 
 use tempfile::TempPath;
 
-use super::Failure;
-
-pub(super) struct Output {
+pub(crate) struct WholeFile {
     file: BufWriter<File>,
     /// And where it goes in the end. A device or a pipe is written directly.
     draft: Option<(TempPath, PathBuf)>,
 }
 
-impl Output {
+impl WholeFile {
     /// To be called before the work, so that a bad path does not waste it.
-    pub(super) fn create(path: &Path) -> Result<Self, Failure> {
+    pub(crate) fn create(path: &Path) -> io::Result<Self> {
         let create = || {
             if path.symlink_metadata().is_ok_and(|existing| !existing.is_file()) {
                 return Ok(Self { file: BufWriter::new(File::create(path)?), draft: None });
@@ -29,10 +27,19 @@ impl Output {
             path.metadata().ok().map(|existing| file.set_permissions(existing.permissions())).transpose()?;
             io::Result::Ok(Self { file: BufWriter::new(file), draft: Some((draft, path.to_owned())) })
         };
-        create().map_err(|error| Failure::usage(format!("cannot write {}: {}", path.display(), error.kind())))
+        create()
+            .map_err(|error| io::Error::other(format!("cannot write {}: {}", path.display(), error.kind())))
     }
 
-    pub(super) fn finish(mut self) -> io::Result<()> {
+    pub(crate) fn write(path: &Path, content: impl AsRef<[u8]>) -> io::Result<()> {
+        Self::create(path)?.finish_with(content)
+    }
+
+    pub(crate) fn finish_with(mut self, content: impl AsRef<[u8]>) -> io::Result<()> {
+        self.write_all(content.as_ref()).and_then(|()| self.finish())
+    }
+
+    pub(crate) fn finish(mut self) -> io::Result<()> {
         self.file.flush()?;
         let Some((draft, path)) = self.draft else { return Ok(()) };
         self.file.get_ref().sync_all()?;
@@ -40,7 +47,7 @@ impl Output {
     }
 }
 
-impl Write for Output {
+impl Write for WholeFile {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         self.file.write(bytes)
     }

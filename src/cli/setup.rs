@@ -1,0 +1,158 @@
+//! The options that describe a simulated run.
+
+use std::path::PathBuf;
+
+use clap::Args;
+use clap::builder::{PossibleValuesParser, TypedValueParser};
+
+use super::Failure;
+use super::rules::{self, Override};
+use super::style::count;
+use crate::rules::Rules;
+use crate::sim::{Distribution, Encoding, Incident, Simulation, Values, Workload};
+
+/// How long restarted peers are down, and how long churn lasts.
+const DOWN_ROUNDS: u64 = 20;
+const CHURN_ROUNDS: u64 = 100;
+
+#[derive(Args)]
+pub(super) struct SetupArgs {
+    /// Change a parameter of the rules; may be repeated
+    #[arg(long, value_name = "PARAM=VALUE", value_parser = rules::parse_override)]
+    pub set: Vec<Override>,
+    /// How many peers
+    #[arg(long, value_name = "N", default_value_t = 256)]
+    peers: usize,
+    /// The peers' capacities, taken in turn, as in 1,2
+    #[arg(long, value_name = "LIST", value_delimiter = ',', default_value = "1")]
+    capacities: Vec<f64>,
+    /// The same seed gives the same result
+    #[arg(long, value_name = "S", default_value_t = 1)]
+    seed: u64,
+    /// Threads to simulate on; the result does not depend on it
+    #[arg(long, value_name = "N", default_value_t = 1)]
+    threads: usize,
+    /// Skip construction: start from ranges of equal load, with full routing tables
+    #[arg(long)]
+    ready_made: bool,
+    /// Give up if the overlay has not settled after this many rounds
+    #[arg(long, value_name = "N", default_value_t = 3000)]
+    max_rounds: u64,
+    /// How many keys to look up at the end
+    #[arg(long, value_name = "N", default_value_t = 2000)]
+    lookups: usize,
+
+    /// A file with a key on each line, or a table with --column; - is standard input
+    #[arg(long, value_name = "FILE", conflicts_with_all = ["items", "distribution"], help_heading = "Keys")]
+    pub keys: Option<PathBuf>,
+    /// The column of a CSV or TSV file that holds the keys
+    #[arg(long, value_name = "NAME", requires = "keys", help_heading = "Keys")]
+    column: Option<String>,
+    /// The file's encoding, if it is not UTF-8 and has no byte-order mark; `bytes` takes it as it is
+    #[arg(long, value_name = "NAME", requires = "keys", help_heading = "Keys")]
+    encoding: Option<Encoding>,
+    /// How many keys to generate [default: 15 for each peer]
+    #[arg(long, value_name = "N", help_heading = "Keys")]
+    items: Option<usize>,
+    /// How generated keys are spread
+    #[arg(long, value_name = "KIND", default_value = "zipf", value_parser = named::<Distribution>(&["zipf", "uniform", "ascending"]), help_heading = "Keys")]
+    distribution: Distribution,
+    /// What is stored: the key, or a Pareto weight in a value of that size, or of an independent one
+    #[arg(long, value_name = "KIND", default_value = "key", value_parser = named::<Values>(&["key", "weighted", "independent"]), help_heading = "Keys")]
+    values: Values,
+    /// Insert the keys in order into a running overlay, instead of dealing them at the start
+    #[arg(long, help_heading = "Keys")]
+    ingest: bool,
+    /// Keys to ingest in a round [default: a thousandth of them]
+    #[arg(long, value_name = "N", requires = "ingest", help_heading = "Keys")]
+    rate: Option<usize>,
+
+    /// The chance that a message is lost
+    #[arg(long, value_name = "P", default_value_t = 0.0, help_heading = "Faults")]
+    loss: f64,
+    /// The chance that a message arrives twice
+    #[arg(long, value_name = "P", default_value_t = 0.0, help_heading = "Faults")]
+    duplicate: f64,
+    /// The chance that a message is held back for up to two rounds
+    #[arg(long, value_name = "P", default_value_t = 0.0, help_heading = "Faults")]
+    reorder: f64,
+    /// How far clocks may be off
+    #[arg(long, value_name = "SECONDS", default_value_t = 0.0, help_heading = "Faults")]
+    skew: f64,
+    /// Once settled, replace this share of the peers in each of 100 rounds
+    #[arg(long, value_name = "FRACTION", help_heading = "Faults")]
+    churn: Option<f64>,
+    /// Once settled, take this share of the peers down for 20 rounds
+    #[arg(long, value_name = "FRACTION", help_heading = "Faults")]
+    restart: Option<f64>,
+    /// Once settled, cut the network in half for this long
+    #[arg(long, value_name = "ROUNDS", help_heading = "Faults")]
+    partition: Option<u64>,
+    /// Once settled, remove this share of the peers for good
+    #[arg(long, value_name = "FRACTION", help_heading = "Faults")]
+    crash: Option<f64>,
+}
+
+/// One of `names`, spelt as in experiment files.
+pub(super) fn named<T>(names: &'static [&'static str]) -> impl TypedValueParser<Value = T>
+where
+    T: serde::de::DeserializeOwned + Clone + Send + Sync + 'static,
+{
+    PossibleValuesParser::new(names).try_map(|name| serde_json::from_value(name.into()))
+}
+
+impl SetupArgs {
+    pub(super) fn simulation(&self, rules: Rules) -> Result<Simulation, Failure> {
+        let incidents = [
+            self.churn.map(|rate| Incident::Churn { rate, rounds: CHURN_ROUNDS }),
+            self.restart.map(|share| Incident::Restart { share, rounds: DOWN_ROUNDS }),
+            self.partition.map(|rounds| Incident::Partition { share: 0.5, rounds }),
+            self.crash.map(|share| Incident::Crash { share }),
+        ];
+        let simulation = Simulation::new(rules)
+            .workload(self.workload()?)
+            .values(self.values)
+            .peers(self.peers)
+            .capacities(self.capacities.clone())
+            .seed(self.seed)
+            .threads(self.threads)
+            .max_rounds(self.max_rounds)
+            .lookups(self.lookups)
+            .ready_made(self.ready_made)
+            .ingest(self.ingest)
+            .rate(self.rate)
+            .loss(self.loss)
+            .duplicate(self.duplicate)
+            .reorder(self.reorder)
+            .skew(self.skew);
+        let simulation = incidents.into_iter().flatten().fold(simulation, Simulation::then);
+        simulation.check()?;
+        Ok(simulation)
+    }
+
+    fn workload(&self) -> Result<Workload, Failure> {
+        let Some(path) = &self.keys else {
+            return Ok(Workload::generated(
+                self.distribution,
+                self.items.unwrap_or(self.peers.saturating_mul(15)),
+            ));
+        };
+        let workload = Workload::from_file(path, self.column.as_deref(), self.encoding.unwrap_or_default())?;
+        for (left_out, what) in
+            [(workload.duplicates(), "duplicate keys"), (workload.empty_rows(), "rows with no key")]
+        {
+            if left_out > 0 {
+                eprintln!("note: {}: {what} left out: {}", path.display(), count(left_out));
+            }
+        }
+        let padded = workload.keys(0).iter().filter(|key| key.trim_ascii().len() < key.len()).count();
+        if padded > 0 {
+            eprintln!(
+                "note: {}: keys that start or end with a space, kept as they are: {}",
+                path.display(),
+                count(padded)
+            );
+        }
+        Ok(workload)
+    }
+}

@@ -1,0 +1,51 @@
+//! Why did that happen: one peer's rule firings, and one key's route.
+
+use std::io::{self, Write};
+
+use crate::key::{Key, KeySpace};
+use crate::peer::Answer;
+use crate::sim::{Outcome, ROUND, Tally};
+
+pub(super) fn print_firings(round: &Tally, with_idle_rules: bool, out: &mut impl Write) -> io::Result<()> {
+    let mut shown = round.explanations.iter().filter(|(_, happened, _)| *happened || with_idle_rules);
+    shown.try_for_each(|(at, _, text)| {
+        writeln!(out, "round {:<7.2} {}", *at as f64 / ROUND as f64, text.replace('\n', "\n                "))
+    })
+}
+
+pub(super) fn print_route(outcome: &mut Outcome, key: &Key, out: &mut impl Write) -> io::Result<()> {
+    let space = outcome.world.rules.key_space();
+    let Some(route) = outcome.follow(key) else { return Ok(()) };
+    let position = space.position(key);
+    let place = if space == KeySpace::Ordered {
+        String::new()
+    } else {
+        format!(", which hashes to {:016x}", position.point())
+    };
+    writeln!(out, "\nThe route of {key:?}{place}")?;
+    for stop in route.stops {
+        let step = stop.sender.map_or(format!("a client asks peer {}", stop.peer), |sender| {
+            format!("peer {sender} sends it to {}", stop.peer)
+        });
+        let standing = stop.nearest.map_or("owns nothing".to_owned(), |(range, bits)| {
+            let (start, end) = space.hex_bounds(&range);
+            let shown = if space == KeySpace::Ordered {
+                format!("{range:?}")
+            } else {
+                format!("{start}..{}", end.unwrap_or_default())
+            };
+            let why = if range.contains(&position) {
+                "holds the key".to_owned()
+            } else {
+                format!("starts with {bits} of its bits")
+            };
+            format!("owns {shown}, which {why}")
+        });
+        writeln!(out, "  {:>4} ms  {step}, who {standing}", stop.milliseconds)?;
+    }
+    match route.answer {
+        Ok(Answer::Value { value: Some(_), hops }) => writeln!(out, "  Found, in {hops} hops."),
+        Ok(_) => writeln!(out, "  Its owner has no such key."),
+        Err(error) => writeln!(out, "  It failed: {error}."),
+    }
+}

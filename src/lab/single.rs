@@ -1,0 +1,123 @@
+//! The report on one run.
+
+use super::chart::{Chart, Point, number};
+use super::document::Document;
+use super::history::History;
+use crate::key::{Key, common_bits};
+use crate::sim::{Outcome, Report};
+
+/// With more ranges than this, a column or a leaf stands for several.
+const MAX_COLUMNS: usize = 512;
+const ACROSS: &str = "ranges, in key order";
+
+pub(crate) fn document(outcome: &Outcome, history: &History) -> Document {
+    let (report, rules) = (outcome.report(), &outcome.world.rules);
+    let mut document =
+        Document::new(format!("{}: {} peers, {} keys", report.rules, report.peers, report.items));
+    document.text(rules.description()).warnings(&warnings(report)).tiles(&[
+        (number(report.settled_at as f64), "rounds until the last change"),
+        (number(report.ranges as f64), "ranges"),
+        (number(report.load.imbalance()), "fullest peer over the mean"),
+        (number(report.min_copies as f64), "copies of a key, at least"),
+        (number(report.lookups.mean_hops), "hops a lookup"),
+        (number(report.items_moved as f64), "copies moved"),
+    ]);
+
+    let ranges = outcome.ranges();
+    let starts: Vec<&Key> = ranges.iter().map(|(range, ..)| range.start()).collect();
+    let (unit, stride) = (rules.settings().load_unit.name(), ranges.len().div_ceil(MAX_COLUMNS).max(1));
+    let across = if stride == 1 {
+        ACROSS.to_owned()
+    } else {
+        format!("{ACROSS}; each column is the highest of {stride}")
+    };
+    let columns = |title, unit, height: fn(f64, usize) -> f64| {
+        let highest = ranges
+            .chunks(stride)
+            .map(|some| some.iter().map(|&(_, load, owners)| height(load, owners)).fold(0.0, f64::max));
+        Chart::columns(title, &across, unit, (0..).map(f64::from).zip(highest))
+    };
+    let hops = (0..).map(f64::from).zip(report.lookups.by_hops.iter().map(|&lookups| lookups as f64));
+    document.heading("The overlay at the end").charts(&[
+        Chart::tree(
+            "The trie of the ranges' lower bounds",
+            ACROSS,
+            "branchings from the root",
+            trie(&starts, stride),
+        ),
+        columns("Load across the key space", unit, |load, _| load),
+        columns("Replicas across the key space", "peers", |_, owners| owners as f64),
+        Chart::columns("Hops of the lookups", "hops", "lookups", hops),
+    ]);
+
+    // Peers that all start on one range would flatten the rest of the curve.
+    let ceiling = 4.0 * report.replicas.max as f64;
+    let replicas = |figure: fn(&super::history::Sample) -> f64| {
+        history.over_time(figure).into_iter().filter(move |point| point.1 <= ceiling)
+    };
+    let mut firings: Vec<_> =
+        report.rules_fired.iter().map(|(action, &times)| (action.clone(), times as f64, 0.0)).collect();
+    firings.sort_by(|a, b| b.1.total_cmp(&a.1));
+    document.heading("How it got there").charts(&[
+        Chart::lines("Load over time", "round", &format!("{unit} a peer"))
+            .with("fullest", history.over_time(|sample| sample.load.max as f64))
+            .with("mean", history.over_time(|sample| sample.load.mean))
+            .with("emptiest", history.over_time(|sample| sample.load.min as f64)),
+        Chart::lines("Replicas over time", "round", &format!("peers a range, shown up to {ceiling}"))
+            .with("most", replicas(|sample| sample.replicas.max as f64))
+            .with("mean", replicas(|sample| sample.replicas.mean))
+            .with("fewest", replicas(|sample| sample.replicas.min as f64)),
+        Chart::lines("Balance against movement", "copies of keys moved so far", "fullest peer over the mean")
+            .with("", history.curve(|sample| (sample.items_moved as f64, sample.load.imbalance()))),
+        Chart::bars("Rule firings", "times carried out", firings),
+    ]);
+    if !report.rules_never_fired.is_empty() {
+        document.text(&format!("Never fired: {}.", report.rules_never_fired.join("; ")));
+    }
+    document.listing("The rule file", rules.text());
+    document
+}
+
+pub(super) fn warnings(report: &Report) -> Vec<String> {
+    let (name, missed) = (&report.rules, report.lookups.count - report.lookups.found);
+    let warnings = [
+        report
+            .unsettled
+            .as_ref()
+            .map(|why| format!("{name} did not settle with seed {}: {why}.", report.seed)),
+        (report.items_lost > 0)
+            .then(|| format!("{name} lost {} keys with seed {}.", report.items_lost, report.seed)),
+        (missed > 0).then(|| format!("{name} failed {missed} lookups with seed {}.", report.seed)),
+    ];
+    warnings.into_iter().flatten().collect()
+}
+
+/// The edges of the binary trie over sorted `starts`, with bits that do not branch left out. A
+/// subtree of up to `leaf` ranges is drawn as one.
+fn trie(starts: &[&Key], leaf: usize) -> Vec<[Point; 2]> {
+    let place = |span: &std::ops::Range<usize>, depth: usize| {
+        ((span.start + span.end - 1) as f64 / 2.0, depth as f64)
+    };
+    let (mut edges, mut open) = (Vec::new(), vec![(0..starts.len(), 0)]);
+    while let Some((span, depth)) = open.pop() {
+        let fork = (span.start + 1..span.end).min_by_key(|&at| common_bits(starts[at - 1], starts[at]));
+        let Some(fork) = fork.filter(|_| span.len() > leaf) else { continue };
+        for child in [span.start..fork, fork..span.end] {
+            edges.push([place(&span, depth), place(&child, depth + 1)]);
+            open.push((child, depth + 1));
+        }
+    }
+    edges
+}
+
+#[test]
+fn the_trie_forks_where_the_bits_do() {
+    let starts = [Key::default(), [0x80].into(), [0xc0].into()];
+    let edges = [
+        [(1.0, 0.0), (0.0, 1.0)],
+        [(1.0, 0.0), (1.5, 1.0)],
+        [(1.5, 1.0), (1.0, 2.0)],
+        [(1.5, 1.0), (2.0, 2.0)],
+    ];
+    assert_eq!(trie(&starts.each_ref(), 1), edges);
+}

@@ -1,0 +1,12 @@
+//! Writing for people and their programs: whole files, pages, and cells that stay text.
+
+#[cfg(feature = "cli")]
+mod file;
+#[cfg(feature = "node")]
+mod page;
+pub(crate) mod spreadsheet;
+
+#[cfg(feature = "cli")]
+pub(crate) use file::WholeFile;
+#[cfg(feature = "node")]
+pub(crate) use page::page;
