@@ -9,6 +9,9 @@ use super::{Encoding, InputError, Lines};
 use crate::key::{MAX_KEY_LEN, MAX_VALUE_LEN};
 use crate::rules::unknown;
 
+/// A line number and the cells that start on it.
+type Row = (u64, Vec<Vec<u8>>);
+
 const DELIMITERS: [u8; 4] = [b'|', b';', b'\t', b','];
 /// How far down the header may be, below titles and notes.
 const HEADER_LINES: usize = 50;
@@ -90,7 +93,7 @@ impl Table {
         Self { rows, encoding, header, header_line, columns: Vec::new(), row: ByteRecord::new() }
     }
 
-    fn read_row(&mut self) -> Result<Option<(u64, Vec<Vec<u8>>)>, InputError> {
+    fn read_row(&mut self) -> Result<Option<Row>, InputError> {
         loop {
             self.rows.get_mut().set_limit(MAX_ROW_LEN);
             let more = self
@@ -141,7 +144,7 @@ impl Table {
 }
 
 impl Iterator for Table {
-    type Item = Result<(u64, Vec<Vec<u8>>), InputError>;
+    type Item = Result<Row, InputError>;
 
     fn next(&mut self) -> Option<Self::Item> {
         self.read_row().transpose()

@@ -33,6 +33,16 @@ impl Bytes {
         Self::joined(self, &[0])
     }
 
+    /// The first four bytes, padded with zeros. A lesser head means a lesser key.
+    #[inline]
+    pub(crate) fn head(&self) -> u32 {
+        let bytes: &[u8] = match &self.0 {
+            Repr::Inline { padded, .. } => padded,
+            Repr::Shared(bytes) => bytes,
+        };
+        bytes.first_chunk().map_or(0, |&head| u32::from_be_bytes(head))
+    }
+
     pub(crate) fn joined(head: &[u8], tail: &[u8]) -> Self {
         let len = head.len() + tail.len();
         if len > INLINE_LEN {
@@ -185,14 +195,15 @@ mod tests {
     use super::*;
 
     proptest! {
-        #![proptest_config(crate::seeded_cases(2000))]
+            #![proptest_config(crate::seeded_cases(2000))]
 
-        #[test]
-        fn orders_as_its_bytes_do(shared in vec(0..2u8, 0..25), a in vec(0..2u8, 0..4), b in vec(0..2u8, 0..4)) {
-            let (left, right) = (Bytes::joined(&shared, &a), Bytes::joined(&shared, &b));
-            prop_assert_eq!(left.cmp(&right), a.cmp(&b));
-            prop_assert_eq!(left == right, a == b);
-            prop_assert_eq!(left.to_vec(), [shared, a].concat());
+            #[test]
+            fn orders_as_its_bytes_do(shared in vec(0..2u8, 0..25), a in vec(0..2u8, 0..4), b in vec(0..2u8, 0..4)) {
+                let (left, right) = (Bytes::joined(&shared, &a), Bytes::joined(&shared, &b));
+                prop_assert_eq!(left.cmp(&right), a.cmp(&b));
+                prop_assert_eq!(left == right, a == b);
+    prop_assert!(left.head() == right.head() || left.head().cmp(&right.head()) == a.cmp(&b));
+                prop_assert_eq!(left.to_vec(), [shared, a].concat());
+            }
         }
-    }
 }

@@ -8,7 +8,7 @@
 use std::sync::Arc;
 
 use super::message::{Id, Message, Word};
-use super::{Core, Micros};
+use super::{Core, Micros, free_if_empty};
 use crate::key::RangeSet;
 use crate::routing::{Card, PeerId};
 use crate::rules::Assignment;
@@ -95,6 +95,7 @@ impl Agreement {
             }
         }
         self.commits.retain(|commit| core.clock.since(commit.since) < core.clock.rounds(3));
+        free_if_empty(&mut self.commits);
         for commit in &self.commits {
             if core.clock.since(commit.since) >= core.clock.beats(1) {
                 commit.tell(core);

@@ -42,6 +42,7 @@ impl Contacts {
                 let Some(at) = self.0.iter().position(|known| given.contains(known)) else { return };
                 self.0.remove(at);
             }
+            self.0.reserve_exact(CAPACITY - self.0.len());
             self.0.push(peer);
         }
     }

@@ -8,7 +8,7 @@ use rand::seq::{IndexedRandom, IteratorRandom};
 
 use super::average::EPOCH_ROUNDS;
 use super::message::{Gossip, Id, Invite, Message, Operation, Reply};
-use super::{Core, Effect, Micros, lookup};
+use super::{Core, Effect, Micros, free_if_empty, lookup};
 use crate::key::{Key, Range, common_bits};
 use crate::routing::PeerId;
 use crate::rules::{Addressee, EventId, Occasion, Survey, View};
@@ -112,6 +112,7 @@ impl Encounters {
             invitation.id == reply.id && invitation.host.is_none_or(|asked| asked == host)
         })?;
         let invitation = self.pending.swap_remove(at);
+        free_if_empty(&mut self.pending);
         let Reply { view, survey: theirs, mut references, referral, stranger, gossip, .. } = reply;
         take_note(core, &view);
         if let Some(gossip) = gossip {

@@ -83,6 +83,8 @@ impl Mates {
 
     pub(super) fn settle_newcomers(&mut self, before: Micros) {
         self.newcomers.retain(|&(_, since)| since >= before);
+        self.newcomers.shrink_to_fit();
+        self.list.shrink_to(4);
     }
 
     fn find(&self, peer: PeerId) -> Result<usize, usize> {

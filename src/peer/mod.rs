@@ -259,6 +259,7 @@ impl Peer {
                 break;
             }
         }
+        free_if_empty(&mut self.core.loopback);
         if std::mem::take(&mut self.core.unsaved) {
             self.core.effects.push(Effect::Save);
         }
@@ -279,5 +280,12 @@ impl Peer {
             self.alarm = Some(due);
             self.core.effects.push(Effect::Wake(due.saturating_sub(now)));
         }
+    }
+}
+
+/// A peer is idle most of the time, and a process may hold a million.
+fn free_if_empty<T>(list: &mut Vec<T>) {
+    if list.is_empty() {
+        *list = Vec::new();
     }
 }

@@ -16,7 +16,8 @@ const MAX_PENDING: usize = 16_384;
 
 #[derive(Default)]
 pub(super) struct Queries {
-    pending: BTreeMap<Id, Query>,
+    /// Boxed, since a map keeps room for eleven once it has had one.
+    pending: BTreeMap<Id, Box<Query>>,
 }
 
 struct Query {
@@ -55,7 +56,16 @@ impl Queries {
         let (failure, items) = (QueryError::Unavailable, Vec::new());
         self.launch(
             core,
-            Query { ticket, operation, attempts: 0, sent: 0, progress: 0, failure, items, bytes: 0 },
+            Box::new(Query {
+                ticket,
+                operation,
+                attempts: 0,
+                sent: 0,
+                progress: 0,
+                failure,
+                items,
+                bytes: 0,
+            }),
         );
     }
 
@@ -112,7 +122,7 @@ impl Queries {
     }
 
     /// Under a new id, so that answers to an earlier step are ignored.
-    fn launch(&mut self, core: &mut Core, mut query: Query) {
+    fn launch(&mut self, core: &mut Core, mut query: Box<Query>) {
         let id = core.fresh_id();
         (query.attempts, query.progress) = (0, core.clock.now());
         query.send(core, id);

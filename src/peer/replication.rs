@@ -14,7 +14,7 @@ const MAX_PENDING: usize = 65_536;
 
 #[derive(Default)]
 pub(super) struct Writes {
-    pending: BTreeMap<Id, Write>,
+    pending: BTreeMap<Id, Box<Write>>,
 }
 
 struct Write {
@@ -77,7 +77,7 @@ impl Writes {
         };
         let id = core.fresh_id();
         if !write.try_to_finish(core, id) {
-            self.pending.insert(id, write);
+            self.pending.insert(id, Box::new(write));
         }
     }
 

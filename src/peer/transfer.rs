@@ -9,7 +9,7 @@ use std::sync::Arc;
 use rand::seq::IteratorRandom;
 
 use super::message::{Chunk, Have, Id, Message, Offer, Pull, Receipt};
-use super::{Core, Micros, lookup};
+use super::{Core, Micros, free_if_empty, lookup};
 use crate::key::{Range, RangeSet};
 use crate::routing::{Card, PeerId};
 use crate::store::{Budget, Summary};
@@ -112,8 +112,9 @@ impl Transfers {
             }
             hopeful
         });
-        self.refused.clear();
+        self.refused = Vec::new();
         self.advance(core);
+        free_if_empty(&mut self.sessions);
     }
 
     pub(super) fn receive(&mut self, core: &mut Core, from: PeerId, chunk: Chunk, stale: bool) {

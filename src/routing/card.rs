@@ -1,10 +1,11 @@
 //! How peers name and describe themselves.
 
+use std::cmp::Ordering;
 use std::fmt;
 
 use serde::{Deserialize, Deserializer, Serialize, de};
 
-use crate::key::{Key, Range, RangeSet};
+use crate::key::{Key, Range, RangeSet, common_bits};
 use crate::store::Stamp;
 
 /// A peer's identity. It has nothing to do with the keys the peer owns, and never changes.
@@ -92,7 +93,7 @@ impl Card {
 
     pub(crate) fn references(&self, seen: Stamp) -> impl Iterator<Item = Reference> {
         let (peer, sole) = (self.id, self.ranges.len() == 1);
-        self.ranges.iter().map(move |range| Reference { peer, range: range.clone(), seen, sole })
+        self.ranges.iter().map(move |range| Reference { peer, range: range.clone(), seen, sole, head: 0 })
     }
 }
 
@@ -105,4 +106,25 @@ pub(crate) struct Reference {
     pub seen: Stamp,
     /// It owned nothing else then, so older word of it is void.
     pub sole: bool,
+    /// The first bytes of the range's start, which a table fills in. They settle most comparisons,
+    /// and in a large simulation the range itself is a cache miss away.
+    #[serde(skip)]
+    pub(super) head: u32,
+}
+
+impl Reference {
+    /// How the start of the range compares with `key`.
+    #[inline]
+    pub(super) fn cmp_start(&self, key: &Key) -> Ordering {
+        self.head.cmp(&key.head()).then_with(|| self.range.start().cmp(key))
+    }
+
+    /// How many leading bits the start of the range shares with `key`.
+    #[inline]
+    pub(super) fn nearness(&self, key: &Key) -> usize {
+        match self.head ^ key.head() {
+            0 => common_bits(self.range.start(), key),
+            difference => difference.leading_zeros() as usize,
+        }
+    }
 }

@@ -80,7 +80,7 @@ impl Table {
     }
 
     /// Takes `new` unless we know better.
-    pub(crate) fn offer(&mut self, new: Reference) {
+    pub(crate) fn offer(&mut self, mut new: Reference) {
         let conflicts = |known: &Reference| {
             let latest = if known.seen > new.seen { known } else { &new };
             known.peer == new.peer && (latest.sole || known.range.overlaps(&new.range))
@@ -93,6 +93,11 @@ impl Table {
         }
         if !self.overlaps_own(&new.range) {
             let at = self.after(new.range.start());
+            new.head = new.range.start().head();
+            if self.refs.len() == self.refs.capacity() {
+                // The table is a third of a peer's memory, so it does not grow by doubling.
+                self.refs.reserve_exact(8.max(self.refs.len() / 8));
+            }
             self.refs.insert(at, new);
             self.prune_level_of(at);
         }
@@ -119,12 +124,12 @@ impl Table {
         let (below, above) = self.refs.split_at(self.after(key));
         let below = below.iter().rfind(|known| usable(known.peer));
         let above = above.iter().find(|known| usable(known.peer));
-        above.into_iter().chain(below).max_by_key(|known| common_bits(known.range.start(), key))
+        above.into_iter().chain(below).max_by_key(|known| known.nearness(key))
     }
 
     /// Up to `count` references on each side of `key`.
     pub(crate) fn near(&self, key: &Key, count: usize) -> &[Reference] {
-        let at = self.refs.partition_point(|known| known.range.start() < key);
+        let at = self.first_from(key);
         &self.refs[at.saturating_sub(count)..self.refs.len().min(at + count)]
     }
 
@@ -134,14 +139,14 @@ impl Table {
         let nearest = if above { self.refs.get(at) } else { self.refs[..at].last() };
         nearest.map_or(&[], |nearest| {
             let start = nearest.range.start();
-            &self.refs[self.refs.partition_point(|known| known.range.start() < start)..self.after(start)]
+            &self.refs[self.first_from(start)..self.after(start)]
         })
     }
 
     /// The references whose ranges start in `range`.
     pub(crate) fn within(&self, range: &Range) -> &[Reference] {
-        let first_from = |key: &Key| self.refs.partition_point(|known| known.range.start() < key);
-        &self.refs[first_from(range.start())..range.end().map_or(self.refs.len(), first_from)]
+        &self.refs
+            [self.first_from(range.start())..range.end().map_or(self.refs.len(), |end| self.first_from(end))]
     }
 
     pub(crate) fn sample(&self, count: usize, rng: &mut impl Rng) -> Vec<Reference> {
@@ -161,7 +166,11 @@ impl Table {
 
     /// The index of the first reference that starts after `key`.
     fn after(&self, key: &Key) -> usize {
-        self.refs.partition_point(|known| known.range.start() <= key)
+        self.refs.partition_point(|known| known.cmp_start(key).is_le())
+    }
+
+    fn first_from(&self, key: &Key) -> usize {
+        self.refs.partition_point(|known| known.cmp_start(key).is_lt())
     }
 
     /// The own ranges that start nearest below and above `key`.
@@ -182,7 +191,7 @@ impl Table {
         let shared = [own_below, own_above].into_iter().flatten().map(|own| common_bits(own.start(), start));
         // A peer that owns nothing still needs a few ways in.
         let level = shared.max().unwrap_or(2).min(usize::MAX - 1);
-        let same_level = |known: &&Reference| common_bits(known.range.start(), start) > level;
+        let same_level = |known: &&Reference| known.nearness(start) > level;
         let first = at - self.refs[..at].iter().rev().take_while(same_level).count();
         let mut end = at + self.refs[at..].iter().take_while(same_level).count();
         if end - first <= self.per_level {
@@ -211,7 +220,7 @@ mod tests {
     use super::*;
 
     fn reference(peer: usize, range: &Range, seen: Stamp) -> Reference {
-        Reference { peer: PeerId(peer as u64), range: range.clone(), seen, sole: true }
+        Reference { peer: PeerId(peer as u64), range: range.clone(), seen, sole: true, head: 0 }
     }
 
     #[test]

@@ -22,6 +22,8 @@ pub(crate) struct Group {
     pub members: Vec<Arc<Card>>,
     /// The load of each member.
     pub load: f64,
+    /// The one that knows still serves a range that it gave away, or a former owner serves one of its own.
+    pub handing_over: bool,
 }
 
 impl Group {
@@ -49,6 +51,7 @@ pub struct View {
     pub(crate) lost: RangeSet,
     /// It cannot take on new ranges now.
     pub(crate) busy: bool,
+
     /// Rounds since its ranges changed or it last copied keys.
     pub(crate) calm: u64,
 }

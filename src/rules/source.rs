@@ -23,7 +23,6 @@ pub(crate) fn read_text(path: &Path) -> Result<String, RuleError> {
 }
 
 /// For files of settings. An unknown name gets the nearest valid one, as in a rule file.
-
 pub(crate) fn parse_toml<T: serde::de::DeserializeOwned>(name: &str, text: &str) -> Result<T, RuleError> {
     toml::from_str(text).map_err(|error| {
         RuleError::at(name, text, error.span().map_or(0, |span| span.start), rephrase(error.message()))

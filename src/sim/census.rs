@@ -1,10 +1,11 @@
 //! The global view of an overlay at one moment. Only measurement uses it.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex, PoisonError};
 
 use super::World;
 use crate::key::{Key, Range, RangeSet};
+use crate::peer::Core;
 use crate::routing::Card;
 use crate::store::Summary;
 
@@ -75,21 +76,23 @@ impl Census {
     }
 }
 
-/// The keys that each live peer stores, in order of id.
-pub(crate) fn stored_keys(world: &World) -> Vec<Vec<Key>> {
-    world.inspect(|peer| {
-        let mut keys = Vec::with_capacity(peer.store.total().keys as usize);
-        peer.store.scan(&Range::all(), |position, record| {
-            keys.extend(record.value.as_ref().map(|_| peer.rules.key_space().key(position)));
-            true
-        });
-        keys
-    })
+pub(crate) fn keys_of(peer: &Core) -> Vec<Key> {
+    let mut keys = Vec::with_capacity(peer.store.total().keys as usize);
+    peer.store.scan(&Range::all(), |position, record| {
+        keys.extend(record.value.as_ref().map(|_| peer.rules.key_space().key(position)));
+        true
+    });
+    keys
 }
 
 /// Each stored key in order, and how many live peers have it.
 pub(crate) fn copies(world: &World) -> Vec<(Key, usize)> {
-    let mut keys: Vec<Key> = stored_keys(world).into_iter().flatten().collect();
-    keys.sort();
+    // Gathered in one list of the right size, since this is the peak of a large run's memory.
+    let total = world.inspect(|peer| peer.store.total().keys as usize).into_iter().sum();
+    let all = Arc::new(Mutex::new(Vec::with_capacity(total)));
+    let shared = all.clone();
+    world.inspect(move |peer| shared.lock().unwrap_or_else(PoisonError::into_inner).extend(keys_of(peer)));
+    let mut keys = all.lock().unwrap_or_else(PoisonError::into_inner);
+    keys.sort_unstable();
     keys.chunk_by(Key::eq).map(|same| (same[0].clone(), same.len())).collect()
 }

@@ -14,7 +14,7 @@ pub(crate) const ROUND: Micros = 1_000_000;
 
 /// No message is faster, so nothing sent within a window of this length can arrive in it.
 pub(super) const MIN_LATENCY: Micros = 10_000;
-const MAX_LATENCY: Micros = 30_000;
+pub(super) const MAX_LATENCY: Micros = 30_000;
 /// The longest that a delayed message or a duplicate is held back.
 const MAX_DELAY: Micros = 2 * ROUND;
 

@@ -38,7 +38,8 @@ impl Outcome {
         }
 
         let space = self.world.rules.key_space();
-        for (peer, keys) in Census::of(&self.world).peers.into_iter().zip(census::stored_keys(&self.world)) {
+        for (peer, keys) in Census::of(&self.world).peers.into_iter().zip(self.world.inspect(census::keys_of))
+        {
             let ranges = peer.card.ranges.iter().map(|range| space.hex_bounds(range)).collect();
             let keys = keys.iter().map(hex::encode::<&Key>).collect();
             serde_json::to_writer(

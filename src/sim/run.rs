@@ -160,21 +160,25 @@ impl Run<'_> {
                 .extend(surviving.sample(&mut self.world.rng, count - chosen.len()).map(|&key| key.clone()));
         }
         let mut lookups = Lookups { count: chosen.len(), ..Lookups::default() };
-        let (mut in_flight, mut idle) = (BTreeMap::new(), 0);
-        while !chosen.is_empty() || (!in_flight.is_empty() && idle < ANSWER_ROUNDS) {
+        let (mut asked, mut answered, mut idle) = (Vec::new(), 0, 0);
+        let first_ticket = self.world.next_ticket;
+        while !chosen.is_empty() || (answered < asked.len() && idle < ANSWER_ROUNDS) {
             idle = if chosen.is_empty() { idle + 1 } else { 0 };
-            for key in chosen
-                .split_off(chosen.len().saturating_sub((LOOKUPS_A_PEER * self.world.live().len()).max(500)))
-            {
-                in_flight.extend(
-                    self.world
-                        .any_peer()
-                        .map(|peer| (self.world.ask(peer, Request::Get(key.clone())).0, key)),
-                );
+            let in_a_round = (LOOKUPS_A_PEER * self.world.live().len()).max(500);
+            for key in chosen.split_off(chosen.len().saturating_sub(in_a_round)) {
+                if let Some(peer) = self.world.any_peer() {
+                    self.world.ask(peer, Request::Get(key.clone()));
+                    asked.push(key);
+                }
             }
             for (_, ticket, answer) in self.step().answers {
-                if let (Some(key), Ok(Answer::Value { value, hops })) = (in_flight.remove(&ticket), answer) {
-                    lookups.record(value == Some(self.world.values.of(&key)), hops.into());
+                let Some(key) = ticket.checked_sub(first_ticket).and_then(|nth| asked.get(nth as usize))
+                else {
+                    continue;
+                };
+                answered += 1;
+                if let Ok(Answer::Value { value, hops }) = answer {
+                    lookups.record(value == Some(self.world.values.of(key)), hops.into());
                 }
             }
         }

@@ -1,6 +1,6 @@
 //! One thread's share of the peers, on virtual time.
 //!
-//! Time advances a window at a time. A window's events are sorted, put into the actors' mailboxes,
+//! Time advances a window at a time. A window's events are sorted, sent to the actors,
 //! and all handled before the next window opens. What a peer does depends only on its own events
 //! and its own random generator, so the result is the same for any number of shards.
 
@@ -13,7 +13,7 @@ use actix::{Actor, ActorContext, Addr, Context, System, SystemRunner};
 use rand::SeedableRng;
 use tokio::sync::Notify;
 
-use super::network::{MIN_LATENCY, Network};
+use super::network::{MAX_LATENCY, MIN_LATENCY, Network};
 use super::tally::Tally;
 use crate::actor::{Deliver, Home, PeerActor, Visit};
 use crate::peer::{Core, Effect, Event, Micros, Peer, Saved, Setup};
@@ -24,6 +24,8 @@ use crate::store::Store;
 /// What the peers' clocks read when a run starts, less their skew.
 pub(super) const EPOCH: Micros = 1_700_000_000_000_000;
 const WINDOW: Micros = MIN_LATENCY;
+/// So many messages go into mailboxes at a time: few enough to be still in the cache when handled.
+const BATCH: usize = 60;
 
 pub(super) struct Scheduled {
     pub at: Micros,
@@ -89,6 +91,20 @@ impl PostState {
             self.calendar.resize_with(ahead + 1, Vec::new);
         }
         self.calendar[ahead].push(scheduled);
+    }
+
+    fn open_window(&mut self) -> Vec<Scheduled> {
+        self.window += 1;
+        self.calendar.pop_front().unwrap_or_default()
+    }
+
+    /// Gives a finished window's room to the one that messages are about to start filling.
+    fn recycle(&mut self, mut room: Vec<Scheduled>) {
+        if let Some(window) = self.calendar.get_mut((MAX_LATENCY / WINDOW) as usize) {
+            room.clear();
+            room.append(window);
+            *window = room;
+        }
     }
 }
 
@@ -167,8 +183,8 @@ impl Shard {
         look: Arc<dyn Fn(&Core) -> T + Send + Sync>,
     ) -> Vec<(PeerId, T)> {
         let (sender, results) = mpsc::channel();
-        // In batches, lest a million visits wait in mailboxes at once.
-        for batch in self.actors.chunks(1024) {
+
+        for batch in self.actors.chunks(BATCH) {
             for address in batch.iter().flatten() {
                 let (look, sender) = (look.clone(), sender.clone());
                 self.post.state.borrow_mut().unhandled += 1;
@@ -184,8 +200,8 @@ impl Shard {
 
     pub(super) fn run_until(&mut self, end: Micros) -> Tally {
         self.runner.block_on(async {
-            while self.open_window(end) {
-                self.post.drain().await;
+            while self.post.state.borrow().window * WINDOW < end {
+                self.run_window().await;
                 self.close_window();
             }
         });
@@ -194,21 +210,25 @@ impl Shard {
         tally
     }
 
-    fn open_window(&self, end: Micros) -> bool {
-        let mut state = self.post.state.borrow_mut();
-        if state.window * WINDOW >= end {
-            return false;
-        }
-        let mut events = state.calendar.pop_front().unwrap_or_default();
-        state.window += 1;
-        events.sort_by_cached_key(|scheduled| (scheduled.to, scheduled.at, scheduled.cause));
-        for Scheduled { at, to, event, .. } in events {
-            if let Some(Some(address)) = self.actors.get(self.slot(to)) {
-                state.unhandled += 1;
-                address.do_send(Deliver(at, event));
+    async fn run_window(&self) {
+        let mut events = self.post.state.borrow_mut().open_window();
+        let mut order: Vec<_> = events
+            .iter()
+            .zip(0u32..)
+            .map(|(event, nth)| (event.to.0 << 32 | (event.at % WINDOW), event.cause, nth))
+            .collect();
+        order.sort_unstable();
+        for batch in order.chunks(BATCH) {
+            for &(.., nth) in batch {
+                let Scheduled { at, to, event, .. } = &mut events[nth as usize];
+                if let Some(Some(address)) = self.actors.get(self.slot(*to)) {
+                    self.post.state.borrow_mut().unhandled += 1;
+                    address.do_send(Deliver(*at, std::mem::replace(event, Event::Wake)));
+                }
             }
+            self.post.drain().await;
         }
-        true
+        self.post.state.borrow_mut().recycle(events);
     }
 
     fn close_window(&self) {

@@ -19,6 +19,8 @@ use crate::store::{Entry, Record, Stamp, Store};
 /// The stamp of keys that are there from the start: older than any clock.
 pub(super) const BEGINNING: Stamp = EPOCH - 3600 * ROUND;
 const SEEDS: usize = 3;
+/// So many new peers may wait for their shards to start them.
+const MAX_UNSTARTED: u64 = 4096;
 
 type Job = Box<dyn FnOnce(&mut Shard) + Send>;
 
@@ -35,6 +37,8 @@ pub(crate) struct World {
     pub max_skew: Micros,
     /// The id that the next new peer gets.
     pub next_peer: u64,
+    /// The ticket that the next request gets.
+    pub next_ticket: Ticket,
     shards: Vec<(mpsc::Sender<Job>, JoinHandle<()>)>,
     network: Network,
     now: Micros,
@@ -43,7 +47,6 @@ pub(crate) struct World {
     leaving: BTreeSet<PeerId>,
     /// Of the peers that are live or may restart.
     machines: BTreeMap<PeerId, Machine>,
-    next_ticket: Ticket,
 }
 
 #[derive(Clone, Copy)]
@@ -222,6 +225,9 @@ impl World {
             return;
         };
         self.live.insert(at, id);
+        if id.0 % MAX_UNSTARTED == MAX_UNSTARTED - 1 {
+            self.gather(|_| ());
+        }
         let (rules, random_seed, now) = (self.rules.clone(), self.rng.random(), self.now);
         self.post(id.0 as usize, move |shard| {
             if let Some((start, store)) = begin(shard) {

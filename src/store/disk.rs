@@ -182,6 +182,7 @@ mod tests {
     use rand::{RngExt, SeedableRng};
 
     use super::*;
+    use crate::store::Memory;
 
     fn contents(backend: &dyn Backend, range: &Range) -> Vec<(Key, Record)> {
         let mut all = Vec::new();
@@ -197,7 +198,7 @@ mod tests {
         let directory = tempfile::tempdir().unwrap();
         let mut disk = Disk::open(directory.path(), 1 << 20).unwrap();
         let mut rng = Xoshiro256PlusPlus::seed_from_u64(1);
-        let (mut model, mut sealed, mut committed) = (BTreeMap::new(), None, BTreeMap::new());
+        let (mut model, mut sealed, mut committed) = (Memory::Few(Vec::new()), None, Vec::new());
         for stamp in 0..3000 {
             let key = Key::from(vec![rng.random_range(250..=255); rng.random_range(0..8)]);
             let value = rng.random_bool(0.8).then(|| vec![1; rng.random_range(0..3)].into());
@@ -211,10 +212,13 @@ mod tests {
             }
             match (stamp % 100, sealed.take_if(|_| stamp % 100 == 30)) {
                 (_, Some((batch, then))) => committed = disk.commit(batch).map(|()| then).unwrap(),
-                (10, _) => sealed = Some((disk.seal(vec![("name", b"note".to_vec())]), model.clone())),
+                (10, _) => {
+                    sealed =
+                        Some((disk.seal(vec![("name", b"note".to_vec())]), contents(&model, &Range::all())))
+                }
                 _ => {}
             }
-            assert_eq!(disk.get(&key), Backend::get(&model, &key));
+            assert_eq!(disk.get(&key), model.get(&key));
             assert_eq!(
                 contents(&disk, &Range::prefix(&key)),
                 contents(&model, &Range::prefix(&key)),
@@ -223,7 +227,7 @@ mod tests {
         }
         drop(disk);
         let disk = Disk::open(directory.path(), 1 << 20).unwrap();
-        assert_eq!(contents(&disk, &Range::all()), contents(&committed, &Range::all()));
+        assert_eq!(contents(&disk, &Range::all()), committed);
         assert_eq!(disk.note("name"), Ok(Some(b"note".to_vec())));
     }
 }

@@ -116,6 +116,7 @@ impl AddAssign for Summary {
     }
 }
 
+#[expect(clippy::suspicious_op_assign_impl, reason = "exclusive or is its own inverse")]
 impl SubAssign for Summary {
     fn sub_assign(&mut self, other: Self) {
         // Saturating, because a failing disk can leave the index and the data apart.

@@ -1,15 +1,15 @@
 //! Ordered, versioned storage.
 //!
 //! Balancing asks for the load of a range and the key that halves it; repair asks for its digest.
-//! To answer without reading everything, the store cuts its keys into segments of a few hundred
-//! and keeps a [`Summary`] of each in memory.
+//! To answer without reading everything, the store cuts its keys into segments of up to a few
+//! hundred, and keeps a [`Summary`] of each in memory.
 
 mod backend;
 #[cfg(feature = "node")]
 mod disk;
 mod entry;
+mod memory;
 
-use std::collections::BTreeMap;
 use std::ops::ControlFlow;
 
 pub(crate) use backend::Backend;
@@ -18,8 +18,11 @@ pub(crate) use disk::{Batch, Disk};
 pub(crate) use entry::{Entry, LoadUnit, Record, Stamp, Summary};
 
 use crate::key::{Key, Range};
+use memory::Memory;
 
 const SEGMENT_ENTRIES: u64 = 256;
+/// A small store can afford finer segments, which make digests cheaper.
+const FINEST_SEGMENT: u64 = 32;
 const SEGMENT_BYTES: u64 = 1 << 20;
 
 /// How much one read may return. The first entry is returned whatever its size.
@@ -44,15 +47,15 @@ struct Segment {
 }
 
 impl Segment {
-    fn is_oversized(&self) -> bool {
+    fn is_oversized(&self, limit: u64) -> bool {
         let entries = self.summary.entries();
-        entries > SEGMENT_ENTRIES || (entries > 1 && self.summary.bytes > SEGMENT_BYTES)
+        entries > limit || (entries > 1 && self.summary.bytes > SEGMENT_BYTES)
     }
 }
 
 impl Store {
     pub(crate) fn in_memory() -> Self {
-        Self::open(Box::new(BTreeMap::new()))
+        Self::open(Box::new(Memory::Few(Vec::new())))
     }
 
     /// Reads `backend` once, to index it.
@@ -100,7 +103,7 @@ impl Store {
         self.total += added;
         self.changes += 1;
         self.backend.insert(entry.key.clone(), entry.record.clone());
-        if self.segments[at].is_oversized() {
+        if self.segments[at].is_oversized(self.segment_limit()) {
             self.halve_segment(at);
         }
         old
@@ -183,15 +186,17 @@ impl Store {
     pub(crate) fn align(&mut self, ranges: &[Range]) {
         let bounds: Vec<&Key> =
             ranges.iter().flat_map(|range| [Some(range.start()), range.end()]).flatten().collect();
+        let limit = self.segment_limit();
         self.segments.dedup_by(|next, kept| {
             let mut joined = kept.summary;
             joined += next.summary;
-            let small = joined.entries() <= SEGMENT_ENTRIES / 4 && joined.bytes <= SEGMENT_BYTES / 4;
+            let small = joined.entries() <= limit / 2 && joined.bytes <= SEGMENT_BYTES / 4;
             let join = small && bounds.binary_search(&&next.start).is_err();
             kept.summary = if join { joined } else { kept.summary };
             join
         });
         bounds.into_iter().for_each(|bound| self.cut(bound));
+        self.segments.shrink_to_fit();
     }
 
     /// The key of `range` at which the running sum of `weight` first exceeds `below`.
@@ -234,6 +239,10 @@ impl Store {
             true
         });
         summary
+    }
+
+    fn segment_limit(&self) -> u64 {
+        (self.total.entries() / 1024).clamp(FINEST_SEGMENT, SEGMENT_ENTRIES)
     }
 
     fn segment_of(&self, key: &Key) -> usize {

@@ -1,4 +1,5 @@
 //! The `pgrid` command, run as a user would.
+#![allow(clippy::unwrap_used, reason = "helpers of tests")]
 
 mod keys;
 mod lab;

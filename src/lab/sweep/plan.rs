@@ -8,6 +8,9 @@ use super::experiment::{self, Draft, Experiment, KEY_FILE, SETUP, WORKLOAD, plai
 use crate::rules::{RuleError, Rules, parse_toml, read_text, unknown};
 use crate::sim::{Encoding, Simulation, Workload};
 
+/// Its value on each axis that applies, and the set-up that they make.
+type GridPoint = (Vec<Option<Value>>, Draft);
+
 const MAX_CELLS: usize = 10_000;
 const MAX_RUNS: usize = 1_000_000;
 const DEFAULT_SEEDS: u64 = 5;
@@ -224,12 +227,7 @@ impl<'a> Reader<'a> {
     }
 
     /// The grid's points for one rule set. An axis that it has no parameter for does not multiply them.
-    fn points(
-        &self,
-        draft: &Draft,
-        rules: &Rules,
-        axes: &[Axis<'_>],
-    ) -> Result<Vec<(Vec<Option<Value>>, Draft)>, RuleError> {
+    fn points(&self, draft: &Draft, rules: &Rules, axes: &[Axis<'_>]) -> Result<Vec<GridPoint>, RuleError> {
         let set = |draft: &mut Draft, name: &str, value: &Spanned<Value>| {
             let changed = draft.simulation.rules.set(name, plain(value.get_ref()));
             draft.simulation.rules = changed

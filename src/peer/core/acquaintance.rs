@@ -59,11 +59,13 @@ impl Core {
 
     /// Takes another's word of a peer. If it is a new mate, it is asked to confirm.
     pub(in crate::peer) fn hear_of(&mut self, card: &Arc<Card>) {
-        let known = self.mates.get(card.id).is_some();
-        if known || !self.detector.is_missing(card.id) {
+        let known = self.mates.get(card.id).map(|mate| mate.card.version);
+        if known >= Some(card.version) {
+            return;
+        } else if known.is_some() || !self.detector.is_missing(card.id) {
             self.file(card, false);
         }
-        if !known && self.mates.get(card.id).is_some() {
+        if known.is_none() && self.mates.get(card.id).is_some() {
             self.suspect(card.id);
         }
     }

@@ -107,7 +107,8 @@ impl Core {
         let loads = weighed.iter().map(|range| self.store.summary(range).load(unit) as f64).collect();
         let group = self.group.take().filter(|group| group.load == load).unwrap_or_else(|| {
             let replicas = self.replicas().take(MAX_GROUP - 1);
-            Arc::new(Group { members: [&self.card].into_iter().chain(replicas).cloned().collect(), load })
+            let members = [&self.card].into_iter().chain(replicas).cloned().collect();
+            Arc::new(Group { members, load, handing_over: self.is_handing_over() })
         });
         View {
             card: self.card.clone(),
@@ -117,6 +118,7 @@ impl Core {
             sides: self.sides.clone(),
             lost: self.lost.clone(),
             busy: self.is_busy(),
+
             calm: self.clock.since(self.calm_since) / self.clock.rounds(1),
         }
     }
@@ -130,6 +132,12 @@ impl Core {
         let promised =
             self.promise.is_some_and(|(_, _, since)| self.clock.since(since) < self.clock.rounds(3));
         promised || !self.filling.is_empty() || self.recovery.is_some() || self.lineage.stale
+    }
+
+    fn is_handing_over(&self) -> bool {
+        let mut left_behind = self.mates.cards().flat_map(|mate| &mate.surplus);
+        !self.card.surplus.is_empty()
+            || left_behind.any(|range| self.card.ranges.iter().any(|own| own.overlaps(range)))
     }
 
     pub(super) fn has_loose_ends(&self) -> bool {
