@@ -14,6 +14,8 @@ pub(super) fn register(catalog: &mut Catalog) {
     of_each(catalog, "calm", |view| view.calm as f64);
     catalog.truth("p_leaving", |scene| scene.p().card.leaving);
     catalog.truth("q_leaving", |scene| scene.q().is_some_and(|q| q.card.leaving)).of_partner();
+    catalog.truth("p_handing_over", |scene| scene.p().group.handing_over);
+    catalog.truth("q_handing_over", |scene| scene.q().is_some_and(|q| q.group.handing_over)).of_partner();
     catalog.truth("same_range", |scene| ranges_are(scene, Range::eq)).of_partner();
     catalog.truth("overlap", |scene| ranges_are(scene, Range::overlaps)).of_partner();
     catalog.truth("adjacent", |scene| ranges_are(scene, Range::touches)).of_partner();
