@@ -9,36 +9,44 @@ use std::time::{Duration, Instant};
 
 use pgrid::sim::Report;
 
+const MIB: f64 = 1048576.0;
+
 struct Run {
     json: Vec<u8>,
     report: Report,
     seconds: f64,
+    /// The median of its resident memory, which leaves out the start and the measuring at the end.
     bytes: f64,
 }
 
 fn sim(peers: usize, keys_a_peer: usize, flags: &str) -> Run {
     let line =
         format!("sim --json --distribution uniform --peers {peers} --items {} {flags}", peers * keys_a_peer);
-    let (start, mut command, mut bytes) = (Instant::now(), Command::new(env!("CARGO_BIN_EXE_pgrid")), 0.0);
+    let (start, mut command) = (Instant::now(), Command::new(env!("CARGO_BIN_EXE_pgrid")));
     let child = command.args(line.split_whitespace()).stdout(Stdio::piped()).spawn().expect("pgrid starts");
-    while let Some(peak) = memory::peak(child.id()) {
-        bytes = peak;
-        std::thread::sleep(Duration::from_millis(20));
+    let (mut samples, mut peak) = (Vec::new(), 0.0);
+    while let [Some(now), Some(most)] = ["VmRSS", "VmHWM"].map(|figure| memory::read(child.id(), figure)) {
+        samples.push(now);
+        peak = most;
+        std::thread::sleep(Duration::from_millis(50));
     }
     let (json, seconds) =
         (child.wait_with_output().expect("pgrid ends").stdout, start.elapsed().as_secs_f64());
-    let report: Report = serde_json::from_slice(&json).expect("a report");
-    let Report { converged, rounds, messages, lookups, .. } = &report;
+    samples.sort_by(f64::total_cmp);
+    let (bytes, report): (f64, Report) =
+        (samples[samples.len() / 2], serde_json::from_slice(&json).expect("a report"));
+    let Report { converged, rounds, messages, lookups, load, .. } = &report;
+    println!("pgrid {line}\n  {seconds:.1} s, {:.0} MiB, {:.0} MiB at most", bytes / MIB, peak / MIB);
     println!(
-        "pgrid {line}\n  {seconds:.1} s, {:.0} MiB, {rounds} rounds, settled: {converged}, {messages} messages",
-        bytes / 1048576.0
+        "  {rounds} rounds, settled: {converged}, {messages} messages, max/mean load {:.2}",
+        load.imbalance()
     );
     println!("  {} of {} lookups found, in {:.2} hops", lookups.found, lookups.count, lookups.mean_hops);
     Run { json, report, seconds, bytes }
 }
 
 fn growth() {
-    let [few, many] = [10, 20].map(|keys| sim(100_000, keys, "--ready-made --max-rounds 1"));
+    let [few, many] = [5, 15].map(|keys| sim(30_000, keys, "--ready-made --max-rounds 3"));
     let bytes_a_copy = (many.bytes - few.bytes) / (many.report.copies - few.report.copies) as f64;
     let [small, large, parallel] =
         [(10_000, ""), (100_000, ""), (100_000, "--threads 2")].map(|(peers, flags)| sim(peers, 10, flags));
@@ -51,7 +59,7 @@ fn growth() {
     );
     let beside_keys = (large.bytes - bytes_a_copy * large.report.copies as f64) / large.report.peers as f64;
     println!(
-        "  peak memory of a peer, beside keys of {bytes_a_copy:.0} bytes a copy: {:.2} KiB",
+        "  memory of a peer, beside keys of {bytes_a_copy:.0} bytes a copy: {:.2} KiB",
         beside_keys / 1024.0
     );
     println!(

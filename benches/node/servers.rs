@@ -78,7 +78,10 @@ impl Servers {
     }
 
     pub(crate) fn peak_memory(&self) -> f64 {
-        self.processes.iter().filter_map(|process| crate::memory::peak(process.id())).fold(0.0, f64::max)
+        self.processes
+            .iter()
+            .filter_map(|process| crate::memory::read(process.id(), "VmHWM"))
+            .fold(0.0, f64::max)
     }
 
     /// Under `target`, since the system's temporary directory may be in memory, where a sync is free.

@@ -109,16 +109,16 @@ impl Queries {
     pub(super) fn beat(&mut self, core: &mut Core) {
         // Long enough for the others to give up on a dead owner and take its place.
         let deadline = core.patience().saturating_mul(2).clamp(core.clock.rounds(12), core.clock.rounds(40));
-        self.pending.retain(|&id, query| {
-            if core.clock.since(query.progress) > deadline {
-                core.effects.push(Effect::Answer(query.ticket, Err(query.failure.clone())));
-                return false;
-            }
-            if core.clock.since(query.sent) >= core.clock.beats(query.attempts.clamp(2, 6)) {
-                query.send(core, id);
-            }
-            true
-        });
+        for (_, query) in self.pending.extract_if(.., |_, query| core.clock.since(query.progress) > deadline)
+        {
+            core.effects.push(Effect::Answer(query.ticket, Err(query.failure)));
+        }
+        let repeats = repeats_a_beat(self.pending.len());
+        let is_due =
+            |query: &Query| core.clock.since(query.sent) >= core.clock.beats(query.attempts.clamp(2, 6));
+        let mut due: Vec<_> = self.pending.iter_mut().filter(|(_, query)| is_due(query)).collect();
+        due.sort_by_key(|(_, query)| query.sent);
+        due.into_iter().take(repeats).for_each(|(&id, query)| query.send(core, id));
     }
 
     /// Under a new id, so that answers to an earlier step are ignored.
@@ -141,4 +141,10 @@ impl Query {
         (self.attempts, self.sent) = (self.attempts + 1, core.clock.now());
         core.send(detour.unwrap_or(core.id), Message::Lookup(Box::new(lookup)));
     }
+}
+
+/// How many of `pending` requests may be sent again at once. When many are late the cause is
+/// likelier load than loss, and repeating them all would make it worse until none got through.
+pub(super) fn repeats_a_beat(pending: usize) -> usize {
+    16 + pending / 32
 }

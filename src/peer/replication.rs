@@ -6,6 +6,7 @@
 use std::collections::BTreeMap;
 
 use super::message::{Id, Lookup, Message, Operation, Outcome, Stored};
+use super::query::repeats_a_beat;
 use super::{Core, Effect, Micros};
 use crate::routing::PeerId;
 use crate::store::{Entry, Stamp};
@@ -76,7 +77,7 @@ impl Writes {
             changes,
         };
         let id = core.fresh_id();
-        if !write.try_to_finish(core, id) {
+        if !write.try_to_finish(core, id, true) {
             self.pending.insert(id, Box::new(write));
         }
     }
@@ -90,7 +91,7 @@ impl Writes {
             (None, Err(at)) => {
                 write.stored.insert(at, from);
                 write.due = write.due.saturating_sub(1);
-                write.due == 0 && write.try_to_finish(core, stored.id)
+                write.due == 0 && write.try_to_finish(core, stored.id, true)
             }
         };
         if finished {
@@ -99,6 +100,7 @@ impl Writes {
     }
 
     pub(super) fn beat(&mut self, core: &mut Core) {
+        let mut repeats = 0..repeats_a_beat(self.pending.len());
         self.pending.retain(|&id, write| {
             let waited = core.clock.since(write.since);
             if waited < core.clock.beats(1) {
@@ -106,7 +108,8 @@ impl Writes {
             }
             write.lacking(core).into_iter().for_each(|mate| core.suspect(mate));
             let expired = waited > core.clock.rounds(2);
-            !(write.try_to_finish(core, id) || (expired && write.respond(core, Outcome::NoQuorum)))
+            !(write.try_to_finish(core, id, repeats.next().is_some())
+                || (expired && write.respond(core, Outcome::NoQuorum)))
         });
     }
 }
@@ -119,7 +122,7 @@ impl Write {
 
     /// Acknowledges the write if it can, and otherwise sends it to the mates that lack it. The
     /// mates are looked up afresh, since the range may be changing hands.
-    fn try_to_finish(&mut self, core: &mut Core, id: Id) -> bool {
+    fn try_to_finish(&mut self, core: &mut Core, id: Id, may_send: bool) -> bool {
         let lacking = self.lacking(core);
         self.due = lacking.iter().filter(|&&mate| !core.is_silent(mate)).count();
         // Once we have let the range go, we no longer know who holds it. The origin will retry.
@@ -130,7 +133,7 @@ impl Write {
             core.effects.push(Effect::Rely(self.changes));
             return self.respond(core, Outcome::Written { existed: self.existed });
         }
-        for mate in lacking {
+        for mate in lacking.into_iter().filter(|_| may_send) {
             core.send(mate, Message::Replicate(id, Box::new(self.entry.clone())));
         }
         false

@@ -195,3 +195,27 @@ fn only_the_first_rule_that_changes_ranges_takes_effect() {
     assert_eq!(stage.invite(1, 2), "1:11{} 2:10{}");
     assert_eq!(stage.fired, ["unbalSplit"]);
 }
+
+#[test]
+fn a_backlog_of_requests_is_repeated_a_few_at_a_time_and_each_in_turn() {
+    let mut stage = Stage::doing(&["refExchange"], "0{} 1{}");
+    let other = stage.peers[1].core.card.clone();
+    stage.peers[0].core.meet(&other);
+    for ticket in 0..960u64 {
+        stage.give(PeerId(1), Event::Request(ticket, Request::Get([0xff].into())));
+    }
+    let mut repeated = std::collections::BTreeSet::new();
+    for _ in 0..24 {
+        stage.now += ROUND / 8;
+        // The other peer is alive, and only slow.
+        stage.peers[0].core.detector.clear(PeerId(2));
+        let before = repeated.len();
+        for effect in stage.give(PeerId(1), Event::Wake) {
+            if let Effect::Send(_, Envelope { message: Message::Lookup(lookup), .. }) = effect {
+                repeated.insert(lookup.id);
+            }
+        }
+        assert!(repeated.len() - before < 50);
+    }
+    assert_eq!(repeated.len(), 960);
+}
