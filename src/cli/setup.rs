@@ -1,6 +1,6 @@
 //! The options that describe a simulated run.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use clap::Args;
 use clap::builder::{PossibleValuesParser, TypedValueParser};
@@ -145,14 +145,21 @@ impl SetupArgs {
                 eprintln!("note: {}: {what} left out: {}", path.display(), count(left_out));
             }
         }
-        let padded = workload.keys(0).iter().filter(|key| key.trim_ascii().len() < key.len()).count();
-        if padded > 0 {
-            eprintln!(
-                "note: {}: keys that start or end with a space, kept as they are: {}",
-                path.display(),
-                count(padded)
-            );
-        }
+        note_padded_keys(path, workload.keys(0).iter().filter(|key| is_padded(key)).count());
         Ok(workload)
+    }
+}
+
+pub(super) fn is_padded(key: &[u8]) -> bool {
+    key.trim_ascii().len() < key.len()
+}
+
+pub(super) fn note_padded_keys(path: &Path, keys: usize) {
+    if keys > 0 {
+        eprintln!(
+            "note: {}: keys that start or end with a space, kept as they are: {}",
+            path.display(),
+            count(keys)
+        );
     }
 }

@@ -110,7 +110,7 @@ impl Comparison {
         let caveats = [
             single.map(|names| format!(
                 "Not comparable: some or all keys have one copy under {names}, and more under the others. More copies cost \
-                 messages and moves, shorten routes and survive crashes; `Per copy` is the fairer measure of movement."
+                 messages and moves, shorten routes and survive crashes; moves per copy are the fairer measure of movement."
             )),
             fewer.map(|names| format!("Not comparable: {names} keep fewer copies of a key than the others, which costs fewer messages and moves.")),
             names(&|entrant| unit(entrant) != unit(&self.0[0])).map(|names| format!("Not comparable: load is counted in another unit under {names}.")),

@@ -52,6 +52,8 @@ pub(crate) fn document(outcome: &Outcome, history: &History) -> Document {
 
     // Peers that all start on one range would flatten the rest of the curve.
     let ceiling = 4.0 * report.replicas.max as f64;
+    let is_cut = history.over_time(|sample| sample.replicas.max as f64).iter().any(|point| point.1 > ceiling);
+    let note = if is_cut { format!(", shown up to {ceiling}") } else { String::new() };
     let replicas = |figure: fn(&super::history::Sample) -> f64| {
         history.over_time(figure).into_iter().filter(move |point| point.1 <= ceiling)
     };
@@ -63,7 +65,7 @@ pub(crate) fn document(outcome: &Outcome, history: &History) -> Document {
             .with("fullest", history.over_time(|sample| sample.load.max as f64))
             .with("mean", history.over_time(|sample| sample.load.mean))
             .with("emptiest", history.over_time(|sample| sample.load.min as f64)),
-        Chart::lines("Replicas over time", "round", &format!("peers a range, shown up to {ceiling}"))
+        Chart::lines("Replicas over time", "round", &format!("peers a range{note}"))
             .with("most", replicas(|sample| sample.replicas.max as f64))
             .with("mean", replicas(|sample| sample.replicas.mean))
             .with("fewest", replicas(|sample| sample.replicas.min as f64)),

@@ -33,14 +33,22 @@ impl Console {
         }
     }
 
-    /// Returns once everything has been handed over.
+    /// Returns once everything has been handed over. If nobody is left to take it, the node stays.
     pub(super) async fn leave(&self) -> Result<(), String> {
-        let begin = |actor: &mut NodeActor, context: &mut Context<NodeActor>| {
+        let go_on = |actor: &mut NodeActor, context: &mut Context<NodeActor>| {
             let peer = actor.peer.state();
-            (!peer.is_alone() || peer.card.ranges.is_empty()).then(|| actor.step(None, Event::Leave, context))
+            let has_heirs = !peer.is_alone() || peer.card.ranges.is_empty();
+            actor.step(None, if has_heirs { Event::Leave } else { Event::Stay }, context);
+            has_heirs
         };
-        self.look(begin).await?.ok_or("no other node answers, so there is nobody to hand the keys to")?;
-        self.reach(|phase| *phase == Phase::Left).await
+        while self.look(go_on).await? {
+            if let Ok(end) =
+                tokio::time::timeout(Duration::from_secs(1), self.reach(|phase| *phase == Phase::Left)).await
+            {
+                return end;
+            }
+        }
+        Err("no other node answers, so there is nobody to hand the keys to".to_owned())
     }
 
     /// Waits for a phase, unless the node fails or stops first.

@@ -16,6 +16,9 @@ impl WholeFile {
     /// To be called before the work, so that a bad path does not waste it.
     pub(crate) fn create(path: &Path) -> io::Result<Self> {
         let create = || {
+            // A link is followed, unless it is one like /dev/stdout, whose target is already open.
+            let is_stream = path.starts_with("/dev") || path.starts_with("/proc");
+            let path = &path.canonicalize().ok().filter(|_| !is_stream).unwrap_or(path.to_owned());
             if path.symlink_metadata().is_ok_and(|existing| !existing.is_file()) {
                 return Ok(Self { file: BufWriter::new(File::create(path)?), draft: None });
             }
@@ -55,4 +58,16 @@ impl Write for WholeFile {
     fn flush(&mut self) -> io::Result<()> {
         self.file.flush()
     }
+}
+
+#[cfg(unix)]
+#[test]
+fn a_file_behind_a_link_is_untouched_until_the_new_one_is_whole() {
+    let directory = tempfile::tempdir().unwrap();
+    let [target, link] = ["target", "link"].map(|name| directory.path().join(name));
+    std::fs::write(&target, "old").and_then(|()| std::os::unix::fs::symlink(&target, &link)).unwrap();
+    let file = WholeFile::create(&link).unwrap();
+    assert_eq!(std::fs::read(&target).unwrap(), b"old");
+    file.finish_with("new").unwrap();
+    assert!(std::fs::read(&target).unwrap() == b"new" && link.is_symlink());
 }

@@ -198,6 +198,7 @@ fn take_note(core: &mut Core, view: &View) {
     if ours.touches(theirs) {
         core.sides[usize::from(ours.precedes(theirs))] = Some(view.group.clone());
     } else if ours == *theirs && view.summary == core.summary() {
+        core.is_unchecked = false;
         // Only true replicas introduce each other. While paths are short and still splitting,
         // everyone would otherwise come to know everyone.
         view.group().iter().for_each(|member| core.hear_of(member));

@@ -17,6 +17,8 @@ pub(crate) enum Event {
     Introduce(PeerId),
     /// Hand everything over, then stop.
     Leave,
+    /// Call off a leave.
+    Stay,
     /// While paused, the peer proposes no new ranges and does all else as usual.
     Pause(bool),
     /// From now on, say what becomes of each rule.

@@ -130,7 +130,8 @@ impl Peer {
             Event::Message(envelope) => self.admit(envelope),
             Event::Request(ticket, request) => self.queries.begin(&mut self.core, ticket, request),
             Event::Introduce(peer) => self.core.introduce(peer),
-            Event::Leave => self.core.begin_leaving(),
+            Event::Leave => self.core.set_leaving(true),
+            Event::Stay => self.core.set_leaving(false),
             Event::Explain => self.core.explains = true,
             Event::Pause(paused) => self.paused = paused,
         }

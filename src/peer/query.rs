@@ -39,7 +39,12 @@ impl Queries {
     }
 
     pub(super) fn begin(&mut self, core: &mut Core, ticket: Ticket, request: Request) {
-        let room = if self.pending.len() < MAX_PENDING { Ok(()) } else { Err(QueryError::Busy) };
+        let room = match self.pending.len() {
+            // It goes once its queries are answered, which busy clients would never allow.
+            _ if core.card.leaving && core.is_empty_handed() => Err(QueryError::Stopped),
+            ..MAX_PENDING => Ok(()),
+            _ => Err(QueryError::Busy),
+        };
         if let Err(error) = request.check_limits().and(room) {
             return core.effects.push(Effect::Answer(ticket, Err(error)));
         }

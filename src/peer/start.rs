@@ -80,6 +80,8 @@ impl Core {
             lost: RangeSet::default(),
             has_leftovers: store.total().entries() > 0,
             recovery: None,
+            is_unchecked: false,
+            is_hermit: false,
             promise: None,
             peak: 1,
             calm_since: now,
@@ -176,6 +178,7 @@ impl Core {
                 self.seeds.push(peer);
             }
         }
+        self.is_hermit = self.seeds.is_empty();
         self.recovery =
             (!self.seeds.is_empty() && !self.serving.is_empty()).then(|| (self.clock.now(), Vec::new()));
     }

@@ -230,12 +230,16 @@ impl Transfers {
             .map(|mate| mate.id)
             .find(|mate| !done.contains(mate) && !core.is_silent(*mate));
         match (behind, core.serving.iter().cloned().reduce(|hull, range| hull.hull(&range))) {
-            (Some(mate), Some(everything)) => self.repair(core, mate, everything),
+            (Some(mate), Some(everything)) => {
+                // It may have given us up, and must send us every write from the pull on.
+                core.announce_to(mate);
+                self.repair(core, mate, everything);
+            }
             // The range may have passed to peers that we have never met.
             (None, Some(everything)) if waited < core.clock.rounds(1) => {
                 lookup::locate(core, everything.start().clone())
             }
-            _ => core.recovery = None,
+            _ => (core.is_unchecked, core.recovery) = (done.is_empty(), None),
         }
     }
 }
@@ -269,6 +273,7 @@ impl Session {
     }
 
     fn finish(self, core: &mut Core) {
+        core.is_unchecked &= matches!(self.purpose, Purpose::Inherit(_));
         match self.purpose {
             Purpose::Fill => return core.start_serving(&self.range, &self.lost),
             Purpose::Inherit(offer) => {

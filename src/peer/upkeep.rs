@@ -24,6 +24,8 @@ pub(super) struct Upkeep {
     ownerless_rounds: u64,
     /// The horizon when tombstones were last collected, in eighths of their lifetime.
     collected: u64,
+    /// How far that has got, if it is not finished.
+    collecting: Option<Key>,
 }
 
 impl Upkeep {
@@ -66,9 +68,12 @@ impl Upkeep {
         let step = grace / 8;
         let eighths = core.lineage.horizon / step;
         if std::mem::replace(&mut self.collected, eighths) != eighths {
-            core.store.collect_tombstones(|key, stamp| stamp < eighths * step && !core.lost.contains(key));
+            self.collecting.get_or_insert_default();
             core.unsaved = true;
         }
+        let expired = |key: &Key, stamp| stamp < eighths * step && !core.lost.contains(key);
+        self.collecting =
+            self.collecting.take().and_then(|from| core.store.collect_tombstones(&from, expired));
     }
 
     /// Peers that all wait to join would wait for ever, so one of them takes the whole key space.

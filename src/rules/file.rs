@@ -12,7 +12,7 @@ use super::settings::{CHOICES, SETTINGS};
 use super::{ActionSpec, Catalog, Compiled, Domain, EventId, Rule, RuleError, Settings, nearest, unknown};
 
 /// The longest rule file, in bytes.
-pub const MAX_FILE_LEN: usize = 1 << 20;
+pub(super) const MAX_FILE_LEN: usize = 1 << 20;
 
 const TOP_KEYS: [&str; 7] = ["description", "keys", "load", "merging", "params", "define", "rule"];
 const RULE_KEYS: [&str; 4] = ["on", "if", "do", "with"];

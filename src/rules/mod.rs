@@ -23,7 +23,7 @@ pub use catalog::{ActionSpec, Catalog};
 pub(crate) use catalog::{Domain, EventId};
 pub use error::RuleError;
 pub(crate) use error::{nearest, unknown};
-pub use file::MAX_FILE_LEN;
+use file::MAX_FILE_LEN;
 pub use plan::Plan;
 pub(crate) use plan::{Addressee, Assignment, Step};
 pub(crate) use scene::{Group, Memory, Occasion, Random, Survey};

@@ -23,6 +23,8 @@ use memory::Memory;
 const SEGMENT_ENTRIES: u64 = 256;
 /// A small store can afford finer segments, which make digests cheaper.
 const FINEST_SEGMENT: u64 = 32;
+/// The most records that one step passes over, lest a sea of tombstones make queries wait.
+const MAX_SKIPPED: u64 = 16_384;
 const SEGMENT_BYTES: u64 = 1 << 20;
 
 /// How much one read may return. The first entry is returned whatever its size.
@@ -124,10 +126,20 @@ impl Store {
         rest
     }
 
-    /// Removes the tombstones that `expired` picks.
-    pub(crate) fn collect_tombstones(&mut self, expired: impl Fn(&Key, Stamp) -> bool) {
-        let mut doomed = Vec::new();
-        for at in (0..self.segments.len()).filter(|&at| self.segments[at].summary.tombstones > 0) {
+    /// Removes the tombstones that `expired` picks, from `start` on. Returns where to go on, if it
+    /// stopped early.
+    pub(crate) fn collect_tombstones(
+        &mut self,
+        start: &Key,
+        expired: impl Fn(&Key, Stamp) -> bool,
+    ) -> Option<Key> {
+        let (mut doomed, mut read) = (Vec::new(), 0);
+        let mut segments = (self.segment_of(start)..self.segments.len())
+            .filter(|&at| self.segments[at].summary.tombstones > 0);
+        while read < MAX_SKIPPED
+            && let Some(at) = segments.next()
+        {
+            read += self.segments[at].summary.entries();
             self.scan(&self.segment_range(at), |key, record| {
                 if record.value.is_none() && expired(key, record.stamp) {
                     doomed.push((key.clone(), Summary::of(key, record)));
@@ -135,7 +147,9 @@ impl Store {
                 true
             });
         }
+        let next = segments.next().map(|at| self.segments[at].start.clone());
         self.remove_all(doomed);
+        next
     }
 
     /// Shows `visit` the records of `range` in key order, for as long as it returns true.
@@ -145,17 +159,19 @@ impl Store {
         });
     }
 
-    /// The first entries of `range` that `wanted` picks, and the key to go on from if it has more.
+    /// The first entries of `range` that `wanted` picks, and the key to go on from if it may have more.
     pub(crate) fn page(
         &self,
         range: &Range,
         budget: Budget,
         mut wanted: impl FnMut(&Key, &Record) -> bool,
     ) -> (Vec<Entry>, Option<Key>) {
-        let (mut entries, mut bytes, mut next) = (Vec::new(), 0, None);
+        let (mut entries, mut bytes, mut skipped, mut next) = (Vec::new(), 0, 0, None);
         self.scan(range, |key, record| {
             if !wanted(key, record) {
-                return true;
+                skipped += 1;
+                next = (skipped > MAX_SKIPPED).then(|| key.clone());
+                return next.is_none();
             }
             bytes += record.size(key);
             if !entries.is_empty() && (entries.len() >= budget.entries || bytes > budget.bytes) {
@@ -320,11 +336,31 @@ mod tests {
             store.align(std::slice::from_ref(&range));
             assert_eq!(store.summary(&range), summary);
             assert_eq!(store.discard(&range, 400).is_none(), summary.entries() <= 400);
-            store.collect_tombstones(|_, stamp| stamp < 100);
+            store.collect_tombstones(&Key::default(), |_, stamp| stamp < 100);
         }
         assert!(store.segments.len() > 3);
         let total = store.total();
         assert_eq!(Store::open(store.backend).total(), total);
+    }
+
+    #[test]
+    fn a_sea_of_tombstones_is_crossed_and_collected_in_steps() {
+        let mut store = Store::in_memory();
+        for nth in 0..=40_000u32 {
+            let record = Record { stamp: 1, value: (nth == 40_000).then(|| "last".into()) };
+            store.merge(&Entry { key: nth.to_be_bytes().into(), record });
+        }
+        let (budget, start) = (Budget { entries: 1, bytes: 1 }, Some(Key::default()));
+        let page = |from: &Key| {
+            store.page(&Range::starting_at(from.clone()), budget, |_, record| record.value.is_some())
+        };
+        let found = std::iter::successors(start.clone(), |from| page(from).1).map(|from| page(&from).0.len());
+        assert_eq!(found.collect::<Vec<_>>(), [0, 0, 1]);
+        assert_eq!(
+            std::iter::successors(start, |from| store.collect_tombstones(from, |_, _| true)).count(),
+            3
+        );
+        assert_eq!(store.total().entries(), 1);
     }
 
     #[test]

@@ -7,7 +7,7 @@ use clap::Args;
 
 use super::remote::{Remote, Target};
 use crate::cli::Failure;
-use crate::cli::setup::named;
+use crate::cli::setup::{is_padded, named, note_padded_keys};
 use crate::cli::style::{count, spinner};
 use crate::input::Encoding;
 use crate::input::pairs::{Format, Layout, read_pairs};
@@ -67,10 +67,11 @@ pub(super) fn run(args: &ImportArgs, out: &mut impl Write) -> Result<(), Failure
     let mut import = Import::default();
     let rows = read_pairs(&args.file, &layout).map_err(|error| refuse(error, import.extent()))?;
     let (mut remote, progress, mut keyless) = (args.target.connect()?, spinner(), Vec::new());
-    let mut left_out = 0;
+    let (mut left_out, mut padded) = (0, 0);
     for row in rows {
         match row {
             Ok((line, Some(key), value)) => {
+                padded += usize::from(is_padded(&key));
                 import.bytes += key.len() + value.len();
                 import.batch.push((line, key, value));
             }
@@ -97,7 +98,8 @@ pub(super) fn run(args: &ImportArgs, out: &mut impl Write) -> Result<(), Failure
             keyless.join(", ")
         );
     }
-    Ok(writeln!(out, "Stored {} rows.", count(import.stored))?)
+    note_padded_keys(&args.file, padded);
+    Ok(writeln!(out, "Stored {}.", rows_in_words(import.stored))?)
 }
 
 impl Import {
@@ -122,10 +124,14 @@ impl Import {
         match self.stored {
             0 => "Nothing was stored.".to_owned(),
             stored => format!(
-                "The {} rows up to line {} were stored, and nothing after them. Importing the mended file is safe.",
-                count(stored),
+                "Stored {} up to line {}, and nothing after. Importing the mended file is safe.",
+                rows_in_words(stored),
                 self.last_line
             ),
         }
     }
+}
+
+fn rows_in_words(rows: usize) -> String {
+    format!("{} row{}", count(rows), if rows == 1 { "" } else { "s" })
 }

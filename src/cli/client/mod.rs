@@ -68,7 +68,7 @@ pub(super) enum ClientCommand {
     },
     /// Store the rows of a CSV, TSV or JSON Lines file, or a list of keys
     Import(import::ImportArgs),
-    /// Write every key and value to a file, in key order
+    /// Write every key and value to a file, in key order unless the rules hash them
     Export(export::ExportArgs),
     /// Show a node and the cluster as it sees it
     Status {

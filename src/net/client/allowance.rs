@@ -11,7 +11,7 @@ use crate::net::port::within;
 
 pub(super) const SMALL: usize = 256 << 10;
 pub(super) const LARGE_AT_ONCE: usize = 8;
-const WAIT: Duration = Duration::from_secs(30);
+const WAIT: Duration = Duration::from_secs(20);
 
 pub(super) struct Allowance {
     places: Arc<Semaphore>,
@@ -25,6 +25,14 @@ impl Allowance {
 
     pub(super) fn covers(&self, bytes: usize) -> bool {
         bytes <= SMALL || self.held.borrow().is_some()
+    }
+
+    /// Returns whether there is room for `bytes` without waiting.
+    pub(super) fn extend_now(&self, bytes: usize) -> bool {
+        if !self.covers(bytes) {
+            self.held.replace(self.places.clone().try_acquire_owned().ok());
+        }
+        self.covers(bytes)
     }
 
     /// Waits its turn, if `bytes` is a lot.

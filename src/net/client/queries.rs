@@ -3,6 +3,7 @@
 use std::cell::RefCell;
 use std::collections::{BTreeMap, BTreeSet};
 
+use futures_util::future::{join_all, try_join_all};
 use futures_util::{StreamExt, TryStreamExt, stream};
 use serde::Serialize;
 
@@ -30,7 +31,27 @@ pub(super) struct Queries {
 }
 
 impl Queries {
-    pub(super) async fn answer(&self, query: Query, allowance: &Allowance) -> Reply {
+    /// Answers queries that may run in any order.
+    pub(super) async fn answer_all(&self, batch: Vec<Query>, allowance: &Allowance) -> Vec<Reply> {
+        let key_read = |query: &Query| if let Query::Get(key) = query { Some(key.clone()) } else { None };
+        let reads: Vec<(usize, Key)> =
+            batch.iter().enumerate().filter_map(|(at, query)| Some((at, key_read(query)?))).collect();
+        let mut replies = join_all(batch.into_iter().map(|query| self.answer(query, allowance))).await;
+        let size =
+            replies.iter().map(|reply| if let Reply::Bulk(value) = reply { value.len() } else { 0 }).sum();
+        if !allowance.extend_now(size) {
+            // Large values are not kept during the wait for room, but read again.
+            reads.iter().for_each(|&(at, _)| replies[at] = QueryError::Busy.into());
+            if allowance.extend_to(size).await.is_ok() {
+                for (at, key) in reads {
+                    replies[at] = self.answer(Query::Get(key), allowance).await;
+                }
+            }
+        }
+        replies
+    }
+
+    async fn answer(&self, query: Query, allowance: &Allowance) -> Reply {
         let answer = async {
             let handle = &self.handle;
             Ok(match query {
@@ -65,7 +86,10 @@ impl Queries {
                 Query::Range { start, end, limit } => {
                     self.range(Range::new(start, end), limit, allowance).await?
                 }
-                Query::Page { from, end } => self.page(from, end).await?,
+                Query::Page { from, end } => {
+                    make_room(MAX_REPLY_LEN, allowance, "").await?;
+                    self.page(from, end).await?
+                }
                 Query::Info => self.info().await?,
                 Query::Status => json(self.console.status().await)?,
                 Query::Cluster => json(self.console.cluster().await)?,
@@ -76,12 +100,13 @@ impl Queries {
     }
 
     async fn get_many(&self, keys: Vec<Key>, allowance: &Allowance) -> Result<Reply, Reply> {
-        let mut values = stream::iter(keys).map(|key| self.handle.get(key)).buffered(CONCURRENT_READS);
         let (mut replies, mut size) = (Vec::new(), 0);
-        while let Some(value) = values.try_next().await? {
-            size += value.as_ref().map_or(0, |value| value.len());
+        // No read is under way during the wait for room, or it would keep its turn from other clients.
+        for keys in keys.chunks(CONCURRENT_READS) {
+            let values = try_join_all(keys.iter().map(|key| self.handle.get(key.clone()))).await?;
+            size += values.iter().flatten().map(|value| value.len()).sum::<usize>();
             make_room(size, allowance, "ask for fewer keys").await?;
-            replies.push(value.into());
+            replies.extend(values.into_iter().map(Reply::from));
         }
         Ok(Reply::Array(replies))
     }

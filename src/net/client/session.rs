@@ -1,7 +1,6 @@
 //! One client's conversation: who it is, and its requests in order.
 
 use bytes::BytesMut;
-use futures_util::future::join_all;
 
 use super::allowance::Allowance;
 use super::command::{Command, Query};
@@ -55,9 +54,8 @@ impl<'a> Session<'a> {
         match command {
             Command::Data(query) if self.is_admitted && !self.in_multi => {
                 let batch = self.with_independent(query, input);
-                let replies =
-                    join_all(batch.into_iter().map(|query| self.queries.answer(query, &self.allowance)));
-                replies.await.iter().for_each(|reply| reply.write(self.version, output));
+                let replies = self.queries.answer_all(batch, &self.allowance).await;
+                replies.iter().for_each(|reply| reply.write(self.version, output));
             }
             other => self.converse(other, !input.is_empty()).write(self.version, output),
         }
@@ -134,9 +132,11 @@ impl<'a> Session<'a> {
             Command::Data(_) => Reply::error(
                 "not done, since it follows a MULTI, which is not supported; send DISCARD to go on",
             ),
-            Command::EndMulti => {
-                self.in_multi = false;
+            Command::EndMulti if std::mem::take(&mut self.in_multi) => {
                 Reply::error("pgrid has no transactions; nothing was done")
+            }
+            Command::EndMulti => {
+                Reply::error("pgrid has no transactions; each command since MULTI was run by itself")
             }
         };
         self.attempts += usize::from(!self.is_admitted);

@@ -23,7 +23,7 @@ const RECENT_FIRINGS: usize = 32;
 
 pub(super) type NodeActor = PeerActor<Networked>;
 
-/// A node only ever goes down this list.
+/// A node goes down this list, unless a leave is called off.
 #[derive(Clone, Debug, PartialEq)]
 pub(super) enum Phase {
     CatchingUp,
@@ -145,7 +145,7 @@ impl Networked {
     fn follow_phase(&mut self, peer: &Core) {
         let next = match *self.phase.borrow() {
             Phase::CatchingUp | Phase::Ready if peer.card.leaving => Phase::Leaving,
-            Phase::CatchingUp if peer.has_caught_up() => Phase::Ready,
+            Phase::CatchingUp | Phase::Leaving if !peer.card.leaving && peer.has_caught_up() => Phase::Ready,
             _ => return,
         };
         tracing::info!(peer = peer.id.0, "{}", if next == Phase::Ready { "ready" } else { "leaving" });
@@ -159,6 +159,7 @@ impl Networked {
                 "the disk has failed, so this node serves nothing until it is restarted: {fault}"
             );
             self.desk.close(QueryError::Storage(fault.clone()));
+            self.mesh.is_deaf.set(true);
             self.phase.send_replace(Phase::Failed(format!("the disk has failed: {fault}")));
         }
     }

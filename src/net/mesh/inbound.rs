@@ -64,6 +64,7 @@ impl Mesh {
                 Ok(Frame::Peer(envelope)) if envelope.from != caller => {
                     return Err(wire::refusal("it spoke for another peer"));
                 }
+                Ok(Frame::Peer(_)) if self.is_deaf.get() => {}
                 Ok(frame) => (self.deliver)(Arrival::Frame(caller, frame, room)),
                 Err(_) => {
                     self.complain(format!("dropped a frame from peer {caller} that this release cannot read"))

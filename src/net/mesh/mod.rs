@@ -47,6 +47,8 @@ pub(super) struct Mesh {
     pub book: RefCell<Book>,
     /// Bytes of frames, sent and received.
     pub bytes: [Cell<u64>; 2],
+    /// The peer can store nothing more, so its messages are dropped.
+    pub is_deaf: Cell<bool>,
     own: RefCell<Listing>,
     terms: Terms,
     tls: PeerTls,
@@ -71,6 +73,7 @@ impl Mesh {
         let mesh = Rc::new(Self {
             book: RefCell::new(book),
             bytes: Default::default(),
+            is_deaf: Cell::new(false),
             own: RefCell::new(own.clone()),
             terms,
             tls,

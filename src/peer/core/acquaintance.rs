@@ -27,6 +27,9 @@ impl Core {
         self.contacts.top_up(from);
 
         let absorbs = self.rules.settings().merging == Merging::Absorb;
+        if std::mem::take(&mut self.is_hermit) && ![Origin::NONE, self.lineage.origin].contains(&origin) {
+            self.lineage.origin = Origin::NONE;
+        }
         if origin > self.lineage.origin {
             return if absorbs && origin != Origin::NONE { Standing::Foreign } else { Standing::Current };
         }
@@ -168,7 +171,7 @@ impl Core {
         (self.group, self.unsaved) = (None, true);
         if card.leaving && self.card.range().is_some_and(Range::is_all) {
             // The overlay was shrunk on purpose, so those who remain may go on writing.
-            self.peak = self.peak.min(1 + self.mates.cards().len());
+            self.peak -= usize::from(self.peak > 1 + self.mates.cards().len());
         }
     }
 }

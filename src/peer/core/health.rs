@@ -11,7 +11,8 @@ impl Core {
         let passes_on = self.rules.settings().replicas == 1 && !self.table.all().is_empty();
         let has_role = self.filling.is_empty() && (!self.card.ranges.is_empty() || passes_on);
         let joined = self.lineage.origin != Origin::NONE && !self.lineage.stale;
-        joined && has_role && self.recovery.is_none() && 1 + self.answering_replicas().len() >= self.quorum()
+        let is_current = self.recovery.is_none() && !(self.is_unchecked && self.replicas().next().is_some());
+        joined && has_role && is_current && 1 + self.answering_replicas().len() >= self.quorum()
     }
 
     pub(crate) fn answering_replicas(&self) -> Vec<PeerId> {

@@ -70,8 +70,10 @@ impl Core {
         self.table.clear();
     }
 
-    pub(in crate::peer) fn begin_leaving(&mut self) {
-        self.publish(Card { leaving: true, ..Card::clone(&self.card) }, Vec::new());
+    pub(in crate::peer) fn set_leaving(&mut self, leaving: bool) {
+        if self.card.leaving != leaving {
+            self.publish(Card { leaving, ..Card::clone(&self.card) }, Vec::new());
+        }
     }
 
     pub(in crate::peer) fn is_empty_handed(&self) -> bool {

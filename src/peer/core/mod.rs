@@ -10,7 +10,7 @@ use super::average::Average;
 use super::clock::Clock;
 use super::contacts::Contacts;
 use super::detector::Detector;
-use super::lineage::Lineage;
+use super::lineage::{Lineage, Origin};
 use super::mates::Mates;
 use super::message::{Id, Message};
 use super::{Effect, Envelope, Micros};
@@ -39,6 +39,8 @@ pub(crate) struct Core {
     pub(super) has_leftovers: bool,
     /// After a restart: since when, and the mates that we have caught up with.
     pub(super) recovery: Option<(Micros, Vec<PeerId>)>,
+    /// No mate answered after the restart, and our keys have not been compared with one's since.
+    pub(super) is_unchecked: bool,
     /// The proposal that we wait for the outcome of, and since when.
     pub(super) promise: Option<(PeerId, Id, Micros)>,
     /// The most replicas that the overlay is known to have had.
@@ -46,6 +48,9 @@ pub(crate) struct Core {
     pub(super) calm_since: Micros,
     pub(super) last_write: Micros,
     pub(super) lineage: Lineage,
+    /// Restarted after only ever running alone. It joins the first overlay that it meets, where its
+    /// age might otherwise have it absorb a whole cluster.
+    pub(super) is_hermit: bool,
 
     pub(super) mates: Mates,
     pub(super) contacts: Contacts,
@@ -164,6 +169,7 @@ impl Core {
             return self.loopback.push(message);
         }
         let Lineage { origin, horizon, .. } = self.lineage;
+        let origin = if self.is_hermit { Origin::NONE } else { origin };
         let envelope = Envelope { from: self.id, clock: self.clock.shared(), origin, horizon, message };
         self.effects.push(Effect::Send(to, envelope));
     }

@@ -28,6 +28,19 @@ fn any_keys_end_balanced_and_stay_put() {
 }
 
 #[test]
+fn a_few_peers_share_keys_that_all_land_in_one_range_even_while_more_arrive() {
+    let keys = paths(6000).keys(1);
+    for (peers, seed) in [6, 9, 12].into_iter().flat_map(|peers| (0..4).map(move |seed| (peers, seed))) {
+        let mut run = Run::new(World::new(Rules::default(), seed, 1), keys.to_vec());
+        run.deal(peers, Vec::new());
+        run.settle(200);
+        run.write(&keys, true, 20);
+        assert!(run.report().load.min > 0, "{peers} peers, seed {seed}");
+        assert!(run.settle(500) && run.report().load.imbalance() <= 1.5, "{peers} peers, seed {seed}");
+    }
+}
+
+#[test]
 fn loads_follow_capacities() {
     let outcome =
         Simulation::new(Rules::default()).peers(96).capacities(vec![1.0, 2.0]).loss(0.05).run().unwrap();
