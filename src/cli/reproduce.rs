@@ -25,7 +25,7 @@ pub(super) struct ReproduceArgs {
     /// One experiment of that paper, such as table-2, lemma-1, V-B or 5.2
     #[arg(long, value_name = "NAME", requires = "paper")]
     only: Option<String>,
-    /// Use the papers' sizes, which takes about an hour on two cores
+    /// Use the papers' sizes, which takes hours on two cores
     #[arg(long)]
     full: bool,
     /// The same seed gives the same result

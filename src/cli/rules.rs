@@ -71,6 +71,10 @@ pub(super) fn warn_of_idle_rules(rules: &Rules, runs: &[Report]) {
         .map(String::as_str)
         .collect();
     if !never.is_empty() && Rules::built_in_names().all(|name| name != rules.name()) {
-        eprintln!("warning: {}: never fired: {}", rules.name(), never.join("; "));
+        eprintln!(
+            "warning: {}: never fired, as is usual for rules that mend faults:\n  {}",
+            rules.name(),
+            never.join("\n  ")
+        );
     }
 }

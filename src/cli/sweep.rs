@@ -54,9 +54,10 @@ pub(super) fn run(args: SweepArgs) -> Result<(), Failure> {
     let (total, runs) = (ours.len(), directory.lacking(ours));
     if runs.len() < total {
         eprintln!(
-            "{} of {total} runs are already in {}, and are kept.",
+            "{} of {total} runs are already in {}, and are kept. Running the other {}.",
             total - runs.len(),
-            args.out.display()
+            args.out.display(),
+            runs.len()
         );
     }
     let progress = progress_bar(runs.len(), "runs");
@@ -85,7 +86,7 @@ pub(super) fn run(args: SweepArgs) -> Result<(), Failure> {
         )?;
         writeln!(
             out,
-            "The last shard to finish there writes the tables. For shards in other directories, use --merge."
+            "The last shard to finish there writes the tables and any report. For shards in other directories, use --merge."
         )?;
     }
     match directory.lacking(runs.into_iter()).len() {

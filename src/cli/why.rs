@@ -35,9 +35,9 @@ pub(super) fn print_route(outcome: &mut Outcome, key: &Key, out: &mut impl Write
                 format!("{start}..{}", end.unwrap_or_default())
             };
             let why = if range.contains(&position) {
-                "holds the key".to_owned()
+                "is where the key belongs".to_owned()
             } else {
-                format!("starts with {bits} of its bits")
+                format!("shares {bits} leading bits with the key")
             };
             format!("owns {shown}, which {why}")
         });

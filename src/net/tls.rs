@@ -85,8 +85,8 @@ pub(super) fn explain(error: std::io::Error) -> std::io::Error {
             rustls::Error::InvalidCertificate(_)
             | rustls::Error::AlertReceived(_)
             | rustls::Error::NoCertificatesPresented,
-        ) => super::wire::refusal("it has another secret, so it is of another cluster"),
-        Some(other) => super::wire::refusal(format!("it is not a pgrid peer ({other})")),
+        ) => super::wire::refusal("it has another secret, or only one of the two has any"),
+        Some(other) => super::wire::refusal(format!("it is not a pgrid peer's --listen port ({other})")),
         None => error,
     }
 }

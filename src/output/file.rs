@@ -30,8 +30,13 @@ impl WholeFile {
             path.metadata().ok().map(|existing| file.set_permissions(existing.permissions())).transpose()?;
             io::Result::Ok(Self { file: BufWriter::new(file), draft: Some((draft, path.to_owned())) })
         };
-        create()
-            .map_err(|error| io::Error::other(format!("cannot write {}: {}", path.display(), error.kind())))
+        create().map_err(|error| {
+            let reason = match error.kind() {
+                io::ErrorKind::NotFound => "its directory does not exist".to_owned(),
+                kind => kind.to_string(),
+            };
+            io::Error::other(format!("cannot write {}: {reason}", path.display()))
+        })
     }
 
     pub(crate) fn write(path: &Path, content: impl AsRef<[u8]>) -> io::Result<()> {

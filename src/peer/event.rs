@@ -111,7 +111,7 @@ pub enum QueryError {
     #[error("no owner of the key answered in time")]
     Unavailable,
     /// Too few replicas answered. The write may or may not take effect.
-    #[error("too few replicas answered to acknowledge the write")]
+    #[error("too few replicas answered to acknowledge the write, which may still take effect")]
     NoQuorum,
     /// Too many requests are in flight. Nothing was done; try again.
     #[error("too many requests are in flight")]

@@ -40,6 +40,9 @@ pub(crate) fn rephrase(message: &str) -> String {
         ("f64", "a number"),
         ("a sequence", "a list"),
     ];
+    if message.ends_with("map, expected a sequence") {
+        return "expected a list; a list of tables has double brackets, as in [[timeline]]".to_owned();
+    }
     let in_words = || {
         types.iter().fold(message.to_owned(), |text, (name, words)| {
             text.replace(&format!("expected {name}"), &format!("expected {words}"))

@@ -84,7 +84,7 @@ impl Incident {
             | Self::Churn { rate: share, .. }
                 if !(0.0..1.0).contains(&share) =>
             {
-                Err(format!("a share of the peers must be from 0 to below 1, not {share}"))
+                Err(format!("{}: a share of the peers must be from 0 to below 1, not {share}", self.name()))
             }
             Self::Restart { rounds, .. } | Self::Partition { rounds, .. } | Self::Churn { rounds, .. } => {
                 super::within("rounds", rounds as usize, 0, super::MAX_ROUNDS)

@@ -194,6 +194,13 @@ mod tests {
     }
 
     #[test]
+    fn records_are_stored_as_format_1_has_them() {
+        let [value, tombstone] = [Some("v".into()), None].map(|value| encode(&Record { stamp: 258, value }));
+        assert_eq!((&*value, &*tombstone), (&b"\0\0\0\0\0\0\x01\x02\x01v"[..], &b"\0\0\0\0\0\0\x01\x02"[..]));
+        assert_eq!(&*place(&"k".into()), b"rk");
+    }
+
+    #[test]
     fn reads_see_every_layer_and_a_restart_sees_what_was_committed() {
         let directory = tempfile::tempdir().unwrap();
         let mut disk = Disk::open(directory.path(), 1 << 20).unwrap();

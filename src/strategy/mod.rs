@@ -79,7 +79,10 @@ impl Rules {
         let path = name_or_path.as_ref();
         let name = path.to_string_lossy();
         let looks_like_a_path = name.contains(['/', '\\', '.']) || path.is_file();
-        if !looks_like_a_path || Self::built_in_names().any(|known| known == name) {
+        let is_built_in = Self::built_in_names().any(|known| known == name);
+        if !looks_like_a_path && !is_built_in && path.with_extension("toml").is_file() {
+            return Err(RuleError::new(unknown("rule set", &name, [format!("{name}.toml").as_str()])));
+        } else if !looks_like_a_path || is_built_in {
             return Self::built_in(&name);
         }
         Self::parse(&name, &read_text(path)?, &Catalog::standard())

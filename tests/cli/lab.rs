@@ -86,7 +86,7 @@ fn an_experiment_is_checked_whole_before_anything_runs() {
         ("keys.txt", "none.txt", "e.toml:6:8: none.txt"),
         ("alpha", "alpah", "e.toml:8:1: unknown parameter or setting `alpah`; did you mean `alpha`?"),
         ("1.0]", "1.5]", "e.toml:8:15: cannot set `alpha`: `alpha` is out of range"),
-        ("0.2]", "1.2]", "e.toml:9:21: a share of the peers must be"),
+        ("0.2]", "1.2]", "e.toml:9:21: crash: a share of the peers must be"),
         ("\"crash\"", "\"crush\"", "e.toml:10:1: unknown value `crush`; did you mean `crash`?"),
         ("= 3", "= 999999999999", "e.toml:2:9: `seeds` must be"),
     ];
@@ -148,9 +148,9 @@ fn tracing_explains_a_run_without_changing_it() {
         "): its condition is false",
         "saw alpha = 0.1, delta_max = 50, union_load = ",
         "now owns [",
-        "which holds the key\n  Found",
+        "which is where the key belongs\n  Found",
     ];
-    for said in expected.into_iter().chain(["warning: =mine.toml: never fired: ", "(coverPath, line "]) {
+    for said in expected.into_iter().chain(["warning: =mine.toml: never fired", "(coverPath, line "]) {
         assert!(trace.contains(said), "{said}");
     }
     assert_eq!(shell.read("r.html").matches("<svg").count(), 8);

@@ -120,9 +120,7 @@ fn a_bad_row_is_reported_with_its_line_and_what_was_stored() {
         (long.as_bytes(), "limit"),
     ] {
         grid.write("rows.csv", [b"key,value\n", rows.as_bytes(), bad, b"\nlater,v\n"].concat());
-        for said in
-            ["rows.csv:1502: ", problem, "Stored 1,500 rows up to line 1501, and nothing after"]
-        {
+        for said in ["rows.csv:1502: ", problem, "Stored 1,500 rows up to line 1501, and nothing after"] {
             grid.fails(&format!("import rows.csv --node {}", node.client), 2, said);
         }
         assert_eq!(node.keys(), 1500);

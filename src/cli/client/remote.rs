@@ -7,12 +7,14 @@ use clap::Args;
 use redis::{Client, Cmd, Connection, FromRedisValue, RedisError, TlsCertificates};
 
 use crate::cli::Failure;
-use crate::cli::node::settings::read_password;
+use crate::cli::node::settings::{CLIENT_PORT, read_password};
 
 const CONNECT_TIME: Duration = Duration::from_secs(5);
 /// Longer than a node takes to give up on a query.
 const ANSWER_TIME: Duration = Duration::from_secs(120);
 const ATTEMPTS: usize = 3;
+const WRONG_PORT: &str =
+    "something else answers there. Give the node's --client address, and --tls only if it has a certificate";
 
 #[derive(Args)]
 #[command(next_help_heading = "Connection")]
@@ -42,29 +44,45 @@ pub(super) struct Remote {
 impl Target {
     pub(super) fn connect(&self) -> Result<Remote, Failure> {
         let scheme = if self.tls || self.tls_ca.is_some() { "rediss" } else { "redis" };
-        let url = format!("{scheme}://{}", self.node);
+        let address = with_port(&self.node).ok_or_else(|| {
+            Failure::usage(format!(
+                "cannot use --node {:?}: it should be HOST or HOST:PORT, as in 127.0.0.1:{CLIENT_PORT}",
+                self.node
+            ))
+        })?;
+        let url = format!("{scheme}://{address}");
         let read = |path: &PathBuf| crate::rules::read_text(path).map(String::into_bytes);
         let client = match self.tls_ca.as_ref().map(read).transpose()? {
             None => Client::open(url),
             root_cert => Client::build_with_tls(url, TlsCertificates { client_tls: None, root_cert }),
         };
-        let client = client.ok().filter(|_| !self.node.contains('/'));
-        let client = client.ok_or_else(|| {
-            Failure::usage(format!(
-                "cannot use --node {:?}: it should be HOST:PORT, and any --tls-ca PEM",
-                self.node
-            ))
+        let client = client.map_err(|error| {
+            Failure::usage(format!("cannot use --node {address:?}, or --tls-ca: {error}"))
         })?;
-        let unreachable =
-            |error| Failure::other(format!("cannot reach a node's client port at {}: {error}", self.node));
+        let unreachable = |error: RedisError| {
+            let is_garbled =
+                error.kind() == redis::ErrorKind::Parse || error.to_string().contains("corrupt message");
+            let reason = if is_garbled { WRONG_PORT.to_owned() } else { error.to_string() };
+            Failure::other(format!("cannot reach a node's client port at {address}: {reason}"))
+        };
         let connection = client.get_connection_with_timeout(CONNECT_TIME).map_err(unreachable)?;
-        let mut remote = Remote { connection, address: self.node.clone() };
+        let mut remote = Remote { connection, address };
         remote.wait_at_most(Some(ANSWER_TIME))?;
         if let Some(password) = read_password(self.password.clone(), self.password_file.as_deref())? {
             remote.ask::<()>(redis::cmd("AUTH").arg(password))?;
         }
         Ok(remote)
     }
+}
+
+/// `None` for what names no host. A bare port would be read as an IP address.
+fn with_port(node: &str) -> Option<String> {
+    let (host, port) = match node.rsplit_once(':').filter(|_| !node.ends_with(']')) {
+        Some((host, port)) => (host, port.parse().ok()?),
+        None => (node, CLIENT_PORT),
+    };
+    let is_host = !host.contains(['/', '@', '?', '#']) && !host.bytes().all(|byte| byte.is_ascii_digit());
+    is_host.then(|| format!("{host}:{port}"))
 }
 
 impl Remote {
@@ -101,4 +119,13 @@ impl Remote {
             )),
         }
     }
+}
+
+#[test]
+fn an_address_needs_a_host_and_may_leave_out_the_port() {
+    let given = ["db1", "db1:1", "[::1]", "[::1]:1"].map(|node| with_port(node).unwrap());
+    assert_eq!(given, ["db1:7379", "db1:1", "[::1]:7379", "[::1]:1"]);
+    assert!(
+        ["7379", ":7379", "", "db1:x", "redis://db1:1"].into_iter().all(|node| with_port(node).is_none())
+    );
 }

@@ -49,6 +49,9 @@ pub(super) fn keygen(path: Option<&Path>) -> Result<(), Failure> {
         created.map_err(|error| Failure::usage(format!("cannot create {}: {error}", path.display())))?;
     file.write_all(&line)?;
     file.sync_all()?;
-    eprintln!("Wrote {0}. Copy it to every node, and give each --secret-file {0}.", path.display());
+    eprintln!(
+        "Wrote {}. Copy it to every node, as its --secret-file or else its --password-file.",
+        path.display()
+    );
     Ok(())
 }

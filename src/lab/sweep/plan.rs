@@ -144,7 +144,14 @@ impl<'a> Reader<'a> {
 
     fn draft(&self) -> Result<Draft, RuleError> {
         for event in &self.file.timeline {
-            experiment::incident(event.get_ref()).map_err(|message| self.error(event, message))?;
+            experiment::incident(event.get_ref()).map_err(|message| {
+                // The event's span is its header. A word that the message quotes is on the faulty line.
+                let rest = self.text.get(event.span().end..).and_then(|rest| rest.split("\n[").next());
+                let quoted = message.split('`').nth(1).filter(|_| message.starts_with("unknown"));
+                let at = rest.zip(quoted).and_then(|(rest, word)| rest.find(word));
+                let at = at.map_or(event.span().start, |at| event.span().end + at);
+                self.error(&Spanned::new(at..at, ()), message)
+            })?;
         }
         let timeline = self.file.timeline.iter().map(|event| event.get_ref().clone()).collect();
         let mut draft = Draft {
@@ -212,7 +219,10 @@ impl<'a> Reader<'a> {
         for (name, values) in &self.file.grid {
             let list = values.get_ref();
             if variables().all(|known| known != name.get_ref()) {
-                return Err(self.error(name, unknown("parameter or setting", name.get_ref(), variables())));
+                let hint = unknown("parameter or setting", name.get_ref(), variables());
+                return Err(
+                    self.error(name, format!("{hint} None of this file's rule sets or events has it"))
+                );
             } else if list.is_empty()
                 || list.len() > 1000
                 || (1..list.len()).any(|at| list[..at].contains(&list[at]))

@@ -121,11 +121,13 @@ impl NodeActor {
 fn warnings(status: &Status, phase: Phase) -> Vec<String> {
     let &Status { replicas, write_quorum, .. } = status;
     let copies = 1 + status.replica_peers.len();
+    let is_joining = phase == Phase::CatchingUp && status.ranges.is_empty();
     let failure = if let Phase::Failed(why) = phase { Some(why) } else { None };
     let warnings = [
         failure,
         (replicas == 1).then(|| "these rules may keep one copy of a key, which is lost if its node is lost".to_owned()),
-        (write_quorum <= replicas / 2).then(|| {
+        is_joining.then(|| "this node serves nothing until it has joined; its log says whom it cannot reach".to_owned()),
+(write_quorum <= replicas / 2 && !is_joining).then(|| {
             format!("the cluster is too small for a majority of {replicas} replicas, so a write is acknowledged with {write_quorum} copy")
         }),
         (copies < replicas && !status.ranges.is_empty()).then(|| format!("this node's keys are on {copies} of the {replicas} nodes wanted")),
