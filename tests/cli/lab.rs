@@ -87,7 +87,7 @@ fn an_experiment_is_checked_whole_before_anything_runs() {
         ("alpha", "alpah", "e.toml:8:1: unknown parameter or setting `alpah`; did you mean `alpha`?"),
         ("1.0]", "1.5]", "e.toml:8:15: cannot set `alpha`: `alpha` is out of range"),
         ("0.2]", "1.2]", "e.toml:9:21: crash: a share of the peers must be"),
-        ("\"crash\"", "\"crush\"", "e.toml:10:1: unknown value `crush`; did you mean `crash`?"),
+        ("\"crash\"", "\"crush\"", "e.toml:11:10: unknown value `crush`; did you mean `crash`?"),
         ("= 3", "= 999999999999", "e.toml:2:9: `seeds` must be"),
     ];
     for (right, wrong, message) in cases {
