@@ -7,7 +7,7 @@ use rand::seq::IteratorRandom;
 use super::Core;
 use super::message::{Lookup, Message, Operation, Outcome};
 use crate::key::{Key, Range};
-use crate::routing::{Card, PeerId};
+use crate::routing::{Card, PeerId, Reference};
 use crate::store::Budget;
 
 const MAX_HOPS: u8 = 64;
@@ -35,8 +35,13 @@ pub(super) fn dispatch(core: &mut Core, operation: Operation, careful: bool) {
 pub(super) fn route(core: &mut Core, from: PeerId, mut lookup: Box<Lookup>) -> Option<Box<Lookup>> {
     let key = lookup.operation.key();
     let misled = lookup.via.as_ref().is_some_and(|via| core.card.owned_around(via.start()) != Some(via));
+    let moved =
+        lookup.via.as_ref().filter(|_| misled).and_then(|via| core.forwarding.address_of(via)).cloned();
     if misled {
         core.announce_to(from);
+    }
+    if let Some(address) = &moved {
+        core.send(from, Message::References(vec![address.clone()]));
     }
     let locating = matches!(lookup.operation, Operation::Locate(_));
     let for_owner = locating || matches!(lookup.operation, Operation::Visit(_) | Operation::Note(..));
@@ -50,7 +55,7 @@ pub(super) fn route(core: &mut Core, from: PeerId, mut lookup: Box<Lookup>) -> O
     }
     // Sending it back would only bounce it, unless we have just corrected the sender.
     let avoided = [Some(from).filter(|_| !misled), Some(lookup.origin).filter(|_| locating)];
-    let (next, via) = next_hop(core, key, for_owner, avoided).filter(|_| lookup.hops < MAX_HOPS)?;
+    let (next, via) = next_hop(core, key, for_owner, avoided, moved).filter(|_| lookup.hops < MAX_HOPS)?;
     (lookup.hops, lookup.via) = (lookup.hops + 1, via);
     if lookup.careful {
         core.suspect(next);
@@ -89,14 +94,16 @@ fn page(core: &Core, range: &Range, limit: usize) -> Outcome {
     }
 }
 
+/// `moved` is the new address of the range that the sender was making for.
 fn next_hop(
     core: &mut Core,
     key: &Key,
     owners_only: bool,
     avoided: [Option<PeerId>; 2],
+    moved: Option<Reference>,
 ) -> Option<(PeerId, Option<Range>)> {
     let usable = |peer: PeerId| !avoided.contains(&Some(peer)) && core.detector.trusts(peer);
-    let follow = |reference: &crate::routing::Reference| (reference.peer, Some(reference.range.clone()));
+    let follow = |reference: &Reference| (reference.peer, Some(reference.range.clone()));
     if let Some(owner) = core.table.owner(key, usable, &mut core.rng) {
         return Some(follow(owner));
     }
@@ -109,6 +116,9 @@ fn next_hop(
     }
     if core.card.owned_around(key).is_some() {
         return None;
+    }
+    if let Some(address) = moved.filter(|address| usable(address.peer)) {
+        return Some(follow(&address));
     }
     // Better a suspect, who may only have lost one message, than a step away from the key.
     let closest = core.table.closest(key, |peer| !avoided.contains(&Some(peer)) && !core.is_silent(peer));

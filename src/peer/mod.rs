@@ -26,6 +26,7 @@ mod detector;
 mod encounter;
 mod event;
 mod firing;
+mod forwarding;
 mod lineage;
 mod lookup;
 mod mates;
@@ -189,10 +190,10 @@ impl Peer {
         let core = &mut self.core;
         match message {
             Message::Hello(card) => {
-                core.meet(&card);
+                core.greet(&card);
                 core.announce_to(from);
             }
-            Message::Announce(card) => core.meet(&card),
+            Message::Announce(card) => core.greet(&card),
             Message::Suspect(peer) => core.suspect_mate(peer),
             Message::Goodbye => core.forget(from),
             Message::References(references) => core.learn(references),

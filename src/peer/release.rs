@@ -53,6 +53,7 @@ impl Release {
         let next = next_part(core, &self.cursor).or_else(|| next_part(core, &Key::default()));
         let Some(part) = next else {
             core.has_leftovers = false;
+            core.forwarding.handed_over();
             return;
         };
         if !self.offer(core, &part, Vec::new()) {

@@ -89,6 +89,7 @@ impl Core {
             lineage: Lineage::NONE,
             table: Table::new(Vec::new(), rules.settings().refs_per_level),
             mates: Default::default(),
+            forwarding: Default::default(),
             contacts: Default::default(),
             detector: Default::default(),
             average: Default::default(),

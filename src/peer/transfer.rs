@@ -307,6 +307,7 @@ pub(super) fn serve(core: &mut Core, to: PeerId, pull: Pull) {
             .cloned()
             .collect();
         chunk.references = core.table.seen_from(&range);
+        chunk.references.extend_from_slice(core.forwarding.surroundings());
     }
     let known: &[u64] = match &have {
         Have::Few(prints) => prints,

@@ -60,6 +60,15 @@ impl Core {
         self.file(card, true);
     }
 
+    /// Meets a peer that may take us for its neighbour, and tells it who has our place.
+    pub(in crate::peer) fn greet(&mut self, card: &Arc<Card>) {
+        self.meet(card);
+        let successors = self.forwarding.beside(card);
+        if !successors.is_empty() {
+            self.send(card.id, Message::References(successors));
+        }
+    }
+
     /// Takes another's word of a peer. If it is a new mate, it is asked to confirm.
     pub(in crate::peer) fn hear_of(&mut self, card: &Arc<Card>) {
         let known = self.mates.get(card.id).map(|mate| mate.card.version);
@@ -124,6 +133,7 @@ impl Core {
     pub(in crate::peer) fn forget(&mut self, peer: PeerId) {
         self.table.forget(peer);
         self.contacts.forget(peer);
+        self.forwarding.forget(peer);
         self.detector.clear(peer);
         self.drop_mate(peer);
     }

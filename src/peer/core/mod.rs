@@ -10,6 +10,7 @@ use super::average::Average;
 use super::clock::Clock;
 use super::contacts::Contacts;
 use super::detector::Detector;
+use super::forwarding::Forwarding;
 use super::lineage::{Lineage, Origin};
 use super::mates::Mates;
 use super::message::{Id, Message};
@@ -54,6 +55,7 @@ pub(crate) struct Core {
 
     pub(super) mates: Mates,
     pub(super) contacts: Contacts,
+    pub(super) forwarding: Forwarding,
     pub(super) seeds: Vec<PeerId>,
     pub(super) detector: Detector,
     pub(super) average: Average,

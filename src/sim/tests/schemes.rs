@@ -78,6 +78,17 @@ fn each_way_of_moving_virtual_servers_relieves_overloaded_peers() {
 }
 
 #[test]
+fn neighbours_keep_track_of_each_other_while_many_virtual_servers_move() {
+    let simulation =
+        Simulation::new(rules("virtual-servers")).peers(128).capacities(vec![1.0, 1.0, 1.0, 6.0]);
+    let report =
+        simulation.workload(Workload::generated(Distribution::Uniform, 10_000)).run().unwrap().report;
+    assert_whole(&report);
+    assert!(report.rules_fired["transferServers"] > 500);
+    assert_eq!(report.rules_fired["closeGap"], 0, "no owner died, so every gap was imagined");
+}
+
+#[test]
 fn partitions_follow_enrolment_levels() {
     let simulation = small(rules("partitions").set("p_min", 4).unwrap()).peers(12).loss(0.05);
     let incidents = [
