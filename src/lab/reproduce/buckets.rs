@@ -95,13 +95,12 @@ fn traffic(size: Size) -> Findings {
         (run.world.total.items_moved as f64 / keys.len() as f64, curve)
     });
     let mut found = Findings::default();
-    let regrouping =
-        "each doubling of the threshold moves most keys, in two steps where the paper's cases take one";
+    let haste = "keys arrive faster than one bucket can split, where the paper finishes one operation before the next";
     for ((order, _), pair) in orders.into_iter().zip(results.chunks(2)) {
         for (resizing, (moves, _)) in ["global", "staggered"].into_iter().zip(pair) {
             found
                 .claim(format!("5.2: moves per insert, {order}, {resizing} resizing"), AtMost, 2.0, *moves)
-                .unless(regrouping);
+                .unless(haste);
         }
         // The first tenth is left out: while buckets hold a few keys, one move is a spike.
         let peak = |curve: &[Point]| {
