@@ -26,7 +26,7 @@ impl Forwarding {
             self.addresses.retain(|address| !address.range.overlaps(&reference.range));
             let has_it = |card: &Card| card.owned_around(reference.range.start()) == Some(&reference.range);
             let is_kept = || after.iter().any(|card| card.id == ours.id && has_it(card));
-            // With one range a peer, tables are small and are soon renewed.
+            // Peers with one range each have small tables, which are soon renewed.
             if ours.ranges.len() > 1 && has_it(ours) && !is_kept() {
                 self.surroundings.extend(table.seen_from(&reference.range));
                 self.addresses.push(reference);
