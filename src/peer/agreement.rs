@@ -167,7 +167,7 @@ impl Commit {
 fn apply(core: &mut Core, cards: &[Arc<Card>]) {
     let ours = cards.iter().find(|card| card.id == core.id && !card.owns_the_same_as(&core.card));
     if let Some(ours) = ours {
-        core.forwarding.note(&core.card, &core.table, cards);
+        core.forwarding.note(&core.card, ours, &core.table, cards);
         core.own(ours.ranges.clone(), ours.marks.clone());
     }
     cards.iter().for_each(|card| core.meet(card));

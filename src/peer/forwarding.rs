@@ -20,14 +20,15 @@ pub(super) struct Forwarding {
 }
 
 impl Forwarding {
-    /// Notes what a plan does to the ranges of `ours`. `after` has the new cards of all that it names.
-    pub(super) fn note(&mut self, ours: &Card, table: &Table, after: &[Arc<Card>]) {
-        for reference in after.iter().flat_map(|card| card.references(card.version)) {
+    /// Notes a plan that takes our card from `before` to `after`. `cards` are the new ones of all that it names.
+    pub(super) fn note(&mut self, before: &Card, after: &Card, table: &Table, cards: &[Arc<Card>]) {
+        for reference in cards.iter().flat_map(|card| card.references(card.version)) {
             self.addresses.retain(|address| !address.range.overlaps(&reference.range));
-            let has_it = |card: &Card| card.owned_around(reference.range.start()) == Some(&reference.range);
-            let is_kept = || after.iter().any(|card| card.id == ours.id && has_it(card));
             // Peers with one range each have small tables, which are soon renewed.
-            if ours.ranges.len() > 1 && has_it(ours) && !is_kept() {
+            if before.ranges.len() > 1
+                && before.has_range(&reference.range)
+                && !after.has_range(&reference.range)
+            {
                 self.surroundings.extend(table.seen_from(&reference.range));
                 self.addresses.push(reference);
             }

@@ -34,9 +34,9 @@ pub(super) fn dispatch(core: &mut Core, operation: Operation, careful: bool) {
 /// Forwards `lookup`, or returns it if it has arrived.
 pub(super) fn route(core: &mut Core, from: PeerId, mut lookup: Box<Lookup>) -> Option<Box<Lookup>> {
     let key = lookup.operation.key();
-    let misled = lookup.via.as_ref().is_some_and(|via| core.card.owned_around(via.start()) != Some(via));
-    let moved =
-        lookup.via.as_ref().filter(|_| misled).and_then(|via| core.forwarding.address_of(via)).cloned();
+    let outdated = lookup.via.as_ref().filter(|via| !core.card.has_range(via));
+    let misled = outdated.is_some();
+    let moved = outdated.and_then(|via| core.forwarding.address_of(via)).cloned();
     if misled {
         core.announce_to(from);
     }

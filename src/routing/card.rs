@@ -78,6 +78,11 @@ impl Card {
         self.ranges[..after].last().filter(|range| range.contains(key))
     }
 
+    /// Whether `range` is one of the peer's, bound for bound.
+    pub(crate) fn has_range(&self, range: &Range) -> bool {
+        self.owned_around(range.start()) == Some(range)
+    }
+
     /// Everything that writes must reach this peer for.
     pub(crate) fn held(&self) -> impl Iterator<Item = &Range> {
         self.ranges.iter().chain(&self.surplus)

@@ -55,7 +55,7 @@ impl Table {
             if known.peer != card.id {
                 return true;
             }
-            let current = card.owned_around(known.range.start()) == Some(&known.range);
+            let current = card.has_range(&known.range);
             unchanged += usize::from(current);
             known.seen = known.seen.max(seen);
             known.sole = card.ranges.len() == 1;
