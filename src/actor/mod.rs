@@ -1,9 +1,11 @@
 //! The actix shell around a peer, and the live overlay in one process.
 
+mod commit;
 mod handle;
 mod overlay;
 mod shell;
 
+pub(crate) use commit::GroupCommit;
 pub(crate) use handle::{Desk, Port};
 pub use handle::{Handle, Page};
 pub use overlay::{Overlay, OverlayBuilder};

@@ -15,7 +15,7 @@ use super::mesh::{Arrival, Mesh, Room};
 use super::status::{Counters, Status};
 use super::wire::Frame;
 use crate::actor::{Deliver, Desk, Home, PeerActor, Visit, WallClock};
-use crate::peer::{Core, Effect, Event, Micros, Peer, QueryError, Traffic};
+use crate::peer::{Core, Effect, Event, Micros, Peer, QueryError};
 use crate::routing::PeerId;
 pub(super) use commit::Commits;
 
@@ -42,8 +42,6 @@ pub(super) struct Networked {
     clock: WallClock,
     started: Micros,
     cluster: String,
-    /// The peer's saved state or the address book has changed since the last batch.
-    unsaved: bool,
     has_left: bool,
     seal_is_due: bool,
     /// Of the frame that is being handled.
@@ -73,7 +71,7 @@ pub(super) fn receive(actor: &Addr<NodeActor>, arrival: Arrival) {
         }
         Arrival::Met(peer) => actor.do_send(Deliver(None, Event::Introduce(peer))),
         Arrival::BookChanged => visit(actor, |actor, context| {
-            actor.home.unsaved = true;
+            actor.home.commits.group.save();
             actor.home.seal_soon(actor.peer.state(), context);
         }),
     }
@@ -96,7 +94,6 @@ impl Networked {
             clock,
             started: clock.now(),
             cluster,
-            unsaved: true,
             has_left: false,
             seal_is_due: false,
             room: None,
@@ -109,8 +106,8 @@ impl Networked {
 
     /// Behind whatever is in the mailbox, so that those events share the sync.
     fn seal_soon(&mut self, peer: &Core, context: &mut Context<NodeActor>) {
-        let has_changes = self.unsaved || self.commits.has_unsealed(peer.store.changes());
-        if has_changes && !self.commits.is_busy() && !std::mem::replace(&mut self.seal_is_due, true) {
+        if self.commits.group.is_due(peer.store.changes()) && !std::mem::replace(&mut self.seal_is_due, true)
+        {
             visit(&context.address(), NodeActor::seal);
         }
     }
@@ -173,8 +170,7 @@ impl NodeActor {
             let listings = home.mesh.book.borrow().listings();
             Identity { id: peer.id, key_space: peer.rules.key_space(), peer: peer.saved(), listings }
         };
-        let notes = std::mem::take(&mut home.unsaved).then(|| identity_note((!home.has_left).then(identity)));
-        home.commits.seal(peer.store.changes(), notes.into_iter().collect());
+        home.commits.seal(peer.store.changes(), || vec![identity_note((!home.has_left).then(identity))]);
     }
 
     pub(super) fn committed(&mut self, outcome: Result<(), String>, context: &mut Context<Self>) {
@@ -207,37 +203,19 @@ impl Home for Networked {
         if self.commits.is_abandoned() {
             return effects.clear();
         }
-        let mut relied_on = 0;
-        effects.retain(|effect| {
-            match *effect {
-                Effect::Send(..) | Effect::Answer(..) => return true,
-                Effect::Left => {
-                    (self.unsaved, self.has_left) = (true, true);
-                    self.mesh.announce(None);
-                    return true;
-                }
-                Effect::Save => self.unsaved = true,
-                Effect::Rely(changes) => relied_on = relied_on.max(changes),
+        if effects.iter().any(|effect| matches!(effect, Effect::Left)) {
+            self.has_left = true;
+            self.mesh.announce(None);
+        }
+        self.commits.charge(peer.store.changes(), room);
+        self.commits.group.hold_back(peer.store.changes(), effects);
+        for effect in effects.drain(..) {
+            match effect {
                 Effect::Wake(delay) => PeerActor::wake_after(context, delay),
                 Effect::Fired { rule, reassigned } => self.note_firing(peer, rule, reassigned),
                 Effect::Received { entries, .. } => self.counters.keys_moved_in += entries,
-                _ => {}
+                other => self.release(other),
             }
-            false
-        });
-
-        // What is left can be seen from outside, so it waits for the disk.
-        let changes = peer.store.changes();
-        self.commits.charge(changes, room);
-        for effect in effects.drain(..) {
-            let free = match &effect {
-                Effect::Send(_, envelope) if envelope.traffic() == Traffic::Query => {
-                    self.commits.after(relied_on, effect)
-                }
-                Effect::Answer(..) => self.commits.after(relied_on, effect),
-                _ => self.commits.after_all(changes, self.unsaved, effect),
-            };
-            free.into_iter().for_each(|effect| self.release(effect));
         }
         self.seal_soon(peer, context);
         self.follow_phase(peer);
