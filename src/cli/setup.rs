@@ -9,7 +9,7 @@ use super::Failure;
 use super::rules::{self, Override};
 use super::style::count;
 use crate::rules::Rules;
-use crate::sim::{Distribution, Encoding, Incident, Simulation, Values, Workload};
+use crate::sim::{Distribution, Encoding, Incident, NetworkKind, Simulation, Values, Workload};
 
 /// How long restarted peers are down, and how long churn lasts.
 const DOWN_ROUNDS: u64 = 20;
@@ -32,6 +32,9 @@ pub(super) struct SetupArgs {
     /// Threads to simulate on; the result does not depend on it
     #[arg(long, value_name = "N", default_value_t = 1)]
     threads: usize,
+    /// How long messages take: 10 to 30 ms, or a quarter of a millisecond and in order
+    #[arg(long, value_name = "KIND", default_value = "wan", value_parser = named::<NetworkKind>(&["wan", "lan"]))]
+    network: NetworkKind,
     /// Skip construction: start from ranges of equal load, with full routing tables
     #[arg(long)]
     ready_made: bool,
@@ -121,6 +124,7 @@ impl SetupArgs {
             .ready_made(self.ready_made)
             .ingest(self.ingest)
             .rate(self.rate)
+            .network(self.network)
             .loss(self.loss)
             .duplicate(self.duplicate)
             .reorder(self.reorder)

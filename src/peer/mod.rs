@@ -49,7 +49,6 @@ pub(crate) use start::{Saved, Setup, Start};
 pub(crate) use self::core::Core;
 use crate::routing::PeerId;
 use crate::rules::{EventId, Memory, Occasion};
-use crate::store::Store;
 use agreement::Agreement;
 use encounter::Encounters;
 use lineage::Standing;
@@ -106,12 +105,6 @@ impl Peer {
     /// The peer's state, for status pages and measurement.
     pub(crate) fn state(&self) -> &Core {
         &self.core
-    }
-
-    /// Stops at once, as in a crash, and returns what a durable peer would find on restarting.
-    pub(crate) fn halt(&mut self) -> (Saved, Store) {
-        self.gone = true;
-        (self.core.saved(), std::mem::replace(&mut self.core.store, Store::in_memory()))
     }
 
     /// Takes one event at local time `now`, which must not run backwards, and appends what must

@@ -8,7 +8,7 @@ use std::collections::VecDeque;
 use super::*;
 use crate::key::{Key, Path, Range};
 use crate::rules::{Catalog, Rules};
-use crate::store::{Entry, Record};
+use crate::store::{Entry, Record, Store};
 
 const ROUND: Micros = 1_000_000;
 const START: Micros = 1_000_000 * ROUND;

@@ -45,7 +45,7 @@ pub(crate) enum Start {
 /// What must survive a restart, beside the store.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Saved {
-    card: Arc<Card>,
+    pub card: Arc<Card>,
     serving: RangeSet,
     lost: RangeSet,
     lineage: Lineage,

@@ -98,6 +98,10 @@ impl Incident {
         }
     }
 
+    pub(super) fn restarts_peers(&self) -> bool {
+        matches!(self, Self::Restart { .. } | Self::Resize { .. })
+    }
+
     pub(super) fn name(&self) -> &'static str {
         match self {
             Self::Join { .. } => "joins",

@@ -9,7 +9,9 @@
 //! # Ok::<(), pgrid::sim::SetupError>(())
 //! ```
 
+mod calendar;
 pub(crate) mod census;
+mod disk;
 mod incident;
 mod network;
 mod outcome;
@@ -25,6 +27,7 @@ mod workload;
 mod world;
 
 pub use incident::Incident;
+pub use network::NetworkKind;
 pub(crate) use network::ROUND;
 pub use outcome::Outcome;
 pub use report::{Lookups, Report, Spread};
@@ -87,6 +90,7 @@ pub struct Simulation {
     ready_made: bool,
     ingest: bool,
     rate: Option<usize>,
+    network: NetworkKind,
     loss: f64,
     duplicate: f64,
     reorder: f64,
@@ -121,6 +125,7 @@ impl Simulation {
             ready_made: false,
             ingest: false,
             rate: None,
+            network: NetworkKind::Wan,
             loss: 0.0,
             duplicate: 0.0,
             reorder: 0.0,
@@ -152,6 +157,8 @@ impl Simulation {
         ingest: bool,
         /// Keys ingested in a round. By default a thousandth of them.
         rate: Option<usize>,
+        /// How long messages take.
+        network: NetworkKind,
         /// The chance that a message is lost.
         loss: f64,
         /// The chance that a message arrives again, up to two rounds later.
@@ -221,7 +228,9 @@ impl Simulation {
         (world.capacities, world.values) = (self.capacities.clone(), self.values);
         self.explained.into_iter().for_each(|peer| world.explain(peer));
         world.max_skew = (self.skew * ROUND as f64) as u64;
+        world.has_disks = self.incidents.iter().any(Incident::restarts_peers);
         world.change_network(|network| {
+            network.kind = self.network;
             (network.loss, network.duplicate, network.reorder) = (self.loss, self.duplicate, self.reorder);
         });
         world

@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use rand::RngExt;
+use serde::{Deserialize, Serialize};
 
 use crate::peer::Micros;
 use crate::routing::PeerId;
@@ -12,14 +13,43 @@ use crate::rules::Random;
 /// One round of virtual time.
 pub(crate) const ROUND: Micros = 1_000_000;
 
-/// No message is faster, so nothing sent within a window of this length can arrive in it.
+/// Of a wide-area network.
 pub(super) const MIN_LATENCY: Micros = 10_000;
 pub(super) const MAX_LATENCY: Micros = 30_000;
+const LAN_LATENCY: Micros = 250;
 /// The longest that a delayed message or a duplicate is held back.
 const MAX_DELAY: Micros = 2 * ROUND;
 
+/// How long messages take.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum NetworkKind {
+    /// From 10 to 30 ms each, so they overtake each other.
+    #[default]
+    Wan,
+    /// A quarter of a millisecond each, so they arrive in order and no jitter breaks a tie.
+    Lan,
+}
+
+impl NetworkKind {
+    /// No message is faster, so nothing sent within a step of this length can arrive in it.
+    pub(super) fn least_latency(self) -> Micros {
+        match self {
+            Self::Wan => MIN_LATENCY,
+            Self::Lan => LAN_LATENCY,
+        }
+    }
+
+    /// How long a disk takes to sync: about as long as a round trip.
+    pub(super) fn sync_time(self) -> Micros {
+        2 * self.least_latency()
+    }
+}
+
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Network {
+    pub kind: NetworkKind,
     pub loss: f64,
     pub duplicate: f64,
     /// The chance that a message is held back, and so overtaken by many others.
@@ -38,7 +68,12 @@ impl Network {
             return [None, None];
         }
         let (delayed, repeated) = (happens(self.reorder), happens(self.duplicate));
-        let mut latency = |longest| rng.random_range(MIN_LATENCY..longest);
-        [Some(latency(if delayed { MAX_DELAY } else { MAX_LATENCY })), repeated.then(|| latency(MAX_DELAY))]
+        let mut up_to = |longest| rng.random_range(self.kind.least_latency()..longest);
+        let latency = match self.kind {
+            _ if delayed => up_to(MAX_DELAY),
+            NetworkKind::Wan => up_to(MAX_LATENCY),
+            NetworkKind::Lan => LAN_LATENCY,
+        };
+        [Some(latency), repeated.then(|| up_to(MAX_DELAY))]
     }
 }

@@ -1,49 +1,69 @@
 //! One thread's share of the peers, on virtual time.
 //!
-//! Time advances a window at a time. A window's events are sorted, sent to the actors,
-//! and all handled before the next window opens. What a peer does depends only on its own events
+//! Time advances a step at a time. A step's events are sorted, sent to the actors,
+//! and all handled before the next step. What a peer does depends only on its own events
 //! and its own random generator, so the result is the same for any number of shards.
 
 use std::cell::RefCell;
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::BTreeMap;
 use std::rc::Rc;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Barrier, Mutex, PoisonError, mpsc};
 
 use actix::{Actor, ActorContext, Addr, Context, System, SystemRunner};
 use rand::SeedableRng;
 use tokio::sync::Notify;
 
-use super::network::{MAX_LATENCY, MIN_LATENCY, Network};
+use super::calendar::{Calendar, Scheduled, WINDOW};
+use super::disk::{self, Disk, Image};
+use super::network::Network;
 use super::tally::Tally;
 use crate::actor::{Deliver, Home, PeerActor, Visit};
-use crate::peer::{Core, Effect, Event, Micros, Peer, Saved, Setup};
+use crate::key::Key;
+use crate::peer::{Core, Effect, Event, Micros, Peer, Setup};
 use crate::routing::PeerId;
 use crate::rules::Random;
-use crate::store::Store;
+use crate::store::{Record, Store};
 
 /// What the peers' clocks read when a run starts, less their skew.
 pub(super) const EPOCH: Micros = 1_700_000_000_000_000;
-const WINDOW: Micros = MIN_LATENCY;
 /// So many messages go into mailboxes at a time: few enough to be still in the cache when handled.
 const BATCH: usize = 60;
 
-pub(super) struct Scheduled {
-    pub at: Micros,
-    /// Breaks ties: who caused the event, and how many it had caused before.
-    pub cause: (u32, u32),
-    pub to: PeerId,
-    pub event: Event,
+/// What a peer runs on.
+#[derive(Clone, Copy)]
+pub(super) struct Machine {
+    pub capacity: f64,
+    /// How far its clock is off.
+    pub skew: i64,
+    pub has_disk: bool,
 }
 
 /// Where shards leave each other's messages, and wait for each other.
 pub(super) struct Exchange {
     inboxes: Vec<Mutex<Vec<Scheduled>>>,
-    window_end: Barrier,
+    /// Where each shard's next step would end.
+    stops: Vec<AtomicU64>,
+    all_here: Barrier,
 }
 
 impl Exchange {
     pub(super) fn new(shards: usize) -> Self {
-        Self { inboxes: (0..shards).map(|_| Mutex::default()).collect(), window_end: Barrier::new(shards) }
+        Self {
+            inboxes: (0..shards).map(|_| Mutex::default()).collect(),
+            stops: (0..shards).map(|_| AtomicU64::default()).collect(),
+            all_here: Barrier::new(shards),
+        }
+    }
+
+    /// The earliest of the stops that the shards propose.
+    fn agree_on_stop(&self, shard: usize, stop: Micros) -> Micros {
+        if self.stops.len() == 1 {
+            return stop;
+        }
+        self.stops[shard].store(stop, Ordering::Relaxed);
+        self.all_here.wait();
+        self.stops.iter().map(|stop| stop.load(Ordering::Relaxed)).fold(stop, Micros::min)
     }
 
     fn inbox(&self, shard: usize) -> std::sync::MutexGuard<'_, Vec<Scheduled>> {
@@ -55,7 +75,9 @@ pub(super) struct Shard {
     exchange: Arc<Exchange>,
     actors: Vec<Option<Addr<PeerActor<Simulated>>>>,
     /// What crashed peers left on their disks.
-    disks: BTreeMap<PeerId, (Saved, Store)>,
+    disks: BTreeMap<PeerId, Image>,
+    /// The peers that are frozen, with the events that wait for them.
+    frozen: BTreeMap<PeerId, Vec<Scheduled>>,
     /// The peer that explains itself, whenever it starts.
     explained: Option<PeerId>,
     post: Rc<Post>,
@@ -70,9 +92,7 @@ struct Post {
 
 struct PostState {
     index: usize,
-    /// The events of each window to come, starting with number `window`.
-    calendar: VecDeque<Vec<Scheduled>>,
-    window: u64,
+    calendar: Calendar,
     for_others: Vec<Vec<Scheduled>>,
     unhandled: usize,
     network: Network,
@@ -80,30 +100,12 @@ struct PostState {
 }
 
 impl PostState {
-    fn schedule(&mut self, mut scheduled: Scheduled) {
+    fn schedule(&mut self, scheduled: Scheduled) {
         let shard = scheduled.to.0 as usize % self.for_others.len();
-        if shard != self.index {
-            return self.for_others[shard].push(scheduled);
-        }
-        scheduled.at = scheduled.at.max(self.window * WINDOW);
-        let ahead = (scheduled.at / WINDOW - self.window) as usize;
-        if self.calendar.len() <= ahead {
-            self.calendar.resize_with(ahead + 1, Vec::new);
-        }
-        self.calendar[ahead].push(scheduled);
-    }
-
-    fn open_window(&mut self) -> Vec<Scheduled> {
-        self.window += 1;
-        self.calendar.pop_front().unwrap_or_default()
-    }
-
-    /// Gives a finished window's room to the one that messages are about to start filling.
-    fn recycle(&mut self, mut room: Vec<Scheduled>) {
-        if let Some(window) = self.calendar.get_mut((MAX_LATENCY / WINDOW) as usize) {
-            room.clear();
-            room.append(window);
-            *window = room;
+        if shard == self.index {
+            self.calendar.add(scheduled);
+        } else {
+            self.for_others[shard].push(scheduled);
         }
     }
 }
@@ -112,8 +114,7 @@ impl Shard {
     pub(super) fn new(index: usize, exchange: Arc<Exchange>) -> Self {
         let state = PostState {
             index,
-            calendar: VecDeque::new(),
-            window: 0,
+            calendar: Calendar::default(),
             for_others: exchange.inboxes.iter().map(|_| Vec::new()).collect(),
             unhandled: 0,
             network: Network::default(),
@@ -128,6 +129,7 @@ impl Shard {
             exchange,
             actors: Vec::new(),
             disks: BTreeMap::new(),
+            frozen: BTreeMap::new(),
             explained: None,
             post,
             runner: System::with_tokio_rt(runtime),
@@ -146,12 +148,24 @@ impl Shard {
         self.post.state.borrow_mut().schedule(scheduled);
     }
 
-    pub(super) fn spawn(&mut self, setup: Setup, now: Micros, skew: i64) {
+    /// Starts the peer that `setup` makes of a store with `records`.
+    pub(super) fn spawn(
+        &mut self,
+        records: BTreeMap<Key, Record>,
+        setup: impl FnOnce(Store) -> Setup,
+        machine: Machine,
+        now: Micros,
+    ) {
+        let (store, changes) = disk::mount(&records, machine.has_disk);
+        let setup = setup(store);
         let (id, slot) = (setup.id, self.slot(setup.id));
         let rng = Random::seed_from_u64(!setup.random_seed);
-        let origin = EPOCH.saturating_add_signed(skew);
-        let home = Simulated { post: self.post.clone(), id, origin, now, caused: 0, rng };
-        let actor = PeerActor { peer: Peer::new(setup, origin + now), home };
+        let origin = EPOCH.saturating_add_signed(machine.skew);
+        let peer = Peer::new(setup, origin + now);
+        let disk = changes
+            .map(|changes| Box::new(Disk::new(Image { saved: peer.state().saved(), records }, changes)));
+        let home = Simulated { post: self.post.clone(), id, origin, now, caused: 0, rng, disk };
+        let actor = PeerActor { peer, home };
         // Any event gets a peer going.
         let event = if self.explained == Some(id) { Event::Explain } else { Event::Wake };
         if self.actors.len() <= slot {
@@ -163,24 +177,50 @@ impl Shard {
 
     pub(super) fn crash(&mut self, id: PeerId, keep_disk: bool) {
         let slot = self.slot(id);
+        self.frozen.remove(&id);
+        self.disks.retain(|&crashed, _| keep_disk || crashed != id);
         let Some(address) = self.actors.get_mut(slot).and_then(Option::take) else { return };
         let (sender, disk) = mpsc::channel();
         let halt = Visit(Box::new(move |actor: &mut PeerActor<Simulated>, context: &mut Context<_>| {
-            let _ = sender.send(actor.peer.halt());
+            let _ = actor.home.disk.take().map(|disk| sender.send(disk.synced));
             context.stop();
         }));
         let _ = self.runner.block_on(address.send(halt));
         self.disks.extend(disk.try_recv().ok().filter(|_| keep_disk).map(|disk| (id, disk)));
     }
 
-    pub(super) fn take_disk(&mut self, id: PeerId) -> Option<(Saved, Store)> {
+    pub(super) fn take_disk(&mut self, id: PeerId) -> Option<Image> {
         self.disks.remove(&id)
+    }
+
+    /// A frozen peer takes no events, and gets them all when it thaws. Its clock runs on.
+    #[cfg(test)]
+    pub(super) fn set_frozen(&mut self, id: PeerId, frozen: bool) {
+        for (scheduled, nth) in self.frozen.remove(&id).into_iter().flatten().zip(0..) {
+            self.schedule(Scheduled { cause: (0, nth), ..scheduled });
+        }
+        self.frozen.extend(frozen.then_some((id, Vec::new())));
+    }
+
+    /// What each disk has synced, whether or not its peer is running.
+    #[cfg(test)]
+    pub(super) fn images(&mut self) -> Vec<Image> {
+        let synced = |actor: &PeerActor<Simulated>| Some(actor.home.disk.as_ref()?.synced.clone());
+        let running = self.visit(Arc::new(synced)).into_iter().filter_map(|(_, image)| image);
+        running.chain(self.disks.values().cloned()).collect()
     }
 
     /// What `look` makes of every live peer.
     pub(super) fn inspect<T: Send + 'static>(
         &mut self,
         look: Arc<dyn Fn(&Core) -> T + Send + Sync>,
+    ) -> Vec<(PeerId, T)> {
+        self.visit(Arc::new(move |actor: &PeerActor<Simulated>| look(actor.peer.state())))
+    }
+
+    fn visit<T: Send + 'static>(
+        &mut self,
+        look: Arc<impl Fn(&PeerActor<Simulated>) -> T + Send + Sync + 'static>,
     ) -> Vec<(PeerId, T)> {
         let (sender, results) = mpsc::channel();
 
@@ -189,7 +229,7 @@ impl Shard {
                 let (look, sender) = (look.clone(), sender.clone());
                 self.post.state.borrow_mut().unhandled += 1;
                 address.do_send(Visit(Box::new(move |actor: &mut PeerActor<Simulated>, _: &mut _| {
-                    let _ = sender.send((actor.home.id, look(actor.peer.state())));
+                    let _ = sender.send((actor.home.id, look(actor)));
                     actor.home.post.handled();
                 })));
             }
@@ -199,19 +239,30 @@ impl Shard {
     }
 
     pub(super) fn run_until(&mut self, end: Micros) -> Tally {
+        let mut frozen = std::mem::take(&mut self.frozen);
         self.runner.block_on(async {
-            while self.post.state.borrow().window * WINDOW < end {
-                self.run_window().await;
-                self.close_window();
+            while self.post.state.borrow().calendar.now() < end {
+                self.run_step(&mut frozen).await;
+                self.swap_messages();
             }
         });
+        self.frozen = frozen;
         let tally = std::mem::take(&mut self.post.state.borrow_mut().tally);
         tally.left.iter().for_each(|&peer| self.crash(peer, false));
         tally
     }
 
-    async fn run_window(&self) {
-        let mut events = self.post.state.borrow_mut().open_window();
+    fn open_step(&self) -> Vec<Scheduled> {
+        let PostState { calendar, network, index, .. } = &mut *self.post.state.borrow_mut();
+        let stop = match network.kind.least_latency() {
+            WINDOW => calendar.now() + WINDOW,
+            step => self.exchange.agree_on_stop(*index, calendar.next_stop(step)),
+        };
+        calendar.advance_to(stop)
+    }
+
+    async fn run_step(&self, frozen: &mut BTreeMap<PeerId, Vec<Scheduled>>) {
+        let mut events = self.open_step();
         let mut order: Vec<_> = events
             .iter()
             .zip(0u32..)
@@ -220,18 +271,21 @@ impl Shard {
         order.sort_unstable();
         for batch in order.chunks(BATCH) {
             for &(.., nth) in batch {
-                let Scheduled { at, to, event, .. } = &mut events[nth as usize];
-                if let Some(Some(address)) = self.actors.get(self.slot(*to)) {
+                let Scheduled { at, cause, to, ref mut event } = events[nth as usize];
+                let event = std::mem::replace(event, Event::Wake);
+                if let Some(waiting) = frozen.get_mut(&to) {
+                    waiting.push(Scheduled { at, cause, to, event });
+                } else if let Some(Some(address)) = self.actors.get(self.slot(to)) {
                     self.post.state.borrow_mut().unhandled += 1;
-                    address.do_send(Deliver(*at, std::mem::replace(event, Event::Wake)));
+                    address.do_send(Deliver(at, event));
                 }
             }
             self.post.drain().await;
         }
-        self.post.state.borrow_mut().recycle(events);
+        self.post.state.borrow_mut().calendar.recycle(events);
     }
 
-    fn close_window(&self) {
+    fn swap_messages(&self) {
         if self.exchange.inboxes.len() == 1 {
             return;
         }
@@ -241,7 +295,7 @@ impl Shard {
         {
             self.exchange.inbox(shard).append(events);
         }
-        self.exchange.window_end.wait();
+        self.exchange.all_here.wait();
         let arrived = std::mem::take(&mut *self.exchange.inbox(state.index));
         arrived.into_iter().for_each(|scheduled| state.schedule(scheduled));
     }
@@ -276,6 +330,7 @@ struct Simulated {
     caused: u32,
     /// Decides the fate of this peer's messages.
     rng: Random,
+    disk: Option<Box<Disk>>,
 }
 
 impl Home for Simulated {
@@ -286,8 +341,11 @@ impl Home for Simulated {
         self.origin + at
     }
 
-    fn carry_out(&mut self, _: &Peer, effects: &mut Vec<Effect>, _: &mut Context<PeerActor<Self>>) {
+    fn carry_out(&mut self, peer: &Peer, effects: &mut Vec<Effect>, _: &mut Context<PeerActor<Self>>) {
         let mut state = self.post.state.borrow_mut();
+        if let Some(disk) = &mut self.disk {
+            disk.gate(peer.state(), self.now, state.network.kind.sync_time(), effects);
+        }
         let mut schedule = |state: &mut PostState, delay: Micros, to: PeerId, event: Event| {
             self.caused = self.caused.wrapping_add(1);
             state.schedule(Scheduled {

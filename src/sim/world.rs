@@ -6,15 +6,16 @@ use std::thread::{self, JoinHandle};
 
 use rand::{RngExt, SeedableRng};
 
+use super::calendar::Scheduled;
 use super::network::{Network, ROUND};
-use super::shard::{EPOCH, Exchange, Scheduled, Shard};
+use super::shard::{EPOCH, Exchange, Machine, Shard};
 use super::tally::Tally;
 use super::workload::Values;
 use crate::key::Key;
 use crate::peer::{Core, Event, Micros, Request, Setup, Start, Ticket};
 use crate::routing::PeerId;
 use crate::rules::{Random, Rules};
-use crate::store::{Entry, Record, Stamp, Store};
+use crate::store::{Record, Stamp};
 
 /// The stamp of keys that are there from the start: older than any clock.
 pub(super) const BEGINNING: Stamp = EPOCH - 3600 * ROUND;
@@ -35,6 +36,8 @@ pub(crate) struct World {
     pub values: Values,
     /// A new peer's clock is off by up to this, either way.
     pub max_skew: Micros,
+    /// Whether new peers get disks, without which they cannot restart.
+    pub has_disks: bool,
     /// The id that the next new peer gets.
     pub next_peer: u64,
     /// The ticket that the next request gets.
@@ -47,12 +50,6 @@ pub(crate) struct World {
     leaving: BTreeSet<PeerId>,
     /// Of the peers that are live or may restart.
     machines: BTreeMap<PeerId, Machine>,
-}
-
-#[derive(Clone, Copy)]
-struct Machine {
-    capacity: f64,
-    skew: i64,
 }
 
 impl World {
@@ -75,6 +72,7 @@ impl World {
             capacities: vec![1.0],
             values: Values::Key,
             max_skew: 0,
+            has_disks: false,
             shards: (0..threads).map(start_shard).collect(),
             network: Network::default(),
             now: 0,
@@ -126,18 +124,13 @@ impl World {
         let id = PeerId(self.next_peer);
         self.next_peer += 1;
         let skew = self.rng.random_range(0..=2 * self.max_skew) as i64 - self.max_skew as i64;
-        self.machines
-            .insert(id, Machine { capacity: self.capacities[id.0 as usize % self.capacities.len()], skew });
+        let capacity = self.capacities[id.0 as usize % self.capacities.len()];
+        self.machines.insert(id, Machine { capacity, skew, has_disk: self.has_disks });
         let (space, values) = (self.rules.key_space(), self.values);
         self.boot(id, seeds, move |_| {
-            let mut store = Store::in_memory();
-            for key in keys {
-                store.merge(&Entry {
-                    key: space.position(&key),
-                    record: Record { stamp: BEGINNING, value: Some(values.of(&key)) },
-                });
-            }
-            Some((start, store))
+            let stored =
+                |key: &Key| (space.position(key), Record { stamp: BEGINNING, value: Some(values.of(key)) });
+            Some((start, keys.iter().map(stored).collect()))
         });
         id
     }
@@ -150,7 +143,7 @@ impl World {
 
     pub(crate) fn restart(&mut self, id: PeerId) {
         let resume = move |shard: &mut Shard| {
-            shard.take_disk(id).map(|(saved, store)| (Start::Resume(Box::new(saved)), store))
+            shard.take_disk(id).map(|image| (Start::Resume(Box::new(image.saved)), image.records))
         };
         self.boot(id, Vec::new(), resume);
     }
@@ -162,6 +155,24 @@ impl World {
             .entry(id)
             .and_modify(|machine| machine.capacity = (machine.capacity * factor).clamp(1e-6, 1e6));
         self.restart(id);
+    }
+
+    /// Moves the clock of a stopped peer. A running one reads the date only as it starts.
+    #[cfg(test)]
+    pub(crate) fn shift_clock(&mut self, id: PeerId, by: i64) {
+        self.machines.entry(id).and_modify(|machine| machine.skew += by);
+    }
+
+    /// Stops a peer as SIGSTOP does, or lets it go on.
+    #[cfg(test)]
+    pub(crate) fn set_frozen(&mut self, id: PeerId, frozen: bool) {
+        self.post(id.0 as usize, move |shard| shard.set_frozen(id, frozen));
+    }
+
+    /// What every disk has synced.
+    #[cfg(test)]
+    pub(crate) fn images(&self) -> Vec<super::disk::Image> {
+        self.gather(Shard::images).into_iter().flatten().collect()
     }
 
     pub(crate) fn leave(&mut self, id: PeerId) {
@@ -217,11 +228,9 @@ impl World {
         &mut self,
         id: PeerId,
         seeds: Vec<PeerId>,
-        begin: impl FnOnce(&mut Shard) -> Option<(Start, Store)> + Send + 'static,
+        begin: impl FnOnce(&mut Shard) -> Option<(Start, BTreeMap<Key, Record>)> + Send + 'static,
     ) {
-        let (Some(&Machine { capacity, skew }), Err(at)) =
-            (self.machines.get(&id), self.live.binary_search(&id))
-        else {
+        let (Some(&machine), Err(at)) = (self.machines.get(&id), self.live.binary_search(&id)) else {
             return;
         };
         self.live.insert(at, id);
@@ -230,13 +239,10 @@ impl World {
         }
         let (rules, random_seed, now) = (self.rules.clone(), self.rng.random(), self.now);
         self.post(id.0 as usize, move |shard| {
-            if let Some((start, store)) = begin(shard) {
-                shard.spawn(
-                    Setup { id, rules, start, store, seeds, capacity, round: ROUND, random_seed },
-                    now,
-                    skew,
-                );
-            }
+            let Some((start, records)) = begin(shard) else { return };
+            let capacity = machine.capacity;
+            let setup = |store| Setup { id, rules, start, store, seeds, capacity, round: ROUND, random_seed };
+            shard.spawn(records, setup, machine, now);
         });
     }
 

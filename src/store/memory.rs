@@ -9,9 +9,15 @@ use crate::key::{Key, Range};
 const FEW: usize = 64;
 
 /// Most simulated peers hold few keys, which take half the room in a sorted list.
-pub(super) enum Memory {
+pub(crate) enum Memory {
     Few(Vec<(Key, Record)>),
     Many(BTreeMap<Key, Record>),
+}
+
+impl Default for Memory {
+    fn default() -> Self {
+        Self::Few(Vec::new())
+    }
 }
 
 fn find(list: &[(Key, Record)], key: &Key) -> Result<usize, usize> {

@@ -16,9 +16,9 @@ pub(crate) use backend::Backend;
 #[cfg(feature = "node")]
 pub(crate) use disk::{Batch, Disk};
 pub(crate) use entry::{Entry, LoadUnit, Record, Stamp, Summary};
+pub(crate) use memory::Memory;
 
 use crate::key::{Key, Range};
-use memory::Memory;
 
 const SEGMENT_ENTRIES: u64 = 256;
 /// A small store can afford finer segments, which make digests cheaper.
@@ -57,7 +57,7 @@ impl Segment {
 
 impl Store {
     pub(crate) fn in_memory() -> Self {
-        Self::open(Box::new(Memory::Few(Vec::new())))
+        Self::open(Box::new(Memory::default()))
     }
 
     /// Reads `backend` once, to index it.

@@ -32,8 +32,18 @@ pub(super) struct Experiment {
 /// Under `[workload]`, but not in a grid.
 pub(super) const KEY_FILE: [&str; 3] = ["keys", "column", "encoding"];
 pub(super) const WORKLOAD: [&str; 5] = ["items", "distribution", "values", "ingest", "rate"];
-pub(super) const SETUP: [&str; 9] =
-    ["peers", "capacities", "ready_made", "max_rounds", "lookups", "loss", "duplicate", "reorder", "skew"];
+pub(super) const SETUP: [&str; 10] = [
+    "peers",
+    "capacities",
+    "ready_made",
+    "max_rounds",
+    "lookups",
+    "network",
+    "loss",
+    "duplicate",
+    "reorder",
+    "skew",
+];
 
 /// A run's set-up, while settings are being applied to it.
 #[derive(Clone)]
@@ -55,6 +65,7 @@ impl Draft {
             "ready_made" => simulation.ready_made(typed(value)?),
             "max_rounds" => simulation.max_rounds(typed(value)?),
             "lookups" => simulation.lookups(typed(value)?),
+            "network" => simulation.network(typed(value)?),
             "loss" => simulation.loss(typed(value)?),
             "duplicate" => simulation.duplicate(typed(value)?),
             "reorder" => simulation.reorder(typed(value)?),

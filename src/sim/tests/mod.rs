@@ -20,6 +20,7 @@ fn rules(name: &str) -> Rules {
 /// A settled overlay of `peers` that were dealt `keys`.
 fn settled(simulation: &Simulation, peers: usize, keys: Vec<Key>) -> Run<'static> {
     let mut run = Run::new(simulation.world(), keys.clone());
+    run.world.has_disks = true;
     run.deal(peers, keys);
     assert!(run.settle(3000), "seed {}: {:?}", simulation.seed, run.report().unsettled);
     run
@@ -49,6 +50,10 @@ fn the_result_depends_on_the_seed_and_not_on_the_threads() {
     let report = |seed, threads| simulation.clone().seed(seed).threads(threads).run().unwrap().report;
     assert_eq!(report(1, 1), report(1, 3));
     assert_ne!(report(1, 1).messages, report(2, 1).messages);
+    let on_a_lan =
+        simulation.network(NetworkKind::Lan).peers(12).then(Incident::Restart { share: 0.3, rounds: 9 });
+    let [one, two] = [1, 2].map(|threads| on_a_lan.clone().threads(threads).run().unwrap().report);
+    assert_eq!(one, two);
 }
 
 #[test]

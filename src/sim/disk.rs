@@ -1,0 +1,109 @@
+//! A simulated disk. It has the node's group commit, and a crash keeps only what it has synced.
+
+use std::collections::BTreeMap;
+use std::ops::ControlFlow;
+use std::sync::mpsc;
+
+use crate::actor::GroupCommit;
+use crate::key::{Key, Range};
+use crate::peer::{Core, Effect, Micros, Saved};
+use crate::store::{Backend, Memory, Record, Store};
+
+/// `None` removes the key.
+type Change = (Key, Option<Record>);
+
+/// What a peer finds when it restarts.
+#[derive(Clone)]
+pub(crate) struct Image {
+    pub saved: Saved,
+    pub records: BTreeMap<Key, Record>,
+}
+
+pub(super) struct Disk {
+    pub synced: Image,
+    group: GroupCommit,
+    gathered: mpsc::Receiver<Change>,
+    syncing: Option<Batch>,
+}
+
+struct Batch {
+    done_at: Micros,
+    changes: Vec<Change>,
+    saved: Option<Saved>,
+}
+
+/// Records in memory, which report each change to their disk.
+struct Cache {
+    memory: Memory,
+    journal: mpsc::Sender<Change>,
+}
+
+/// A store of `records` and, if it is to have a disk, the changes that will be made to it.
+pub(super) fn mount(
+    records: &BTreeMap<Key, Record>,
+    has_disk: bool,
+) -> (Store, Option<mpsc::Receiver<Change>>) {
+    let mut memory = Memory::default();
+    records.iter().for_each(|(key, record)| memory.insert(key.clone(), record.clone()));
+    if !has_disk {
+        return (Store::open(Box::new(memory)), None);
+    }
+    let (journal, gathered) = mpsc::channel();
+    (Store::open(Box::new(Cache { memory, journal })), Some(gathered))
+}
+
+impl Disk {
+    pub(super) fn new(synced: Image, gathered: mpsc::Receiver<Change>) -> Self {
+        Self { synced, group: GroupCommit::default(), gathered, syncing: None }
+    }
+
+    /// Takes from `effects` those that must wait, and adds those that need wait no longer.
+    pub(super) fn gate(&mut self, peer: &Core, now: Micros, sync_time: Micros, effects: &mut Vec<Effect>) {
+        let changes = peer.store.changes();
+        self.group.hold_back(changes, effects);
+        if let Some(batch) = self.syncing.take_if(|batch| batch.done_at <= now) {
+            self.synced.apply(batch);
+            effects.splice(0..0, self.group.synced());
+        }
+        if self.group.is_due(changes) {
+            let saved = self.group.seal(changes).then(|| peer.saved());
+            let changes = self.gathered.try_iter().collect();
+            self.syncing = Some(Batch { done_at: now + sync_time, changes, saved });
+            effects.push(Effect::Wake(sync_time));
+        }
+    }
+}
+
+impl Image {
+    fn apply(&mut self, batch: Batch) {
+        for (key, record) in batch.changes {
+            match record {
+                Some(record) => self.records.insert(key, record),
+                None => self.records.remove(&key),
+            };
+        }
+        if let Some(saved) = batch.saved {
+            self.saved = saved;
+        }
+    }
+}
+
+impl Backend for Cache {
+    fn get(&self, key: &Key) -> Option<Record> {
+        self.memory.get(key)
+    }
+
+    fn insert(&mut self, key: Key, record: Record) {
+        let _ = self.journal.send((key.clone(), Some(record.clone())));
+        self.memory.insert(key, record);
+    }
+
+    fn remove(&mut self, key: &Key) {
+        let _ = self.journal.send((key.clone(), None));
+        self.memory.remove(key);
+    }
+
+    fn scan(&self, range: &Range, visit: &mut dyn FnMut(&Key, &Record) -> ControlFlow<()>) {
+        self.memory.scan(range, visit);
+    }
+}
