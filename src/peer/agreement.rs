@@ -4,8 +4,15 @@
 //! still owns what the plan assumed, and is then busy until it hears the outcome or its promise
 //! lapses. This keeps plans from crossing; it is not what keeps data safe. If the proposer dies
 //! between two commits, ranges overlap or lack an owner, and the rules mend that like any fault.
+//!
+//! Two peers often propose at the same moment, and each would decline the other for ever. So every
+//! proposal has a random *rank*. A peer that is bound to one declines those below it, and keeps the
+//! highest above it waiting. The lower is so turned down somewhere, and the highest never is.
 
+use std::cmp::Ordering;
 use std::sync::Arc;
+
+use xxhash_rust::xxh3::xxh3_64;
 
 use super::message::{Id, Message, Word};
 use super::{Core, Micros, free_if_empty};
@@ -18,6 +25,14 @@ pub(super) struct Agreement {
     proposal: Option<Box<Proposal>>,
     /// Bounded, because each needs a whole proposal and lapses after a few rounds.
     commits: Vec<Commit>,
+    waiting: Option<Waiting>,
+}
+
+/// A proposal that outranks the one that we have accepted.
+struct Waiting {
+    proposer: PeerId,
+    id: Id,
+    assumed: Arc<Card>,
 }
 
 struct Proposal {
@@ -53,14 +68,7 @@ impl Agreement {
     pub(super) fn receive(&mut self, core: &mut Core, from: PeerId, id: Id, word: Word) {
         let promised = core.promise.is_some_and(|(proposer, promised, _)| (proposer, promised) == (from, id));
         match word {
-            Word::Propose(assumed) => {
-                let accept = assumed.owns_the_same_as(&core.card) && (promised || !core.is_busy());
-                if accept {
-                    core.promise = Some((from, id, core.clock.now()));
-                }
-                let vote = if accept { Word::Accept } else { Word::Decline };
-                core.send(from, Message::Agreement(id, vote(core.card.clone())));
-            }
+            Word::Propose(assumed) => self.consider(core, Waiting { proposer: from, id, assumed }),
             Word::Accept(card) => self.accepted(core, id, card),
             Word::Decline(card) => {
                 core.meet(&card);
@@ -80,7 +88,10 @@ impl Agreement {
                 !commit.unconfirmed.is_empty()
             }),
             Word::Abort if promised => core.promise = None,
-            Word::Abort => {}
+            Word::Abort => drop(self.waiting.take_if(|waiting| (waiting.proposer, waiting.id) == (from, id))),
+        }
+        if let Some(next) = self.waiting.take_if(|_| core.promise.is_none()) {
+            self.consider(core, next);
         }
     }
 
@@ -100,6 +111,26 @@ impl Agreement {
             if core.clock.since(commit.since) >= core.clock.beats(1) {
                 commit.tell(core);
             }
+        }
+    }
+
+    fn consider(&mut self, core: &mut Core, proposal: Waiting) {
+        let is_current = proposal.assumed.owns_the_same_as(&core.card);
+        let against_promise =
+            core.live_promise().map(|(proposer, id)| proposal.rank().cmp(&rank(proposer, id)));
+        match against_promise {
+            Some(Ordering::Greater) if is_current => {
+                let mut rivals = Vec::from_iter(self.waiting.take().into_iter().chain([proposal]));
+                rivals.sort_by_key(Waiting::rank);
+                rivals.dedup_by_key(|rival| rival.rank());
+                self.waiting = rivals.pop();
+                rivals.iter().for_each(|lower| lower.answer(core, Word::Decline));
+            }
+            _ if is_current && (against_promise == Some(Ordering::Equal) || !core.is_busy()) => {
+                core.promise = Some((proposal.proposer, proposal.id, core.clock.now()));
+                proposal.answer(core, Word::Accept);
+            }
+            _ => proposal.answer(core, Word::Decline),
         }
     }
 
@@ -144,6 +175,20 @@ impl Agreement {
             core.send(assignment.card.id, Message::Agreement(proposal.id, Word::Abort));
         }
     }
+}
+
+impl Waiting {
+    fn rank(&self) -> (u64, PeerId) {
+        rank(self.proposer, self.id)
+    }
+
+    fn answer(&self, core: &mut Core, vote: fn(Arc<Card>) -> Word) {
+        core.send(self.proposer, Message::Agreement(self.id, vote(core.card.clone())));
+    }
+}
+
+fn rank(proposer: PeerId, id: Id) -> (u64, PeerId) {
+    (xxh3_64(&id.to_be_bytes()), proposer)
 }
 
 impl Proposal {

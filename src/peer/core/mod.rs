@@ -22,6 +22,8 @@ use crate::store::{Store, Summary};
 
 /// The most members that a view lists.
 const MAX_GROUP: usize = 128;
+/// A proposer gives up after one round, and repeats its commit for as long as this.
+const PROMISE_ROUNDS: u64 = 3;
 
 pub(crate) struct Core {
     pub id: PeerId,
@@ -136,9 +138,16 @@ impl Core {
     }
 
     pub(super) fn is_busy(&self) -> bool {
-        let promised =
-            self.promise.is_some_and(|(_, _, since)| self.clock.since(since) < self.clock.rounds(3));
-        promised || !self.filling.is_empty() || self.recovery.is_some() || self.lineage.stale
+        self.live_promise().is_some()
+            || !self.filling.is_empty()
+            || self.recovery.is_some()
+            || self.lineage.stale
+    }
+
+    /// The proposal that we are bound to, unless the promise has lapsed.
+    pub(super) fn live_promise(&self) -> Option<(PeerId, Id)> {
+        let (proposer, id, since) = self.promise?;
+        (self.clock.since(since) < self.clock.rounds(PROMISE_ROUNDS)).then_some((proposer, id))
     }
 
     fn is_handing_over(&self) -> bool {
