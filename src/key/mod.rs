@@ -4,12 +4,14 @@
 //! them; a P-Grid [`Path`] is the range of keys that start with its bits.
 
 mod bytes;
+mod map;
 mod path;
 mod range;
 mod set;
 mod space;
 
 pub use bytes::{Bytes, Key};
+pub(crate) use map::RangeMap;
 pub use path::Path;
 pub(crate) use path::{common_bits, shortest_between};
 pub use range::Range;

@@ -10,6 +10,10 @@ use super::{Key, Range};
 pub(crate) struct RangeSet(Vec<Range>);
 
 impl RangeSet {
+    pub(crate) fn of(range: &Range) -> Self {
+        Self(vec![range.clone()])
+    }
+
     pub(crate) fn is_empty(&self) -> bool {
         self.0.is_empty()
     }
@@ -64,6 +68,15 @@ impl RangeSet {
         Self(self.0.iter().filter_map(|own| own.intersect(range)).collect())
     }
 
+    pub(crate) fn intersect(&self, other: &Self) -> Self {
+        let parts_of = |range: &Range| {
+            let first = other.0.partition_point(|part| part.end().is_some_and(|end| end <= range.start()));
+            let range = range.clone();
+            other.0[first..].iter().map_while(move |part| part.intersect(&range))
+        };
+        Self(self.0.iter().flat_map(parts_of).collect())
+    }
+
     pub(crate) fn complement(&self) -> Self {
         Self(vec![Range::all()]).minus(self)
     }
@@ -75,6 +88,15 @@ impl<'a> IntoIterator for &'a RangeSet {
 
     fn into_iter(self) -> Self::IntoIter {
         self.iter()
+    }
+}
+
+impl IntoIterator for RangeSet {
+    type Item = Range;
+    type IntoIter = std::vec::IntoIter<Range>;
+
+    fn into_iter(self) -> Self::IntoIter {
+        self.0.into_iter()
     }
 }
 
@@ -120,6 +142,8 @@ mod tests {
                 prop_assert_eq!(set.contains(&[byte].into()), model[byte as usize]);
                 prop_assert_eq!(set.complement().contains(&[byte].into()), !model[byte as usize]);
             }
+            let lower = RangeSet::of(&Range::new([9].into(), Some([99].into())).unwrap()).complement();
+            prop_assert_eq!(set.intersect(&lower), set.minus(&lower.complement()));
             prop_assert!(set.0.windows(2).all(|pair| pair[0].end().unwrap() < pair[1].start()));
         }
     }
