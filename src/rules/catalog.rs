@@ -138,6 +138,8 @@ pub struct Catalog {
     pub(super) facts: Vec<Fact>,
     pub(super) actions: Vec<ActionSpec>,
     pub(super) domains: Vec<(&'static str, Domain)>,
+    /// Of the families that need one.
+    pub(super) shapes: Vec<(&'static str, super::Shape)>,
 }
 
 impl Catalog {
@@ -156,7 +158,7 @@ impl Catalog {
             ("note", false),
         ];
         let events = events.map(|(name, has_partner)| Event { name, has_partner }).to_vec();
-        Self { events, facts: Vec::new(), actions: Vec::new(), domains: Vec::new() }
+        Self { events, facts: Vec::new(), actions: Vec::new(), domains: Vec::new(), shapes: Vec::new() }
     }
 
     /// Adds a numeric fact.
@@ -217,6 +219,11 @@ impl Catalog {
     /// Limits the values of any parameter called `name`.
     pub(crate) fn parameter(&mut self, name: &'static str, domain: Domain) {
         self.domains.push((name, domain));
+    }
+
+    /// Declares what the actions of `family` need a peer's ranges to be.
+    pub(crate) fn shape(&mut self, family: &'static str, shape: super::Shape) {
+        self.shapes.push((family, shape));
     }
 
     pub(super) fn event_named(&self, name: &str) -> Option<EventId> {

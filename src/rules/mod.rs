@@ -15,6 +15,7 @@ mod plan;
 mod scene;
 mod settings;
 mod source;
+mod succession;
 
 use std::mem::take;
 use std::sync::Arc;
@@ -30,6 +31,7 @@ pub(crate) use scene::{Group, Memory, Occasion, Random, Survey};
 pub use scene::{Scene, View};
 pub(crate) use settings::{Merging, Settings};
 pub(crate) use source::{parse_toml, read_text, rephrase};
+pub(crate) use succession::{RuleFile, Shape};
 
 use crate::key::KeySpace;
 use explain::Explanation;

@@ -8,13 +8,14 @@ use std::sync::Arc;
 use super::common::move_spare;
 use crate::key::{Key, Range};
 use crate::routing::Card;
-use crate::rules::{Catalog, Domain, Group, Plan, Scene};
+use crate::rules::{Catalog, Domain, Group, Plan, Scene, Shape};
 
 const FAMILY: &str = "groups with free boundaries";
 
 const SLACK: Domain = Domain { description: "from 0 to 0.5", allows: |slack| (0.0..=0.5).contains(&slack) };
 
 pub(super) fn register(catalog: &mut Catalog) {
+    catalog.shape(FAMILY, Shape::OneRange);
     catalog
         .number("merged_load", |scene| donor(scene).map_or(f64::INFINITY, |donor| donor.merged_load()))
         .of_partner();

@@ -7,7 +7,7 @@ use super::adaptive::shift;
 use super::common::is_joining;
 use super::deal::Deal;
 use crate::key::{KeySpace, Range};
-use crate::rules::{Addressee, Catalog, Domain, Plan, Scene, Step, View};
+use crate::rules::{Addressee, Catalog, Domain, Plan, Scene, Shape, Step, View};
 
 const FREE: (&str, KeySpace) = ("freely moved items", KeySpace::Hashed);
 const ORDERED: (&str, KeySpace) = ("one interval a peer", KeySpace::Ordered);
@@ -17,6 +17,7 @@ const BELOW_A_QUARTER: Domain =
     Domain { description: "from 0 to under 1/4", allows: |x| (0.0..0.25).contains(&x) };
 
 pub(super) fn register(catalog: &mut Catalog) {
+    catalog.shape(ORDERED.0, Shape::OneRange);
     catalog
         .action("moveItems", move_items)
         .bounded_argument("epsilon", BELOW_ONE)

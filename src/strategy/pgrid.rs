@@ -6,11 +6,12 @@
 use super::common::become_replica;
 use super::facts::of_each;
 use crate::key::Path;
-use crate::rules::{Catalog, Domain, Group, Plan, Scene, Step, View};
+use crate::rules::{Catalog, Domain, Group, Plan, Scene, Shape, Step, View};
 
 pub(super) const FAMILY: &str = "bit paths";
 
 pub(super) fn register(catalog: &mut Catalog) {
+    catalog.shape(FAMILY, Shape::OnePath);
     catalog.parameter("delta_max", Domain::NOT_NEGATIVE);
     catalog.parameter("alpha", Domain::SHARE);
     of_each(catalog, "depth", |view| view.path().map_or(f64::NAN, |path| path.len() as f64));
@@ -107,18 +108,25 @@ fn hand_over(scene: &mut Scene<'_>) -> Option<Plan> {
     Some(plan.assign([p.card()], []))
 }
 
-/// Retracts over a dead sibling, or else sends a spare replica to the widest path in the gap.
+/// Retracts over a dead sibling, or else sends a spare replica to the widest path in the gap. With no
+/// spare, the peers nearest to a dead subtree move there. That leaves a gap further down, and in the
+/// end one that a sibling can retract over.
 fn cover_gap(scene: &mut Scene<'_>) -> Option<Plan> {
     let (p, gap) = (scene.p(), scene.occasion.gap.as_ref()?);
     let path = p.path()?;
     if gap.covers(&path.sibling()?.range()) {
         return Some(Plan::new().assign(p.group(), [path.parent()?.range()]));
     }
+    if p.group().len() <= scene.settings.replicas {
+        let mut subtrees =
+            std::iter::successors(path.parent(), Path::parent).filter_map(|ancestor| ancestor.sibling());
+        let dead = subtrees.find(|subtree| gap.covers(&subtree.range()))?;
+        return Some(Plan::new().assign(p.group(), [dead.range()]));
+    }
     let longest = 8 * gap.start().len().max(gap.end().map_or(0, |end| end.len()));
     let widest =
         (1..=longest).map(|len| Path::prefix_of(gap.start(), len).range()).find(|range| gap.covers(range))?;
-    (p.group().len() > scene.settings.replicas)
-        .then(|| Plan::new().assign([p.card()], [widest]).witness(p.group()))
+    Some(Plan::new().assign([p.card()], [widest]).witness(p.group()))
 }
 
 fn parent_of_siblings(one: &Group, other: &Group) -> Option<Path> {

@@ -1,0 +1,72 @@
+//! Putting one set of rules in the place of another, on an overlay that has data.
+
+use serde::{Deserialize, Serialize};
+use xxhash_rust::xxh3::xxh3_64;
+
+use super::{RuleError, Rules, file};
+use crate::key::Range;
+
+/// What a family of actions needs each peer's ranges to be, and so keeps them. Each is a case of the next.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Shape {
+    OnePath,
+    OneRange,
+    Any,
+}
+
+/// All that it takes to compile the same rules elsewhere.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct RuleFile {
+    pub name: String,
+    pub text: String,
+    pub overrides: Vec<(String, String)>,
+}
+
+impl Rules {
+    pub(crate) fn file(&self) -> RuleFile {
+        RuleFile { name: self.0.name.clone(), text: self.0.text.clone(), overrides: self.0.overrides.clone() }
+    }
+
+    /// Compiles `file` with the same catalog as these rules.
+    pub(crate) fn compile_another(&self, file: &RuleFile) -> Result<Self, RuleError> {
+        file::compile(&file.name, &file.text, file.overrides.clone(), &self.0.catalog)
+            .map(|rules| Self(rules.into()))
+    }
+
+    /// The same for the same text and values, whatever the file is called and however they were set.
+    pub(crate) fn digest(&self) -> u64 {
+        let settings = self.settings();
+        let choices =
+            format!("{} {} {}", settings.key_space, settings.load_unit.name(), settings.merging as u8);
+        let values = self.0.parameters.iter().map(|(name, value)| format!("{name}={value}"));
+        let lines = self.0.text.lines().map(str::to_owned).chain(values).chain([choices]);
+        xxh3_64(lines.collect::<Vec<_>>().join("\n").as_bytes())
+    }
+
+    /// Says why these rules cannot go on from where `present` has brought a peer that owns `ranges`.
+    pub(crate) fn can_follow(&self, present: &Self, ranges: &[Range]) -> Result<(), String> {
+        let (from, to) = (present.key_space(), self.key_space());
+        if from != to {
+            return Err(format!("its keys are {from}, and these rules need them {to}"));
+        }
+        let is_undivided = matches!(ranges, [only] if only.is_all());
+        let need = match self.shape() {
+            needed if needed >= present.shape() || is_undivided => return Ok(()),
+            Shape::OnePath => "one range that is a path of bits",
+            _ => "one range",
+        };
+        Err(format!(
+            "`{}` needs each node to own {need}, and `{}` has divided the keys otherwise",
+            self.name(),
+            present.name()
+        ))
+    }
+
+    fn shape(&self) -> Shape {
+        let families = (0..self.rule_count()).filter_map(|rule| self.action_of(rule).family);
+        let shape_of = |family| {
+            self.0.catalog.shapes.iter().find(|&&(known, _)| known == family).map(|&(_, shape)| shape)
+        };
+        families.filter_map(shape_of).min().unwrap_or(Shape::Any)
+    }
+}
