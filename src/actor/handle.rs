@@ -138,13 +138,26 @@ impl Handle {
         if limit == 0 {
             return Ok(Page { items: Vec::new(), rest: Some(range) });
         }
-        let Answer::Page { mut items, next } = self.ask(Request::Scan(range.clone(), limit)).await? else {
+        Ok(self.ask_for_page(&range, Request::Scan(range.clone(), limit)).await?.0)
+    }
+
+    /// The same, but a page may end in a lost range, with what there is of it. That range is returned too.
+    pub(crate) async fn salvage(&self, range: Range) -> Result<(Page, Option<Range>), QueryError> {
+        self.ask_for_page(&range, Request::Salvage(range.clone(), usize::MAX)).await
+    }
+
+    async fn ask_for_page(
+        &self,
+        range: &Range,
+        request: Request,
+    ) -> Result<(Page, Option<Range>), QueryError> {
+        let Answer::Page { mut items, next, lost } = self.ask(request).await? else {
             return Err(QueryError::Unavailable);
         };
         if self.key_space != KeySpace::Ordered {
             items.iter_mut().for_each(|(position, _)| *position = self.key_space.key(position));
         }
-        Ok(Page { items, rest: next.and_then(|next| range.from(&next)) })
+        Ok((Page { items, rest: next.and_then(|next| range.from(&next)) }, lost))
     }
 
     async fn ask(&self, request: Request) -> Result<Answer, QueryError> {

@@ -99,6 +99,10 @@ impl WallClock {
     }
 
     pub(crate) fn now(&self) -> Micros {
-        self.date + self.started.elapsed().as_micros() as Micros
+        self.date + self.uptime()
+    }
+
+    pub(crate) fn uptime(&self) -> Micros {
+        self.started.elapsed().as_micros() as Micros
     }
 }

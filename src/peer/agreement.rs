@@ -159,7 +159,7 @@ impl Agreement {
                 return card;
             }
             let surplus = RangeSet::from_iter(card.held().cloned()).minus(&ranges);
-            Arc::new(Card { version, ranges, marks, surplus, ..*card })
+            Arc::new(Card { version, ranges, marks, surplus, released: card.released.clone(), ..*card })
         };
         let cards: Arc<[Arc<Card>]> = proposal.assignments.into_iter().map(card_after).collect();
         let unconfirmed = cards.iter().map(|card| card.id).collect();
@@ -169,7 +169,7 @@ impl Agreement {
             .tell(core);
     }
 
-    fn abort(&mut self, core: &mut Core) {
+    pub(super) fn abort(&mut self, core: &mut Core) {
         let Some(proposal) = self.proposal.take() else { return };
         for assignment in &proposal.assignments {
             core.send(assignment.card.id, Message::Agreement(proposal.id, Word::Abort));

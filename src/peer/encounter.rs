@@ -202,9 +202,6 @@ fn take_note(core: &mut Core, view: &View) {
         // Only true replicas introduce each other. While paths are short and still splitting,
         // everyone would otherwise come to know everyone.
         view.group().iter().for_each(|member| core.hear_of(member));
-        if !view.busy {
-            core.recover_lost(&ours, &view.lost);
-        }
     }
 }
 

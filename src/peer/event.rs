@@ -1,8 +1,9 @@
 //! What goes into a peer, and what comes out.
 
 use super::{Envelope, Micros};
-use crate::key::{Bytes, Key, MAX_BOUND_LEN, MAX_KEY_LEN, MAX_VALUE_LEN, Range};
+use crate::key::{Bytes, Key, MAX_BOUND_LEN, MAX_KEY_LEN, MAX_VALUE_LEN, Range, RangeSet};
 use crate::routing::PeerId;
+use crate::rules::Rules;
 
 /// The client's name for a request.
 pub(crate) type Ticket = u64;
@@ -21,6 +22,10 @@ pub(crate) enum Event {
     Stay,
     /// While paused, the peer proposes no new ranges and does all else as usual.
     Pause(bool),
+    /// Go on under these rules, which the present ranges can follow.
+    Rules(Rules),
+    /// Stop waiting for the replicas that these ranges have lost.
+    AcceptLoss(RangeSet),
     /// From now on, say what becomes of each rule.
     Explain,
 }
@@ -59,6 +64,8 @@ pub(crate) enum Request {
     Put(Key, Option<Bytes>),
     /// The first keys of a range, up to a number of them.
     Scan(Range, usize),
+    /// The same, but of a lost range it gives what there is, and not an error.
+    Salvage(Range, usize),
 }
 
 impl Request {
@@ -69,7 +76,7 @@ impl Request {
             }
             Self::Get(key) | Self::Put(key, _) => key.len(),
             // A scan goes on from a position or a boundary, which may be longer than a key.
-            Self::Scan(range, _) => {
+            Self::Scan(range, _) | Self::Salvage(range, _) => {
                 let bound = range.start().len().max(range.end().map_or(0, |end| end.len()));
                 if bound > MAX_BOUND_LEN { bound } else { 0 }
             }
@@ -91,6 +98,8 @@ pub(crate) enum Answer {
     Page {
         items: Vec<(Key, Bytes)>,
         next: Option<Key>,
+        /// For a salvage: the page ends in this lost range, of which it has only what there is.
+        lost: Option<Range>,
     },
 }
 
@@ -119,6 +128,12 @@ pub enum QueryError {
     /// The node's disk has failed, so it serves nothing until it is restarted.
     #[error("this node's disk has failed: {0}")]
     Storage(String),
+    /// No replica of the key's range is left, so whether the key has a value is not known. This ends
+    /// when one returns, or an operator accepts the loss.
+    #[error(
+        "no replica of this range is left, so only keys written since can be read; start the missing nodes, or run `pgrid accept-loss`"
+    )]
+    Lost,
     /// The peer has stopped or left.
     #[error("the peer has stopped")]
     Stopped,

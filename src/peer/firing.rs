@@ -6,7 +6,7 @@ use crate::rules::{Addressee, EventId, Occasion, Plan, Scene, Step, Verdict};
 
 impl Peer {
     pub(super) fn raise(&mut self, event: EventId, mut occasion: Occasion) {
-        if !self.core.rules.handles(event) || self.core.lineage.stale {
+        if !self.core.rules.handles(event) {
             return;
         }
         let view = self.core.view();

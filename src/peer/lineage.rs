@@ -1,9 +1,8 @@
-//! Which overlay a peer belongs to, and whether it has kept up with it.
+//! Which overlay a peer belongs to.
 //!
-//! Tombstones older than the *horizon* are collected. A peer moves its horizon forward only while
-//! it is in touch with others, so one that was away returns with an old horizon. If that is more
-//! than half of `tombstone_rounds` behind, it may have missed deletes of which no trace is left:
-//! it is *stale*, gives up its ranges, and its old keys are not believed.
+//! The *horizon* is kept for nodes of the first release, which have no ledger. They collect tombstones
+//! below it. One whose horizon is more than half of `tombstone_rounds` behind takes itself for *stale*,
+//! and hands back its keys. Other peers decide nothing by their own horizon, and take any later one.
 
 use serde::{Deserialize, Serialize};
 
@@ -17,7 +16,7 @@ pub(crate) struct Origin(pub Stamp, pub PeerId);
 
 impl Origin {
     /// Of a peer that has not found an overlay yet.
-    pub(super) const NONE: Self = Self(Stamp::MAX, PeerId(u64::MAX));
+    pub(crate) const NONE: Self = Self(Stamp::MAX, PeerId(u64::MAX));
 }
 
 /// What to make of the sender of a message.
@@ -33,15 +32,13 @@ pub(super) enum Standing {
 pub(super) struct Lineage {
     pub origin: Origin,
     pub horizon: Stamp,
-    /// We are the stale one, until our keys are handed back.
-    pub stale: bool,
 }
 
 impl Lineage {
-    pub(super) const NONE: Self = Self { origin: Origin::NONE, horizon: 0, stale: false };
+    pub(super) const NONE: Self = Self { origin: Origin::NONE, horizon: 0 };
 
     pub(super) fn founded(origin: Origin, grace: Micros) -> Self {
-        Self { origin, horizon: origin.0.saturating_sub(grace), stale: false }
+        Self { origin, horizon: origin.0.saturating_sub(grace) }
     }
 
     /// Moves the horizon on by one round of being in touch. It catches up at no more than twice

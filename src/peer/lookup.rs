@@ -11,13 +11,23 @@ use crate::routing::{Card, PeerId, Reference};
 use crate::store::Budget;
 
 const MAX_HOPS: u8 = 64;
+/// A lookup for a key that nobody owns goes round in circles, and is dropped when that shows.
+const MAX_REVISITS: u32 = 12;
 const MAX_HOLDERS: usize = 64;
 pub(super) const PAGE: Budget = Budget { entries: 4096, bytes: 1 << 20 };
 
 /// Asks who else owns `key`. The answer, if any, is [`Message::Holders`].
 pub(super) fn locate(core: &mut Core, key: Key) {
     let operation = Operation::Locate(key);
-    let lookup = Box::new(Lookup { origin: core.id, id: 0, hops: 0, careful: false, via: None, operation });
+    let lookup = Box::new(Lookup {
+        origin: core.id,
+        id: 0,
+        hops: 0,
+        trail: [0; 2],
+        careful: false,
+        via: None,
+        operation,
+    });
     // Our own table has nothing on our own ranges, and may be what keeps us from finding an owner.
     let elsewhere =
         core.card.holds(lookup.operation.key()) || rand::RngExt::random_ratio(&mut core.rng, 1, 4);
@@ -27,7 +37,7 @@ pub(super) fn locate(core: &mut Core, key: Key) {
 
 /// Sends a visit or a note toward the owner of its key, who may be this peer.
 pub(super) fn dispatch(core: &mut Core, operation: Operation, careful: bool) {
-    let lookup = Lookup { origin: core.id, id: 0, hops: 0, careful, via: None, operation };
+    let lookup = Lookup { origin: core.id, id: 0, hops: 0, trail: [0; 2], careful, via: None, operation };
     core.send(core.id, Message::Lookup(Box::new(lookup)));
 }
 
@@ -55,7 +65,13 @@ pub(super) fn route(core: &mut Core, from: PeerId, mut lookup: Box<Lookup>) -> O
     }
     // Sending it back would only bounce it, unless we have just corrected the sender.
     let avoided = [Some(from).filter(|_| !misled), Some(lookup.origin).filter(|_| locating)];
-    let (next, via) = next_hop(core, key, for_owner, avoided, moved).filter(|_| lookup.hops < MAX_HOPS)?;
+    let distinct_peers: u32 = lookup.trail.iter().map(|bits| bits.count_ones()).sum();
+    if lookup.hops >= MAX_HOPS || u32::from(lookup.hops) > distinct_peers + MAX_REVISITS {
+        return None;
+    }
+    let (next, via) = next_hop(core, key, for_owner, avoided, moved)?;
+    let bit = core.id.0.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 57;
+    lookup.trail[bit as usize / 64] |= 1 << (bit % 64);
     (lookup.hops, lookup.via) = (lookup.hops + 1, via);
     if lookup.careful {
         core.suspect(next);
@@ -67,7 +83,7 @@ pub(super) fn route(core: &mut Core, from: PeerId, mut lookup: Box<Lookup>) -> O
 /// Answers a lookup that has arrived and changes nothing.
 pub(super) fn read(core: &mut Core, lookup: &Lookup) {
     let outcome = match &lookup.operation {
-        Operation::Get(key) => Outcome::Value(core.store.get(key).and_then(|record| record.value)),
+        Operation::Get(key) => get(core, key),
         Operation::Scan { range, limit } => page(core, range, *limit),
         Operation::Locate(key) => {
             let mates = core.mates.confirmed().filter(|mate| mate.holds(key) && !core.is_silent(mate.id));
@@ -80,17 +96,34 @@ pub(super) fn read(core: &mut Core, lookup: &Lookup) {
     core.send(lookup.origin, Message::Response { id: lookup.id, hops: lookup.hops, outcome });
 }
 
+fn get(core: &Core, key: &Key) -> Outcome {
+    let record = core.store.get(key);
+    match core.lost.around(key) {
+        Some(lost) if !record.as_ref().is_some_and(|record| core.vouches_for(key, record)) => {
+            Outcome::Lost { range: lost.clone(), items: Vec::new(), next: None }
+        }
+        _ => Outcome::Value(record.and_then(|record| record.value)),
+    }
+}
+
+/// A page is lost throughout, or nowhere.
 fn page(core: &Core, range: &Range, limit: usize) -> Outcome {
     let served = core.serving.around(range.start()).and_then(|served| served.intersect(range));
     let Some(served) = served else {
         return Outcome::Page { items: Vec::new(), next: Some(range.start().clone()) };
     };
+    let next_lost = core.lost.at_or_after(served.start());
+    let lost =
+        next_lost.and_then(|lost| lost.intersect(&served)).filter(|lost| lost.start() == served.start());
+    let before_lost = || served.until(next_lost?.start());
+    let served = lost.clone().or_else(before_lost).unwrap_or(served);
     let budget = Budget { entries: limit.min(PAGE.entries), ..PAGE };
     let (entries, more) = core.store.page(&served, budget, |_, record| record.value.is_some());
     let items = entries.into_iter().filter_map(|entry| Some((entry.key, entry.record.value?))).collect();
-    Outcome::Page {
-        items,
-        next: more.or_else(|| served.end().filter(|_| served.ends_before(range)).cloned()),
+    let next = more.or_else(|| served.end().filter(|_| served.ends_before(range)).cloned());
+    match lost {
+        Some(range) => Outcome::Lost { range, items, next },
+        None => Outcome::Page { items, next },
     }
 }
 

@@ -1,15 +1,20 @@
 //! What peers say to each other. Any message may be lost, late or repeated.
+//!
+//! The first release drops variants that it does not know, skips such fields, and does not send them.
+//! So every field since has a default.
 
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
 use super::average::Share;
+use super::doubt::Absentee;
+use super::ledger::Ledger;
 use super::lineage::Origin;
 use crate::key::{Bytes, Key, Range, RangeSet};
 use crate::routing::{Card, PeerId, Reference};
 use crate::rules::{Survey, View};
-use crate::store::{Entry, Stamp, Summary};
+use crate::store::{Cohort, Entry, Stamp, Summary, Term};
 
 /// Ties an answer to its question. Unique at the peer that asks, across restarts too.
 pub(super) type Id = u64;
@@ -136,6 +141,27 @@ pub(super) struct Pull {
     pub have: Have,
     /// On the first pull of a range that the sender is taking on.
     pub newcomer: Option<Arc<Card>>,
+    /// On the first pull of any range, to ask for a [`Testimony`].
+    #[serde(default)]
+    pub opening: Option<Opening>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(super) struct Opening {
+    /// The open cohorts that the sender is a member of.
+    pub cohorts: Vec<Cohort>,
+    pub in_doubt: bool,
+}
+
+/// What a peer knows of its own copy of a range.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub(super) struct Testimony {
+    pub ledger: Ledger,
+    /// The replicas that it has given up, or suspects.
+    pub absentees: Vec<Absentee>,
+    /// What is lost or in doubt.
+    pub doubted: RangeSet,
 }
 
 /// What the sender of a [`Pull`] has in its range.
@@ -146,7 +172,7 @@ pub(super) enum Have {
     Few(Vec<u64>),
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(super) struct Chunk {
     pub id: Id,
     pub entries: Vec<Entry>,
@@ -158,6 +184,17 @@ pub(super) struct Chunk {
     /// For a newcomer: who else holds the range, and how to route from there.
     pub mates: Vec<Arc<Card>>,
     pub references: Vec<Reference>,
+    #[serde(default)]
+    pub testimony: Option<Box<Testimony>>,
+    /// Changes whenever the source removes a record, or restarts.
+    #[serde(default)]
+    pub removals: u64,
+    /// Those of the pull's fingerprints that the source has not, if it has collected tombstones. Sorted.
+    #[serde(default)]
+    pub lacking: Vec<u64>,
+    /// What the source has in the range, if it sends all that because the receiver has too much to list.
+    #[serde(default)]
+    pub whole: Option<Summary>,
 }
 
 /// I want to drop what I have in this range. Confirm that you have it.
@@ -169,6 +206,11 @@ pub(super) struct Offer {
     pub summary: Summary,
     /// The entries themselves, if they are few.
     pub entries: Option<Vec<Entry>>,
+    #[serde(default)]
+    pub testimony: Option<Box<Testimony>>,
+    /// Where the copy is a full one.
+    #[serde(default)]
+    pub full: RangeSet,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -183,6 +225,9 @@ pub(super) struct Lookup {
     pub origin: PeerId,
     pub id: Id,
     pub hops: u8,
+    /// A bit for each peer that has passed it on, by a hash of its id.
+    #[serde(default)]
+    pub trail: [u64; 2],
     /// An earlier attempt got lost, so every hop checks that the next is alive.
     pub careful: bool,
     /// The range that the sender believes the receiver owns.
@@ -231,10 +276,21 @@ impl Operation {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(super) enum Outcome {
     Value(Option<Bytes>),
-    Written { existed: bool },
+    Written {
+        existed: bool,
+    },
     Superseded(Stamp),
     NoQuorum,
-    Page { items: Vec<(Key, Bytes)>, next: Option<Key> },
+    Page {
+        items: Vec<(Key, Bytes)>,
+        next: Option<Key>,
+    },
+    /// The key lies in this lost range. A scan gets what there is of it, as in a page.
+    Lost {
+        range: Range,
+        items: Vec<(Key, Bytes)>,
+        next: Option<Key>,
+    },
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -244,4 +300,15 @@ pub(super) struct Stored {
     pub later: Option<Stamp>,
     /// Peers that began copying from it lately, whom the coordinator may not know.
     pub newcomers: Vec<Arc<Card>>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub refusal: Option<Refusal>,
+}
+
+/// Why a replica has not stored a write.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub(super) enum Refusal {
+    /// It has closed the write's cohort, and is at this term.
+    Closed(Term),
+    /// The write is so late that it might undo a delete whose tombstone is gone.
+    TooLate,
 }

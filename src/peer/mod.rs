@@ -11,6 +11,7 @@
 //! - `transfer`: copying what differs, to fill a new range or repair an old one;
 //! - `release`: dropping a range and its keys, once the new owners confirm them;
 //! - `query`, `lookup` and `replication`: requests at their origin, on their way, and at replicas;
+//! - `audit`: finding out how complete our copy is, for the `ledger`, and collecting tombstones;
 //! - `upkeep`: the checks of each round, which find dead peers and unowned ranges.
 //!
 //! Rules only choose what a peer *owns*. What it *serves* follows at the pace of the copying, and
@@ -18,15 +19,18 @@
 //! and until its heirs do. So a plan that is lost half-way leaves extra copies, never too few.
 
 mod agreement;
+mod audit;
 mod average;
 mod clock;
 mod contacts;
 mod core;
 mod detector;
+mod doubt;
 mod encounter;
 mod event;
 mod firing;
 mod forwarding;
+mod ledger;
 mod lineage;
 mod lookup;
 mod mates;
@@ -43,13 +47,16 @@ mod upkeep;
 pub(crate) use clock::Micros;
 pub use event::QueryError;
 pub(crate) use event::{Answer, Effect, Event, Request, Ticket};
+pub(crate) use lineage::Origin;
 pub(crate) use message::{Envelope, Traffic};
 pub(crate) use start::{Saved, Setup, Start};
 
 pub(crate) use self::core::Core;
+use crate::key::Range;
 use crate::routing::PeerId;
-use crate::rules::{EventId, Memory, Occasion};
+use crate::rules::{EventId, Memory, Occasion, Rules};
 use agreement::Agreement;
+use audit::Audits;
 use encounter::Encounters;
 use lineage::Standing;
 use message::{Lookup, Message, Note, Operation};
@@ -69,6 +76,7 @@ pub(crate) struct Peer {
     release: Release,
     queries: Queries,
     writes: Writes,
+    audits: Audits,
     upkeep: Upkeep,
     memory: Memory,
     next_round: Micros,
@@ -93,6 +101,7 @@ impl Peer {
             release: Release::default(),
             queries: Queries::default(),
             writes: Writes::default(),
+            audits: Audits::default(),
             upkeep: Upkeep::default(),
             memory: Memory::default(),
             next_beat: None,
@@ -119,6 +128,10 @@ impl Peer {
         }
         self.core.clock.set(now);
         std::mem::swap(&mut self.core.effects, effects);
+        if now.saturating_sub(self.next_round) > self.core.patience() {
+            self.next_round = now + self.core.random_phase();
+            self.core.recover();
+        }
         match event {
             Event::Wake => self.wake(now),
             Event::Message(envelope) => self.admit(envelope),
@@ -126,12 +139,21 @@ impl Peer {
             Event::Introduce(peer) => self.core.introduce(peer),
             Event::Leave => self.core.set_leaving(true),
             Event::Stay => self.core.set_leaving(false),
+            Event::Rules(rules) => self.change_rules(rules),
+            Event::AcceptLoss(ranges) => self.core.accept_loss(&ranges),
             Event::Explain => self.core.explains = true,
             Event::Pause(paused) => self.paused = paused,
         }
         self.follow_up();
         self.set_alarm(now);
         std::mem::swap(&mut self.core.effects, effects);
+    }
+
+    /// What the old rules were about, and what they remembered, is dropped as in a restart.
+    fn change_rules(&mut self, rules: Rules) {
+        self.agreement.abort(&mut self.core);
+        self.memory = Memory::default();
+        self.core.set_rules(rules);
     }
 
     fn wake(&mut self, now: Micros) {
@@ -154,7 +176,8 @@ impl Peer {
 
     fn round(&mut self) {
         self.encounters.round(&mut self.core);
-        if let Some(gap) = self.upkeep.round(&mut self.core) {
+        self.audits.round(&mut self.core, &mut self.transfers);
+        for gap in self.upkeep.round(&mut self.core) {
             self.raise(EventId::GAP, Occasion { gap: Some(gap), ..Occasion::default() });
         }
         self.raise(EventId::ROUND, Occasion::default());
@@ -164,8 +187,8 @@ impl Peer {
         }
     }
 
-    /// Looks at the envelope before the message: its sender may not be of our overlay, or may
-    /// have been away too long to be believed.
+    /// Looks at the envelope before the message: its sender may not be of our overlay, or may be
+    /// a stale node of the first release.
     fn admit(&mut self, envelope: Envelope) {
         let standing = self.core.hear(&envelope);
         let Envelope { from, message, .. } = envelope;
@@ -188,7 +211,10 @@ impl Peer {
             }
             Message::Announce(card) => core.greet(&card),
             Message::Suspect(peer) => core.suspect_mate(peer),
-            Message::Goodbye => core.forget(from),
+            Message::Goodbye => {
+                core.forget(from);
+                core.account_for(from, std::iter::empty(), &[Range::all()]);
+            }
             Message::References(references) => core.learn(references),
             Message::Invite(invite) => {
                 let (event, occasion) = self.encounters.host(core, from, *invite);
@@ -205,8 +231,17 @@ impl Peer {
             }
             Message::Agreement(id, word) => self.agreement.receive(core, from, id, word),
             Message::Fetch(range) => self.transfers.repair(core, from, range),
-            Message::Pull(pull) => transfer::serve(core, from, *pull),
-            Message::Chunk(chunk) => self.transfers.receive(core, from, *chunk, stale),
+            Message::Pull(pull) => {
+                if pull.opening.as_ref().is_some_and(|opening| opening.in_doubt) {
+                    self.audits.ask_for_one();
+                }
+                transfer::serve(core, from, *pull);
+            }
+            Message::Chunk(chunk) => {
+                if let Some(range) = self.transfers.receive(core, from, *chunk, stale) {
+                    self.audits.compared(core, &mut self.transfers, from, range);
+                }
+            }
             Message::Offer(offer) => self.transfers.consider(core, from, *offer, stale),
             Message::Receipt(id, receipt) => self.release.receive(core, from, id, receipt),
             Message::Holders(cards) => {

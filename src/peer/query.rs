@@ -2,7 +2,8 @@
 //!
 //! A write gets its stamp here, once, so that a late or repeated copy cannot undo a later write.
 //! If a replica holds a greater stamp, from a faster clock, the write is stamped once more: after
-//! that, anything greater was not yet acknowledged when this write began.
+//! that, anything greater was not yet acknowledged when this write began. One that is older than the
+//! tombstones which a replica has collected is stamped again too.
 
 use std::collections::BTreeMap;
 
@@ -29,6 +30,7 @@ struct Query {
     progress: Micros,
     /// What to say if time runs out.
     failure: QueryError,
+    takes_lost_pages: bool,
     items: Vec<(Key, Bytes)>,
     bytes: usize,
 }
@@ -49,14 +51,17 @@ impl Queries {
             return core.effects.push(Effect::Answer(ticket, Err(error)));
         }
         let space = core.rules.key_space();
+        let takes_lost_pages = matches!(request, Request::Salvage(..));
         let operation = match request {
             Request::Get(key) => Operation::Get(space.position(&key)),
             Request::Put(key, value) => {
                 let entry =
-                    Entry { key: space.position(&key), record: Record { stamp: core.clock.stamp(), value } };
+                    Entry { key: space.position(&key), record: Record::new(core.clock.stamp(), value) };
                 Operation::Put { entry, insist: false }
             }
-            Request::Scan(range, limit) => Operation::Scan { range, limit: limit.clamp(1, PAGE.entries) },
+            Request::Scan(range, limit) | Request::Salvage(range, limit) => {
+                Operation::Scan { range, limit: limit.clamp(1, PAGE.entries) }
+            }
         };
         let (failure, items) = (QueryError::Unavailable, Vec::new());
         self.launch(
@@ -68,6 +73,7 @@ impl Queries {
                 sent: 0,
                 progress: 0,
                 failure,
+                takes_lost_pages,
                 items,
                 bytes: 0,
             }),
@@ -79,7 +85,7 @@ impl Queries {
         let answer = match (outcome, &mut query.operation) {
             (Outcome::Value(value), Operation::Get(_)) => Answer::Value { value, hops },
             (Outcome::Written { existed }, Operation::Put { .. }) => Answer::Written { existed },
-            (Outcome::Superseded(stamp), Operation::Put { entry, insist: insist @ false }) => {
+            (Outcome::Superseded(stamp), Operation::Put { entry, insist }) => {
                 core.clock.observe(stamp);
                 (entry.record.stamp, *insist) = (core.clock.stamp(), true);
                 return self.launch(core, query);
@@ -98,7 +104,14 @@ impl Queries {
                     *range = rest;
                     return self.launch(core, query);
                 }
-                Answer::Page { items: query.items, next }
+                Answer::Page { items: query.items, next, lost: None }
+            }
+            (Outcome::Lost { range, items, next }, Operation::Scan { .. }) if query.takes_lost_pages => {
+                query.items.extend(items);
+                Answer::Page { items: query.items, next, lost: Some(range) }
+            }
+            (Outcome::Lost { .. }, Operation::Get(_) | Operation::Scan { .. }) => {
+                return core.effects.push(Effect::Answer(query.ticket, Err(QueryError::Lost)));
             }
             (outcome, _) => {
                 if let Outcome::NoQuorum = outcome {
@@ -141,8 +154,15 @@ impl Query {
         // Now and then start from elsewhere, in case it is our own table that misleads.
         let detour = (self.attempts % 3 == 2).then(|| core.contacts.any(&mut core.rng)).flatten();
         let hops = u8::from(detour.is_some());
-        let lookup =
-            Lookup { origin: core.id, id, hops, careful, via: None, operation: self.operation.clone() };
+        let lookup = Lookup {
+            origin: core.id,
+            id,
+            hops,
+            trail: [0; 2],
+            careful,
+            via: None,
+            operation: self.operation.clone(),
+        };
         (self.attempts, self.sent) = (self.attempts + 1, core.clock.now());
         core.send(detour.unwrap_or(core.id), Message::Lookup(Box::new(lookup)));
     }

@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use rand::seq::SliceRandom;
 
-use super::message::{Id, Message, Offer, Receipt};
+use super::message::{Id, Message, Offer, Receipt, Testimony};
 use super::{Core, Micros, lookup};
 use crate::key::{Key, Range, RangeSet};
 use crate::routing::{Card, PeerId};
@@ -38,6 +38,9 @@ struct Offering {
     id: Id,
     piece: Range,
     summary: Summary,
+    testimony: Box<Testimony>,
+    /// Where our copy was a full one.
+    full: RangeSet,
     unconfirmed: Vec<PeerId>,
     sent: Micros,
     /// When an heir last said that it was working on it.
@@ -137,7 +140,8 @@ impl Release {
         heirs.truncate(needed);
         let owned = || heirs.iter().filter_map(|heir| heir.owned_around(start));
         // An overlay that has not split is one group, and cannot find more members.
-        if heirs.is_empty() || (heirs.len() < needed && !owned().all(Range::is_all)) {
+        let is_one_group = core.card.ranges.is_empty() && owned().all(Range::is_all);
+        if heirs.is_empty() || (heirs.len() < needed && !is_one_group) {
             return false;
         }
         let Some(piece) = owned().try_fold(part.clone(), |piece, owned| piece.intersect(owned)) else {
@@ -147,6 +151,8 @@ impl Release {
         let mut offering = Offering {
             id: core.fresh_id(),
             summary: core.store.summary(&piece),
+            testimony: core.testify(&piece, &[]),
+            full: core.serving.within(&piece).minus(&core.lost),
             piece,
             unconfirmed: heirs.iter().map(|heir| heir.id).collect(),
             sent: now,
@@ -171,8 +177,11 @@ impl Release {
     }
 
     fn discard(&mut self, core: &mut Core, piece: Range) {
-        let held_again = core.card.held().any(|held| held.overlaps(&piece));
-        if !held_again && let Some(rest) = core.store.discard(&piece, DISCARD_STEP) {
+        if core.card.held().any(|held| held.overlaps(&piece)) {
+            return;
+        }
+        core.erase_ledger(&piece);
+        if let Some(rest) = core.store.discard(&piece, DISCARD_STEP) {
             self.stage = Some(Box::new(Stage::Discarding(rest)));
         }
     }
@@ -197,13 +206,15 @@ impl Offering {
             self.summary.entries() <= INLINE.entries as u64 && self.summary.bytes <= INLINE.bytes as u64;
         let entries = (is_small && !core.serving.overlaps(&self.piece))
             .then(|| core.store.page(&self.piece, INLINE, |_, _| true));
-        let entries = entries.and_then(|(entries, more)| more.is_none().then_some(entries));
+        let entries = entries.and_then(|(entries, more)| more.is_none().then(|| core.marked(entries)));
         let offer = Offer {
             id: self.id,
             card: core.card.clone(),
             range: self.piece.clone(),
             summary: self.summary,
             entries,
+            testimony: Some(self.testimony.clone()),
+            full: self.full.clone(),
         };
         self.sent = core.clock.now();
         for &heir in &self.unconfirmed {
@@ -215,7 +226,7 @@ impl Offering {
 /// Keys that arrive with their peers keep every range's load level as an overlay grows. If they
 /// all came first, they would pile up on its first few members and move again at every split.
 fn waits_to_join(core: &Core) -> bool {
-    let joining = core.card.held().next().is_none() && !core.card.leaving && !core.lineage.stale;
+    let joining = core.card.held().next().is_none() && !core.card.leaving;
     joining && core.clock.since(core.calm_since) < core.clock.rounds(JOIN_ROUNDS)
 }
 
@@ -223,14 +234,19 @@ fn is_ours(core: &Core, piece: &Range) -> bool {
     core.card.ranges.iter().any(|own| own.overlaps(piece))
 }
 
-/// From `cursor` on, the first surplus range, or else the first stretch that starts with a stray key.
+/// From `cursor` on, the first surplus range, or else the first stretch that starts with a stray key
+/// or a part of the ledger. That may be all that is left to say that some keys were deleted.
 fn next_part(core: &Core, cursor: &Key) -> Option<Range> {
     let surplus = core.card.surplus.at_or_after(cursor).and_then(|range| range.from(cursor));
     surplus.or_else(|| {
         let outside = RangeSet::from_iter(core.card.held().cloned()).complement();
+        let first_leftover = |range: &Range| {
+            let in_ledger = core.knowledge.ledger.ranges().find_map(|known| known.intersect(range));
+            in_ledger.map(|part| part.start().clone()).into_iter().chain(core.store.first_key(range)).min()
+        };
         outside
             .iter()
             .filter_map(|range| range.from(cursor))
-            .find_map(|range| range.from(&core.store.first_key(&range)?))
+            .find_map(|range| range.from(&first_leftover(&range)?))
     })
 }

@@ -1,21 +1,30 @@
 //! A write at the replica that coordinates it.
 //!
-//! The write goes to every mate that holds its key. It is acknowledged when a quorum has it and
-//! no mate that still answers lacks it, which is what lets any one replica answer a read.
+//! The write goes to its *cohort*: every holder of its key that still answers. It is acknowledged when
+//! they are a quorum and all have it, which is what lets any one replica answer a read. If a member
+//! falls silent, another turns up, or one has closed the cohort, the write starts over with a new one.
+//!
+//! The coordinator stores the write as it sends it, so that all the disks sync at once. For a cohort's
+//! first writes it stores last. If it vanished with a record of a cohort that nobody else had heard of,
+//! that record could never be found obsolete.
 
 use std::collections::BTreeMap;
 
-use super::message::{Id, Lookup, Message, Operation, Outcome, Stored};
+use super::message::{Id, Lookup, Message, Operation, Outcome, Refusal, Stored};
 use super::query::repeats_a_beat;
 use super::{Core, Effect, Micros};
+use crate::key::Key;
 use crate::routing::PeerId;
-use crate::store::{Entry, Stamp};
+use crate::store::{Cohort, Entry, Record, Term};
 
 const MAX_PENDING: usize = 65_536;
+const MAX_PROVEN: usize = 64;
 
 #[derive(Default)]
 pub(super) struct Writes {
     pending: BTreeMap<Id, Box<Write>>,
+    /// The last few cohorts whose members have all answered us.
+    proven: Vec<Cohort>,
 }
 
 struct Write {
@@ -25,13 +34,12 @@ struct Write {
     entry: Entry,
     insist: bool,
     existed: bool,
-    /// The mates that have it, sorted.
-    stored: Vec<PeerId>,
-    /// How many answers are due before it is worth looking again.
-    due: usize,
+    /// The cohort's other members, sorted, and those of them that have not answered.
+    members: Vec<PeerId>,
+    lacking: Vec<PeerId>,
     since: Micros,
-    /// The store's count of changes once our own copy was in it.
-    changes: u64,
+    /// The store's count of changes once our own copy was in it, if it is.
+    changes: Option<u64>,
 }
 
 impl Writes {
@@ -40,120 +48,200 @@ impl Writes {
     }
 
     pub(super) fn begin(&mut self, core: &mut Core, lookup: Lookup) {
-        let Lookup { origin, id: request, hops, operation: Operation::Put { mut entry, insist }, .. } =
-            lookup
+        let Lookup { origin, id: request, hops, operation: Operation::Put { entry, insist }, .. } = lookup
         else {
             return;
         };
         if self.pending.len() >= MAX_PENDING {
             return;
         }
-        let refuse = |core: &mut Core, stamp| {
-            core.send(origin, Message::Response { id: request, hops, outcome: Outcome::Superseded(stamp) });
-        };
-        if entry.record.stamp < core.lineage.horizon {
-            // So late that it might undo a delete whose tombstone is gone.
-            return refuse(core, core.clock.shared());
-        }
-        let old = core.store.merge(&entry);
-        let existed = old.as_ref().is_some_and(|old| old.value.is_some());
-        match old.filter(|old| *old > entry.record) {
-            Some(later) if insist => entry.record = later,
-            Some(later) => return refuse(core, later.stamp),
-            None => {}
-        }
-        let (since, changes) = (core.clock.now(), core.store.changes());
-        core.last_write = since;
+        let (members, since) = (answering_holders(core, &entry.key), core.clock.now());
+        let lacking = Vec::new();
         let mut write = Write {
             origin,
             request,
             hops,
             entry,
             insist,
-            existed,
-            stored: Vec::new(),
-            due: 0,
+            existed: false,
+            members,
+            lacking,
             since,
-            changes,
+            changes: None,
         };
-        let id = core.fresh_id();
-        if !write.try_to_finish(core, id, true) {
-            self.pending.insert(id, Box::new(write));
+        if is_too_late(core, &write.entry) {
+            return write.respond(core, Outcome::Superseded(core.clock.shared()));
+        } else if 1 + write.members.len() < core.quorum() {
+            return write.respond(core, Outcome::NoQuorum);
         }
+        core.last_write = since;
+        write.mark(core, 0);
+        let is_proven = self.proven.contains(&write.entry.record.cohort);
+        let old = if is_proven { write.store(core) } else { core.store.get(&write.entry.key) };
+        write.existed = old.as_ref().is_some_and(|old| old.value.is_some());
+        if let Some(old) = old.filter(|old| *old > write.entry.record) {
+            if old.outdates(&write.entry.record) && !insist {
+                return write.respond(core, Outcome::Superseded(old.stamp));
+            }
+            // That record stands for this write, so it must be made as safe.
+            write.entry.record = old;
+            write.mark(core, 0);
+        }
+        self.send_out(core, Box::new(write));
     }
 
     pub(super) fn receive(&mut self, core: &mut Core, from: PeerId, stored: Stored) {
-        let Some(write) = self.pending.get_mut(&stored.id) else { return };
+        let Some(mut write) = self.pending.remove(&stored.id) else { return };
         stored.newcomers.iter().for_each(|card| core.hear_of(card));
-        let finished = match (stored.later.filter(|_| !write.insist), write.stored.binary_search(&from)) {
-            (Some(stamp), _) => write.respond(core, Outcome::Superseded(stamp)),
-            (None, Ok(_)) => false,
-            (None, Err(at)) => {
-                write.stored.insert(at, from);
-                write.due = write.due.saturating_sub(1);
-                write.due == 0 && write.try_to_finish(core, stored.id, true)
+        match (stored.refusal, stored.later) {
+            (Some(Refusal::Closed(term)), _) => self.start_over(core, stored.id, write, term),
+            (Some(Refusal::TooLate), _) => write.respond(core, Outcome::Superseded(core.clock.shared())),
+            (None, Some(stamp)) if !write.insist => write.respond(core, Outcome::Superseded(stamp)),
+            (None, _) => {
+                write.lacking.retain(|&member| member != from);
+                if write.lacking.is_empty() {
+                    self.review(core, stored.id, write);
+                } else {
+                    self.pending.insert(stored.id, write);
+                }
             }
-        };
-        if finished {
-            self.pending.remove(&stored.id);
         }
     }
 
     pub(super) fn beat(&mut self, core: &mut Core) {
         let mut repeats = 0..repeats_a_beat(self.pending.len());
-        self.pending.retain(|&id, write| {
-            let waited = core.clock.since(write.since);
-            if waited < core.clock.beats(1) {
-                return true;
+        let is_late = |_: &Id, write: &mut Box<Write>| core.clock.since(write.since) >= core.clock.beats(1);
+        for (id, write) in self.pending.extract_if(.., is_late).collect::<Vec<_>>() {
+            write.lacking.iter().for_each(|&member| core.suspect(member));
+            if core.clock.since(write.since) > core.clock.rounds(2) {
+                write.respond(core, Outcome::NoQuorum);
+                continue;
             }
-            write.lacking(core).into_iter().for_each(|mate| core.suspect(mate));
-            let expired = waited > core.clock.rounds(2);
-            !(write.try_to_finish(core, id, repeats.next().is_some())
-                || (expired && write.respond(core, Outcome::NoQuorum)))
-        });
+            self.review(core, id, write);
+            if let Some(write) = self.pending.get(&id).filter(|_| repeats.next().is_some()) {
+                write.send(core, id);
+            }
+        }
+    }
+
+    /// Under a new id, so that answers to an earlier cohort are not counted.
+    fn send_out(&mut self, core: &mut Core, mut write: Box<Write>) {
+        let id = core.fresh_id();
+        write.lacking.clone_from(&write.members);
+        write.send(core, id);
+        self.review(core, id, write);
+    }
+
+    /// Acknowledges the write if it can. The holders are looked up afresh, since the range may be changing hands.
+    fn review(&mut self, core: &mut Core, id: Id, write: Box<Write>) {
+        // Once we have let the range go, we no longer know who holds it. The origin will retry.
+        if !core.card.holds(&write.entry.key) {
+            return;
+        }
+        let holders = answering_holders(core, &write.entry.key);
+        if write.lacking.is_empty() && holders.iter().all(|holder| write.members.contains(holder)) {
+            self.finish(core, id, write);
+        } else if holders == write.members {
+            self.pending.insert(id, write);
+        } else {
+            self.start_over(core, id, write, 0);
+        }
+    }
+
+    /// All the other members have the write.
+    fn finish(&mut self, core: &mut Core, id: Id, mut write: Box<Write>) {
+        let cohort = write.entry.record.cohort;
+        if write.changes.is_none() {
+            if cohort.term() < core.knowledge.ledger.term_at(&write.entry.key)
+                || is_too_late(core, &write.entry)
+            {
+                return self.start_over(core, id, write, 0);
+            }
+            write.store(core);
+            self.proven.retain(|&other| other != cohort);
+            self.proven.truncate(MAX_PROVEN - 1);
+            self.proven.insert(0, cohort);
+        }
+        core.effects.extend(write.changes.map(Effect::Rely));
+        write.respond(core, Outcome::Written { existed: write.existed });
+    }
+
+    /// With those that answer now, in `term` or a later one.
+    fn start_over(&mut self, core: &mut Core, id: Id, mut write: Box<Write>, term: Term) {
+        let holders = answering_holders(core, &write.entry.key);
+        if is_too_late(core, &write.entry) {
+            write.respond(core, Outcome::Superseded(core.clock.shared()));
+        } else if 1 + holders.len() < core.quorum() {
+            self.pending.insert(id, write);
+        } else if core.card.holds(&write.entry.key) {
+            write.members = holders;
+            write.mark(core, term);
+            self.send_out(core, write);
+        }
     }
 }
 
 impl Write {
-    fn lacking(&self, core: &Core) -> Vec<PeerId> {
-        let holders = core.mates.holding(&self.entry.key).map(|mate| mate.id);
-        holders.filter(|mate| self.stored.binary_search(mate).is_err()).collect()
+    /// Marks the record with its members' cohort, which must win over any mark that it has had.
+    fn mark(&mut self, core: &mut Core, least_term: Term) {
+        let Entry { key, record } = &mut self.entry;
+        let cohort_in = |term| Cohort::of(term, self.members.iter().chain([&core.id]).map(|member| member.0));
+        let current = cohort_in(least_term.max(core.knowledge.ledger.term_at(key)));
+        let wins = current >= record.cohort;
+        record.cohort = if wins { current } else { cohort_in(record.cohort.term().saturating_add(1)) };
+        core.join_cohort(key, record.cohort);
+        self.changes = None;
     }
 
-    /// Acknowledges the write if it can, and otherwise sends it to the mates that lack it. The
-    /// mates are looked up afresh, since the range may be changing hands.
-    fn try_to_finish(&mut self, core: &mut Core, id: Id, may_send: bool) -> bool {
-        let lacking = self.lacking(core);
-        self.due = lacking.iter().filter(|&&mate| !core.is_silent(mate)).count();
-        // Once we have let the range go, we no longer know who holds it. The origin will retry.
-        if !core.card.holds(&self.entry.key) {
-            return true;
-        }
-        if self.due == 0 && 1 + self.stored.len() >= core.quorum() {
-            core.effects.push(Effect::Rely(self.changes));
-            return self.respond(core, Outcome::Written { existed: self.existed });
-        }
-        for mate in lacking.into_iter().filter(|_| may_send) {
-            core.send(mate, Message::Replicate(id, Box::new(self.entry.clone())));
-        }
-        false
+    /// Returns what was there.
+    fn store(&mut self, core: &mut Core) -> Option<Record> {
+        let old = core.store.merge(&self.entry);
+        self.changes = Some(core.store.changes());
+        old
     }
 
-    fn respond(&self, core: &mut Core, outcome: Outcome) -> bool {
+    fn send(&self, core: &mut Core, id: Id) {
+        for &member in &self.lacking {
+            core.send(member, Message::Replicate(id, Box::new(self.entry.clone())));
+        }
+    }
+
+    fn respond(&self, core: &mut Core, outcome: Outcome) {
         core.send(self.origin, Message::Response { id: self.request, hops: self.hops, outcome });
-        true
     }
 }
 
 /// The side of the other replicas.
 pub(super) fn store(core: &mut Core, coordinator: PeerId, id: Id, entry: &Entry) {
-    if !core.card.holds(&entry.key) {
+    let Entry { key, record } = entry;
+    if !core.card.holds(key) {
         return core.announce_to(coordinator);
     }
     core.last_write = core.clock.now();
-    let too_late = entry.record.stamp < core.lineage.horizon;
-    let old = if too_late { core.store.get(&entry.key) } else { core.store.merge(entry) };
-    let later: Option<Stamp> = old.filter(|old| *old > entry.record).map(|later| later.stamp);
-    let newcomers = core.mates.newcomers().filter(|card| card.holds(&entry.key)).cloned().collect();
-    core.send(coordinator, Message::Stored(Stored { id, later, newcomers }));
+    let newcomers = core.mates.newcomers().filter(|card| card.holds(key)).cloned().collect();
+    let mut stored = Stored { id, later: None, newcomers, refusal: None };
+    // A coordinator of the first release marks nothing, and knows no refusal but `later`.
+    let (is_marked, term) = (record.cohort != Cohort::NONE, core.knowledge.ledger.term_at(key));
+    if is_too_late(core, entry) {
+        (stored.later, stored.refusal) = (Some(core.clock.shared()), Some(Refusal::TooLate));
+    } else if is_marked && record.cohort.term() < term {
+        stored.refusal = Some(Refusal::Closed(term));
+    } else {
+        if is_marked {
+            core.join_cohort(key, record.cohort);
+        }
+        stored.later = core.store.merge(entry).filter(|old| old.outdates(record)).map(|later| later.stamp);
+    }
+    core.send(coordinator, Message::Stored(stored));
+}
+
+fn answering_holders(core: &Core, key: &Key) -> Vec<PeerId> {
+    core.mates.holding(key).map(|mate| mate.id).filter(|&mate| !core.is_silent(mate)).collect()
+}
+
+/// Whether a delete that came after it may have been collected, here or while we were frozen or cut off.
+/// If the write is still wanted, its origin stamps it again.
+fn is_too_late(core: &Core, entry: &Entry) -> bool {
+    let long_ago = core.clock.shared().saturating_sub(core.grace() / 2);
+    entry.record.stamp < long_ago.max(core.knowledge.ledger.collected_at(&entry.key))
 }

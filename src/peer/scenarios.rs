@@ -6,7 +6,7 @@
 use std::collections::VecDeque;
 
 use super::*;
-use crate::key::{Key, Path, Range};
+use crate::key::{Key, Path};
 use crate::rules::{Catalog, Rules};
 use crate::store::{Entry, Record, Store};
 
@@ -30,7 +30,7 @@ impl Stage {
             for name in keys.split_terminator(',') {
                 let first = (LETTERS.find(&name[..1]).unwrap() as u8) << 6;
                 let key = Key::joined(&[first], &name.as_bytes()[1..]);
-                store.merge(&Entry { key, record: Record { stamp: START, value: Some(name.into()) } });
+                store.merge(&Entry { key, record: Record::new(START, Some(name.into())) });
             }
             let start = match bits {
                 "" => Start::Found,

@@ -4,8 +4,10 @@ use std::sync::Arc;
 
 use rand::{RngExt, SeedableRng};
 use serde::{Deserialize, Serialize};
+use xxhash_rust::xxh3::xxh3_64;
 
 use super::clock::Clock;
+use super::core::Knowledge;
 use super::lineage::{Lineage, Origin};
 use super::{Core, Micros};
 use crate::key::{Range, RangeSet};
@@ -53,6 +55,9 @@ pub(crate) struct Saved {
     peak: usize,
     mates: Vec<Arc<Card>>,
     contacts: Vec<PeerId>,
+    /// Format 1 has none.
+    #[serde(default)]
+    knowledge: Option<Knowledge>,
 }
 
 impl Core {
@@ -65,19 +70,24 @@ impl Core {
                 ranges,
                 marks: Vec::new(),
                 surplus: RangeSet::default(),
+                released: Vec::new(),
                 capacity,
                 leaving: false,
             })
         };
+        // Not the time, which may have gone back since an earlier run.
+        let first_id = xxh3_64(&random_seed.to_be_bytes()) >> 1;
         let mut core = Self {
             id,
             clock: Clock::new(now, round),
             rng: Random::seed_from_u64(random_seed),
-            next_id: now,
+            first_id,
+            next_id: first_id,
             card: card(id, Vec::new()),
             serving: RangeSet::default(),
             filling: RangeSet::default(),
             lost: RangeSet::default(),
+            knowledge: Knowledge::default(),
             has_leftovers: store.total().entries() > 0,
             recovery: None,
             is_unchecked: false,
@@ -131,6 +141,7 @@ impl Core {
             if self.lineage.origin == Origin::NONE && self.seeds.is_empty() {
                 let origin = Origin(self.clock.stamp(), self.id);
                 self.found(origin, vec![Range::all()]);
+                self.is_hermit = true;
             }
         } else if !self.seeds.contains(&peer) {
             self.seeds.truncate(MAX_SEEDS - 1);
@@ -154,7 +165,8 @@ impl Core {
             lineage: self.lineage,
             clock: self.clock.shared(),
             peak: self.peak,
-            mates: self.mates.confirmed().cloned().collect(),
+            knowledge: Some(self.knowledge.clone()),
+            mates: self.mates.cards().cloned().collect(),
             contacts: self
                 .contacts
                 .all()
@@ -170,9 +182,14 @@ impl Core {
         self.clock.observe(saved.clock);
         (self.serving, self.lost, self.lineage, self.peak) =
             (saved.serving, saved.lost, saved.lineage, saved.peak);
-        self.card = Arc::new(Card { leaving: saved.card.leaving, ..Card::clone(&self.card) });
+        let (leaving, released) = (saved.card.leaving, saved.card.released.clone());
+        self.card = Arc::new(Card { leaving, released, ..Card::clone(&self.card) });
         self.own(saved.card.ranges.clone(), saved.card.marks.clone());
         saved.mates.iter().for_each(|card| self.meet(card));
+        self.knowledge = saved.knowledge.unwrap_or_else(|| {
+            Knowledge::before_ledgers(&self.serving.minus(&self.lost), &self.lost, self.lineage.horizon)
+        });
+        self.has_leftovers |= !self.knowledge.ledger.is_empty();
         let mates = saved.mates.iter().map(|card| card.id);
         for peer in saved.contacts.into_iter().chain(mates) {
             if !self.seeds.contains(&peer) {
@@ -180,7 +197,17 @@ impl Core {
             }
         }
         self.is_hermit = self.seeds.is_empty();
-        self.recovery =
-            (!self.seeds.is_empty() && !self.serving.is_empty()).then(|| (self.clock.now(), Vec::new()));
+        if !self.is_hermit {
+            self.recover();
+        }
+    }
+
+    /// We have been stopped or frozen, and our mates may have gone on without us.
+    pub(super) fn recover(&mut self) {
+        for mate in self.mates.cards().cloned().collect::<Vec<_>>() {
+            self.miss(&mate);
+            self.suspect(mate.id);
+        }
+        self.recovery = (!self.serving.is_empty()).then(|| (self.clock.now(), Vec::new()));
     }
 }

@@ -1,4 +1,4 @@
-//! The checks of each round: old references, missing peers, unowned ranges and old tombstones.
+//! The checks of each round: old references, missing peers and unowned ranges.
 
 use rand::seq::{IndexedRandom, IteratorRandom};
 
@@ -14,6 +14,8 @@ const NEWCOMER_ROUNDS: u64 = 8;
 /// How often a missing peer or a seed is called.
 const CALL_EVERY: u64 = 4;
 const GAPS_WATCHED: usize = 8;
+/// Beyond `patience`, for an owner that is alive to be found.
+const GAP_ROUNDS: u64 = 4;
 
 #[derive(Default)]
 pub(super) struct Upkeep {
@@ -22,19 +24,15 @@ pub(super) struct Upkeep {
     gaps: Vec<(Key, Micros)>,
     /// For how many rounds we have heard from peers, but of none that owns anything.
     ownerless_rounds: u64,
-    /// The horizon when tombstones were last collected, in eighths of their lifetime.
-    collected: u64,
-    /// How far that has got, if it is not finished.
-    collecting: Option<Key>,
 }
 
 impl Upkeep {
-    /// Returns a range beside ours that has had no owner for too long.
-    pub(super) fn round(&mut self, core: &mut Core) -> Option<Range> {
+    /// Returns the ranges beside ours that have had no owner for too long.
+    pub(super) fn round(&mut self, core: &mut Core) -> Vec<Range> {
         self.rounds += 1;
         core.mates.settle_newcomers(core.clock.now().saturating_sub(core.clock.rounds(NEWCOMER_ROUNDS)));
         self.check_acquaintances(core);
-        self.collect_tombstones(core);
+        advance_horizon(core);
         self.found_if_ownerless(core);
         self.watch_gaps(core)
     }
@@ -56,30 +54,10 @@ impl Upkeep {
         }
     }
 
-    fn collect_tombstones(&mut self, core: &mut Core) {
-        let always_alone = core.seeds.is_empty() && core.detector.last_heard.is_none();
-        if core.lineage.stale || core.lineage.origin == Origin::NONE || !(always_alone || core.is_in_touch())
-        {
-            return;
-        }
-        let grace = core.grace();
-        core.lineage.advance(core.clock.shared(), core.clock.rounds(1), grace);
-        // In steps, so that replicas collect the same tombstones at about the same time.
-        let step = grace / 8;
-        let eighths = core.lineage.horizon / step;
-        if std::mem::replace(&mut self.collected, eighths) != eighths {
-            self.collecting.get_or_insert_default();
-            core.unsaved = true;
-        }
-        let expired = |key: &Key, stamp| stamp < eighths * step && !core.lost.contains(key);
-        self.collecting =
-            self.collecting.take().and_then(|from| core.store.collect_tombstones(&from, expired));
-    }
-
     /// Peers that all wait to join would wait for ever, so one of them takes the whole key space.
     fn found_if_ownerless(&mut self, core: &mut Core) {
         let ownerless = core.card.ranges.is_empty() && core.table.all().is_empty() && core.is_in_touch();
-        self.ownerless_rounds = if ownerless && !core.lineage.stale { self.ownerless_rounds + 1 } else { 0 };
+        self.ownerless_rounds = if ownerless { self.ownerless_rounds + 1 } else { 0 };
         let is_first = core.contacts.all().iter().all(|&other| core.id < other);
         if !is_first || core.card.leaving {
             return;
@@ -93,21 +71,26 @@ impl Upkeep {
         }
     }
 
-    fn watch_gaps(&mut self, core: &mut Core) -> Option<Range> {
+    fn watch_gaps(&mut self, core: &mut Core) -> Vec<Range> {
         let gaps = if core.is_in_touch() { gaps_beside(core) } else { Vec::new() };
-        self.gaps.retain(|(start, _)| gaps.iter().any(|gap| gap.start() == start));
-        let mut overdue = None;
-        for gap in gaps {
-            lookup::locate(core, gap.start().clone());
-            match self.gaps.iter().find(|(start, _)| start == gap.start()) {
-                Some(&(_, since)) if core.clock.since(since) > core.patience() + core.clock.rounds(4) => {
-                    overdue = Some(gap)
-                }
-                Some(_) => {}
-                None => self.gaps.push((gap.start().clone(), core.clock.now())),
-            }
-        }
-        overdue
+        let gap_at = |start: &Key| gaps.iter().find(|gap| gap.start() == start);
+        let due = core.patience() + core.clock.rounds(GAP_ROUNDS);
+        // A gap that the rules leave to someone else must not keep those behind it from being watched.
+        let has_had_its_turn = |since: Micros| gaps.len() > GAPS_WATCHED && core.clock.since(since) > 2 * due;
+        self.gaps.retain(|(start, since)| gap_at(start).is_some() && !has_had_its_turn(*since));
+        let unwatched = gaps.iter().filter(|gap| self.gaps.iter().all(|(start, _)| start != gap.start()));
+        let added = unwatched.sample(&mut core.rng, GAPS_WATCHED - self.gaps.len());
+        self.gaps.extend(added.into_iter().map(|gap| (gap.start().clone(), core.clock.now())));
+
+        self.gaps.iter().for_each(|(start, _)| lookup::locate(core, start.clone()));
+        let overdue = self.gaps.iter().filter(|&&(_, since)| core.clock.since(since) > due);
+        overdue.filter_map(|(start, _)| gap_at(start).cloned()).collect()
+    }
+}
+
+fn advance_horizon(core: &mut Core) {
+    if core.lineage.origin != Origin::NONE && core.is_in_touch() {
+        core.lineage.advance(core.clock.shared(), core.clock.rounds(1), core.grace());
     }
 }
 
@@ -127,10 +110,5 @@ fn gaps_beside(core: &Core) -> Vec<Range> {
     let referenced = core.table.all().iter().map(|known| &known.range);
     let owned: RangeSet = core.card.ranges.iter().chain(of_mates).chain(referenced).cloned().collect();
     let unowned = owned.complement();
-    unowned
-        .iter()
-        .filter(|gap| open.iter().any(|range| range.touches(gap)))
-        .take(GAPS_WATCHED)
-        .cloned()
-        .collect()
+    unowned.iter().filter(|gap| open.iter().any(|range| range.touches(gap))).cloned().collect()
 }

@@ -31,6 +31,9 @@ pub struct Card {
     pub(crate) marks: Vec<u32>,
     /// What it no longer owns, but serves until the new owners have it.
     pub(crate) surplus: RangeSet,
+    /// The last few ranges that it has handed over, for replicas that were away to learn of it.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub(crate) released: Vec<Range>,
     pub(crate) capacity: f64,
     pub(crate) leaving: bool,
 }

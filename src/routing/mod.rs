@@ -36,6 +36,11 @@ impl Table {
         &self.refs
     }
 
+    /// Levels shrink to it as they change.
+    pub(crate) fn set_per_level(&mut self, per_level: usize) {
+        self.per_level = per_level;
+    }
+
     /// Rearranges the table around new own ranges.
     pub(crate) fn move_to(&mut self, own: Vec<Range>) {
         self.own = own;

@@ -15,6 +15,7 @@ pub(crate) struct Resident {
     pub load: f64,
     pub at_rest: bool,
     pub lost: RangeSet,
+    pub is_in_doubt: bool,
     pub references: usize,
 }
 
@@ -33,6 +34,7 @@ impl Census {
             load: peer.store.total().load(peer.rules.settings().load_unit) as f64,
             at_rest: peer.is_at_rest(),
             lost: peer.lost.clone(),
+            is_in_doubt: !peer.doubted().is_empty(),
             references: peer.table.all().len(),
         });
         let mut ranges: BTreeMap<(Key, Option<Key>), (Range, Vec<usize>)> = BTreeMap::new();
@@ -65,6 +67,10 @@ impl Census {
         } else {
             None
         }
+    }
+
+    pub(crate) fn lost(&self) -> impl Iterator<Item = Range> {
+        self.peers.iter().flat_map(|peer| peer.lost.iter().cloned())
     }
 
     pub(crate) fn loads(&self) -> impl Iterator<Item = f64> + Clone {

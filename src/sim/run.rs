@@ -28,6 +28,9 @@ pub(crate) struct Run<'a> {
     pub keys: Vec<Key>,
     /// Those whose last copy crashed.
     pub destroyed: BTreeSet<Key>,
+    /// What was still lost when the overlay came to rest, and whether anything was in doubt.
+    pub accepted_loss: RangeSet,
+    pub accepted_doubt: bool,
     pub phase: &'static str,
     pub watch: Option<&'a mut dyn FnMut(&Progress<'_>)>,
     pub last_change: u64,
@@ -42,6 +45,8 @@ impl Run<'_> {
             world,
             keys,
             destroyed,
+            accepted_loss: RangeSet::default(),
+            accepted_doubt: false,
             phase: "building",
             watch: None,
             last_change: 0,
@@ -94,7 +99,7 @@ impl Run<'_> {
     }
 
     /// Runs until the overlay is finished and at rest, for `budget` rounds at most. A restless
-    /// strategy is left paused.
+    /// strategy is left paused. Whoever is missing by then is taken to be gone for good.
     pub(crate) fn settle(&mut self, budget: u64) -> bool {
         self.resume();
         let start = self.world.round();
@@ -111,6 +116,7 @@ impl Run<'_> {
                 }
             }
         }
+        self.accept_loss();
         if let Some(defect) = defect {
             self.unsettled.get_or_insert_with(|| defect.to_owned());
         }
@@ -214,7 +220,7 @@ impl Run<'_> {
             copies: copies.iter().map(|&(_, count)| count).sum(),
             min_copies: copies.iter().map(|&(_, count)| count).min().unwrap_or(0),
             ranges: census.ranges.len(),
-            ranges_lost: RangeSet::from_iter(census.peers.iter().flat_map(|peer| peer.lost.iter().cloned()))
+            ranges_lost: RangeSet::from_iter(census.lost().chain(self.accepted_loss.iter().cloned()))
                 .iter()
                 .len(),
             converged: self.unsettled.is_none(),
@@ -235,6 +241,16 @@ impl Run<'_> {
             references: Spread::of(census.peers.iter().map(|peer| peer.references as f64)),
             load_by_capacity: capacities.into_iter().take(64).map(mean_load_at).collect(),
             ..Report::default()
+        }
+    }
+
+    fn accept_loss(&mut self) {
+        let census = Census::of(&self.world);
+        if census.peers.iter().any(|peer| peer.is_in_doubt) {
+            self.accepted_loss.extend(census.lost());
+            self.accepted_doubt = true;
+            self.world.accept_loss();
+            self.step();
         }
     }
 

@@ -11,7 +11,7 @@ use super::network::{Network, ROUND};
 use super::shard::{EPOCH, Exchange, Machine, Shard};
 use super::tally::Tally;
 use super::workload::Values;
-use crate::key::Key;
+use crate::key::{Key, Range, RangeSet};
 use crate::peer::{Core, Event, Micros, Request, Setup, Start, Ticket};
 use crate::routing::PeerId;
 use crate::rules::{Random, Rules};
@@ -128,8 +128,7 @@ impl World {
         self.machines.insert(id, Machine { capacity, skew, has_disk: self.has_disks });
         let (space, values) = (self.rules.key_space(), self.values);
         self.boot(id, seeds, move |_| {
-            let stored =
-                |key: &Key| (space.position(key), Record { stamp: BEGINNING, value: Some(values.of(key)) });
+            let stored = |key: &Key| (space.position(key), Record::new(BEGINNING, Some(values.of(key))));
             Some((start, keys.iter().map(stored).collect()))
         });
         id
@@ -146,6 +145,10 @@ impl World {
             shard.take_disk(id).map(|image| (Start::Resume(Box::new(image.saved)), image.records))
         };
         self.boot(id, Vec::new(), resume);
+        if self.leaving.contains(&id) {
+            // It may have crashed before it had saved that.
+            self.leave(id);
+        }
     }
 
     /// Restarts a peer at once, with `factor` times its capacity.
@@ -169,6 +172,13 @@ impl World {
         self.post(id.0 as usize, move |shard| shard.set_frozen(id, frozen));
     }
 
+    #[cfg(test)]
+    pub(crate) fn change_rules(&mut self, rules: Rules) {
+        self.live.clone().into_iter().for_each(|id| self.deliver(id, 0, Event::Rules(rules.clone())));
+        self.rules = rules;
+        self.total.fired.clear();
+    }
+
     /// What every disk has synced.
     #[cfg(test)]
     pub(crate) fn images(&self) -> Vec<super::disk::Image> {
@@ -186,6 +196,15 @@ impl World {
 
     pub(crate) fn pause(&mut self, paused: bool) {
         self.live.clone().into_iter().for_each(|id| self.deliver(id, 0, Event::Pause(paused)));
+    }
+
+    /// Does at every peer what `pgrid accept-loss` does.
+    pub(crate) fn accept_loss(&mut self) {
+        let everything = RangeSet::of(&Range::all());
+        self.live
+            .clone()
+            .into_iter()
+            .for_each(|id| self.deliver(id, 0, Event::AcceptLoss(everything.clone())));
     }
 
     /// Has `peer` take `request` at a random moment of the next round. Returns that moment too.

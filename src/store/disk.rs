@@ -12,7 +12,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use fjall::config::{PartitioningPolicy, PinningPolicy};
 use fjall::{Database, Keyspace, KeyspaceCreateOptions, PersistMode};
 
-use super::{Backend, Record, Stamp};
+use super::{Backend, Cohort, Record, Stamp};
 use crate::key::{Key, MAX_BOUND_LEN, Range};
 
 const MEMTABLE_BYTES: u64 = 16 << 20;
@@ -22,6 +22,9 @@ const JOURNAL_BYTES: u64 = 64 << 20;
 /// fjall has no empty key, so every key has a byte in front. These two are part of the format.
 const RECORD: u8 = b'r';
 const NOTE: u8 = b'n';
+/// What comes next in a stored record.
+const VALUE: u8 = 1;
+const MARKED: u8 = 2;
 
 /// `None` removes a key.
 type Changes = BTreeMap<Key, Option<Record>>;
@@ -157,15 +160,28 @@ fn place(key: &Key) -> Key {
     Key::joined(&[RECORD], &key[..key.len().min(MAX_BOUND_LEN + 1)])
 }
 
-/// The stamp, big-endian; then, unless it is a tombstone, a 1 and the value.
+/// The stamp, big-endian. Then, if the record has a cohort, [`MARKED`] and the cohort, big-endian. Then,
+/// unless it is a tombstone, [`VALUE`] and the value. Format 1 had no cohorts, and is otherwise the same.
 fn encode(record: &Record) -> Vec<u8> {
-    let (marker, value): (&[u8], &[u8]) = record.value.as_ref().map_or((&[], &[]), |value| (&[1], value));
-    [&record.stamp.to_be_bytes(), marker, value].concat()
+    let mut bytes = Vec::with_capacity(18 + record.value.as_ref().map_or(0, |value| value.len()));
+    bytes.extend(record.stamp.to_be_bytes());
+    if record.cohort != Cohort::NONE {
+        bytes.push(MARKED);
+        bytes.extend(record.cohort.0.to_be_bytes());
+    }
+    if let Some(value) = &record.value {
+        bytes.push(VALUE);
+        bytes.extend_from_slice(value);
+    }
+    bytes
 }
 
 fn decode(bytes: &[u8]) -> Result<Record, String> {
-    let (stamp, rest) = bytes.split_first_chunk().ok_or("a stored record is damaged")?;
-    Ok(Record { stamp: Stamp::from_be_bytes(*stamp), value: rest.get(1..).map(Into::into) })
+    let number = |bytes| <[u8]>::split_first_chunk(bytes).ok_or("a stored record is damaged");
+    let (stamp, rest) = number(bytes)?;
+    let (cohort, rest) = if let [MARKED, rest @ ..] = rest { number(rest)? } else { (&[0; 8], rest) };
+    let (stamp, cohort) = (Stamp::from_be_bytes(*stamp), Cohort(u64::from_be_bytes(*cohort)));
+    Ok(Record { stamp, value: rest.get(1..).map(Into::into), cohort })
 }
 
 fn describe(error: fjall::Error) -> String {
@@ -195,9 +211,18 @@ mod tests {
 
     #[test]
     fn records_are_stored_as_format_1_has_them() {
-        let [value, tombstone] = [Some("v".into()), None].map(|value| encode(&Record { stamp: 258, value }));
+        let [value, tombstone] = [Some("v".into()), None].map(|value| encode(&Record::new(258, value)));
         assert_eq!((&*value, &*tombstone), (&b"\0\0\0\0\0\0\x01\x02\x01v"[..], &b"\0\0\0\0\0\0\x01\x02"[..]));
         assert_eq!(&*place(&"k".into()), b"rk");
+    }
+
+    #[test]
+    fn a_cohort_is_stored_as_format_2_has_it() {
+        for (value, end) in [(Some("".into()), &b"\x01"[..]), (None, b"")] {
+            let record = Record { stamp: 258, value, cohort: Cohort(1 << 32 | 7) };
+            let stored = [b"\0\0\0\0\0\0\x01\x02\x02\0\0\0\x01\0\0\0\x07", end].concat();
+            assert_eq!((encode(&record), decode(&stored)), (stored, Ok(record)));
+        }
     }
 
     #[test]
@@ -214,7 +239,7 @@ mod tests {
                 if remove {
                     backend.remove(&key)
                 } else {
-                    backend.insert(key.clone(), Record { stamp, value: value.clone() })
+                    backend.insert(key.clone(), Record::new(stamp, value.clone()))
                 }
             }
             match (stamp % 100, sealed.take_if(|_| stamp % 100 == 30)) {

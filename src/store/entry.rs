@@ -10,6 +10,33 @@ use crate::key::{Bytes, Key, MAX_BOUND_LEN};
 /// A reading of the hybrid logical clock, in microseconds.
 pub(crate) type Stamp = u64;
 
+/// Counts the times that a range's replicas have closed their cohorts.
+pub(crate) type Term = u32;
+
+/// Names the replicas that a write was sent to, all of which had to store it: a term, and a hash of their ids.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub(crate) struct Cohort(pub(super) u64);
+
+impl Cohort {
+    /// Of a record that is older than any cohort which is remembered.
+    pub(crate) const NONE: Self = Self(0);
+
+    /// The order of `members` does not matter.
+    pub(crate) fn of(term: Term, members: impl IntoIterator<Item = u64>) -> Self {
+        let hash = |member: u64| xxh3_64_with_seed(&member.to_be_bytes(), 0) as u32;
+        let members = members.into_iter().map(hash).fold(0, u32::wrapping_add);
+        Self(u64::from(term) << 32 | u64::from(members.max(1)))
+    }
+
+    pub(crate) fn term(self) -> Term {
+        (self.0 >> 32) as Term
+    }
+
+    fn is_none(&self) -> bool {
+        *self == Self::NONE
+    }
+}
+
 /// What is stored under a key. Of two records the greater wins: the later one, and on a tie the
 /// greater value. Merging is therefore commutative, associative and idempotent, which is what lets
 /// replicas exchange records in any order, any number of times.
@@ -18,6 +45,10 @@ pub(crate) struct Record {
     pub stamp: Stamp,
     /// `None` is a tombstone: the key was deleted.
     pub value: Option<Bytes>,
+    /// A write may be tried by several cohorts in turn. That does not make it another write, so
+    /// digests leave this out.
+    #[serde(default, skip_serializing_if = "Cohort::is_none")]
+    pub cohort: Cohort,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -33,6 +64,15 @@ fn storable<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Key, D::Error>
 }
 
 impl Record {
+    pub(crate) fn new(stamp: Stamp, value: Option<Bytes>) -> Self {
+        Self { stamp, value, cohort: Cohort::NONE }
+    }
+
+    /// Whether this is another write than `other`, and wins over it.
+    pub(crate) fn outdates(&self, other: &Self) -> bool {
+        (self.stamp, &self.value) > (other.stamp, &other.value)
+    }
+
     pub(crate) fn size(&self, key: &Key) -> usize {
         key.len() + self.value.as_ref().map_or(0, |value| value.len())
     }

@@ -84,7 +84,7 @@ impl Backend for Memory {
 fn it_is_a_sorted_map_as_it_grows_and_shrinks() {
     let (mut memory, mut model) = (Memory::Few(Vec::new()), BTreeMap::new());
     for step in 0..2000u64 {
-        let (key, record) = (Key::from([(step * 37 % 101) as u8]), Record { stamp: step, value: None });
+        let (key, record) = (Key::from([(step * 37 % 101) as u8]), Record::new(step, None));
         if step / 150 % 2 == 0 {
             memory.insert(key.clone(), record.clone());
             model.insert(key.clone(), record);

@@ -15,7 +15,7 @@ use std::ops::ControlFlow;
 pub(crate) use backend::Backend;
 #[cfg(feature = "node")]
 pub(crate) use disk::{Batch, Disk};
-pub(crate) use entry::{Entry, LoadUnit, Record, Stamp, Summary};
+pub(crate) use entry::{Cohort, Entry, LoadUnit, Record, Stamp, Summary, Term};
 pub(crate) use memory::Memory;
 
 use crate::key::{Key, Range};
@@ -40,6 +40,7 @@ pub(crate) struct Store {
     segments: Vec<Segment>,
     total: Summary,
     changes: u64,
+    removals: u64,
 }
 
 #[derive(Default)]
@@ -74,12 +75,17 @@ impl Store {
         });
         segments.push(open);
         let total = segments.iter().map(|segment| segment.summary).sum();
-        Self { backend, segments, total, changes: 0 }
+        Self { backend, segments, total, changes: 0, removals: 0 }
     }
 
     /// How many records have been stored or removed since the store was opened.
     pub(crate) fn changes(&self) -> u64 {
         self.changes
+    }
+
+    /// How many of those were removed.
+    pub(crate) fn removals(&self) -> u64 {
+        self.removals
     }
 
     pub(crate) fn total(&self) -> Summary {
@@ -111,6 +117,10 @@ impl Store {
         old
     }
 
+    pub(crate) fn remove(&mut self, key: &Key) {
+        self.remove_all(Vec::from_iter(self.get(key).map(|record| (key.clone(), Summary::of(key, &record)))));
+    }
+
     /// Removes up to `limit` entries from the start of `range`. Returns the rest, if it has more.
     pub(crate) fn discard(&mut self, range: &Range, limit: usize) -> Option<Range> {
         let (mut doomed, mut rest) = (Vec::new(), None);
@@ -131,7 +141,7 @@ impl Store {
     pub(crate) fn collect_tombstones(
         &mut self,
         start: &Key,
-        expired: impl Fn(&Key, Stamp) -> bool,
+        mut expired: impl FnMut(&Key, Stamp) -> bool,
     ) -> Option<Key> {
         let (mut doomed, mut read) = (Vec::new(), 0);
         let mut segments = (self.segment_of(start)..self.segments.len())
@@ -288,6 +298,7 @@ impl Store {
     fn remove_all(&mut self, doomed: Vec<(Key, Summary)>) {
         for (key, summary) in doomed {
             self.backend.remove(&key);
+            self.removals += 1;
             self.changes += 1;
             let at = self.segment_of(&key);
             self.deduct(at, summary);
@@ -320,7 +331,7 @@ mod tests {
         let key = |rng: &mut Xoshiro256PlusPlus| Key::from(rng.random_range(0..6000u16).to_be_bytes());
         for step in 0..30_000 {
             let value = rng.random_bool(0.8).then(|| vec![0; rng.random_range(0..9)].into());
-            let record = Record { stamp: rng.random_range(0..1000), value };
+            let record = Record::new(rng.random_range(0..1000), value);
             store.merge(&Entry { key: key(&mut rng), record });
             let Some(range) = Range::new(key(&mut rng), Some(key(&mut rng))).filter(|_| step % 200 == 0)
             else {
@@ -347,7 +358,7 @@ mod tests {
     fn a_sea_of_tombstones_is_crossed_and_collected_in_steps() {
         let mut store = Store::in_memory();
         for nth in 0..=40_000u32 {
-            let record = Record { stamp: 1, value: (nth == 40_000).then(|| "last".into()) };
+            let record = Record::new(1, (nth == 40_000).then(|| "last".into()));
             store.merge(&Entry { key: nth.to_be_bytes().into(), record });
         }
         let (budget, start) = (Budget { entries: 1, bytes: 1 }, Some(Key::default()));
@@ -365,8 +376,8 @@ mod tests {
 
     #[test]
     fn the_later_record_wins_in_either_order() {
-        let put = Entry { key: "k".into(), record: Record { stamp: 1, value: Some("v".into()) } };
-        let delete = Entry { key: "k".into(), record: Record { stamp: 2, value: None } };
+        let put = Entry { key: "k".into(), record: Record::new(1, Some("v".into())) };
+        let delete = Entry { key: "k".into(), record: Record::new(2, None) };
         for order in [[&put, &delete], [&delete, &put]] {
             let mut store = Store::in_memory();
             order.into_iter().for_each(|entry| drop(store.merge(entry)));

@@ -27,31 +27,23 @@ impl Core {
         self.contacts.top_up(from);
 
         let absorbs = self.rules.settings().merging == Merging::Absorb;
-        if std::mem::take(&mut self.is_hermit) && ![Origin::NONE, self.lineage.origin].contains(&origin) {
+        let ours = self.lineage.origin;
+        if std::mem::take(&mut self.is_hermit) && ![Origin::NONE, ours].contains(&origin) {
             self.lineage.origin = Origin::NONE;
         }
         if origin > self.lineage.origin {
             return if absorbs && origin != Origin::NONE { Standing::Foreign } else { Standing::Current };
         }
-        let theirs = Lineage { origin, horizon, stale: false };
         if origin < self.lineage.origin {
-            (self.lineage, self.unsaved) = (theirs, true);
+            self.emigrate(ours);
+            (self.lineage, self.unsaved) = (Lineage { origin, horizon }, true);
             if absorbs {
-                self.abdicate();
-            }
-        } else if is_far_behind(self.lineage.horizon, horizon, self.grace()) {
-            if self.is_empty_handed() {
-                (self.lineage, self.unsaved) = (theirs, true);
-            } else if !std::mem::replace(&mut self.lineage.stale, true) {
-                tracing::warn!(
-                    peer = self.id.0,
-                    "away for longer than tombstones are kept; rejoining as a new peer"
-                );
                 self.abdicate();
             }
         } else if is_far_behind(horizon, self.lineage.horizon, self.grace()) {
             return Standing::Stale;
         }
+        self.lineage.horizon = self.lineage.horizon.max(horizon);
         Standing::Current
     }
 
@@ -152,6 +144,7 @@ impl Core {
             self.note_group_size();
         }
         if first_hand {
+            self.account_for(card.id, card.held(), &card.released);
             self.table.update(card, self.clock.shared());
         } else if !card.ranges.is_empty() {
             self.table.offer_card(card, card.version);
@@ -168,6 +161,9 @@ impl Core {
 
     fn give_up_on(&mut self, peer: PeerId) {
         let was_mate = self.mates.get(peer).is_some_and(|mate| mate.confirmed);
+        if let Some(mate) = self.mates.get(peer) {
+            self.miss(&mate.card.clone());
+        }
         self.forget(peer);
         self.detector.give_up(peer);
         if was_mate {
@@ -179,7 +175,7 @@ impl Core {
     fn drop_mate(&mut self, peer: PeerId) {
         let Some(card) = self.mates.remove(peer) else { return };
         (self.group, self.unsaved) = (None, true);
-        if card.leaving && self.card.range().is_some_and(Range::is_all) {
+        if card.leaving && self.card.range().is_some_and(Range::is_all) && self.doubted().is_empty() {
             // The overlay was shrunk on purpose, so those who remain may go on writing.
             self.peak -= usize::from(self.peak > 1 + self.mates.cards().len());
         }

@@ -1,6 +1,7 @@
 //! What an operator wants to know of a peer.
 
 use super::Core;
+use crate::peer::Micros;
 use crate::peer::lineage::Origin;
 use crate::routing::PeerId;
 
@@ -10,9 +11,22 @@ impl Core {
     pub(crate) fn has_caught_up(&self) -> bool {
         let passes_on = self.rules.settings().replicas == 1 && !self.table.all().is_empty();
         let has_role = self.filling.is_empty() && (!self.card.ranges.is_empty() || passes_on);
-        let joined = self.lineage.origin != Origin::NONE && !self.lineage.stale;
         let is_current = self.recovery.is_none() && !(self.is_unchecked && self.replicas().next().is_some());
-        joined && has_role && is_current && 1 + self.answering_replicas().len() >= self.quorum()
+        self.has_joined() && has_role && is_current && 1 + self.answering_replicas().len() >= self.quorum()
+    }
+
+    /// Whether it is part of an overlay, if only of its own.
+    pub(crate) fn has_joined(&self) -> bool {
+        self.lineage.origin != Origin::NONE
+    }
+
+    pub(crate) fn is_founder(&self) -> bool {
+        self.lineage.origin.1 == self.id
+    }
+
+    /// How far the time that the peers share is ahead of our own clock.
+    pub(crate) fn clock_lead(&self) -> Micros {
+        self.clock.shared().saturating_sub(self.clock.now())
     }
 
     pub(crate) fn answering_replicas(&self) -> Vec<PeerId> {

@@ -7,7 +7,8 @@ use crate::key::{Range, RangeSet};
 use crate::peer::Effect;
 use crate::peer::message::Message;
 use crate::routing::{Card, PeerId};
-use crate::store::Entry;
+
+const MAX_RELEASED: usize = 16;
 
 impl Core {
     /// Takes new ranges. Copying and releasing follow by themselves.
@@ -35,7 +36,10 @@ impl Core {
     pub(in crate::peer) fn start_serving(&mut self, range: &Range, lost: &RangeSet) {
         let gained = self.filling.within(range);
         for part in &gained {
-            self.lost.extend(lost.within(part).iter().cloned());
+            for empty in &lost.within(part) {
+                self.lost.insert(empty.clone());
+                self.knowledge.ledger.set_lacks_unmarked(empty, true);
+            }
             self.serving.insert(part.clone());
         }
         self.filling.remove(range);
@@ -48,17 +52,15 @@ impl Core {
 
     pub(in crate::peer) fn stop_serving(&mut self, range: &Range) {
         if self.serving.overlaps(range) {
+            let mut card = Card::clone(&self.card);
+            // With no ledger nothing has been written here, which spares a large simulation the memory.
+            if !self.knowledge.ledger.is_empty() && !self.lost.covers(range) {
+                card.released.truncate(MAX_RELEASED - 1);
+                card.released.insert(0, range.clone());
+            }
             self.serving.remove(range);
             self.lost.remove(range);
-            self.publish(Card::clone(&self.card), Vec::new());
-        }
-    }
-
-    /// We have all that a complete copy of `range` had, so only what it had lost too is lost.
-    pub(in crate::peer) fn recover_lost(&mut self, range: &Range, lost_there: &RangeSet) {
-        if self.lost.overlaps(range) {
-            self.lost = self.lost.minus(&RangeSet::from_iter([range.clone()]).minus(lost_there));
-            self.unsaved = true;
+            self.publish(card, Vec::new());
         }
     }
 
@@ -91,26 +93,8 @@ impl Core {
         self.effects.push(Effect::Left);
     }
 
-    /// Stores entries that another peer sent for balance or repair.
-    pub(in crate::peer) fn take_in(&mut self, entries: &[Entry], from_stale_peer: bool) {
-        let (mut count, mut bytes) = (0, 0);
-        for entry @ Entry { key, record } in entries {
-            let before_horizon = record.stamp < self.lineage.horizon && !self.lost.contains(key);
-            if before_horizon && record.value.is_none() && self.store.get(key).is_none() {
-                // We collected this tombstone a moment before the sender will.
-                continue;
-            }
-            (count, bytes) = (count + 1, bytes + record.size(key) as u64);
-            // If we lack such a value, it was deleted and its tombstone is gone.
-            let disbelieved = before_horizon && from_stale_peer && record.value.is_some();
-            if self.card.holds(key) && !disbelieved {
-                self.store.merge(entry);
-            }
-        }
-        if count > 0 {
-            self.calm_since = self.clock.now();
-            self.effects.push(Effect::Received { entries: count, bytes });
-        }
+    pub(in crate::peer) fn held_within(&self, range: &Range) -> RangeSet {
+        self.card.held().filter_map(|held| held.intersect(range)).collect()
     }
 
     /// Makes `card` ours, with its surplus and version brought up to date, and tells those concerned.
@@ -118,7 +102,9 @@ impl Core {
         self.filling = RangeSet::from_iter(card.ranges.iter().cloned()).minus(&self.serving);
         let surplus = self.serving.minus(&card.ranges);
         self.has_leftovers |= !surplus.is_empty();
-        self.card = Arc::new(Card { version: self.clock.stamp(), surplus, ..card });
+        let card = Arc::new(Card { version: self.clock.stamp(), surplus, ..card });
+        let before = std::mem::replace(&mut self.card, card);
+        self.follow_holdings(&before);
         (self.group, self.holdings_changed, self.unsaved) = (None, true, true);
         let mates: Vec<Arc<Card>> = self.mates.cards().cloned().collect();
         concerned.extend(mates.iter().map(|mate| mate.id));
@@ -135,7 +121,7 @@ impl Core {
         sides.flatten().map(|reference| reference.peer).collect()
     }
 
-    pub(super) fn tell_each(&mut self, mut peers: Vec<PeerId>, message: &Message) {
+    pub(in crate::peer) fn tell_each(&mut self, mut peers: Vec<PeerId>, message: &Message) {
         peers.sort_unstable();
         peers.dedup();
         peers.into_iter().for_each(|peer| self.send(peer, message.clone()));

@@ -1,6 +1,7 @@
 //! The state that all sub-protocols share.
 
 mod acquaintance;
+mod completeness;
 mod health;
 mod holdings;
 
@@ -19,6 +20,7 @@ use crate::key::RangeSet;
 use crate::routing::{Card, PeerId, Table};
 use crate::rules::{Group, Random, Rules, View};
 use crate::store::{Store, Summary};
+pub(super) use completeness::{Knowledge, Source};
 
 /// The most members that a view lists.
 const MAX_GROUP: usize = 128;
@@ -31,9 +33,9 @@ pub(crate) struct Core {
     pub store: Store,
     pub table: Table,
     pub card: Arc<Card>,
-    /// Ranges taken over when no copy could be found. Tombstones there are never collected, since
-    /// a former owner may yet return with the keys.
+    /// Ranges taken over when no copy could be found. Only what has been written since can be read.
     pub lost: RangeSet,
+    pub(super) knowledge: Knowledge,
     /// Of which we have a complete copy, whether or not we still own it.
     pub(super) serving: RangeSet,
     /// What we own and do not serve yet.
@@ -51,7 +53,7 @@ pub(crate) struct Core {
     pub(super) calm_since: Micros,
     pub(super) last_write: Micros,
     pub(super) lineage: Lineage,
-    /// Restarted after only ever running alone. It joins the first overlay that it meets, where its
+    /// It has only ever run alone. It joins the first overlay that it meets, where its
     /// age might otherwise have it absorb a whole cluster.
     pub(super) is_hermit: bool,
 
@@ -67,6 +69,8 @@ pub(crate) struct Core {
 
     pub(super) clock: Clock,
     pub(super) rng: Random,
+    /// Where ids started, which is another place after each restart.
+    pub(super) first_id: Id,
     pub(super) next_id: Id,
     pub(super) effects: Vec<Effect>,
     pub(super) loopback: Vec<Message>,
@@ -96,6 +100,11 @@ impl Core {
         self.rules.settings().majority().min(self.peak)
     }
 
+    /// The overlay that the peer says it is of: none, if it would give up its own for any other.
+    pub(crate) fn overlay(&self) -> Origin {
+        if self.is_hermit { Origin::NONE } else { self.lineage.origin }
+    }
+
     /// The overlay's load per unit of capacity, as gossip has it.
     pub(crate) fn estimated_load(&self) -> f64 {
         self.average.estimate()
@@ -105,7 +114,14 @@ impl Core {
     #[cfg(test)]
     pub(crate) fn footprint(&self) -> usize {
         let peers = self.mates.cards().len() + self.seeds.len() + self.detector.suspects().len();
-        peers + self.table.all().len() + self.lost.iter().len() + self.store.total().entries() as usize
+        let past = self.lost.iter().len() + self.knowledge.ledger.ranges().len() + self.absentees().count();
+        peers + past + self.table.all().len() + self.store.total().entries() as usize
+    }
+
+    pub(super) fn set_rules(&mut self, rules: Rules) {
+        self.table.set_per_level(rules.settings().refs_per_level);
+        (self.rules, self.group, self.rearranged, self.unsaved) = (rules, None, true, true);
+        self.note_group_size();
     }
 
     pub(super) fn view(&mut self) -> View {
@@ -138,10 +154,7 @@ impl Core {
     }
 
     pub(super) fn is_busy(&self) -> bool {
-        self.live_promise().is_some()
-            || !self.filling.is_empty()
-            || self.recovery.is_some()
-            || self.lineage.stale
+        self.live_promise().is_some() || !self.filling.is_empty() || self.recovery.is_some()
     }
 
     /// The proposal that we are bound to, unless the promise has lapsed.
@@ -175,12 +188,16 @@ impl Core {
         self.next_id
     }
 
+    /// Changes whenever a record is removed, and at a restart.
+    pub(super) fn removals(&self) -> u64 {
+        self.first_id.wrapping_add(self.store.removals())
+    }
+
     pub(super) fn send(&mut self, to: PeerId, message: Message) {
         if to == self.id {
             return self.loopback.push(message);
         }
-        let Lineage { origin, horizon, .. } = self.lineage;
-        let origin = if self.is_hermit { Origin::NONE } else { origin };
+        let (origin, horizon) = (self.overlay(), self.lineage.horizon);
         let envelope = Envelope { from: self.id, clock: self.clock.shared(), origin, horizon, message };
         self.effects.push(Effect::Send(to, envelope));
     }

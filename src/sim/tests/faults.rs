@@ -1,12 +1,12 @@
-//! The fault simulation: a seed picks the set-up, the clients and the faults.
+//! The fault simulation: a seed picks the rules, the set-up, the clients and the faults.
 
 use std::collections::BTreeSet;
-use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, Mutex};
 
-use rand::seq::IndexedRandom;
+use rand::seq::{IndexedRandom, IteratorRandom, SliceRandom};
 use rand::{RngExt, SeedableRng};
 
-use super::history::Weather;
 use super::trial::Trial;
 use super::*;
 use crate::peer::Start;
@@ -14,72 +14,248 @@ use crate::routing::PeerId;
 use crate::rules::Random;
 
 /// Short enough for tombstones to be collected within a trial.
-const TOMBSTONE_ROUNDS: u64 = 160;
+const TOMBSTONE_ROUNDS: u64 = 80;
+const WEEK: i64 = 7 * 24 * 3600 * ROUND as i64;
+/// No peer leaves or is destroyed unless more than so many stay.
+const FEWEST_PEERS: usize = 4;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Weather {
+    /// Peers join and leave, and nothing fails.
+    Calm,
+    /// Messages fail, and one peer at a time.
+    Faulty,
+    /// Any peers fail, in outages that overlap and end in any order.
+    Outages,
+}
+
+/// The faults that are in force, and the means to change them.
+struct Storm {
+    trial: Trial,
+    rng: Random,
+    stopped: BTreeSet<PeerId>,
+    frozen: BTreeSet<PeerId>,
+    is_partitioned: bool,
+    is_lossy: bool,
+}
 
 fn trial(seed: u64) -> Result<(), String> {
     let mut rng = Random::seed_from_u64(seed);
-    let skew = *[0.0, 0.0, 3.0, 20.0].choose(&mut rng).unwrap();
-    let weather = [Weather::Calm, Weather::Faulty, Weather::Outage((2e6 * skew) as u64)][seed as usize % 3];
+    // Half of the seeds go to the default, which is what people trust with data.
+    let names: Vec<&str> = Rules::built_in_names().collect();
+    let name =
+        if seed.is_multiple_of(2) { names[0] } else { names[1 + (seed / 2) as usize % (names.len() - 1)] };
+    let rules = rules(name).set("tombstone_rounds", TOMBSTONE_ROUNDS).unwrap();
+    // Small enough for a few keys to need several paths, and for a trial to be quick.
+    let rules = rules.set("delta_max", 10).ok().filter(|_| name != "pgrid").unwrap_or(rules);
+    let rules = rules.set("p_min", 4).unwrap_or(rules);
+    let weather =
+        *[Weather::Calm, Weather::Faulty, Weather::Outages, Weather::Outages].choose(&mut rng).unwrap();
+    let network = *[NetworkKind::Wan, NetworkKind::Lan].choose(&mut rng).unwrap();
     let distribution =
         *[Distribution::Uniform, Distribution::Zipf, Distribution::Ascending].choose(&mut rng).unwrap();
-    let mut simulation = Simulation::new(Rules::default().set("tombstone_rounds", TOMBSTONE_ROUNDS).unwrap())
+    let most_peers = *[8, 20].choose(&mut rng).unwrap();
+    let simulation = Simulation::new(rules)
         .seed(seed)
-        .peers(rng.random_range(4..24))
-        .workload(Workload::generated(distribution, rng.random_range(20..200)))
+        .network(network)
+        .peers(rng.random_range(3..most_peers))
+        .workload(Workload::generated(distribution, rng.random_range(20..150)))
         .capacities(if rng.random_ratio(1, 4) { vec![1.0, 2.0] } else { vec![1.0] })
-        .skew(skew);
-    if weather != Weather::Calm {
-        let mut chance = || *[0.0, 0.02, 0.1].choose(&mut rng).unwrap();
-        simulation = simulation.loss(chance()).duplicate(chance()).reorder(chance());
+        .skew(*[0.0, 0.0, 3.0, 20.0].choose(&mut rng).unwrap());
+    let mut storm = Storm::new(Trial::start(&simulation), rng);
+    if weather != Weather::Calm && storm.rng.random() {
+        storm.spoil_messages();
     }
-    let mut trial = Trial::start(&simulation);
-    // A write has two copies or more, so one peer may be lost for good.
-    let mut may_lose_a_peer = true;
-    for _ in 0..rng.random_range(3..10) {
-        let live = trial.run.world.live().to_vec();
-        let staying = live.len() - trial.run.world.leaving();
-        let one = trial.run.world.any_peer().unwrap();
-        let count = rng.random_range(1..=live.len());
-        let several: Vec<PeerId> = live.sample(&mut rng, count).copied().collect();
-        let kinds = match weather {
-            Weather::Calm => 2,
-            Weather::Faulty => 4,
-            Weather::Outage(_) => 8,
-        };
-        match rng.random_range(0..kinds) {
-            0 => (0..rng.random_range(1..6)).for_each(|_| _ = trial.run.world.spawn(Start::Join, Vec::new())),
-            1 if staying > 4 => trial.run.world.leave(one),
-            2 if staying > 4 && std::mem::take(&mut may_lose_a_peer) => trial.run.world.crash(one, false),
-            3 => restart(&mut trial, &[one], rng.random_range(0..20)),
-            4 => restart(&mut trial, &several, rng.random_range(0..25)),
-            5 => partition(&mut trial, &several, rng.random_range(1..40)),
-            6 if staying > 4 && may_lose_a_peer => restart(&mut trial, &[one], 2 * TOMBSTONE_ROUNDS),
-            7 if staying > 4 && may_lose_a_peer => partition(&mut trial, &[one], 2 * TOMBSTONE_ROUNDS),
-            _ => {}
+    for _ in 0..storm.rng.random_range(3..12) {
+        match weather {
+            Weather::Calm => storm.change_members(),
+            Weather::Faulty => storm.fail_one_peer(),
+            Weather::Outages => storm.change_outages(),
         }
-        trial.work(rng.random_range(1..25));
+        storm.pass_some_time();
     }
-    trial.verify(weather)
+    storm.clear();
+    storm.trial.verify().map_err(|why| format!("{name}, {network:?}, {weather:?}: {why}"))
 }
 
-/// Clients keep working for the first part of a long fault.
-fn endure(trial: &mut Trial, rounds: u64) {
-    let busy = if trial.run.world.live().is_empty() { 0 } else { rounds.min(40) };
-    trial.work(busy);
-    trial.wait(rounds - busy);
-}
+impl Storm {
+    fn new(trial: Trial, rng: Random) -> Self {
+        let (stopped, frozen) = Default::default();
+        Self { trial, rng, stopped, frozen, is_partitioned: false, is_lossy: false }
+    }
 
-pub(super) fn restart(trial: &mut Trial, peers: &[PeerId], rounds: u64) {
-    peers.iter().for_each(|&peer| trial.run.world.crash(peer, true));
-    endure(trial, rounds);
-    peers.iter().for_each(|&peer| trial.run.world.restart(peer));
-}
+    fn spoil_messages(&mut self) {
+        let [loss, duplicate, reorder] = [(); 3].map(|()| *[0.0, 0.02, 0.1].choose(&mut self.rng).unwrap());
+        self.is_lossy = true;
+        self.trial.begin_trouble(false);
+        self.trial
+            .run
+            .world
+            .change_network(|network| *network = Network { loss, duplicate, reorder, ..network.clone() });
+    }
 
-pub(super) fn partition(trial: &mut Trial, side: &[PeerId], rounds: u64) {
-    let side: BTreeSet<PeerId> = side.iter().copied().collect();
-    trial.run.world.change_network(|network| network.cut_off = Arc::new(side));
-    endure(trial, rounds);
-    trial.run.world.change_network(|network| network.cut_off = Arc::default());
+    fn change_members(&mut self) {
+        if self.rng.random() {
+            // All in one instant.
+            (0..self.rng.random_range(1..6)).for_each(|_| self.join());
+        } else if let Some(peer) = self.spare_peer() {
+            self.trial.run.world.leave(peer);
+        }
+    }
+
+    /// Through members, since new peers that hear only of each other found an overlay of their own.
+    fn join(&mut self) {
+        let members = self.trial.run.world.inspect(|peer| (!peer.card.ranges.is_empty()).then_some(peer.id));
+        let seeds = members.into_iter().flatten().sample(&mut self.rng, 3);
+        if !seeds.is_empty() {
+            self.trial.run.world.spawn_knowing(Start::Join, Vec::new(), seeds);
+        }
+    }
+
+    fn fail_one_peer(&mut self) {
+        let Some(peer) = self.trial.run.world.any_peer() else { return };
+        match self.rng.random_range(0..6) {
+            0 => self.stop(&[peer], false),
+            1 => self.freeze(&[peer], false),
+            2 => self.cut_off(&[peer], false),
+            3 if !self.trial.has_lost_a_disk() => return self.wipe(false),
+            _ => return self.change_members(),
+        }
+        self.pass_some_time();
+        self.clear();
+    }
+
+    fn change_outages(&mut self) {
+        let several = self.several();
+        match self.rng.random_range(0..16) {
+            0..3 => self.stop(&several, true),
+            3 => self.stop(&self.trial.run.world.live().to_vec(), true),
+            4..7 => self.start_some(),
+            // Those that were down come back to find the others gone.
+            7 | 8 => {
+                let returning = self.stopped.clone();
+                self.stop(&several, true);
+                returning.into_iter().for_each(|peer| self.start(peer));
+            }
+            9 => self.freeze(&several, true),
+            10 => self.cut_off(&several, true),
+            11 => self.thaw_and_reconnect(),
+            12 => self.wipe(true),
+            13 => self.jump_clocks(&several),
+            _ if self.trial.run.world.live().is_empty() => self.start_some(),
+            _ => self.change_members(),
+        }
+    }
+
+    /// Clients keep working for the first part of a long time.
+    fn pass_some_time(&mut self) {
+        if !(self.is_lossy || self.is_partitioned) && self.stopped.is_empty() && self.frozen.is_empty() {
+            self.trial.end_trouble();
+        }
+        self.trial.work(self.rng.random_range(1..30));
+        if self.rng.random_ratio(1, 4) {
+            self.trial.wait(3 * TOMBSTONE_ROUNDS / 2);
+        }
+        self.trial.check_disks();
+    }
+
+    /// Ends every outage. Those that were stopped start one after another.
+    fn clear(&mut self) {
+        self.thaw_and_reconnect();
+        while !self.stopped.is_empty() {
+            self.start_some();
+            self.trial.work(self.rng.random_range(0..20));
+        }
+    }
+
+    /// Any peers, or the owners of one key, or all but those.
+    fn several(&mut self) -> Vec<PeerId> {
+        let mut live = self.trial.run.world.live().to_vec();
+        let owners = self.trial.owners(self.trial.history.keys().choose(&mut self.rng).unwrap());
+        live.shuffle(&mut self.rng);
+        match self.rng.random_range(0..5) {
+            0 => return owners,
+            1 => live.retain(|peer| !owners.contains(peer)),
+            2 => live.truncate(1),
+            _ => live.truncate(self.rng.random_range(0..=live.len())),
+        }
+        live
+    }
+
+    fn spare_peer(&mut self) -> Option<PeerId> {
+        let world = &mut self.trial.run.world;
+        (world.live().len() > FEWEST_PEERS + world.leaving()).then(|| world.any_peer())?
+    }
+
+    fn stop(&mut self, peers: &[PeerId], splits: bool) {
+        self.trial.begin_trouble(splits);
+        for &peer in peers {
+            self.trial.run.world.crash(peer, true);
+            self.frozen.remove(&peer);
+            self.stopped.insert(peer);
+        }
+    }
+
+    fn start(&mut self, peer: PeerId) {
+        self.stopped.remove(&peer);
+        self.trial.run.world.restart(peer);
+    }
+
+    fn start_some(&mut self) {
+        let count = self.rng.random_range(1..=self.stopped.len().max(1));
+        self.stopped
+            .iter()
+            .copied()
+            .sample(&mut self.rng, count)
+            .into_iter()
+            .for_each(|peer| self.start(peer));
+    }
+
+    fn freeze(&mut self, peers: &[PeerId], splits: bool) {
+        self.trial.begin_trouble(splits);
+        for &peer in peers {
+            if self.frozen.insert(peer) {
+                self.trial.run.world.set_frozen(peer, true);
+            }
+        }
+    }
+
+    fn cut_off(&mut self, side: &[PeerId], splits: bool) {
+        self.trial.begin_trouble(splits);
+        self.is_partitioned = true;
+        self.trial
+            .run
+            .world
+            .change_network(|network| network.cut_off = Arc::new(side.iter().copied().collect()));
+    }
+
+    fn thaw_and_reconnect(&mut self) {
+        std::mem::take(&mut self.frozen)
+            .into_iter()
+            .for_each(|peer| self.trial.run.world.set_frozen(peer, false));
+        self.is_partitioned = false;
+        self.trial.run.world.change_network(|network| network.cut_off = Arc::default());
+    }
+
+    /// A machine comes back with an empty disk, and so as a new peer.
+    fn wipe(&mut self, splits: bool) {
+        let Some(peer) = self.spare_peer() else { return };
+        self.trial.begin_trouble(splits);
+        self.frozen.remove(&peer);
+        self.trial.destroy(peer);
+        self.join();
+    }
+
+    /// Restarts `peers` with their clocks a week off.
+    fn jump_clocks(&mut self, peers: &[PeerId]) {
+        let jump = if self.rng.random() { WEEK } else { -WEEK };
+        self.stop(peers, true);
+        self.trial.history.skew += WEEK as u64;
+        for &peer in peers {
+            self.trial.run.world.shift_clock(peer, jump);
+            self.start(peer);
+        }
+    }
 }
 
 /// Runs `seeds`, or those in the variable `SEEDS`, on two threads.
@@ -89,23 +265,28 @@ fn check(seeds: std::ops::Range<u64>) {
         first.parse().unwrap()..last.parse::<u64>().unwrap() + 1
     });
     let seeds = chosen.unwrap_or(seeds);
-    let failed =
-        |seed: u64| trial(seed).err().map(|why| format!("SEEDS={seed} cargo test --lib a_few_seeds: {why}"));
-    let failures: Vec<String> = std::thread::scope(|scope| {
-        let half = |skip| seeds.clone().skip(skip).step_by(2).filter_map(failed).take(10).collect::<Vec<_>>();
-        let other = scope.spawn(move || half(1));
-        [half(0), other.join().unwrap()].concat()
-    });
-    assert!(failures.is_empty(), "replay with\n{}", failures.join("\n"));
+    let (next, failures) = (AtomicU64::new(seeds.start), Mutex::new(Vec::new()));
+    let work = || {
+        for seed in std::iter::repeat_with(|| next.fetch_add(1, Ordering::Relaxed))
+            .take_while(|&seed| seed < seeds.end)
+        {
+            if let Err(why) = trial(seed) {
+                println!("SEEDS={seed} cargo test --lib a_few_seeds: {why}");
+                failures.lock().unwrap().push(seed);
+            }
+        }
+    };
+    std::thread::scope(|scope| [scope.spawn(work), scope.spawn(work)].map(|thread| thread.join().unwrap()));
+    assert_eq!(*failures.lock().unwrap(), [0; 0], "these seeds failed, and the lines above replay them");
 }
 
 #[test]
 fn the_guarantees_hold_for_a_few_seeds() {
-    check(0..90);
+    check(0..200);
 }
 
 #[test]
-#[ignore = "takes minutes"]
-fn the_guarantees_hold_for_two_thousand_seeds() {
-    check(0..2000);
+#[ignore = "takes half an hour"]
+fn the_guarantees_hold_for_twenty_thousand_seeds() {
+    check(0..20_000);
 }

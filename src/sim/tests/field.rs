@@ -1,7 +1,5 @@
 //! Faults that users of similar systems have reported.
 
-use super::faults::{partition, restart};
-use super::history::Weather;
 use super::trial::Trial;
 use super::*;
 use crate::key::{MAX_VALUE_LEN, Range};
@@ -11,6 +9,13 @@ use crate::sim::census::Census;
 fn overlay(peers: usize) -> Simulation {
     let rules = Rules::default().set("tombstone_rounds", 160).unwrap();
     Simulation::new(rules).peers(peers).workload(Workload::generated(Distribution::Uniform, 120))
+}
+
+fn restart(trial: &mut Trial, peer: PeerId, rounds: u64) {
+    trial.begin_trouble(false);
+    trial.run.world.crash(peer, true);
+    trial.work(rounds);
+    trial.run.world.restart(peer);
 }
 
 #[test]
@@ -27,17 +32,17 @@ fn writes_and_scans_go_on_while_peers_join_and_leave() {
         trial.work(2);
     }
     assert!(trial.run.report().rules_fired["split"] >= 5);
-    trial.verify(Weather::Calm).unwrap();
+    trial.verify().unwrap();
 }
 
 #[test]
 fn each_replica_restarts_in_quick_succession() {
     let mut trial = Trial::start(&overlay(3));
     for peer in trial.run.world.live().repeat(3) {
-        restart(&mut trial, &[peer], 3);
+        restart(&mut trial, peer, 3);
         trial.work(1);
     }
-    trial.verify(Weather::Faulty).unwrap();
+    trial.verify().unwrap();
 }
 
 #[test]
@@ -59,6 +64,7 @@ fn a_key_stays_deleted_when_its_old_owner_returns_after_the_tombstone_is_gone() 
     let mut trial = Trial::start(&overlay(9));
     let key = trial.history.keys()[0].clone();
     let owner = trial.owners(&key)[0];
+    trial.begin_trouble(false);
     trial.run.world.crash(owner, true);
     let peer = trial.run.world.any_peer().unwrap();
     trial.send(peer, Request::Put(key, None));
@@ -66,26 +72,27 @@ fn a_key_stays_deleted_when_its_old_owner_returns_after_the_tombstone_is_gone() 
     assert!(trial.run.world.inspect(|peer| peer.store.total().tombstones).iter().all(|&count| count == 0));
     trial.run.world.restart(owner);
     trial.wait(3);
-    restart(&mut trial, &[owner], 0);
-    trial.verify(Weather::Faulty).unwrap();
+    restart(&mut trial, owner, 0);
+    trial.verify().unwrap();
 }
 
 #[test]
 fn a_peer_cut_off_until_its_table_empties_rejoins_unaided() {
     let mut trial = Trial::start(&overlay(12));
     let peer = trial.run.world.live()[0];
+    trial.begin_trouble(false);
     trial.run.world.change_network(|network| network.cut_off = std::sync::Arc::new([peer].into()));
     trial.wait(60);
     assert_eq!(trial.run.world.inspect(|peer| peer.table.all().len())[0], 0);
-    partition(&mut trial, &[peer], 1);
-    trial.verify(Weather::Faulty).unwrap();
+    trial.work(1);
+    trial.verify().unwrap();
 }
 
 #[test]
 fn two_peers_are_enough() {
     let mut trial = Trial::start(&overlay(2));
     trial.work(20);
-    trial.verify(Weather::Calm).unwrap();
+    trial.verify().unwrap();
 }
 
 #[test]
@@ -144,4 +151,72 @@ fn a_range_that_loses_every_replica_is_taken_over_and_reported() {
     assert!(report.ranges_lost == 1 && report.items_lost > 0 && report.min_copies == 3, "{report:?}");
     assert!(ask(&mut trial.run, Request::Put(key, None)).is_ok());
     assert_eq!(Census::of(&trial.run.world).defect(), None);
+}
+
+#[test]
+fn key_space_is_owned_again_after_a_share_of_the_peers_outlast_the_tombstones() {
+    for name in ["pgrid-eager", "pgrid-paper", "partitions"] {
+        for (seed, share) in (1..=3).flat_map(|seed| [0.25, 0.5].map(|share| (seed, share))) {
+            let simulation =
+                Simulation::new(rules(name).set("tombstone_rounds", 100).unwrap()).peers(12).seed(seed);
+            let simulation = simulation.workload(Workload::generated(Distribution::Zipf, 600)).lookups(200);
+            let report = simulation.then(Incident::Restart { share, rounds: 200 }).run().unwrap().report;
+            assert_whole(&report);
+            assert_eq!(report.ranges_lost, 0, "{name} with seed {seed}");
+        }
+    }
+}
+
+#[test]
+fn plans_that_always_cross_still_get_through() {
+    // Both sides of every meeting propose the same plan at once.
+    let text = "merging = 'absorb'\n[params]\nreplicas = 3\nslack = 0.2\n[[rule]]\non = 'invite'\ndo = 'join'\n\
+        [[rule]]\non = ['invite', 'invited', 'replica', 'visited']\ndo = 'split'";
+    let rules = Rules::parse("crossing", text, &crate::rules::Catalog::standard()).unwrap();
+    for seed in 1..=10 {
+        let simulation = overlay(3).rules(rules.clone()).network(NetworkKind::Lan).seed(seed);
+        let report = simulation.then(Incident::Join { peers: 3 }).run().unwrap().report;
+        assert_eq!(report.ranges, 2, "seed {seed}");
+    }
+}
+
+#[test]
+fn a_running_overlay_follows_every_change_of_rules_that_is_allowed() {
+    let small = |name| {
+        let rules = rules(name);
+        rules
+            .set("delta_max", 20)
+            .ok()
+            .filter(|_| name != "pgrid")
+            .or(rules.set("p_min", 4).ok())
+            .unwrap_or(rules)
+    };
+    let mut allowed = 0;
+    for (from, to) in
+        Rules::built_in_names().flat_map(|from| Rules::built_in_names().map(move |to| (from, to)))
+    {
+        if from == to || small(to).can_follow(&small(from), &[]).is_err() {
+            continue;
+        }
+        allowed += 1;
+        let mut trial = Trial::start(&overlay(9).rules(small(from)));
+        trial.change_rules(small(to));
+        trial.work(20);
+        trial.verify().unwrap_or_else(|why| panic!("{from} to {to}: {why}"));
+    }
+    assert_eq!(allowed, 42);
+}
+
+#[test]
+fn a_copy_that_is_too_large_to_list_drops_what_was_deleted_while_it_was_away() {
+    let keys = Workload::generated(Distribution::Uniform, 3000).keys(1).to_vec();
+    let mut run = settled(&overlay(3), 3, keys.clone());
+    let absent = run.world.live()[0];
+    run.world.crash(absent, true);
+    run.write(&keys[5..], false, 500);
+    run.pass(220);
+    assert_eq!(run.world.inspect(|peer| peer.store.total().entries()), [5; 2]);
+    run.world.restart(absent);
+    run.pass(10);
+    assert_eq!(run.world.inspect(|peer| peer.store.total().entries()), [5; 3]);
 }

@@ -1,6 +1,7 @@
 //! Whole overlays, run until they settle.
 
 mod balance;
+mod fairness;
 mod faults;
 mod field;
 mod history;
@@ -9,6 +10,7 @@ mod queries;
 mod schemes;
 mod trial;
 
+use super::network::Network;
 use super::*;
 use crate::key::Key;
 use crate::peer::{Answer, QueryError, Request};
@@ -17,11 +19,17 @@ fn rules(name: &str) -> Rules {
     Rules::built_in(name).unwrap()
 }
 
-/// A settled overlay of `peers` that were dealt `keys`.
-fn settled(simulation: &Simulation, peers: usize, keys: Vec<Key>) -> Run<'static> {
+/// `peers` with disks and empty paths, that were dealt `keys`.
+fn dealt(simulation: &Simulation, peers: usize, keys: Vec<Key>) -> Run<'static> {
     let mut run = Run::new(simulation.world(), keys.clone());
     run.world.has_disks = true;
     run.deal(peers, keys);
+    run
+}
+
+/// The same, once they have settled.
+fn settled(simulation: &Simulation, peers: usize, keys: Vec<Key>) -> Run<'static> {
+    let mut run = dealt(simulation, peers, keys);
     assert!(run.settle(3000), "seed {}: {:?}", simulation.seed, run.report().unsettled);
     run
 }

@@ -1,19 +1,34 @@
-//! An overlay with clients whose every request is recorded.
+//! An overlay with clients whose every request is recorded, and checked as the rounds go by.
 
 use std::collections::BTreeMap;
 
 use rand::RngExt;
 use rand::seq::IndexedRandom;
 
-use super::history::{History, Weather};
+use super::history::{History, Trouble};
 use super::*;
-use crate::key::Range;
+use crate::key::{Bytes, KeySpace, Range};
+use crate::peer::{Core, Micros};
 use crate::routing::PeerId;
 use crate::sim::census::Census;
+use crate::sim::disk::Image;
+
+/// Once the last fault has ended, every answer must be fresh again after so long.
+const HEALING_ROUNDS: u64 = 150;
+/// A write may have been on its way for so long when a fault begins.
+const IN_FLIGHT_ROUNDS: u64 = 1;
+/// From when replicas fall silent until their range is in doubt, with room to spare.
+const DOUBTING_ROUNDS: u64 = 12;
 
 pub(super) struct Trial {
     pub run: Run<'static>,
     pub history: History,
+    /// How many disks are gone for good.
+    disks_lost: usize,
+    /// How many peers have left during faults, and so perhaps unheard or to too few heirs.
+    left_in_trouble: usize,
+    /// The first guarantee that was broken.
+    violation: Option<String>,
     /// The keys that clients write to. They move along it, so that the load shifts.
     busy_keys: Vec<Key>,
     requests: u64,
@@ -24,12 +39,79 @@ impl Trial {
     pub(super) fn start(simulation: &Simulation) -> Self {
         let keys = simulation.workload.keys(simulation.seed);
         let mut history = History::default();
+        history.skew = (2.0 * simulation.skew * ROUND as f64) as Micros;
+        history.tombstone_life = simulation.rules.settings().tombstone_rounds * ROUND;
         keys.iter().for_each(|key| history.declare(key.clone(), Some(key.clone())));
         let unused = keys.iter().map(|key| Key::joined(key, b"+"));
         let mut busy_keys: Vec<Key> = unused.inspect(|key| history.declare(key.clone(), None)).collect();
         busy_keys.extend(keys.iter().step_by(2).cloned());
         busy_keys.sort();
-        Self { run: settled(simulation, simulation.peers, keys.to_vec()), history, busy_keys, requests: 0 }
+        let mut run = dealt(simulation, simulation.peers, keys.to_vec());
+        let violation = (!run.settle(3000)).then(|| format!("guarantee 6: {:?}", run.report().unsettled));
+        run.resume();
+        Self { run, history, disks_lost: 0, left_in_trouble: 0, violation, busy_keys, requests: 0 }
+    }
+
+    pub(super) fn now(&self) -> Micros {
+        self.run.world.round() * ROUND
+    }
+
+    /// Faults begin, or go on. See [`Trouble::splits`].
+    pub(super) fn begin_trouble(&mut self, splits: bool) {
+        let (now, splits) = (self.now(), splits || self.run.world.rules.settings().replicas == 1);
+        match self.history.troubles.last_mut() {
+            Some(last) if last.until >= now => {
+                (last.until, last.splits) = (Micros::MAX, last.splits || splits)
+            }
+            _ => {
+                let from = now - IN_FLIGHT_ROUNDS * ROUND;
+                self.history.troubles.push(Trouble { from, until: Micros::MAX, splits });
+            }
+        }
+    }
+
+    pub(super) fn end_trouble(&mut self) {
+        let healed = self.now() + HEALING_ROUNDS * ROUND;
+        self.history.troubles.iter_mut().for_each(|trouble| trouble.until = trouble.until.min(healed));
+    }
+
+    /// Writes may fail while ranges gather the replicas that the new rules ask for.
+    pub(super) fn change_rules(&mut self, rules: Rules) {
+        self.begin_trouble(false);
+        self.run.world.change_rules(rules);
+        self.wait(40);
+    }
+
+    pub(super) fn has_lost_a_disk(&self) -> bool {
+        self.disks_lost > 0
+    }
+
+    /// Destroys `peer` and its disk, and notes the keys whose latest state no other disk has.
+    pub(super) fn destroy(&mut self, peer: PeerId) {
+        self.check_disks();
+        let (mut images, now) = (self.run.world.images(), self.now());
+        self.run.world.crash(peer, false);
+        let Some(at) = images.iter().position(|image| image.saved.card.id == peer) else { return };
+        let gone = images.swap_remove(at);
+        self.disks_lost += 1;
+        self.history.may_stay_lost |= self.disks_lost >= self.run.world.rules.settings().majority();
+        for key in self.history.keys().into_iter().filter(|_| self.history.may_stay_lost).collect::<Vec<_>>()
+        {
+            let position = self.run.world.rules.key_space().position(&key);
+            let is_duplicated = match gone.records.get(&position) {
+                Some(record) => images.iter().any(|image| image.records.get(&position) >= Some(record)),
+                // It may be the last to know that the key was deleted.
+                None => {
+                    let has_value = |image: &Image| {
+                        image.records.get(&position).is_some_and(|record| record.value.is_some())
+                    };
+                    !gone.saved.card.holds(&position) || !images.iter().any(has_value)
+                }
+            };
+            if !is_duplicated {
+                self.history.destroy(key, now);
+            }
+        }
     }
 
     pub(super) fn send(&mut self, peer: PeerId, request: Request) {
@@ -40,9 +122,14 @@ impl Trial {
     /// Rounds in which clients ask nothing new.
     pub(super) fn wait(&mut self, rounds: u64) {
         for _ in 0..rounds {
-            for (at, ticket, answer) in self.run.step().answers {
-                self.history.end(ticket, answer, at);
+            let round = self.run.step();
+            round.answers.into_iter().for_each(|(at, ticket, answer)| self.history.end(ticket, answer, at));
+            if self.is_troubled() {
+                self.left_in_trouble += round.left.len();
+                self.note_writes_in_doubt();
             }
+            let checked = self.history.check_answers();
+            self.violation = self.violation.take().or(checked.err());
         }
     }
 
@@ -50,45 +137,114 @@ impl Trial {
     pub(super) fn work(&mut self, rounds: u64) {
         for _ in 0..rounds {
             for _ in 0..8 {
-                let (peer, request) = (self.run.world.any_peer().unwrap(), self.random_request());
-                self.send(peer, request);
+                let request = self.random_request();
+                self.run.world.any_peer().into_iter().for_each(|peer| self.send(peer, request.clone()));
             }
             self.wait(1);
         }
     }
 
-    fn random_request(&mut self) -> Request {
-        self.requests += 1;
-        let rng = &mut self.run.world.rng;
-        let key = self.busy_keys
-            [(self.requests as usize / 6 + rng.random_range(0..8)) % self.busy_keys.len()]
-        .clone();
-        match rng.random_range(0..20) {
-            0..8 => Request::Put(key, Some(self.requests.to_string().into())),
-            8..11 => Request::Put(key, None),
-            11..19 => Request::Get(key),
-            _ => Request::Scan(Range::starting_at(self.busy_keys.choose(rng).unwrap().clone().min(key)), 100),
-        }
-    }
-
     /// The peers that own `key`.
     pub(super) fn owners(&self, key: &Key) -> Vec<PeerId> {
-        let peers = Census::of(&self.run.world).peers;
-        peers.iter().filter(|peer| peer.card.owned_around(key).is_some()).map(|peer| peer.card.id).collect()
+        let (peers, position) =
+            (Census::of(&self.run.world).peers, self.run.world.rules.key_space().position(key));
+        let owners = peers.iter().filter(|peer| peer.card.owned_around(&position).is_some());
+        owners.map(|peer| peer.card.id).collect()
     }
 
-    /// Ends the faults, and holds the history and the final state against the six guarantees.
-    pub(super) fn verify(mut self, weather: Weather) -> Result<(), String> {
-        self.run.world.change_network(|network| *network = Default::default());
+    /// Guarantee 1, at this moment: every acknowledged write is synced on a majority of disks, less those lost.
+    pub(super) fn check_disks(&mut self) {
+        let (images, rules) = (self.run.world.images(), &self.run.world.rules);
+        let needed =
+            rules.settings().majority().saturating_sub(self.disks_lost + self.left_in_trouble).max(1);
+        for key in self.history.keys() {
+            let position = rules.key_space().position(&key);
+            let values: Vec<&Bytes> =
+                images.iter().filter_map(|image| image.records.get(&position)?.value.as_ref()).collect();
+            let checked = self.history.check_copies(&key, &values, needed);
+            self.violation =
+                self.violation.take().or(checked.map_err(|why| format!("{why}, at {}", self.now())).err());
+        }
+    }
+
+    /// Ends the faults of the network, and holds the final state against the six guarantees.
+    pub(super) fn verify(mut self) -> Result<(), String> {
+        self.run
+            .world
+            .change_network(|network| *network = Network { kind: network.kind, ..Network::default() });
+        self.end_trouble();
         self.wait(45);
-        self.history.check_reads(weather)?;
+        self.check_disks();
+        self.violation.take().map_or(Ok(()), Err)?;
+        self.check_healed().map_err(|why| format!("{why}; {:?}", self.layout()))?;
+        self.check_final_values()
+    }
+
+    fn is_troubled(&self) -> bool {
+        self.history.troubles.last().is_some_and(|trouble| trouble.until >= self.now())
+    }
+
+    fn note_writes_in_doubt(&mut self) {
+        let values_in_doubt = |peer: &Core| {
+            let mut found = Vec::new();
+            for range in &peer.doubted() {
+                peer.store.scan(range, |position, record| {
+                    found.extend(
+                        record.value.clone().map(|value| (peer.rules.key_space().key(position), value)),
+                    );
+                    true
+                });
+            }
+            found
+        };
+        let since = self.now() - DOUBTING_ROUNDS * ROUND;
+        for (key, value) in self.run.world.inspect(values_in_doubt).into_iter().flatten() {
+            self.history.seen_in_doubt(&key, &value, since);
+        }
+    }
+
+    fn random_request(&mut self) -> Request {
+        self.requests += 1;
+        let can_scan = self.run.world.rules.key_space() == KeySpace::Ordered;
+        let rng = &mut self.run.world.rng;
+        let near = (self.requests as usize / 6 + rng.random_range(0..8)) % self.busy_keys.len();
+        let (key, any) = (self.busy_keys[near].clone(), self.busy_keys.choose(rng).unwrap().clone());
+        match rng.random_range(0..20) {
+            0..8 => Request::Put(key, Some(self.requests.to_string().into())),
+            8..10 => Request::Put(key, None),
+            10 => Request::Put(any, None),
+            11..17 => Request::Get(key),
+            19 if can_scan => Request::Scan(Range::starting_at(any.min(key)), 100),
+            _ => Request::Get(any),
+        }
+    }
+
+    /// Guarantee 5, and the balance of guarantee 6.
+    fn check_healed(&mut self) -> Result<(), String> {
+        if self.run.world.rules.name() == "virtual-servers" {
+            // Its directories balance random samples of the peers, and never run out of moves for good.
+            self.run.settle(200);
+            self.run.world.pause(true);
+        }
         if !self.run.settle(2000) {
-            return Err(format!("guarantee 5: {:?}; {:?}", self.run.report().unsettled, self.layout()));
+            return Err(format!("guarantee 5: {:?}", self.run.report().unsettled));
         }
-        let floor = self.run.world.rules.settings().replicas.min(self.run.world.live().len());
-        if Census::of(&self.run.world).replicas().any(|owners| (owners as usize) < floor) {
-            return Err(format!("guarantee 5: copies were not restored; {:?}", self.layout()));
+        if !self.run.accepted_loss.is_empty() && !self.history.may_stay_lost {
+            return Err(format!("guarantee 5: {:?} stayed lost", self.run.accepted_loss));
         }
+        if self.run.accepted_doubt && !(self.history.may_stay_lost || self.left_in_trouble > 0) {
+            return Err("guarantee 5: a range stayed in doubt".to_owned());
+        }
+        let (census, rules) = (Census::of(&self.run.world), &self.run.world.rules);
+        let floor = rules.settings().replicas.min(census.peers.len());
+        if census.replicas().any(|owners| (owners as usize) < floor) {
+            return Err("guarantee 5: copies were not restored".to_owned());
+        }
+        super::fairness::check(rules, &census).map_err(|why| format!("guarantee 6: {why}"))
+    }
+
+    /// Guarantees 1 and 4, and the stillness of guarantee 6.
+    fn check_final_values(mut self) -> Result<(), String> {
         let peer = self.run.world.any_peer().unwrap();
         let ask = |key: Key| (self.run.world.ask(peer, Request::Get(key.clone())).0, key);
         let mut unanswered: BTreeMap<_, Key> = self.history.keys().into_iter().map(ask).collect();
@@ -98,10 +254,17 @@ impl Trial {
             let (Some(key), Ok(Answer::Value { value, .. })) = (unanswered.remove(&ticket), &answer) else {
                 return Err(format!("guarantee 5: a read of the healed overlay got {answer:?}"));
             };
-            self.history.check_final(&key, value.as_ref(), weather)?;
+            self.history.check_final(&key, value.as_ref())?;
         }
         if !unanswered.is_empty() {
             return Err(format!("guarantee 5: no answer for {unanswered:?}"));
+        }
+        let tombstones: u64 = self.run.world.inspect(|peer| peer.store.total().tombstones).iter().sum();
+        if tombstones > 0 && self.history.tombstone_life <= 100 * ROUND {
+            return Err(format!(
+                "guarantee 5: {tombstones} tombstones were never collected; {:?}",
+                self.layout()
+            ));
         }
         let after = moved(&self.run.world);
         (after == before)
@@ -110,14 +273,11 @@ impl Trial {
     }
 
     fn layout(&self) -> Vec<String> {
-        let describe = |peer: &crate::peer::Core| {
-            let (card, keys) = (&peer.card, peer.store.total().keys);
+        let describe = |peer: &Core| {
+            let (card, keys, at_rest) = (&peer.card, peer.store.total().keys, peer.is_at_rest());
+            let (id, ranges, surplus, doubted) = (card.id, &card.ranges, &card.surplus, peer.doubted());
             format!(
-                "{}: {:?}, surplus {:?}, {keys} keys, at rest: {}",
-                card.id,
-                card.ranges,
-                card.surplus,
-                peer.is_at_rest()
+                "{id}: {ranges:?}, surplus {surplus:?}, in doubt {doubted:?}, {keys} keys, at rest: {at_rest}"
             )
         };
         self.run.world.inspect(describe)

@@ -3,16 +3,25 @@
 //! The receiver drives, and the source keeps no state. The receiver says what it has in a range:
 //! a digest if that is much, each entry's fingerprint if little. The source answers with nothing,
 //! with a bounded chunk of the missing entries, or with digests of sub-ranges to look into.
+//!
+//! The first answer also has the source's *testimony*: its ledger and its doubts. The receiver drops
+//! what that shows to be obsolete as it goes, and takes the ledger for its own once it has everything.
+
+mod session;
+mod source;
 
 use std::sync::Arc;
 
 use rand::seq::IteratorRandom;
 
-use super::message::{Chunk, Have, Id, Message, Offer, Pull, Receipt};
+use super::core::Source;
+use super::message::{Chunk, Message, Offer, Receipt};
 use super::{Core, Micros, free_if_empty, lookup};
 use crate::key::{Range, RangeSet};
 use crate::routing::{Card, PeerId};
-use crate::store::{Budget, Summary};
+use crate::store::{Budget, Stamp, Summary};
+use session::{Purpose, Session};
+pub(super) use source::serve;
 
 const CHUNK: Budget = Budget { entries: 1024, bytes: 256 << 10 };
 /// Up to so many entries are compared one by one.
@@ -32,35 +41,13 @@ pub(super) struct Transfers {
     stuck_since: Option<Micros>,
 }
 
-#[derive(Clone, Copy, PartialEq)]
-enum Purpose {
-    /// To start serving a range that we own.
-    Fill,
-    Repair,
-    /// To confirm the source's offer.
-    Inherit(Id),
-}
-
-struct Session {
-    source: PeerId,
-    range: Range,
-    purpose: Purpose,
-    /// Still to pull. The last one is being asked for, under `id`.
-    open: Vec<Range>,
-    id: Id,
-    asked: Micros,
-    tries: u32,
-    first: bool,
-    /// The next pull is being put off, since `asked`.
-    resting: bool,
-    /// Whether the source had a complete copy at every step.
-    served: bool,
-    lost: RangeSet,
-}
-
 impl Transfers {
     pub(super) fn is_active(&self) -> bool {
         !self.sessions.is_empty()
+    }
+
+    pub(super) fn is_auditing(&self) -> bool {
+        self.sessions.iter().any(|session| session.purpose == Purpose::Audit)
     }
 
     pub(super) fn repair(&mut self, core: &mut Core, source: PeerId, range: Range) {
@@ -68,6 +55,10 @@ impl Transfers {
         if !under_way && self.sessions.len() < MAX_SESSIONS && core.serving.overlaps(&range) {
             self.open(core, source, range, Purpose::Repair);
         }
+    }
+
+    pub(super) fn audit(&mut self, core: &mut Core, source: PeerId, range: Range) {
+        self.open_once(core, source, range, Purpose::Audit);
     }
 
     /// Starts copying what we own and lack.
@@ -117,45 +108,48 @@ impl Transfers {
         free_if_empty(&mut self.sessions);
     }
 
-    pub(super) fn receive(&mut self, core: &mut Core, from: PeerId, chunk: Chunk, stale: bool) {
-        let found = self.sessions.iter().position(|session| session.id == chunk.id && session.source == from);
-        let Some(mut session) = found.map(|at| self.sessions.swap_remove(at)) else { return };
-        let Some(asked) = session.open.pop() else { return };
+    /// Returns the range of an audit's pull, if this finishes one.
+    pub(super) fn receive(
+        &mut self,
+        core: &mut Core,
+        from: PeerId,
+        chunk: Chunk,
+        stale: bool,
+    ) -> Option<Range> {
+        let at = self.sessions.iter().position(|session| session.id == chunk.id && session.source == from)?;
+        let mut session = self.sessions.swap_remove(at);
+        let asked = session.open.pop()?;
         session.served &= chunk.served && !stale;
         if session.purpose == Purpose::Fill {
             if !session.served {
                 self.refused.push(from);
-                return self.advance(core);
+                self.advance(core);
+                return None;
             }
             self.stuck_since = None;
         }
-        chunk.mates.iter().for_each(|card| core.hear_of(card));
-        core.learn(chunk.references);
-        core.take_in(&chunk.entries, stale);
         let settled = core.clock.shared().saturating_sub(core.clock.rounds(1));
         let fruitful = chunk.entries.iter().any(|entry| entry.record.stamp < settled);
-        session.lost.extend(chunk.lost.iter().cloned());
-        let differing = chunk.parts.into_iter().rev().filter(|(part, theirs)| {
-            asked.covers(part) && asked != *part && *theirs != Some(core.store.summary(part))
-        });
-        session.open.extend(differing.map(|(part, _)| part));
+        let oldest = session.take(core, &asked, chunk, stale);
+        self.note_intake(&asked, oldest);
+        session.repeat_if_spoilt(core);
         if session.open.is_empty() {
-            session.finish(core);
-        } else if session.open.len() <= MAX_OPEN_RANGES && session.is_wanted(core) {
-            (session.id, session.tries, session.first) = (core.fresh_id(), 0, false);
+            return finish(core, session);
+        }
+        if session.open.len() <= MAX_OPEN_RANGES && session.is_wanted(core) {
+            (session.id, session.tries) = (core.fresh_id(), 0);
             let session = self.sessions.push_mut(session);
             // Under steady writes digests always differ, by the writes in flight. Chasing those
             // at full speed would only take time from the clients.
-            if session.purpose == Purpose::Repair
-                && core.recovery.is_none()
-                && !fruitful
-                && is_being_written(core)
-            {
+            let can_wait =
+                matches!(session.purpose, Purpose::Repair | Purpose::Audit) && core.recovery.is_none();
+            if can_wait && !fruitful && is_being_written(core) {
                 (session.resting, session.asked) = (true, core.clock.now());
             } else {
                 session.ask(core);
             }
         }
+        None
     }
 
     /// Answers a peer that wants to drop keys which it takes to be ours.
@@ -163,39 +157,49 @@ impl Transfers {
         if !stale {
             core.meet(&offer.card);
         }
-        let mut receipt = receipt_for(core, &offer.range);
-        if let Receipt::Held = receipt {
-            let purpose = Purpose::Inherit(offer.id);
-            if let Some(entries) = &offer.entries {
-                core.take_in(entries, stale);
-            } else if offer.summary.entries() > 0 && offer.summary != core.store.summary(&offer.range) {
-                receipt = Receipt::NotYet;
-                let under_way =
-                    self.sessions.iter().any(|session| (session.source, session.purpose) == (from, purpose));
-                if !under_way && self.sessions.len() < MAX_SESSIONS {
-                    self.open(core, from, offer.range, purpose);
-                }
+        let receipt = match receipt_for(core, &offer.range) {
+            Receipt::Held if !self.take_offer(core, from, &offer, stale) => {
+                self.open_once(core, from, offer.range, Purpose::Inherit(offer.id));
+                Receipt::NotYet
             }
-        }
+            receipt => receipt,
+        };
         core.send(from, Message::Receipt(offer.id, receipt));
     }
 
+    /// Returns whether the offer itself was enough, with no pull.
+    fn take_offer(&mut self, core: &mut Core, from: PeerId, offer: &Offer, stale: bool) -> bool {
+        let testimony = offer.testimony.as_deref();
+        if let Some(entries) = &offer.entries {
+            let oldest =
+                core.take_in(entries, testimony.map_or(Source::Unmarked { stale }, Source::Testifying));
+            self.note_intake(&offer.range, oldest);
+        }
+        let ours = core.store.summary(&offer.range);
+        let has_all = offer.entries.is_some() || offer.summary.entries() == 0;
+        let may_have_obsolete = ours.keys > 0
+            && testimony.is_some_and(|testimony| testimony.ledger.collected_in(&offer.range) > 0);
+        let is_enough = ours == offer.summary || (has_all && !may_have_obsolete);
+        if let Some(testimony) = testimony.filter(|_| is_enough) {
+            core.absorb(from, &offer.range, testimony, &offer.full);
+        }
+        is_enough
+    }
+
+    fn note_intake(&mut self, range: &Range, oldest: Stamp) {
+        self.sessions.iter_mut().for_each(|session| session.note_intake(range, oldest));
+    }
+
+    fn open_once(&mut self, core: &mut Core, source: PeerId, range: Range, purpose: Purpose) {
+        let under_way =
+            self.sessions.iter().any(|session| (session.source, session.purpose) == (source, purpose));
+        if !under_way && self.sessions.len() < MAX_SESSIONS {
+            self.open(core, source, range, purpose);
+        }
+    }
+
     fn open(&mut self, core: &mut Core, source: PeerId, range: Range, purpose: Purpose) {
-        let (id, open, lost) = (core.fresh_id(), vec![range.clone()], RangeSet::default());
-        let session = Session {
-            source,
-            range,
-            purpose,
-            open,
-            id,
-            asked: 0,
-            tries: 0,
-            first: true,
-            resting: false,
-            served: true,
-            lost,
-        };
-        self.sessions.push_mut(session).ask(core);
+        self.sessions.push_mut(Session::new(core, source, range, purpose)).ask(core);
     }
 
     /// No mate can fill `missing`. Asks the overlay, and in the end declares it lost.
@@ -216,7 +220,7 @@ impl Transfers {
         let next_held = held_by_mates.map(Range::start).filter(|&start| start > missing.start()).min();
         let lost = next_held.and_then(|start| missing.until(start)).unwrap_or_else(|| missing.clone());
         tracing::warn!(peer = core.id.0, range = ?lost, "no copy of a range was found; taking it over as lost");
-        core.start_serving(&lost, &RangeSet::from_iter([lost.clone()]));
+        core.start_serving(&lost, &RangeSet::of(&lost));
         self.stuck_since = None;
     }
 
@@ -244,93 +248,20 @@ impl Transfers {
     }
 }
 
-impl Session {
-    fn ask(&mut self, core: &mut Core) {
-        let Some(range) = self.open.last().cloned() else { return };
-        let summary = core.store.summary(&range);
-        let have = if is_few(&summary) {
-            let mut prints = Vec::with_capacity(summary.entries() as usize);
-            core.store.scan(&range, |key, record| {
-                prints.push(record.fingerprint(key));
-                true
-            });
-            prints.sort_unstable();
-            Have::Few(prints)
-        } else {
-            Have::Many(summary)
-        };
-        let newcomer = (self.first && self.purpose == Purpose::Fill).then(|| core.card.clone());
-        (self.resting, self.asked) = (false, core.clock.now());
-        core.send(self.source, Message::Pull(Box::new(Pull { id: self.id, range, have, newcomer })));
+/// Returns the range, if it counts toward an audit.
+fn finish(core: &mut Core, session: Session) -> Option<Range> {
+    session.conclude(core);
+    core.is_unchecked &= matches!(session.purpose, Purpose::Inherit(_));
+    match session.purpose {
+        Purpose::Fill => core.start_serving(&session.range, &session.lost),
+        Purpose::Inherit(offer) => {
+            core.send(session.source, Message::Receipt(offer, receipt_for(core, &session.range)))
+        }
+        Purpose::Repair => core.recovery.iter_mut().for_each(|(_, done)| done.push(session.source)),
+        // No tombstone is collected beside a replica of the first release, which could not follow.
+        Purpose::Audit => return session.testimony.map(|_| session.range),
     }
-
-    fn is_wanted(&self, core: &Core) -> bool {
-        match self.purpose {
-            Purpose::Fill => core.filling.covers(&self.range),
-            Purpose::Inherit(_) => core.serving.covers(&self.range),
-            Purpose::Repair => core.serving.overlaps(&self.range),
-        }
-    }
-
-    fn finish(self, core: &mut Core) {
-        core.is_unchecked &= matches!(self.purpose, Purpose::Inherit(_));
-        match self.purpose {
-            Purpose::Fill => return core.start_serving(&self.range, &self.lost),
-            Purpose::Inherit(offer) => {
-                core.send(self.source, Message::Receipt(offer, receipt_for(core, &self.range)))
-            }
-            Purpose::Repair => core.recovery.iter_mut().for_each(|(_, done)| done.push(self.source)),
-        }
-        if self.served {
-            core.recover_lost(&self.range, &self.lost);
-        }
-    }
-}
-
-/// The source's side of a pull.
-pub(super) fn serve(core: &mut Core, to: PeerId, pull: Pull) {
-    let Pull { id, range, have, newcomer } = pull;
-    let served = core.serving.covers(&range);
-    let (entries, parts, mates, references) = Default::default();
-    let mut chunk = Chunk { id, entries, parts, served, lost: core.lost.within(&range), mates, references };
-    if let Some(card) = &newcomer {
-        // From here on every write reaches the newcomer; every earlier one is in our store.
-        core.meet(card);
-        core.mates.welcome(to, core.clock.now());
-        if !served {
-            return core.send(to, Message::Chunk(Box::new(chunk)));
-        }
-        chunk.mates = core
-            .mates
-            .confirmed()
-            .filter(|mate| mate.held().any(|held| held.overlaps(&range)))
-            .cloned()
-            .collect();
-        chunk.references = core.table.seen_from(&range);
-        chunk.references.extend_from_slice(core.forwarding.surroundings());
-    }
-    let known: &[u64] = match &have {
-        Have::Few(prints) => prints,
-        Have::Many(theirs) => {
-            let ours = core.store.summary(&range);
-            // Halving pays if it soon lets the receiver list what it has.
-            let nearly_few = ours.entries() > 1 && theirs.entries() <= 4 * FEW;
-            if ours != *theirs && (nearly_few || !is_few(&ours)) {
-                chunk.parts = divide(core, &range, ours.entries());
-            }
-            if ours == *theirs || !chunk.parts.is_empty() {
-                return core.send(to, Message::Chunk(Box::new(chunk)));
-            }
-            &[]
-        }
-    };
-    let lacking = |key: &_, record: &crate::store::Record| {
-        known.is_empty() || known.binary_search(&record.fingerprint(key)).is_err()
-    };
-    let (entries, next) = core.store.page(&range, CHUNK, lacking);
-    chunk.entries = entries;
-    chunk.parts.extend(next.and_then(|next| range.from(&next)).map(|rest| (rest, None)));
-    core.send(to, Message::Chunk(Box::new(chunk)));
+    None
 }
 
 fn is_being_written(core: &Core) -> bool {
@@ -342,7 +273,8 @@ fn is_few(summary: &Summary) -> bool {
 }
 
 /// `range` in parts of about equally many entries.
-fn divide(core: &Core, range: &Range, entries: u64) -> Vec<(Range, Option<Summary>)> {
+fn divide(core: &Core, range: &Range) -> Vec<Range> {
+    let entries = core.store.summary(range).entries();
     let count = entries.div_ceil(FEW / 2).clamp(2, FAN_OUT);
     let (mut parts, mut rest) = (Vec::new(), range.clone());
     for nth in 1..count {
@@ -353,7 +285,7 @@ fn divide(core: &Core, range: &Range, entries: u64) -> Vec<(Range, Option<Summar
         }
     }
     parts.push(rest);
-    parts.into_iter().map(|part| (part.clone(), Some(core.store.summary(&part)))).collect()
+    parts
 }
 
 /// What we can say of `range` once we have the offered keys.

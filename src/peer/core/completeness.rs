@@ -1,0 +1,294 @@
+//! What a peer knows of its own copy: what it has seen, what it doubts, and what it has lost.
+
+use serde::{Deserialize, Serialize};
+
+use super::Core;
+use crate::key::{Key, Range, RangeSet};
+use crate::peer::Effect;
+use crate::peer::doubt::{Absentee, Doubts};
+use crate::peer::ledger::Ledger;
+use crate::peer::lineage::Origin;
+use crate::peer::message::Testimony;
+use crate::routing::{Card, PeerId};
+use crate::store::{Cohort, Entry, Record, Stamp, Term};
+
+/// It is saved in the same batch as the records that it speaks of.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub(in crate::peer) struct Knowledge {
+    pub ledger: Ledger,
+    pub doubts: Doubts,
+    /// A range that we take on starts at this term, so that we are never again a member of a cohort
+    /// whose writes we have deleted.
+    next_term: Term,
+    /// What our unmarked records go by, if we brought them from another overlay.
+    alias: Cohort,
+}
+
+/// Who sent some entries.
+#[derive(Clone, Copy)]
+pub(in crate::peer) enum Source<'a> {
+    Testifying(&'a Testimony),
+    /// A node of the first release, which keeps no ledger and drops the marks. It is `stale` if it has
+    /// been away for so long that it may have missed deletes.
+    Unmarked {
+        stale: bool,
+    },
+}
+
+impl Knowledge {
+    /// Of a copy from the first release, which had collected tombstones up to `horizon`.
+    pub(in crate::peer) fn before_ledgers(full: &RangeSet, lost: &RangeSet, horizon: Stamp) -> Self {
+        let mut ledger = Ledger::default();
+        for range in full {
+            ledger.set_complete(range, horizon);
+            ledger.collect(range, horizon);
+        }
+        lost.iter().for_each(|range| _ = ledger.set_lacks_unmarked(range, true));
+        Self { ledger, ..Self::default() }
+    }
+}
+
+impl Core {
+    /// What we serve that is lost or in doubt.
+    pub(crate) fn doubted(&self) -> RangeSet {
+        let doubts = &self.knowledge.doubts;
+        let mut doubted =
+            RangeSet::in_at_least(self.quorum(), doubts.absentees().iter().map(|absentee| &absentee.ranges));
+        doubted.extend(doubts.glimpsed_keys().filter_map(|key| self.card.held_around(key).cloned()));
+        doubted.extend(self.lost.iter().cloned());
+        doubted.minus(&self.filling)
+    }
+
+    /// The replicas that we are waiting for.
+    pub(crate) fn absentees(&self) -> impl Iterator<Item = PeerId> {
+        self.knowledge.doubts.absentees().iter().map(|absentee| absentee.peer).filter(|&peer| peer != self.id)
+    }
+
+    /// Takes what we have in `ranges` for all that there is.
+    pub(in crate::peer) fn accept_loss(&mut self, ranges: &RangeSet) {
+        self.lost = self.lost.minus(ranges);
+        self.knowledge.doubts.stop_missing(|_| ranges.clone());
+        self.knowledge.doubts.drop_glimpses(|_, key| ranges.contains(key));
+        self.unsaved = true;
+    }
+
+    /// Whether `record`, which we have, can be told to a client although its range is lost.
+    pub(in crate::peer) fn vouches_for(&self, key: &Key, record: &Record) -> bool {
+        self.knowledge.ledger.has_seen(key, record.cohort)
+    }
+
+    /// Notes that we store a write to `key` as a member of `cohort`.
+    pub(in crate::peer) fn join_cohort(&mut self, key: &Key, cohort: Cohort) {
+        let ledger = &mut self.knowledge.ledger;
+        if let Some(range) = self.card.held_around(key).filter(|_| !ledger.has_seen(key, cohort)) {
+            self.unsaved |= ledger.join(range, cohort);
+        }
+    }
+
+    /// The cohort that others should take our `record` to be of.
+    pub(in crate::peer) fn mark_of(&self, key: &Key, record: &Record) -> Cohort {
+        let Knowledge { ledger, doubts, alias, .. } = &self.knowledge;
+        let has_retired = ledger.has_retired(key, record.cohort) && !doubts.has_glimpsed(record.cohort);
+        if has_retired || record.cohort == Cohort::NONE { *alias } else { record.cohort }
+    }
+
+    /// Makes our `entries` ready to be sent.
+    pub(in crate::peer) fn marked(&self, mut entries: Vec<Entry>) -> Vec<Entry> {
+        for Entry { key, record } in &mut entries {
+            record.cohort = self.mark_of(key, record);
+        }
+        entries
+    }
+
+    /// What a peer may conclude once it has all that we now have in `range`. It is a member of `shared`.
+    pub(in crate::peer) fn testify(&mut self, range: &Range, shared: &[Cohort]) -> Box<Testimony> {
+        self.unsaved |= self.knowledge.ledger.close(range, shared);
+        let mut doubts = self.knowledge.doubts.clone();
+        for mate in self.mates.cards().filter(|mate| !self.detector.trusts(mate.id)) {
+            doubts.miss(self.as_absentee(mate));
+        }
+        doubts.stop_missing(|_| RangeSet::of(range).complement());
+        Box::new(Testimony {
+            ledger: self.knowledge.ledger.cut_to(range),
+            absentees: doubts.absentees().to_vec(),
+            doubted: self.doubted().within(range),
+        })
+    }
+
+    /// Stores entries that another peer sent for balance or repair, unless we know them to be obsolete.
+    /// Returns the stamp of the oldest that we kept.
+    pub(in crate::peer) fn take_in(&mut self, entries: &[Entry], source: Source<'_>) -> Stamp {
+        let (mut count, mut bytes, mut oldest) = (0, 0, Stamp::MAX);
+        for entry @ Entry { key, record } in entries {
+            let is_believed = matches!(source, Source::Unmarked { stale: false }) && record.value.is_some();
+            if !is_believed && self.knowledge.ledger.is_obsolete(key, record) && self.store.get(key).is_none()
+            {
+                continue;
+            }
+            (count, bytes) = (count + 1, bytes + record.size(key) as u64);
+            if self.card.holds(key) && self.store.merge(entry).is_none_or(|old| old < *record) {
+                oldest = oldest.min(record.stamp);
+                self.note_glimpse(key, record.cohort, source);
+            }
+        }
+        if count > 0 {
+            self.calm_since = self.clock.now();
+            self.effects.push(Effect::Received { entries: count, bytes });
+        }
+        oldest
+    }
+
+    /// Deletes our values in `range` that the copy with the ledger `theirs` knows to be obsolete, if it
+    /// `lacks` their keys.
+    pub(in crate::peer) fn drop_obsolete(
+        &mut self,
+        range: &Range,
+        theirs: &Ledger,
+        lacks: impl Fn(&Key, &Record) -> bool,
+    ) {
+        let mut obsolete = Vec::new();
+        self.store.scan(range, |key, record| {
+            let marked = Record { cohort: self.mark_of(key, record), ..record.clone() };
+            if record.value.is_some() && theirs.is_obsolete(key, &marked) && lacks(key, record) {
+                obsolete.push(key.clone());
+            }
+            true
+        });
+        obsolete.iter().for_each(|key| self.store.remove(key));
+    }
+
+    /// We have all that `source` had in `range` when it gave `testimony`. Its copy was `full` in places.
+    pub(in crate::peer) fn absorb(
+        &mut self,
+        source: PeerId,
+        range: &Range,
+        testimony: &Testimony,
+        full: &RangeSet,
+    ) {
+        let Knowledge { ledger, doubts, .. } = &mut self.knowledge;
+        let mut has_changed = ledger.absorb(range, &testimony.ledger);
+        let (full, lacking_there) = (full.within(range), testimony.ledger.lacking_unmarked(range));
+        for part in &full.minus(&lacking_there) {
+            has_changed |= ledger.set_lacks_unmarked(part, false);
+        }
+        let new = self.filling.within(range);
+        for part in &new.intersect(&lacking_there) {
+            has_changed |= ledger.set_lacks_unmarked(part, true);
+        }
+
+        // Where theirs is our first full copy, their doubts are ours.
+        let recovered = self.lost.intersect(&full);
+        for absentee in &testimony.absentees {
+            let moved_on = absentee.moved_on.intersect(&new);
+            let mut ranges = moved_on.clone();
+            if absentee.peer != self.id {
+                let away = absentee.ranges.minus(&absentee.moved_on);
+                ranges.extend([&new, &recovered].into_iter().flat_map(|part| away.intersect(part)));
+            }
+            doubts.miss(Absentee { ranges, moved_on, ..*absentee });
+        }
+        let certain = full.minus(&testimony.doubted);
+        has_changed |= doubts.stop_missing(|absentee| {
+            // Where they have met a quorum since we began to miss it, we have what it had.
+            let mut settled = testimony.ledger.complete_since(range, absentee.since).intersect(&certain);
+            let missed_there = testimony.absentees.iter().filter(|other| other.peer == absentee.peer);
+            settled.extend(
+                absentee.moved_on.intersect(&full).minus(missed_there.flat_map(|other| &other.ranges)),
+            );
+            if absentee.peer == source {
+                settled.extend(RangeSet::of(range).minus(&absentee.moved_on));
+            }
+            settled
+        });
+        has_changed |= doubts.drop_glimpses(|cohort, key| ledger.has_seen(key, cohort));
+        self.unsaved |= has_changed || !recovered.is_empty();
+        self.lost = self.lost.minus(&full);
+        if has_changed {
+            self.simplify_ledger();
+        }
+    }
+
+    /// `mate` may have acknowledged writes without us.
+    pub(in crate::peer) fn miss(&mut self, mate: &Card) {
+        self.knowledge.doubts.miss(self.as_absentee(mate));
+    }
+
+    /// Takes a peer's own word of what it holds and has released, in case we were missing it.
+    pub(in crate::peer) fn account_for<'a>(
+        &mut self,
+        peer: PeerId,
+        held: impl Iterator<Item = &'a Range>,
+        released: &[Range],
+    ) {
+        if self.absentees().any(|absentee| absentee == peer) {
+            self.knowledge.doubts.account_for(
+                peer,
+                &held.cloned().collect(),
+                &released.iter().cloned().collect(),
+            );
+        }
+    }
+
+    /// What we hold has changed from what `before` says.
+    pub(super) fn follow_holdings(&mut self, before: &Card) {
+        let Knowledge { ledger, doubts, next_term, .. } = &mut self.knowledge;
+        if *next_term == 0 && doubts.is_empty() {
+            return;
+        }
+        let held = RangeSet::from_iter(self.card.held().cloned());
+        for taken in &held.minus(before.held()) {
+            ledger.raise_term(taken, *next_term);
+        }
+        doubts.stop_missing(|_| held.complement());
+        doubts.drop_glimpses(|_, key| !held.contains(key));
+    }
+
+    /// We are about to delete our records in `range`.
+    pub(in crate::peer) fn erase_ledger(&mut self, range: &Range) {
+        let next_term = self.knowledge.ledger.erase(range);
+        self.knowledge.next_term = self.knowledge.next_term.max(next_term);
+        self.unsaved |= next_term > 0;
+    }
+
+    /// Our overlay, which was founded at `origin`, is joining another. Neither has seen the other's
+    /// unmarked records. That matters only to an overlay that is old enough to have deleted some.
+    pub(super) fn emigrate(&mut self, Origin(founded, founder): Origin) {
+        if self.clock.shared().saturating_sub(founded) < self.grace() / 2 {
+            return;
+        }
+        let Knowledge { ledger, alias, .. } = &mut self.knowledge;
+        if *alias == Cohort::NONE {
+            *alias = Cohort::of(0, [founded, founder.0]);
+        }
+        self.serving.iter().for_each(|range| _ = ledger.emigrate(range, *alias));
+    }
+
+    fn as_absentee(&self, mate: &Card) -> Absentee {
+        let [ours, theirs] = [&self.card, mate].map(|card| RangeSet::from_iter(card.held().cloned()));
+        Absentee {
+            peer: mate.id,
+            since: self.clock.shared(),
+            ranges: ours.intersect(&theirs),
+            moved_on: RangeSet::default(),
+        }
+    }
+
+    fn note_glimpse(&mut self, key: &Key, cohort: Cohort, source: Source<'_>) {
+        let Source::Testifying(Testimony { ledger: theirs, .. }) = source else { return };
+        if cohort != Cohort::NONE
+            && !self.knowledge.ledger.has_seen(key, cohort)
+            && theirs.has_seen(key, cohort)
+        {
+            self.unsaved |= !self.knowledge.doubts.has_glimpsed(cohort);
+            self.knowledge.doubts.glimpse(cohort, key.clone());
+        }
+    }
+
+    fn simplify_ledger(&mut self) {
+        let certain = self.serving.minus(&self.doubted());
+        for range in self.card.ranges.iter().filter(|range| certain.covers(range)) {
+            self.knowledge.ledger.simplify(range);
+        }
+    }
+}

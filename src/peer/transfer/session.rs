@@ -1,0 +1,159 @@
+//! One pull of one range, from its first question to its last answer.
+
+use super::{divide, is_few};
+use crate::key::{Key, Range, RangeSet};
+use crate::peer::core::Source;
+use crate::peer::message::{Chunk, Have, Id, Message, Opening, Pull, Testimony};
+use crate::peer::{Core, Micros};
+use crate::routing::PeerId;
+use crate::store::{Record, Stamp};
+
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Purpose {
+    /// To start serving a range that we own.
+    Fill,
+    Repair,
+    Audit,
+    /// To confirm the source's offer.
+    Inherit(Id),
+}
+
+pub(super) struct Session {
+    pub source: PeerId,
+    pub range: Range,
+    pub purpose: Purpose,
+    /// Still to pull. The last one is being asked for, under `id`.
+    pub open: Vec<Range>,
+    pub id: Id,
+    pub asked: Micros,
+    pub tries: u32,
+    /// The next pull is being put off, since `asked`.
+    pub resting: bool,
+    /// Whether the source had a complete copy at every step.
+    pub served: bool,
+    pub lost: RangeSet,
+    /// What the source said of itself in its first answer. One of the first release says nothing.
+    pub testimony: Option<Box<Testimony>>,
+    is_opening: bool,
+    /// The source's count of removals at that answer.
+    removals: u64,
+    /// What we have held all along.
+    held: RangeSet,
+    /// One of the two copies has changed in a way that the testimony does not cover.
+    is_spoilt: bool,
+}
+
+impl Session {
+    pub(super) fn new(core: &mut Core, source: PeerId, range: Range, purpose: Purpose) -> Self {
+        Self {
+            source,
+            purpose,
+            open: vec![range.clone()],
+            id: core.fresh_id(),
+            asked: 0,
+            tries: 0,
+            resting: false,
+            served: true,
+            lost: RangeSet::default(),
+            testimony: None,
+            is_opening: true,
+            removals: 0,
+            held: core.held_within(&range),
+            is_spoilt: false,
+            range,
+        }
+    }
+
+    pub(super) fn ask(&mut self, core: &mut Core) {
+        let Some(range) = self.open.last().cloned() else { return };
+        let summary = core.store.summary(&range);
+        let have = if is_few(&summary) {
+            let mut prints = Vec::with_capacity(summary.entries() as usize);
+            core.store.scan(&range, |key, record| {
+                prints.push(record.fingerprint(key));
+                true
+            });
+            prints.sort_unstable();
+            Have::Few(prints)
+        } else {
+            Have::Many(summary)
+        };
+        let newcomer = (self.is_opening && self.purpose == Purpose::Fill).then(|| core.card.clone());
+        let opening = self.is_opening.then(|| Opening {
+            cohorts: core.knowledge.ledger.open_cohorts(&range),
+            in_doubt: self.purpose == Purpose::Audit && core.doubted().overlaps(&range),
+        });
+        (self.resting, self.asked) = (false, core.clock.now());
+        core.send(self.source, Message::Pull(Box::new(Pull { id: self.id, range, have, newcomer, opening })));
+    }
+
+    /// Merges the answer to the pull of `asked`. Returns the stamp of the oldest entry that it added.
+    pub(super) fn take(&mut self, core: &mut Core, asked: &Range, mut chunk: Chunk, stale: bool) -> Stamp {
+        if std::mem::take(&mut self.is_opening) {
+            (self.testimony, self.removals) = (chunk.testimony.take(), chunk.removals);
+        }
+        self.held = self.held.intersect(&core.held_within(&self.range));
+        self.lost.extend(chunk.lost.iter().cloned());
+        chunk.mates.iter().for_each(|card| core.hear_of(card));
+        core.learn(chunk.references);
+        let source = self.testimony.as_deref().map_or(Source::Unmarked { stale }, Source::Testifying);
+        let oldest = core.take_in(&chunk.entries, source);
+
+        let ledger =
+            self.testimony.as_ref().map(|testimony| &testimony.ledger).filter(|ledger| !ledger.is_empty());
+        self.is_spoilt |= ledger.is_some() && chunk.removals != self.removals;
+        if let Some(ledger) = ledger.filter(|ledger| !self.is_spoilt && ledger.collected_in(asked) > 0) {
+            let rest = chunk.parts.first().map(|(rest, _)| rest.start());
+            let answered = rest.map_or(Some(asked.clone()), |rest| asked.until(rest));
+            if let Some(answered) = answered.filter(|_| !chunk.lacking.is_empty()) {
+                // A source that has another version of a key, older or newer, has sent it.
+                let lacks = |key: &Key, record: &Record| {
+                    chunk.lacking.binary_search(&record.fingerprint(key)).is_ok()
+                        && chunk.entries.binary_search_by(|entry| entry.key.cmp(key)).is_err()
+                };
+                core.drop_obsolete(&answered, ledger, lacks);
+            }
+            if chunk.whole.is_some_and(|theirs| theirs != core.store.summary(asked)) {
+                // We have too many to list, and some may be obsolete.
+                self.open.extend(divide(core, asked));
+                return oldest;
+            }
+        }
+        let differing = chunk.parts.into_iter().rev().filter(|(part, theirs)| {
+            asked.covers(part) && asked != part && *theirs != Some(core.store.summary(part))
+        });
+        self.open.extend(differing.map(|(part, _)| part));
+        oldest
+    }
+
+    /// Another source has given us entries in `range`, as old as `oldest`. Ours may know them to be obsolete.
+    pub(super) fn note_intake(&mut self, range: &Range, oldest: Stamp) {
+        self.is_spoilt |=
+            self.testimony.as_ref().is_some_and(|testimony| oldest < testimony.ledger.collected_in(range));
+    }
+
+    /// If what was pulled does not bear out the testimony, goes back to the start. Little will differ by now.
+    pub(super) fn repeat_if_spoilt(&mut self, core: &mut Core) {
+        if self.is_spoilt && self.open.is_empty() {
+            *self = Self::new(core, self.source, self.range.clone(), self.purpose);
+        }
+    }
+
+    pub(super) fn is_wanted(&self, core: &Core) -> bool {
+        match self.purpose {
+            Purpose::Fill => core.filling.covers(&self.range),
+            Purpose::Inherit(_) => core.serving.covers(&self.range),
+            Purpose::Repair | Purpose::Audit => core.serving.overlaps(&self.range),
+        }
+    }
+
+    /// We now have all that the source had.
+    pub(super) fn conclude(&self, core: &mut Core) {
+        let full =
+            if self.served { RangeSet::of(&self.range).minus(&self.lost) } else { RangeSet::default() };
+        let silence = Testimony::default();
+        for range in &self.held {
+            core.absorb(self.source, range, self.testimony.as_deref().unwrap_or(&silence), &full);
+        }
+    }
+}

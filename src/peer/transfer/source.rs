@@ -1,0 +1,64 @@
+//! The source's side of a pull. It keeps no state.
+
+use super::{CHUNK, FEW, divide, is_few};
+use crate::key::{Key, Range};
+use crate::peer::Core;
+use crate::peer::message::{Chunk, Have, Message, Pull};
+use crate::routing::PeerId;
+use crate::store::Record;
+
+pub(in crate::peer) fn serve(core: &mut Core, to: PeerId, pull: Pull) {
+    let Pull { id, range, have, newcomer, opening } = pull;
+    let mut chunk = Chunk {
+        id,
+        served: core.serving.covers(&range),
+        lost: core.lost.within(&range),
+        removals: core.removals(),
+        ..Chunk::default()
+    };
+    if let Some(card) = &newcomer {
+        // From here on every write reaches the newcomer; every earlier one is in our store.
+        core.meet(card);
+        core.mates.welcome(to, core.clock.now());
+        if !chunk.served {
+            return core.send(to, Message::Chunk(Box::new(chunk)));
+        }
+        let holders = core.mates.confirmed().filter(|mate| mate.held().any(|held| held.overlaps(&range)));
+        chunk.mates = holders.cloned().collect();
+        chunk.references = core.table.seen_from(&range);
+        chunk.references.extend_from_slice(core.forwarding.surroundings());
+    }
+    chunk.testimony = opening.map(|opening| core.testify(&range, &opening.cohorts));
+    match have {
+        Have::Few(prints) => add_entries(core, &range, &prints, &mut chunk),
+        Have::Many(theirs) => {
+            let ours = core.store.summary(&range);
+            // Halving pays if it soon lets the receiver list what it has.
+            let nearly_few = ours.entries() > 1 && theirs.entries() <= 4 * FEW;
+            if ours != theirs && (nearly_few || !is_few(&ours)) {
+                let summarised = |part: Range| (part.clone(), Some(core.store.summary(&part)));
+                chunk.parts = divide(core, &range).into_iter().map(summarised).collect();
+            } else if ours != theirs {
+                chunk.whole = Some(ours);
+                add_entries(core, &range, &[], &mut chunk);
+            }
+        }
+    }
+    core.send(to, Message::Chunk(Box::new(chunk)));
+}
+
+/// Adds the first of our entries that are not among the receiver's `prints`, and says which of those we lack.
+fn add_entries(core: &Core, range: &Range, prints: &[u64], chunk: &mut Chunk) {
+    let mut shared = vec![false; prints.len()];
+    let is_news = |key: &Key, record: &Record| {
+        prints.is_empty()
+            || prints.binary_search(&record.fingerprint(key)).map(|at| shared[at] = true).is_err()
+    };
+    let (entries, next) = core.store.page(range, CHUNK, is_news);
+    chunk.entries = core.marked(entries);
+    chunk.parts.extend(next.and_then(|next| range.from(&next)).map(|rest| (rest, None)));
+    if core.knowledge.ledger.collected_in(range) > 0 {
+        chunk.lacking =
+            prints.iter().zip(shared).filter(|(_, shared)| !shared).map(|(&print, _)| print).collect();
+    }
+}
