@@ -45,7 +45,7 @@ struct Cli {
 enum Command {
     /// Simulate an overlay until it settles, and summarise it
     Sim(Box<sim::SimArgs>),
-    /// List, show and check rule files
+    /// List, show and check rule files, and put one on a running cluster
     #[command(subcommand)]
     Rules(rules::RulesCommand),
     /// Run several strategies on the same keys, seeds and faults

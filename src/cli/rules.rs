@@ -7,6 +7,7 @@ use clap::Subcommand;
 use serde::{Deserialize, Deserializer};
 
 use super::Failure;
+use super::client::{Target, apply};
 use crate::rules::Rules;
 use crate::sim::Report;
 
@@ -18,6 +19,20 @@ pub(super) enum RulesCommand {
     Show { name: String },
     /// Check a rule file without running it
     Check { file: PathBuf },
+    /// Check a rule file, and put it on a running cluster
+    #[command(
+        after_help = "Examples:\n  pgrid rules apply pgrid --set patience=120\n  pgrid rules apply mine.toml --node db1"
+    )]
+    Apply {
+        /// A built-in rule set, or a rule file
+        #[arg(value_name = "NAME|FILE")]
+        rules: PathBuf,
+        /// Change a parameter of the rules; may be repeated
+        #[arg(long, value_name = "PARAM=VALUE", value_parser = parse_override)]
+        set: Vec<Override>,
+        #[command(flatten)]
+        target: Target,
+    },
 }
 
 pub(super) fn run(command: RulesCommand) -> Result<(), Failure> {
@@ -33,6 +48,7 @@ pub(super) fn run(command: RulesCommand) -> Result<(), Failure> {
             let rules = load(&file, &[])?;
             writeln!(out, "{}: ok, {} rules", rules.name(), rules.rule_count())?;
         }
+        RulesCommand::Apply { rules, set, target } => apply::run(&load(&rules, &set)?, &target, &mut out)?,
     }
     Ok(())
 }

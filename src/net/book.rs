@@ -9,11 +9,14 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
+use super::charter::Stance;
 use crate::peer::Micros;
 use crate::routing::PeerId;
 
 /// Beyond this, the listing that was renewed longest ago goes.
 const MAX_LISTINGS: usize = 16_384;
+/// A node that has not renewed its listing for so long is taken to be gone.
+pub(super) const FORGOTTEN: Micros = 24 * 3600 * 1_000_000;
 /// A host name and a port.
 pub(super) const MAX_ADDRESS_LEN: usize = 260;
 
@@ -24,6 +27,9 @@ pub(super) struct Listing {
     pub address: Option<String>,
     /// When the peer itself said so. It never goes back, whatever that peer's clock does.
     pub since: Micros,
+    /// A node of the first release has none, and drops it from the listings that it passes on.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub rules: Option<Stance>,
 }
 
 #[derive(Default)]
@@ -38,13 +44,28 @@ impl Book {
         self.0.values().cloned().collect()
     }
 
+    /// The nodes other than `own` that have not left, been replaced at their address, or been long silent.
+    /// Silence is measured against the others, since a whole cluster may have been switched off.
+    pub(super) fn others(&self, own: PeerId) -> Vec<Listing> {
+        let others = || self.0.values().filter(|listing| listing.id != own && listing.address.is_some());
+        let latest = others().map(|listing| listing.since).max().unwrap_or(0);
+        let mut recent: Vec<Listing> =
+            others().filter(|listing| latest - listing.since < FORGOTTEN).cloned().collect();
+        recent.extend(self.get(own).cloned());
+        recent.sort_by(|a, b| (&a.address, b.since).cmp(&(&b.address, a.since)));
+        recent.dedup_by(|later, first| later.address == first.address);
+        recent.retain(|listing| listing.id != own);
+        recent
+    }
+
     /// Returns whether it was news.
     pub(super) fn file(&mut self, listing: &Listing) -> bool {
         let is_address = |address: &String| {
             address.len() <= MAX_ADDRESS_LEN && address.bytes().all(|byte| byte.is_ascii_graphic())
         };
+        let age = |listing: &Listing| (listing.since, listing.rules.is_some());
         if !listing.address.iter().all(is_address)
-            || self.get(listing.id).is_some_and(|known| known.since >= listing.since)
+            || self.get(listing.id).is_some_and(|known| age(known) >= age(listing))
         {
             return false;
         }

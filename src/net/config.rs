@@ -28,6 +28,9 @@ pub struct NodeBuilder {
     pub(super) round: Duration,
     pub(super) max_clients: usize,
     pub(super) idle_timeout: Duration,
+    pub(super) salvage: bool,
+    /// Nobody can be looking for an earlier node at its address.
+    pub(crate) is_surely_new: bool,
     listen: String,
     advertise: Option<String>,
     client: Option<String>,
@@ -40,6 +43,8 @@ pub(super) struct Ports {
     pub client: Option<TcpListener>,
     pub http: Option<TcpListener>,
     pub advertised: String,
+    /// Whether an earlier node may have had the same address.
+    pub is_fixed: bool,
 }
 
 impl NodeBuilder {
@@ -57,6 +62,8 @@ impl NodeBuilder {
             round: Duration::from_millis(500),
             max_clients: 1024,
             idle_timeout: Duration::from_secs(3600),
+            salvage: false,
+            is_surely_new: false,
             listen: "127.0.0.1:0".to_owned(),
             advertise: None,
             client: None,
@@ -90,7 +97,8 @@ impl NodeBuilder {
         self
     }
 
-    /// The strategy. All nodes of a cluster should have the same.
+    /// The strategy of a cluster that this node founds. In any other it runs the cluster's rules, until
+    /// all the nodes have been restarted with the same new ones.
     pub fn rules(self, rules: Rules) -> Self {
         Self { rules, ..self }
     }
@@ -143,6 +151,11 @@ impl NodeBuilder {
         Self { idle_timeout, ..self }
     }
 
+    /// If the directory is damaged, starts a new node with the keys that can be read, and does not refuse.
+    pub fn salvage(self, salvage: bool) -> Self {
+        Self { salvage, ..self }
+    }
+
     /// Checks every setting, and only then opens the ports.
     pub(super) fn bind(&self) -> Result<Ports, NodeError> {
         let listen = resolve("--listen", &self.listen)?;
@@ -163,6 +176,7 @@ impl NodeBuilder {
             client: client.map(open).transpose()?,
             http: http.map(open).transpose()?,
             advertised,
+            is_fixed: listen.port() != 0,
         })
     }
 

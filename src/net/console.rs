@@ -6,9 +6,10 @@ use actix::{Addr, Context};
 use tokio::sync::{oneshot, watch};
 
 use super::home::{NodeActor, Phase, visit};
-use super::status::{Cluster, Status};
+use super::status::{Bounds, Cluster, Status};
 use crate::actor::{Deliver, Port};
 use crate::peer::{Event, Request, Ticket};
+use crate::rules::RuleFile;
 
 const STOPPED: &str = "the node has stopped";
 
@@ -31,6 +32,15 @@ impl Console {
                 None => tokio::time::sleep(Duration::from_millis(10)).await,
             }
         }
+    }
+
+    /// Returns the version of the rules.
+    pub(super) async fn apply_rules(&self, file: RuleFile) -> Result<u64, String> {
+        self.look(move |actor, context| actor.apply_rules(&file, context)).await?
+    }
+
+    pub(super) async fn accept_loss(&self, ranges: Vec<Bounds>) -> Result<(), String> {
+        self.look(|actor, context| actor.accept_loss_everywhere(ranges, context)).await
     }
 
     /// Returns once everything has been handed over. If nobody is left to take it, the node stays.
@@ -56,11 +66,11 @@ impl Console {
         match self
             .phase
             .clone()
-            .wait_for(|phase| wanted(phase) || matches!(phase, Phase::Failed(_)))
+            .wait_for(|phase| wanted(phase) || matches!(phase, Phase::Failed(_) | Phase::Duplicate(_)))
             .await
             .as_deref()
         {
-            Ok(Phase::Failed(why)) => Err(why.clone()),
+            Ok(Phase::Failed(why) | Phase::Duplicate(why)) => Err(why.clone()),
             Ok(_) => Ok(()),
             Err(_) => Err(STOPPED.to_owned()),
         }

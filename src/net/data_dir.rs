@@ -4,17 +4,22 @@ use std::fs::{self, File, TryLockError};
 use std::io::{self, Write};
 use std::path::Path;
 
+use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use super::book::Listing;
+use super::charter::StoredRules;
 use super::{NodeError, wire};
 use crate::key::KeySpace;
 use crate::peer::Saved;
 use crate::routing::PeerId;
-use crate::store::Disk;
+use crate::store::{Disk, OpenError};
 
-const FORMAT: &str = "pgrid data format 1";
+const FORMAT: &str = "pgrid data format 2";
+/// It has no cohorts on its records, no ledger and no rules.
+const FORMAT_1: &str = "pgrid data format 1";
 const IDENTITY: &str = "identity";
+const RULES: &str = "rules";
 
 /// What a node keeps beside its records. It is committed with them, so the two always agree.
 #[derive(Serialize, Deserialize)]
@@ -29,11 +34,14 @@ pub(super) struct DataDir {
     pub disk: Disk,
     /// `None` for a new node, and for one that has left.
     pub identity: Option<Identity>,
+    /// `None` for those too, and in format 1.
+    pub rules: Option<StoredRules>,
     pub lock: File,
 }
 
 impl DataDir {
-    pub(super) fn open(path: &Path, key_space: KeySpace, cache_bytes: u64) -> Result<Self, NodeError> {
+    /// With `salvage` it opens as a new node's, which has whatever keys can be read.
+    pub(super) fn open(path: &Path, cache_bytes: u64, salvage: bool) -> Result<Self, NodeError> {
         let opening = format!("cannot open the data directory {}", path.display());
         let lock = create_private(path)
             .and_then(|()| File::options().create(true).append(true).open(path.join("LOCK")));
@@ -44,31 +52,60 @@ impl DataDir {
         })?;
 
         let format = read_or_write_format(path).map_err(NodeError::system(&opening))?;
-        if format.trim() != FORMAT {
+        if ![FORMAT, FORMAT_1].contains(&format.trim()) {
             let found = &format[..format.floor_char_boundary(60)];
             return Err(NodeError::setting(&opening)(format!(
-                "its FORMAT says {:?}, and this release reads {FORMAT:?}",
+                "its FORMAT says {:?}, and this release reads {FORMAT:?} and the one before",
                 found.trim()
             )));
         }
-        let disk = Disk::open(&path.join("db"), cache_bytes).map_err(NodeError::system(&opening))?;
-        let note = disk.note(IDENTITY).map_err(NodeError::system(&opening))?;
-        let identity = note.map(|note| wire::decode::<Option<Identity>>(&note)).transpose();
-        let identity = identity.map_err(NodeError::system(&opening))?.flatten();
-        if let Some(stored) =
-            identity.as_ref().map(|identity| identity.key_space).filter(|&stored| stored != key_space)
-        {
-            return Err(NodeError::setting(&opening)(format!(
-                "its keys are {stored}, and these rules need them {key_space}"
-            )));
+        let opened = Disk::open(&path.join("db"), cache_bytes, false);
+        let is_salvaged = salvage && matches!(opened, Err(OpenError::Damaged(_)));
+        let opened = if is_salvaged { Disk::open(&path.join("db"), cache_bytes, true) } else { opened };
+        let disk = opened.map_err(|error| match error {
+            OpenError::Damaged(what) => damaged(path, what),
+            OpenError::System(cause) => NodeError::system(&opening)(cause),
+        })?;
+        let rules = read_note(&disk, RULES).map_err(|what| damaged(path, what))?;
+        if is_salvaged {
+            tracing::warn!(
+                "{} is damaged; starting a new node with the keys that can be read",
+                path.display()
+            );
+            // What the old node had seen, and had promised, no longer holds of these records.
+            disk.commit(disk.seal(vec![identity_note(None)])).map_err(NodeError::system(&opening))?;
         }
-        Ok(Self { disk, identity, lock })
+        let identity = read_note(&disk, IDENTITY).map_err(|what| damaged(path, what))?;
+        Ok(Self { disk, identity, rules, lock })
     }
+}
+
+/// To be called before anything is written. Format 2 only adds to format 1, so nothing else need change.
+pub(super) fn upgrade(path: &Path) -> Result<(), NodeError> {
+    let upgrade = || if read_or_write_format(path)?.trim() == FORMAT { Ok(()) } else { write_format(path) };
+    upgrade().map_err(NodeError::system(format!("cannot write to {}", path.display())))
+}
+
+pub(super) fn damaged(path: &Path, what: String) -> NodeError {
+    NodeError::System(format!(
+        "the data directory {} is damaged, or was copied while in use: {what}. If other nodes have its keys, move it \
+         away and start this node with --join. If not, restore a backup, or start with --salvage to keep what can be read",
+        path.display()
+    ))
 }
 
 /// As a note for a batch. `None` makes the next start that of a new node.
 pub(super) fn identity_note(identity: Option<Identity>) -> (&'static str, Vec<u8>) {
     (IDENTITY, rmp_serde::to_vec_named(&identity).unwrap_or_default())
+}
+
+pub(super) fn rules_note(rules: Option<&StoredRules>) -> (&'static str, Vec<u8>) {
+    (RULES, rmp_serde::to_vec_named(&rules).unwrap_or_default())
+}
+
+fn read_note<T: DeserializeOwned>(disk: &Disk, name: &str) -> Result<Option<T>, String> {
+    let Some(note) = disk.note(name)? else { return Ok(None) };
+    wire::decode(&note).map_err(|error| format!("its {name} cannot be read ({error})"))
 }
 
 fn create_private(path: &Path) -> io::Result<()> {
@@ -79,22 +116,27 @@ fn create_private(path: &Path) -> io::Result<()> {
 }
 
 fn read_or_write_format(path: &Path) -> io::Result<String> {
-    let (format, draft) = (path.join("FORMAT"), path.join("FORMAT.new"));
+    let format = path.join("FORMAT");
     if !format.try_exists()? {
         if path.join("db").try_exists()? {
             return Err(io::Error::other("it has a `db` but no FORMAT, so it may be another program's"));
         }
-        let mut file = File::create(&draft)?;
-        writeln!(file, "{FORMAT}")?;
-        file.sync_all()?;
-        fs::rename(draft, &format)?;
-        #[cfg(unix)]
-        File::open(path)?.sync_all()?;
+        write_format(path)?;
     }
     io::read_to_string(io::Read::take(File::open(format)?, 1024))
 }
 
-/// If this fails, the format has changed: it needs a new number, and a migration from this one.
+fn write_format(path: &Path) -> io::Result<()> {
+    let draft = path.join("FORMAT.new");
+    let mut file = File::create(&draft)?;
+    writeln!(file, "{FORMAT}")?;
+    file.sync_all()?;
+    fs::rename(draft, path.join("FORMAT"))?;
+    #[cfg(unix)]
+    File::open(path)?.sync_all()?;
+    Ok(())
+}
+
 #[test]
 fn an_identity_in_format_1_is_read_whole() {
     let stored = "84a26964cf000067f6da0cd633a96b65795f7370616365a76f726465726564a47065657288a46361726487a26964cf000067\
@@ -108,5 +150,8 @@ fn an_identity_in_format_1_is_read_whole() {
         3036a573696e6365cf000662f3260fba03";
     let stored = hex::decode(stored).unwrap();
     let identity: Option<Identity> = wire::decode(&stored).unwrap();
-    assert_eq!(identity_note(identity), ("identity", stored));
+    // Written again, it lacks only the field `stale`, and has one more: a ledger, which is yet to be made.
+    let again = hex::encode(identity_note(identity).1).replace("a96b6e6f776c65646765c0", "");
+    let kept = hex::encode(stored).replace("a57374616c65c2", "").replace("676583", "676582");
+    assert_eq!(again, kept.replace("7065657288", "7065657289"));
 }

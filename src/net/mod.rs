@@ -4,6 +4,7 @@
 //! it waits for the disk. Another thread commits to the disk, and a third serves HTTP.
 
 mod book;
+mod charter;
 mod client;
 mod config;
 mod console;

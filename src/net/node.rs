@@ -6,23 +6,25 @@ use std::sync::{Arc, mpsc};
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
-use actix::{Actor, System};
+use actix::{Actor, Addr, Context, System};
 use tokio::net::TcpListener;
 use tokio::sync::{oneshot, watch};
 
 use super::book::Listing;
+use super::charter::StoredRules;
 use super::config::Ports;
 use super::console::Console;
-use super::data_dir::{DataDir, Identity};
-use super::home::{self, Commits, Networked, NodeActor, Phase};
-use super::mesh::Mesh;
+use super::data_dir::{self, DataDir, Identity};
+use super::home::{self, Commits, Governance, Networked, NodeActor, Phase};
+use super::mesh::{self, Credentials, Mesh};
 use super::secret::random_48_bits;
 use super::tls::{self, PeerTls};
 use super::wire::Terms;
 use super::{NodeBuilder, NodeError, Secret, client, http};
-use crate::actor::{Deliver, Desk, Handle, WallClock};
+use crate::actor::{Desk, Handle, WallClock};
 use crate::peer::{Event, Micros, Peer, Setup, Start};
 use crate::routing::PeerId;
+use crate::rules::Rules;
 use crate::store::{Batch, Disk, Store};
 
 /// After leaving, how long goodbyes and the last answers get to go out.
@@ -94,6 +96,16 @@ impl Node {
     pub async fn left(&self) -> Result<(), NodeError> {
         self.console.reach(|phase| *phase == Phase::Left).await.map_err(NodeError::System)
     }
+
+    /// Waits until it has left, or has found that it is a copy of another node.
+    pub(crate) async fn ended(&self) {
+        let _ = self
+            .console
+            .phase
+            .clone()
+            .wait_for(|phase| matches!(phase, Phase::Left | Phase::Duplicate(_)))
+            .await;
+    }
 }
 
 impl Drop for Node {
@@ -101,6 +113,16 @@ impl Drop for Node {
         self.stop.take();
         let _ = self.thread.take().map(JoinHandle::join);
     }
+}
+
+/// What a node's directory and ports say about how it starts.
+struct Beginning {
+    identity: Option<Identity>,
+    stored_rules: Option<StoredRules>,
+    /// Those that it runs.
+    rules: Rules,
+    advertised: String,
+    is_fixed: bool,
 }
 
 impl NodeBuilder {
@@ -124,28 +146,25 @@ impl NodeBuilder {
     fn run(&self, started: &mpsc::Sender<Result<Node, NodeError>>) -> Result<(), NodeError> {
         let client_tls =
             self.tls.as_ref().map(|(certificate, key)| tls::for_clients(certificate, key)).transpose()?;
-        let Ports { peers, client, http, advertised } = self.bind()?;
+        let Ports { peers, client, http, advertised, is_fixed } = self.bind()?;
         let address_of = |listener: &std::net::TcpListener| listener.local_addr().ok();
         let peer_address = peers.local_addr().map_err(NodeError::system("cannot listen"))?;
         let (client_address, http_address) =
             (client.as_ref().and_then(address_of), http.as_ref().and_then(address_of));
-        let DataDir { disk, identity, lock } =
-            DataDir::open(&self.data, self.rules.key_space(), self.cache_bytes)?;
-        if self.rules.settings().replicas == 1 {
-            tracing::warn!(
-                "the rules `{}` may keep only one copy of a key: a node that is lost for good takes its keys with it",
-                self.rules.name()
-            );
-        }
+        let DataDir { disk, identity, rules: stored_rules, lock } =
+            DataDir::open(&self.data, self.cache_bytes, self.salvage)?;
+        let rules = self.rules_to_run(identity.as_ref(), stored_rules.as_ref())?;
+        let key_space = rules.key_space();
+        let beginning = Beginning { identity, stored_rules, rules, advertised, is_fixed };
 
         let system = System::new();
         let writer = system.block_on(async {
             let (writer, batches) = mpsc::channel();
             let (desk, commits) = (Desk::new(), Commits::new(disk.clone(), writer));
             let (id, console) =
-                self.start_peer(identity, advertised, &disk, commits, desk.clone(), asynchronous(peers)?)?;
+                self.start_peer(beginning, &disk, commits, desk.clone(), asynchronous(peers)?).await?;
             let writer = start_writer(disk, batches, console.clone())?;
-            let handle = Handle::new(Arc::new(console.clone()), desk, self.rules.key_space());
+            let handle = Handle::new(Arc::new(console.clone()), desk, key_space);
             if let Some(listener) = client {
                 let service =
                     client::Service::new(self, handle.clone(), console.clone(), client_tls.clone())?;
@@ -185,48 +204,109 @@ impl NodeBuilder {
         Ok(())
     }
 
-    fn start_peer(
+    /// The cluster's rules, if the node has stored them.
+    fn rules_to_run(
         &self,
-        identity: Option<Identity>,
-        advertised: String,
+        identity: Option<&Identity>,
+        stored: Option<&StoredRules>,
+    ) -> Result<Rules, NodeError> {
+        let opening = format!("cannot open the data directory {}", self.data.display());
+        let is_alone = identity.is_none_or(|identity| identity.listings.len() <= 1);
+        let (stored_space, space) = (identity.map(|identity| identity.key_space), self.rules.key_space());
+        if let Some(stored_space) =
+            stored_space.filter(|&other| other != space && (is_alone || stored.is_none()))
+        {
+            return Err(NodeError::setting(opening)(format!(
+                "its keys are {stored_space}, and these rules need them {space}"
+            )));
+        }
+        let compile = |stored: &StoredRules| self.rules.compile_another(&stored.charter.file);
+        let rules = stored.map_or(Ok(self.rules.clone()), compile);
+        rules.map_err(NodeError::setting(format!("{opening}: this program cannot run the cluster's rules")))
+    }
+
+    async fn start_peer(
+        &self,
+        beginning: Beginning,
         disk: &Disk,
         commits: Commits,
         desk: Arc<Desk>,
         listener: TcpListener,
     ) -> Result<(PeerId, Console), NodeError> {
+        let Beginning { identity, stored_rules, rules, advertised, is_fixed } = beginning;
+        let is_resumed = identity.is_some();
         let (id, start, known) = match identity {
             Some(Identity { id, peer, listings, .. }) => (id, Start::Resume(Box::new(peer)), listings),
             None => (PeerId(random_48_bits()?), Start::Join, Vec::new()),
         };
+        let (round, clock) = (self.round.as_micros() as Micros, WallClock::start());
+        let credentials = Credentials {
+            terms: Terms { cluster: self.cluster_name.clone(), key_space: rules.key_space(), round },
+            tls: PeerTls::new(self.secret.as_ref().unwrap_or(&Secret::none()))
+                .map_err(NodeError::system("cannot set up TLS"))?,
+            clock,
+            run_id: random_48_bits()?,
+        };
+        let moved_from =
+            known.iter().find(|listing| listing.id == id && listing.address.as_ref() != Some(&advertised));
+        if let Some(before) = moved_from
+            && credentials.is_running(before).await
+        {
+            return Err(NodeError::System(mesh::explain_twin(before.address.as_deref().unwrap_or_default())));
+        }
         let store = Store::open(Box::new(disk.clone()));
-        disk.fault()
-            .map_or(Ok(()), Err)
-            .map_err(NodeError::system(format!("cannot read {}", self.data.display())))?;
-        let (rules, round, random_seed) =
-            (self.rules.clone(), self.round.as_micros() as Micros, random_48_bits()?);
-        let setup =
-            Setup { id, rules, start, store, seeds: Vec::new(), capacity: self.capacity, round, random_seed };
-        let terms = Terms { cluster: self.cluster_name.clone(), key_space: self.rules.key_space(), round };
-        let tls = PeerTls::new(self.secret.as_ref().unwrap_or(&Secret::none()))
-            .map_err(NodeError::system("cannot set up TLS"))?;
+        disk.fault().map_or(Ok(()), |what| Err(data_dir::damaged(&self.data, what)))?;
+        data_dir::upgrade(&self.data)?;
+        let (capacity, random_seed) = (self.capacity, random_48_bits()?);
+        let setup = Setup { id, rules, start, store, seeds: Vec::new(), capacity, round, random_seed };
 
         let (phases, phase) = watch::channel(Phase::CatchingUp);
         let actor = NodeActor::create(|context| {
-            let (actor, own) =
-                (actix::AsyncContext::address(context), Listing { id, address: Some(advertised), since: 0 });
+            let actor = actix::AsyncContext::address(context);
+            let own = Listing { id, address: Some(advertised.clone()), since: 0, rules: None };
             let mesh =
-                Mesh::new(own, &known, terms, tls, Box::new(move |arrival| home::receive(&actor, arrival)));
+                Mesh::new(own, &known, credentials, Box::new(move |arrival| home::receive(&actor, arrival)));
             actix_rt::spawn(mesh.clone().listen(listener));
             actix_rt::spawn(mesh.clone().keep_announcing());
             for address in &self.join {
                 actix_rt::spawn(mesh.clone().join(address.clone(), self.join.len() == 1));
             }
-            let clock = WallClock::start();
-            let home = Networked::new(mesh, commits, desk, phases, clock, self.cluster_name.clone());
-            NodeActor { peer: Peer::new(setup, clock.now()), home }
+            // A copy that was started elsewhere with the same settings finds its original there.
+            let (caller, own_address) = (mesh.clone(), is_resumed.then_some(advertised));
+            actix_rt::spawn(async move { caller.look_for_twin(own_address).await });
+
+            let governance = Governance::new(stored_rules, self.rules.clone(), clock.now());
+            let home =
+                Networked::new(mesh, commits, governance, desk, phases, clock, self.cluster_name.clone());
+            let mut actor = NodeActor { peer: Peer::new(setup, clock.now()), home };
+            actor.step(None, Event::Wake, context);
+            actor.review_rules(context);
+            actor.log_rule_warnings();
+            actor
         });
-        actor.do_send(Deliver(None, if self.join.is_empty() { Event::Introduce(id) } else { Event::Wake }));
+        if self.join.is_empty() {
+            let may_be_sought = is_fixed && !self.is_surely_new;
+            found_unless_sought(actor.clone(), id, may_be_sought.then(|| mesh::founding_delay(round)));
+        }
         Ok((id, Console { actor, phase }))
+    }
+}
+
+/// A node with nobody to join founds a cluster, unless it has one, or one calls it within `delay`.
+fn found_unless_sought(actor: Addr<NodeActor>, id: PeerId, delay: Option<Duration>) {
+    let found = move |actor: &mut NodeActor, context: &mut Context<NodeActor>| {
+        let had_joined = actor.peer.state().has_joined();
+        actor.step(None, Event::Introduce(id), context);
+        if !had_joined && actor.peer.state().has_joined() {
+            tracing::info!("founding a new cluster; if this node belongs to one, restart it with --join");
+        }
+    };
+    match delay {
+        None => home::visit(&actor, found),
+        Some(delay) => drop(actix_rt::spawn(async move {
+            tokio::time::sleep(delay).await;
+            home::visit(&actor, found);
+        })),
     }
 }
 

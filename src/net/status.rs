@@ -18,6 +18,10 @@ pub(crate) struct Status {
     pub address: String,
     pub cluster: String,
     pub rules: String,
+    /// Of the cluster's rules. 0 until the cluster keeps a version, and from a node of the first release.
+    pub rules_version: u64,
+    /// The same on nodes that run the same rules with the same parameters.
+    pub rules_digest: String,
     pub key_space: KeySpace,
     pub state: String,
     pub ready: bool,
@@ -27,6 +31,9 @@ pub(crate) struct Status {
     /// For each of `ranges`.
     pub holdings: Vec<Holding>,
     pub lost_ranges: Vec<Bounds>,
+    pub ranges_in_doubt: Vec<Bounds>,
+    /// The replicas that it has given up, and still waits for.
+    pub replicas_missing: Vec<Absentee>,
     pub key_count: u64,
     pub bytes: u64,
     pub tombstones: u64,
@@ -114,17 +121,43 @@ impl Cluster {
 }
 
 impl Shard<'_> {
-    /// The first key of the range and the first after it, for people to read.
     pub(crate) fn span(&self) -> [String; 2] {
-        let is_hashed = self.owners.iter().any(|owner| owner.key_space != KeySpace::Ordered);
-        let show =
-            |bound: &str| if is_hashed { format!("0x{}", bound.escape_debug()) } else { readable(bound) };
-        let (start, end) = self.bounds;
-        [
-            if start.is_empty() { "(start)".to_owned() } else { show(start) },
-            end.as_deref().map_or("(end)".to_owned(), show),
-        ]
+        span(self.bounds, self.owners.first().map(|owner| owner.key_space).unwrap_or_default())
     }
+
+    /// "lost" or "in doubt", if some of it is at one of its owners.
+    pub(crate) fn trouble(&self) -> Option<&'static str> {
+        let (start, end) = self.bounds;
+        let is_below = |key: &String, end: &Option<String>| end.as_ref().is_none_or(|end| key < end);
+        let overlaps =
+            |(other_start, other_end): &Bounds| is_below(start, other_end) && is_below(other_start, end);
+        if self.owners.iter().flat_map(|owner| &owner.lost_ranges).any(overlaps) {
+            return Some("lost");
+        }
+        self.owners.iter().flat_map(|owner| &owner.ranges_in_doubt).any(overlaps).then_some("in doubt")
+    }
+}
+
+impl Status {
+    /// As in "pgrid, version 2".
+    pub(crate) fn edition(&self) -> String {
+        let name = self.rules.escape_debug();
+        if self.rules_version == 0 {
+            name.to_string()
+        } else {
+            format!("{name}, version {}", self.rules_version)
+        }
+    }
+}
+
+/// The first key of a range and the first after it, for people to read.
+pub(crate) fn span((start, end): &Bounds, key_space: KeySpace) -> [String; 2] {
+    let is_ordered = key_space == KeySpace::Ordered;
+    let show = |bound: &str| if is_ordered { readable(bound) } else { format!("0x{}", bound.escape_debug()) };
+    [
+        if start.is_empty() { "(start)".to_owned() } else { show(start) },
+        end.as_deref().map_or("(end)".to_owned(), show),
+    ]
 }
 
 /// A key given in hex, as text. A long one is cut short.

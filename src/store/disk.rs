@@ -12,6 +12,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use fjall::config::{PartitioningPolicy, PinningPolicy};
 use fjall::{Database, Keyspace, KeyspaceCreateOptions, PersistMode};
 
+use super::recovery::{self, OpenError, Tally};
 use super::{Backend, Cohort, Record, Stamp};
 use crate::key::{Key, MAX_BOUND_LEN, Range};
 
@@ -26,6 +27,9 @@ const NOTE: u8 = b'n';
 const VALUE: u8 = 1;
 const MARKED: u8 = 2;
 
+/// The note that counts the batches.
+const BATCHES: &str = "batches";
+
 /// `None` removes a key.
 type Changes = BTreeMap<Key, Option<Record>>;
 
@@ -35,6 +39,7 @@ pub(crate) struct Disk {
     database: Database,
     keyspace: Keyspace,
     layers: Arc<Mutex<Layers>>,
+    tally: Arc<Tally>,
 }
 
 #[derive(Default)]
@@ -43,18 +48,23 @@ struct Layers {
     /// Being committed.
     sealed: Arc<Changes>,
     fault: Option<String>,
+    /// How many batches have been sealed, ever.
+    batches: u64,
 }
 
 /// Changes that reach the disk together or not at all.
 pub(crate) struct Batch {
+    number: u64,
     records: Arc<Changes>,
     notes: Vec<(&'static str, Vec<u8>)>,
 }
 
 impl Disk {
-    pub(crate) fn open(path: &Path, cache_bytes: u64) -> Result<Self, String> {
+    /// With `salvage`, a damaged database opens with what can be read of it.
+    pub(crate) fn open(path: &Path, cache_bytes: u64, salvage: bool) -> Result<Self, OpenError> {
+        let synced = recovery::prepare(path, salvage)?;
         let builder = Database::builder(path).cache_size(cache_bytes).max_journaling_size(JOURNAL_BYTES);
-        let database = builder.open().map_err(describe)?;
+        let database = builder.open().map_err(classify)?;
         // Filters and indexes grow with the data, so they too must live in the cache, in small parts.
         let options = || {
             KeyspaceCreateOptions::default()
@@ -64,8 +74,22 @@ impl Disk {
                 .filter_block_partitioning_policy(PartitioningPolicy::new([false, true]))
                 .index_block_partitioning_policy(PartitioningPolicy::new([false, true]))
         };
-        let keyspace = database.keyspace("pgrid", options).map_err(describe)?;
-        Ok(Self { database, keyspace, layers: Arc::default() })
+        let keyspace = database.keyspace("pgrid", options).map_err(classify)?;
+        let disk = Self { database, keyspace, layers: Arc::default(), tally: Arc::new(Tally::open(path)?) };
+        let counted = disk.note(BATCHES).map_err(OpenError::Damaged)?.and_then(|note| note.try_into().ok());
+        let found = counted.map_or(0, u64::from_be_bytes);
+        match synced.saturating_sub(found) {
+            0 => {}
+            // Some disks say that they have synced a moment before they have.
+            1 => tracing::warn!(
+                "the last batch of writes was synced, and cannot be read; only other replicas have it now"
+            ),
+            _ if salvage => {}
+            gone => return Err(OpenError::Damaged(format!("the last {gone} batches of writes are gone"))),
+        }
+        disk.tally.set(found)?;
+        disk.layers().batches = found;
+        Ok(disk)
     }
 
     /// What a batch has stored under `name`, apart from the records.
@@ -83,7 +107,8 @@ impl Disk {
     pub(crate) fn seal(&self, notes: Vec<(&'static str, Vec<u8>)>) -> Batch {
         let mut layers = self.layers();
         layers.sealed = Arc::new(std::mem::take(&mut layers.open));
-        Batch { records: layers.sealed.clone(), notes }
+        layers.batches += 1;
+        Batch { number: layers.batches, records: layers.sealed.clone(), notes }
     }
 
     /// Returns once `batch` is synced.
@@ -95,10 +120,11 @@ impl Disk {
                 None => writes.remove(&self.keyspace, &*place(key)),
             }
         }
-        for (name, note) in batch.notes {
+        for (name, note) in batch.notes.into_iter().chain([(BATCHES, batch.number.to_be_bytes().to_vec())]) {
             writes.insert(&self.keyspace, &*Key::joined(&[NOTE], name.as_bytes()), note);
         }
-        writes.commit().map_err(describe)
+        writes.commit().map_err(describe)?;
+        self.tally.set(batch.number).map_err(|error| error.to_string())
     }
 
     fn layers(&self) -> MutexGuard<'_, Layers> {
@@ -125,7 +151,7 @@ impl Backend for Disk {
     }
 
     fn scan(&self, range: &Range, visit: &mut dyn FnMut(&Key, &Record) -> ControlFlow<()>) {
-        let Layers { open, sealed, fault } = &mut *self.layers();
+        let Layers { open, sealed, fault, .. } = &mut *self.layers();
         let end = range.end().map_or([RECORD + 1].into(), place);
         let stored = self.keyspace.range(place(range.start())..end).map_while(|guard| {
             let entry = guard.into_inner().map_err(describe);
@@ -184,11 +210,23 @@ fn decode(bytes: &[u8]) -> Result<Record, String> {
     Ok(Record { stamp, value: rest.get(1..).map(Into::into), cohort })
 }
 
+fn classify(error: fjall::Error) -> OpenError {
+    let is_refusal = |error: &std::io::Error| {
+        error.raw_os_error().is_some() && error.kind() != std::io::ErrorKind::NotFound
+    };
+    match &error {
+        fjall::Error::Io(cause) | fjall::Error::Storage(fjall::LsmError::Io(cause)) if is_refusal(cause) => {
+            OpenError::System(describe(error))
+        }
+        _ => OpenError::Damaged(describe(error)),
+    }
+}
+
 fn describe(error: fjall::Error) -> String {
     match error {
         fjall::Error::Io(error) | fjall::Error::Storage(fjall::LsmError::Io(error)) => error.to_string(),
         fjall::Error::Poisoned => "an earlier write failed; the disk may be full".to_owned(),
-        other => format!("the database is damaged ({other:?})"),
+        other => format!("the database cannot be read ({other:?})"),
     }
 }
 
@@ -228,7 +266,7 @@ mod tests {
     #[test]
     fn reads_see_every_layer_and_a_restart_sees_what_was_committed() {
         let directory = tempfile::tempdir().unwrap();
-        let mut disk = Disk::open(directory.path(), 1 << 20).unwrap();
+        let mut disk = Disk::open(directory.path(), 1 << 20, false).unwrap();
         let mut rng = Xoshiro256PlusPlus::seed_from_u64(1);
         let (mut model, mut sealed, mut committed) = (Memory::Few(Vec::new()), None, Vec::new());
         for stamp in 0..3000 {
@@ -258,7 +296,7 @@ mod tests {
             );
         }
         drop(disk);
-        let disk = Disk::open(directory.path(), 1 << 20).unwrap();
+        let disk = Disk::open(directory.path(), 1 << 20, false).unwrap();
         assert_eq!(contents(&disk, &Range::all()), committed);
         assert_eq!(disk.note("name"), Ok(Some(b"note".to_vec())));
     }

@@ -8,7 +8,11 @@ mod backend;
 #[cfg(feature = "node")]
 mod disk;
 mod entry;
+#[cfg(feature = "node")]
+mod journal;
 mod memory;
+#[cfg(feature = "node")]
+mod recovery;
 
 use std::ops::ControlFlow;
 
@@ -17,6 +21,8 @@ pub(crate) use backend::Backend;
 pub(crate) use disk::{Batch, Disk};
 pub(crate) use entry::{Cohort, Entry, LoadUnit, Record, Stamp, Summary, Term};
 pub(crate) use memory::Memory;
+#[cfg(feature = "node")]
+pub(crate) use recovery::OpenError;
 
 use crate::key::{Key, Range};
 

@@ -12,7 +12,8 @@ use crate::cli::Failure;
 use crate::cli::setup::named;
 use crate::cli::style::{count, spinner};
 use crate::input::pairs::Format;
-use crate::net::status::printable;
+use crate::key::{Range, RangeSet};
+use crate::net::status::{printable, span};
 use crate::output::{WholeFile, spreadsheet};
 
 #[derive(Args)]
@@ -29,6 +30,9 @@ pub(in crate::cli) struct ExportArgs {
     /// Put an apostrophe before any cell that a spreadsheet would run as a formula
     #[arg(long)]
     spreadsheet: bool,
+    /// If some ranges are lost, take what there is and list them, instead of failing
+    #[arg(long)]
+    partial: bool,
     #[command(flatten)]
     target: Target,
 }
@@ -49,13 +53,47 @@ pub(super) fn run(args: &ExportArgs, stdout: &mut impl Write) -> Result<(), Fail
         args.spreadsheet,
     );
     let show = |rows| progress.set_message(format!("{} rows", count(rows)));
-    let rows = writer.write_all(pages(args.target.connect()?, Vec::new(), None), usize::MAX, show)?;
+    let (mut remote, mut lost) = (args.target.connect()?, RangeSet::default());
+    let key_space = args.partial.then(|| remote.status()).transpose()?.unwrap_or_default().key_space;
+    let rows = if args.partial {
+        writer.write_all(salvaged_pages(remote, &mut lost), usize::MAX, show)?
+    } else {
+        writer.write_all(pages(remote, Vec::new(), None), usize::MAX, show).map_err(suggest_partial)?
+    };
     drop(progress);
+    for range in &lost {
+        let ends = span(&key_space.hex_bounds(range), key_space).join(" .. ");
+        eprintln!("warning: keys are missing from the lost range {ends}");
+    }
     if let Some(file) = file {
         file.finish()?;
         writeln!(stdout, "Wrote {} rows.", count(rows))?;
     }
     Ok(())
+}
+
+fn suggest_partial(failure: Failure) -> Failure {
+    match failure {
+        Failure::Other(why) if why.starts_with("LOST") => {
+            Failure::Other(format!("{why}. To export the rest, add --partial"))
+        }
+        other => other,
+    }
+}
+
+/// Everything that can be had. The ranges that are not whole are added to `lost`.
+fn salvaged_pages(mut remote: Remote, lost: &mut RangeSet) -> impl Iterator<Item = Result<Page, Failure>> {
+    type Ends = (Vec<u8>, Option<Vec<u8>>);
+    let mut from = Some(Vec::new());
+    std::iter::from_fn(move || {
+        let answer = remote
+            .ask::<(Option<Vec<u8>>, Page, Option<Ends>)>(redis::cmd("PGRID.SALVAGE").arg(from.take()?));
+        Some(answer.map(|(next, page, ends)| {
+            lost.extend(ends.and_then(|(start, end)| Range::new(start.into(), end.map(Into::into))));
+            from = next;
+            page
+        }))
+    })
 }
 
 /// Without an `end`, everything, in whatever order the keys are placed.

@@ -1,7 +1,9 @@
 //! The commands that talk to a running node.
 
+pub(super) mod apply;
 mod export;
 mod import;
+mod loss;
 mod remote;
 mod status;
 
@@ -14,7 +16,7 @@ use redis::cmd;
 use super::Failure;
 use super::style::spinner;
 use crate::key::{MAX_VALUE_LEN, Range};
-use remote::Target;
+pub(super) use remote::Target;
 
 #[derive(Subcommand)]
 pub(super) enum ClientCommand {
@@ -80,6 +82,8 @@ pub(super) enum ClientCommand {
     },
     /// Have a node hand over all its keys and stop
     Leave(Target),
+    /// Stop waiting for nodes that are gone for good, in ranges that are lost or in doubt
+    AcceptLoss(loss::AcceptLossArgs),
 }
 
 pub(super) fn run(command: ClientCommand) -> Result<(), Failure> {
@@ -116,9 +120,9 @@ pub(super) fn run(command: ClientCommand) -> Result<(), Failure> {
             Ok(writeln!(out, "{}", target.connect()?.ask::<String>(&cmd("PGRID.STATUS"))?)?)
         }
         ClientCommand::Status { json: false, target } => {
-            let cluster: String = target.connect()?.ask(&cmd("PGRID.CLUSTER"))?;
-            Ok(status::print(&serde_json::from_str(&cluster).map_err(Failure::other)?, &mut out)?)
+            Ok(status::print(&target.connect()?.cluster()?, &mut out)?)
         }
+        ClientCommand::AcceptLoss(args) => loss::run(&args, &mut out),
         ClientCommand::Leave(target) => {
             let (mut remote, progress) = (target.connect()?, spinner().with_message("handing over"));
             remote.wait_at_most(None)?;

@@ -8,11 +8,15 @@ use redis::{Client, Cmd, Connection, FromRedisValue, RedisError, TlsCertificates
 
 use crate::cli::Failure;
 use crate::cli::node::settings::{CLIENT_PORT, read_password};
+use crate::net::status::{Cluster, Status};
 
 const CONNECT_TIME: Duration = Duration::from_secs(5);
 /// Longer than a node takes to give up on a query.
 const ANSWER_TIME: Duration = Duration::from_secs(120);
 const ATTEMPTS: usize = 3;
+/// At a cluster, while a change spreads.
+const LOOKS: usize = 40;
+const LOOK_INTERVAL: Duration = Duration::from_millis(250);
 const WRONG_PORT: &str =
     "something else answers there. Give the node's --client address, and --tls only if it has a certificate";
 
@@ -101,6 +105,30 @@ impl Remote {
         answer.map_err(|error| self.explain(error))
     }
 
+    pub(super) fn status(&mut self) -> Result<Status, Failure> {
+        self.report("PGRID.STATUS")
+    }
+
+    pub(super) fn cluster(&mut self) -> Result<Cluster, Failure> {
+        self.report("PGRID.CLUSTER")
+    }
+
+    /// The cluster once `is_done` holds of it, or as it is after a while.
+    pub(super) fn await_cluster(&mut self, is_done: impl Fn(&Cluster) -> bool) -> Result<Cluster, Failure> {
+        for _ in 1..LOOKS {
+            let cluster = self.cluster()?;
+            if is_done(&cluster) {
+                return Ok(cluster);
+            }
+            std::thread::sleep(LOOK_INTERVAL);
+        }
+        self.cluster()
+    }
+
+    fn report<T: serde::de::DeserializeOwned>(&mut self, command: &str) -> Result<T, Failure> {
+        serde_json::from_str(&self.ask::<String>(&redis::cmd(command))?).map_err(Failure::other)
+    }
+
     fn explain(&self, error: RedisError) -> Failure {
         match (error.code(), error.detail()) {
             (Some("NOAUTH"), _) => Failure::other(format!(
@@ -108,10 +136,13 @@ impl Remote {
                 self.address
             )),
             (Some(_), Some(detail))
-                if detail.contains("the limit is") || detail.contains("by their hash") =>
+                if ["the limit is", "by their hash", "cannot follow"]
+                    .iter()
+                    .any(|words| detail.contains(words)) =>
             {
                 Failure::usage(detail)
             }
+            (Some("LOST"), Some(detail)) => Failure::other(format!("LOST: {detail}")),
             (Some(_), Some(detail)) => Failure::other(detail),
             _ => Failure::other(format!(
                 "no answer from {} (is that a --client address, and does it use --tls?): {error}",

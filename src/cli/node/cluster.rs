@@ -71,8 +71,9 @@ pub(in crate::cli) fn run(args: ClusterArgs) -> Result<(), Failure> {
 fn start(count: u16, data: &Path, rules: &Rules) -> Result<Vec<Node>, NodeError> {
     let (secret, mut nodes) = (Secret::generate()?, Vec::<Node>::new());
     for nth in 0..count {
-        let node =
+        let mut node =
             Node::builder(data.join(format!("node-{}", nth + 1))).rules(rules.clone()).secret(secret.clone());
+        node.is_surely_new = true;
         let node = node
             .listen(if_free(PEER_PORT + nth))
             .client(if_free(CLIENT_PORT + nth))

@@ -30,7 +30,10 @@ pub(super) fn run(settings: Settings) -> Result<(), Failure> {
 
         // After a failure the node stays up, to tell clients and probes why.
         tokio::select! {
-            Ok(()) = node.left() => tracing::info!("left the cluster"),
+            () = node.ended() => {
+                node.left().await?;
+                tracing::info!("left the cluster");
+            }
             () = stopped => tracing::info!("stopping"),
         }
         let failure = futures_util::FutureExt::now_or_never(node.left());

@@ -40,7 +40,11 @@ pub(in crate::cli) struct Settings {
     /// What other nodes should dial, if that is not --listen
     #[arg(long, value_name = "ADDR", env = "PGRID_ADVERTISE")]
     advertise: Option<String>,
-    /// A built-in rule set, or a rule file [default: pgrid]
+    /// If the data directory is damaged, start as a new node with the keys that can be read
+    #[arg(long)]
+    #[serde(skip)]
+    salvage: bool,
+    /// A built-in rule set or a rule file, for a new cluster; a node that joins takes the cluster's [default: pgrid]
     #[arg(long, value_name = "NAME|FILE", env = "PGRID_RULES")]
     rules: Option<PathBuf>,
     /// Change a parameter of the rules; may be repeated
@@ -117,6 +121,7 @@ impl Settings {
 
         let mut node = Node::builder(data)
             .rules(rules)
+            .salvage(self.salvage)
             .listen(or_loopback(self.listen.or(file.listen), PEER_PORT))
             .client(or_loopback(self.client.or(file.client), CLIENT_PORT))
             .http(or_loopback(self.http.or(file.http), HTTP_PORT));

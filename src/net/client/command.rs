@@ -5,10 +5,13 @@ use std::str::FromStr;
 use super::pattern::Pattern;
 use super::reply::Reply;
 use crate::key::{Bytes, Key, MAX_KEY_LEN};
+use crate::net::status::Bounds;
 use crate::peer::QueryError;
+use crate::rules::RuleFile;
 
 pub(super) const MAX_RANGE_KEYS: usize = 1_000_000;
 const SCAN_COUNT: usize = 100;
+const MAX_OVERRIDES: usize = 256;
 
 pub(super) enum Command {
     Data(Query),
@@ -48,6 +51,10 @@ pub(super) enum Query {
         from: Key,
         end: Option<Key>,
     },
+    /// The same over all keys, with what there is of a lost range.
+    Salvage(Key),
+    ApplyRules(RuleFile),
+    AcceptLoss(Vec<Bounds>),
     Info,
     Status,
     Cluster,
@@ -126,6 +133,13 @@ impl Query {
             ("PGRID.PAGE", [from] | [from, _]) => {
                 Ok(Self::Page { from: from.clone(), end: arguments.get(1).cloned() })
             }
+            ("PGRID.SALVAGE", [from]) => Ok(Self::Salvage(from.clone())),
+            ("PGRID.RULES", [name, text, overrides @ ..]) => {
+                rule_file(name, text, overrides).map(Self::ApplyRules)
+            }
+            ("PGRID.ACCEPT-LOSS", [ranges]) => serde_json::from_slice(ranges)
+                .map(Self::AcceptLoss)
+                .map_err(|_| Reply::error("expected a JSON list of ranges, as in a status")),
             ("INFO", _) => Ok(Self::Info),
             ("PGRID.STATUS", []) => Ok(Self::Status),
             ("PGRID.CLUSTER", []) => Ok(Self::Cluster),
@@ -169,6 +183,26 @@ fn range(start: &Bytes, end: &Bytes, options: &[Bytes]) -> Result<Query, Reply> 
         _ => return Err(Reply::error("syntax error; it is RANGE start end [LIMIT n]")),
     };
     Ok(Query::Range { start: start.clone(), end: (!end.is_empty()).then(|| end.clone()), limit })
+}
+
+fn rule_file(name: &Bytes, text: &Bytes, overrides: &[Bytes]) -> Result<RuleFile, Reply> {
+    let is_short = |word: &Bytes| word.len() <= MAX_KEY_LEN;
+    if !overrides.len().is_multiple_of(2)
+        || overrides.len() > 2 * MAX_OVERRIDES
+        || !overrides.iter().chain([name]).all(is_short)
+    {
+        return Err(Reply::error(format!(
+            "it is PGRID.RULES name text [parameter value]..., with {MAX_OVERRIDES} parameters at most"
+        )));
+    }
+    let string =
+        |bytes: &Bytes| String::from_utf8(bytes.to_vec()).map_err(|_| Reply::error("rules must be UTF-8"));
+    let overrides = overrides.chunks(2).map(|pair| Ok((string(&pair[0])?, string(&pair[1])?)));
+    Ok(RuleFile {
+        name: string(name)?,
+        text: string(text)?,
+        overrides: overrides.collect::<Result<_, Reply>>()?,
+    })
 }
 
 fn hello(arguments: &[Bytes]) -> Result<Command, Reply> {

@@ -12,7 +12,7 @@ use super::command::{MAX_RANGE_KEYS, Query};
 use super::cursors::Cursors;
 use super::pattern::Pattern;
 use super::reply::Reply;
-use crate::actor::Handle;
+use crate::actor::{Handle, Page};
 use crate::key::{Bytes, Key, KeySpace, Range};
 use crate::net::console::Console;
 use crate::peer::QueryError;
@@ -90,6 +90,16 @@ impl Queries {
                     make_room(MAX_REPLY_LEN, allowance, "").await?;
                     self.page(from, end).await?
                 }
+                Query::Salvage(from) => {
+                    make_room(MAX_REPLY_LEN, allowance, "").await?;
+                    self.salvage(from).await?
+                }
+                Query::ApplyRules(file) => {
+                    self.console.apply_rules(file).await.map(Reply::Integer).map_err(Reply::error)?
+                }
+                Query::AcceptLoss(ranges) => {
+                    self.console.accept_loss(ranges).await.map(|()| Reply::OK).map_err(Reply::error)?
+                }
                 Query::Info => self.info().await?,
                 Query::Status => json(self.console.status().await)?,
                 Query::Cluster => json(self.console.cluster().await)?,
@@ -160,9 +170,17 @@ impl Queries {
         let Some(range) = Range::new(from, end.filter(|end| !end.is_empty())) else {
             return Ok(Reply::Array(vec![Reply::Null, Reply::Array(Vec::new())]));
         };
-        let page = self.handle.page_of_positions(range, usize::MAX).await?;
-        let next = page.rest.map(|rest| rest.start().clone());
-        Ok(Reply::Array(vec![next.into(), Reply::Array(flattened(page.items).collect())]))
+        Ok(Reply::Array(next_and_items(self.handle.page_of_positions(range, usize::MAX).await?)))
+    }
+
+    /// As a page, and then the two ends of the lost range that it ends in, or null.
+    async fn salvage(&self, from: Key) -> Result<Reply, Reply> {
+        let (page, lost) = self.handle.salvage(Range::starting_at(from)).await?;
+        let ends =
+            |lost: Range| Reply::Array(vec![Reply::Bulk(lost.start().clone()), lost.end().cloned().into()]);
+        let mut reply = next_and_items(page);
+        reply.push(lost.map_or(Reply::Null, ends));
+        Ok(Reply::Array(reply))
     }
 
     async fn info(&self) -> Result<Reply, Reply> {
@@ -203,6 +221,10 @@ async fn count(
 ) -> Result<Reply, QueryError> {
     let answers = stream::iter(questions).buffer_unordered(at_once);
     answers.try_fold(0, async |count, yes| Ok(count + u64::from(yes))).await.map(Reply::Integer)
+}
+
+fn next_and_items(page: Page) -> Vec<Reply> {
+    vec![page.rest.map(|rest| rest.start().clone()).into(), Reply::Array(flattened(page.items).collect())]
 }
 
 fn flattened(items: Vec<(Key, Bytes)>) -> impl Iterator<Item = Reply> {

@@ -2,6 +2,7 @@
 
 mod commit;
 mod report;
+mod rules;
 
 use std::collections::{BTreeMap, VecDeque};
 use std::rc::Rc;
@@ -10,14 +11,16 @@ use std::sync::Arc;
 use actix::{ActorContext, Addr, AsyncContext, Context};
 use tokio::sync::watch;
 
-use super::data_dir::{Identity, identity_note};
-use super::mesh::{Arrival, Mesh, Room};
-use super::status::{Counters, Status};
-use super::wire::Frame;
+use super::data_dir::{Identity, identity_note, rules_note};
+use super::mesh::{Arrival, Mesh, Room, explain_twin};
+use super::status::{Bounds, Counters, Status};
+use super::wire::{Frame, MAX_CLOCK_ERROR, Membership};
 use crate::actor::{Deliver, Desk, Home, PeerActor, Visit, WallClock};
-use crate::peer::{Core, Effect, Event, Micros, Peer, QueryError};
+use crate::key::RangeSet;
+use crate::peer::{Core, Effect, Event, Micros, Origin, Peer, QueryError};
 use crate::routing::PeerId;
 pub(super) use commit::Commits;
+pub(super) use rules::Governance;
 
 const RECENT_FIRINGS: usize = 32;
 
@@ -32,23 +35,26 @@ pub(super) enum Phase {
     Left,
     /// It serves nothing more, for this reason.
     Failed(String),
+    /// Another node has its identity, so its process must end.
+    Duplicate(String),
 }
 
 pub(super) struct Networked {
     mesh: Rc<Mesh>,
     commits: Commits,
+    governance: Governance,
     desk: Arc<Desk>,
     phase: watch::Sender<Phase>,
     clock: WallClock,
-    started: Micros,
     cluster: String,
     has_left: bool,
     seal_is_due: bool,
     /// Of the frame that is being handled.
     room: Option<Room>,
     counters: Counters,
-    fired: BTreeMap<usize, u64>,
-    recent: VecDeque<(Micros, usize)>,
+    /// By action, since the rules may change.
+    fired: BTreeMap<String, u64>,
+    recent: VecDeque<(Micros, usize, String)>,
     /// When the other nodes were last asked for their status, and who has answered since.
     inquiry: (Micros, BTreeMap<PeerId, Option<Status>>),
 }
@@ -66,13 +72,21 @@ pub(super) fn receive(actor: &Addr<NodeActor>, arrival: Arrival) {
         Arrival::Frame(_, Frame::Peer(envelope), room) => {
             actor.do_send(Deliver(Some(room), Event::Message(envelope)))
         }
-        Arrival::Frame(from, frame, room) => {
-            visit(actor, move |actor, _| drop((actor.take_part_in_inquiry(from, frame), room)))
-        }
+        Arrival::Frame(from, frame, room) => visit(actor, move |actor, context| {
+            match frame {
+                Frame::Charter(charter) => actor.consider_charter(*charter, context),
+                Frame::AcceptLoss(ranges) => actor.accept_loss(&ranges, context),
+                other => actor.take_part_in_inquiry(from, other),
+            }
+            drop(room);
+        }),
+        Arrival::Twin(address) => visit(actor, move |actor, _| {
+            actor.home.fall_silent(QueryError::Stopped, Phase::Duplicate(explain_twin(&address)));
+        }),
         Arrival::Met(peer) => actor.do_send(Deliver(None, Event::Introduce(peer))),
         Arrival::BookChanged => visit(actor, |actor, context| {
-            actor.home.commits.group.save();
-            actor.home.seal_soon(actor.peer.state(), context);
+            actor.save(context);
+            actor.review_rules(context);
         }),
     }
 }
@@ -81,6 +95,7 @@ impl Networked {
     pub(super) fn new(
         mesh: Rc<Mesh>,
         commits: Commits,
+        governance: Governance,
         desk: Arc<Desk>,
         phase: watch::Sender<Phase>,
         clock: WallClock,
@@ -89,10 +104,10 @@ impl Networked {
         Self {
             mesh,
             commits,
+            governance,
             desk,
             phase,
             clock,
-            started: clock.now(),
             cluster,
             has_left: false,
             seal_is_due: false,
@@ -129,12 +144,13 @@ impl Networked {
     }
 
     fn note_firing(&mut self, peer: &Core, rule: usize, reassigned: bool) {
-        *self.fired.entry(rule).or_default() += 1;
+        let action = &peer.rules.action_of(rule).name;
+        *self.fired.entry(action.clone()).or_default() += 1;
         if reassigned {
             self.recent.truncate(RECENT_FIRINGS - 1);
-            self.recent.push_front((self.clock.now(), rule));
+            self.recent.push_front((self.clock.now(), rule, action.clone()));
             if peer.rules.settings().replicas > 1 {
-                tracing::info!(peer = peer.id.0, action = %peer.rules.action_of(rule).name, "changing ranges");
+                tracing::info!(peer = peer.id.0, %action, "changing ranges");
             }
         }
     }
@@ -149,20 +165,74 @@ impl Networked {
         self.phase.send_replace(next);
     }
 
+    /// Keeps what greetings say of the peer up to date.
+    pub(super) fn follow_standing(&self, peer: &Core) {
+        let membership = match peer.overlay() {
+            Origin::NONE if peer.has_joined() => Membership::Alone,
+            Origin::NONE => Membership::New,
+            _ => Membership::Member,
+        };
+        let (_, lead_before) = self.mesh.standing.replace((membership, peer.clock_lead()));
+        if peer.clock_lead().saturating_sub(lead_before) > MAX_CLOCK_ERROR {
+            let hours = peer.clock_lead() / MAX_CLOCK_ERROR;
+            tracing::warn!(
+                "this node's clock is {hours} h behind the fastest that the cluster has had, and it goes by that one"
+            );
+        }
+    }
+
     /// Nothing that the peer has done since the last sync may be seen, so it falls silent for good.
     fn fail(&mut self, fault: String) {
-        if self.commits.abandon() {
+        let phase = Phase::Failed(format!("the disk has failed: {fault}"));
+        if self.fall_silent(QueryError::Storage(fault.clone()), phase) {
             tracing::error!(
                 "the disk has failed, so this node serves nothing until it is restarted: {fault}"
             );
-            self.desk.close(QueryError::Storage(fault.clone()));
-            self.mesh.is_deaf.set(true);
-            self.phase.send_replace(Phase::Failed(format!("the disk has failed: {fault}")));
         }
+    }
+
+    /// Returns whether that is news.
+    fn fall_silent(&mut self, refusal: QueryError, phase: Phase) -> bool {
+        let is_news = self.commits.abandon();
+        if is_news {
+            self.desk.close(refusal);
+            self.mesh.is_deaf.set(true);
+            self.phase.send_replace(phase);
+        }
+        is_news
     }
 }
 
 impl NodeActor {
+    /// Accepts the loss of those of our lost and doubted ranges that a status has `named` so.
+    pub(super) fn accept_loss(&mut self, named: &[Bounds], context: &mut Context<Self>) {
+        let peer = self.peer.state();
+        let (in_doubt, space) = (peer.doubted().minus(&peer.lost), peer.rules.key_space());
+        let troubled = peer.lost.iter().chain(&in_doubt);
+        let accepted: RangeSet =
+            troubled.filter(|range| named.contains(&space.hex_bounds(range))).cloned().collect();
+        if !accepted.is_empty() {
+            tracing::warn!(ranges = ?accepted.iter().as_slice(), "an operator has accepted a loss");
+            self.step(None, Event::AcceptLoss(accepted), context);
+        }
+    }
+
+    /// The same on every node.
+    pub(super) fn accept_loss_everywhere(&mut self, named: Vec<Bounds>, context: &mut Context<Self>) {
+        self.accept_loss(&named, context);
+        let (mesh, frame) = (&self.home.mesh, Frame::AcceptLoss(named));
+        mesh.others()
+            .iter()
+            .filter(|other| other.rules.is_some())
+            .for_each(|other| mesh.send(other.id, &frame));
+    }
+
+    /// Has the next batch save the node's identity, address book and rules.
+    fn save(&mut self, context: &mut Context<Self>) {
+        self.home.commits.group.save();
+        self.home.seal_soon(self.peer.state(), context);
+    }
+
     fn seal(&mut self, _: &mut Context<Self>) {
         let (home, peer) = (&mut self.home, self.peer.state());
         home.seal_is_due = false;
@@ -170,7 +240,12 @@ impl NodeActor {
             let listings = home.mesh.book.borrow().listings();
             Identity { id: peer.id, key_space: peer.rules.key_space(), peer: peer.saved(), listings }
         };
-        home.commits.seal(peer.store.changes(), || vec![identity_note((!home.has_left).then(identity))]);
+        home.commits.seal(peer.store.changes(), || {
+            let has_new_rules = std::mem::take(&mut home.governance.is_unsaved) || home.has_left;
+            let rules =
+                has_new_rules.then(|| rules_note((!home.has_left).then_some(&home.governance.stored)));
+            rules.into_iter().chain([identity_note((!home.has_left).then(identity))]).collect()
+        });
     }
 
     pub(super) fn committed(&mut self, outcome: Result<(), String>, context: &mut Context<Self>) {
@@ -219,6 +294,10 @@ impl Home for Networked {
         }
         self.seal_soon(peer, context);
         self.follow_phase(peer);
+        self.follow_standing(peer);
+        if self.governance.lags_behind(peer) {
+            visit(&context.address(), NodeActor::review_rules);
+        }
     }
 }
 

@@ -2,7 +2,6 @@
 
 use super::{NodeActor, Phase};
 use crate::key::Range;
-use crate::net::book::Listing;
 use crate::net::status::{Absentee, Cluster, Counters, Firing, Holding, Status};
 use crate::net::wire::Frame;
 use crate::peer::Micros;
@@ -10,8 +9,6 @@ use crate::routing::PeerId;
 
 const SECOND: Micros = 1_000_000;
 const MAX_ASKED: usize = 256;
-/// A node that has not renewed its listing for so long is no longer shown as down.
-const FORGOTTEN: Micros = 24 * 3600 * SECOND;
 
 impl NodeActor {
     pub(in crate::net) fn status(&self) -> Status {
@@ -26,13 +23,15 @@ impl NodeActor {
             });
             Holding { keys: summary.keys, bytes: summary.bytes, first_key }
         };
-        let action = |rule: usize| rules.action_of(rule).name.clone();
         let mut status = Status {
             id: peer.id.0,
             version: env!("CARGO_PKG_VERSION").to_owned(),
             address: self.absentee(peer.id).map(|own| own.address).unwrap_or_default(),
             cluster: home.cluster.clone(),
             rules: rules.name().to_owned(),
+            rules_version: home.governance.edition().version,
+            rules_digest: format!("{:016x}", rules.digest()),
+            rules_fired: home.fired.clone(),
             key_space: space,
             state: match phase {
                 Phase::CatchingUp if peer.card.ranges.is_empty() => "joining",
@@ -41,27 +40,34 @@ impl NodeActor {
                 Phase::Ready => "moving keys",
                 Phase::Leaving => "leaving",
                 Phase::Left => "left",
-                Phase::Failed(_) => "failed",
+                Phase::Failed(_) | Phase::Duplicate(_) => "failed",
             }
             .to_owned(),
             ready: phase == Phase::Ready,
-            uptime_seconds: (now - home.started) / SECOND,
+            uptime_seconds: home.clock.uptime() / SECOND,
             capacity: peer.card.capacity,
             ranges: peer.card.ranges.iter().map(|range| space.hex_bounds(range)).collect(),
             holdings: peer.card.ranges.iter().map(holding).collect(),
             lost_ranges: peer.lost.iter().map(|range| space.hex_bounds(range)).collect(),
+            ranges_in_doubt: peer
+                .doubted()
+                .minus(&peer.lost)
+                .iter()
+                .map(|range| space.hex_bounds(range))
+                .collect(),
+            replicas_missing: peer.absentees().filter_map(|peer| self.absentee(peer)).collect(),
             key_count: total.keys,
             bytes: total.bytes,
             tombstones: total.tombstones,
             replicas: rules.settings().replicas,
             write_quorum: peer.quorum(),
             replica_peers: peer.answering_replicas().iter().map(|mate| mate.0).collect(),
-            peers_known: self.others().len(),
+            peers_known: self.home.mesh.others().len(),
             peers_down: peer.unanswering().filter_map(|peer| self.absentee(peer)).collect(),
-            recent_firings: Vec::from_iter(home.recent.iter().map(|&(at, rule)| Firing {
+            recent_firings: Vec::from_iter(home.recent.iter().map(|(at, rule, action)| Firing {
                 seconds_ago: (now - at) / SECOND,
                 rule: rule + 1,
-                action: action(rule),
+                action: action.clone(),
             })),
             counters: Counters {
                 bytes_sent: home.mesh.bytes[0].get(),
@@ -70,10 +76,7 @@ impl NodeActor {
             },
             ..Status::default()
         };
-        home.fired
-            .iter()
-            .for_each(|(&rule, times)| *status.rules_fired.entry(action(rule)).or_default() += times);
-        status.warnings = warnings(&status, phase);
+        status.warnings = warnings(&status, phase).chain(home.governance.warnings(peer)).collect();
         status
     }
 
@@ -81,7 +84,7 @@ impl NodeActor {
     pub(in crate::net) fn inquire(&mut self) {
         let now = self.home.clock.now();
         if now - self.home.inquiry.0 > SECOND {
-            let asked = self.others().into_iter().take(MAX_ASKED).map(|listing| (listing.id, None));
+            let asked = self.home.mesh.others().into_iter().take(MAX_ASKED).map(|listing| (listing.id, None));
             self.home.inquiry = (now, asked.collect());
             self.home.inquiry.1.keys().for_each(|&node| self.home.mesh.send(node, &Frame::Inquiry));
         }
@@ -94,7 +97,7 @@ impl NodeActor {
         (silent().next().is_none() || self.home.clock.now() - asked_at > SECOND * 3 / 4).then(|| Cluster {
             nodes: [self.status()].into_iter().chain(answers.values().flatten().cloned()).collect(),
             down: silent().filter_map(|node| self.absentee(node)).collect(),
-            unasked: self.others().len().saturating_sub(MAX_ASKED),
+            unasked: self.home.mesh.others().len().saturating_sub(MAX_ASKED),
         })
     }
 
@@ -106,19 +109,12 @@ impl NodeActor {
         }
     }
 
-    fn others(&self) -> Vec<Listing> {
-        let mut listings = self.home.mesh.book.borrow().listings();
-        let (own, oldest) = (self.peer.state().id, self.home.clock.now().saturating_sub(FORGOTTEN));
-        listings.retain(|listing| listing.id != own && listing.address.is_some() && listing.since > oldest);
-        listings
-    }
-
     fn absentee(&self, peer: PeerId) -> Option<Absentee> {
         Some(Absentee { id: peer.0, address: self.home.mesh.book.borrow().get(peer)?.address.clone()? })
     }
 }
 
-fn warnings(status: &Status, phase: Phase) -> Vec<String> {
+fn warnings(status: &Status, phase: Phase) -> impl Iterator<Item = String> + use<> {
     let &Status { replicas, write_quorum, .. } = status;
     let copies = 1 + status.replica_peers.len();
     let is_joining = phase == Phase::CatchingUp && status.ranges.is_empty();
@@ -127,11 +123,16 @@ fn warnings(status: &Status, phase: Phase) -> Vec<String> {
         failure,
         (replicas == 1).then(|| "these rules may keep one copy of a key, which is lost if its node is lost".to_owned()),
         is_joining.then(|| "this node serves nothing until it has joined; its log says whom it cannot reach".to_owned()),
-(write_quorum <= replicas / 2 && !is_joining).then(|| {
+        (write_quorum <= replicas / 2 && !is_joining).then(|| {
             format!("the cluster is too small for a majority of {replicas} replicas, so a write is acknowledged with {write_quorum} copy")
         }),
         (copies < replicas && !status.ranges.is_empty()).then(|| format!("this node's keys are on {copies} of the {replicas} nodes wanted")),
-        (!status.lost_ranges.is_empty()).then(|| "some ranges were taken over without their keys, since no replica answered".to_owned()),
+        (!status.lost_ranges.is_empty()).then(|| {
+            "some ranges are lost, since none of their replicas answers, and reads there fail; start those nodes, or run `pgrid accept-loss`".to_owned()
+        }),
+        (!status.ranges_in_doubt.is_empty()).then(|| {
+            "some ranges are in doubt: the missing replicas may have later writes, so reads may be stale and deletes are kept; start those nodes, or run `pgrid accept-loss`".to_owned()
+        }),
     ];
-    warnings.into_iter().flatten().collect()
+    warnings.into_iter().flatten()
 }

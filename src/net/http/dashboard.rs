@@ -41,12 +41,12 @@ fn key_space(shards: &[Shard<'_>], wanted: usize) -> Markup {
         .strip {
             @for shard in shown {
                 @let height = format!("height: {:.1}%", 100.0 * shard.holding.keys as f64 / fullest as f64);
-                div.short[shard.owners.len() < wanted] style=(height) title=(shard.span().join(" to ")) {}
+                div.short[shard.owners.len() < wanted || shard.trouble().is_some()] style=(height) title=(shard.span().join(" to ")) {}
             }
         }
-        p.quiet { "Keys in each range, in order, up to " (fullest) ". An orange range has fewer than " (wanted) " replicas." }
+        p.quiet { "Keys in each range, in order, up to " (fullest) ". An orange range has fewer than " (wanted) " replicas, or is lost or in doubt." }
         .scroll { table {
-            tr { th { "From" } th { "Up to" } th { "First key" } th.number { "Keys" } th.number { "Bytes" } th.number { "Replicas" } th { "On" } }
+            tr { th { "From" } th { "Up to" } th { "First key" } th.number { "Keys" } th.number { "Bytes" } th.number { "Replicas" } th { "On" } th {} }
             @for shard in shown {
                 tr {
                     @for bound in shard.span() { td { code { (bound) } } }
@@ -55,6 +55,7 @@ fn key_space(shards: &[Shard<'_>], wanted: usize) -> Markup {
                     td.number { (shard.holding.bytes) }
                     td.number.bad[shard.owners.len() < wanted] { (shard.owners.len()) }
                     td { (shard.owners.iter().map(|owner| owner.address.as_str()).collect::<Vec<_>>().join(", ")) }
+                    td.bad { (shard.trouble().unwrap_or_default()) }
                 }
             }
         } }
@@ -68,8 +69,8 @@ fn nodes(cluster: &Cluster) -> Markup {
     html! {
         h2 { "Nodes" }
         .scroll { table {
-            tr { th { "Address" } th { "Id" } th { "State" } th.number { "Keys" } th.number { "Capacity" } th.number { "Up for" } }
-            @for node in &cluster.down { tr { td { (node.address) } td { (node.id) } td.bad colspan="4" { "down" } } }
+            tr { th { "Address" } th { "Id" } th { "State" } th.number { "Keys" } th.number { "Capacity" } th.number { "Up for" } th { "Rules" } }
+            @for node in &cluster.down { tr { td { (node.address) } td { (node.id) } td.bad colspan="5" { "down" } } }
             @for node in nodes {
                 tr {
                     td { (node.address) }
@@ -78,6 +79,7 @@ fn nodes(cluster: &Cluster) -> Markup {
                     td.number { (node.key_count) }
                     td.number { (node.capacity) }
                     td.number { (duration(node.uptime_seconds)) }
+                    td { (node.edition()) }
                 }
             }
         } }

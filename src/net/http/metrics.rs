@@ -13,6 +13,12 @@ pub(super) fn render(status: &Status) -> String {
         ("ranges", "Ranges that the node owns.", status.ranges.len() as u64),
         ("lost_ranges", "Ranges taken over without their keys.", status.lost_ranges.len() as u64),
         (
+            "ranges_in_doubt",
+            "Ranges whose missing replicas may have later writes.",
+            status.ranges_in_doubt.len() as u64,
+        ),
+        ("rules_version", "The version of the cluster's rules that the node runs.", status.rules_version),
+        (
             "replicas",
             "Answering owners of the node's ranges, itself included.",
             1 + status.replica_peers.len() as u64,

@@ -59,7 +59,7 @@ pub(super) fn start(
 async fn probe(site: Data<Site>, request: HttpRequest) -> HttpResponse {
     let is_well = match *site.console.phase.borrow() {
         Phase::Ready => true,
-        Phase::Failed(_) => false,
+        Phase::Failed(_) | Phase::Duplicate(_) => false,
         _ => request.match_info().as_str() == "/healthz",
     };
     if is_well {

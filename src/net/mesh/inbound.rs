@@ -9,7 +9,7 @@ use tokio::net::{TcpListener, TcpStream};
 use super::{Arrival, HANDSHAKE_TIME, HEARTBEAT, IDLE_TIME, Mesh};
 use crate::net::port::{self, within};
 use crate::net::tls::explain;
-use crate::net::wire::{self, Frame};
+use crate::net::wire::{self, Frame, Membership};
 use crate::routing::PeerId;
 
 const MAX_CONNECTIONS: usize = 2048;
@@ -31,14 +31,19 @@ impl Mesh {
         port::accept(listener, MAX_CONNECTIONS, b"", serve).await;
     }
 
-    async fn serve(&self, stream: TcpStream) -> io::Result<()> {
+    async fn serve(self: &Rc<Self>, stream: TcpStream) -> io::Result<()> {
         let handshake = async {
-            let mut stream = self.tls.acceptor.accept(stream).await.map_err(explain)?;
+            let mut stream = self.credentials.tls.acceptor.accept(stream).await.map_err(explain)?;
             let greeting = wire::greet(&mut stream, &self.greeting()).await?;
-            Ok((stream, greeting.sender))
+            Ok((stream, greeting))
         };
-        let (stream, caller) = within(HANDSHAKE_TIME, handshake).await?;
+        let (stream, greeting) = within(HANDSHAKE_TIME, handshake).await?;
+        let caller = &greeting.sender;
         if caller.id == self.own.borrow().id {
+            // A twin that has only just started is asking whether it may, and needs nothing from us.
+            if greeting.run.is_some_and(|run| run.membership != Membership::New) {
+                self.face_twin(&greeting);
+            }
             return Ok(());
         }
         self.learn(vec![caller.clone()]);
@@ -46,7 +51,11 @@ impl Mesh {
         tokio::try_join!(self.read_frames(caller.id, BufReader::new(reader)), beat(writer)).map(drop)
     }
 
-    async fn read_frames(&self, caller: PeerId, mut stream: impl AsyncRead + Unpin) -> io::Result<()> {
+    async fn read_frames(
+        self: &Rc<Self>,
+        caller: PeerId,
+        mut stream: impl AsyncRead + Unpin,
+    ) -> io::Result<()> {
         loop {
             let len = within(2 * IDLE_TIME, wire::read_len(&mut stream, wire::MAX_FRAME_LEN)).await?;
             let room = self

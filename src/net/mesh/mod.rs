@@ -6,6 +6,7 @@
 
 mod inbound;
 mod outbound;
+mod twin;
 
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
@@ -16,12 +17,15 @@ use std::time::Duration;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use super::book::{Book, Listing};
+use super::charter::{Charter, Stance};
 use super::tls::PeerTls;
-use super::wire::{self, Frame, Greeting, Terms};
+use super::wire::{self, Frame, Greeting, Membership, Run, Terms};
 use crate::actor::WallClock;
 use crate::peer::{Micros, Traffic};
 use crate::routing::PeerId;
 use outbound::Lane;
+pub(super) use outbound::founding_delay;
+pub(super) use twin::explain_twin;
 
 const HANDSHAKE_TIME: Duration = Duration::from_secs(5);
 const HEARTBEAT: Duration = Duration::from_secs(1);
@@ -41,6 +45,16 @@ pub(super) enum Arrival {
     /// A peer that answered at an address where we did not know it to be.
     Met(PeerId),
     BookChanged,
+    /// The node at this address has our identity, and had it first.
+    Twin(String),
+}
+
+/// What a node needs to greet another.
+pub(super) struct Credentials {
+    pub terms: Terms,
+    pub tls: PeerTls,
+    pub clock: WallClock,
+    pub run_id: u64,
 }
 
 pub(super) struct Mesh {
@@ -49,10 +63,11 @@ pub(super) struct Mesh {
     pub bytes: [Cell<u64>; 2],
     /// The peer can store nothing more, so its messages are dropped.
     pub is_deaf: Cell<bool>,
+    /// What greetings say of the peer: its membership, and the lead of its overlay's time.
+    pub standing: Cell<(Membership, Micros)>,
     own: RefCell<Listing>,
-    terms: Terms,
-    tls: PeerTls,
-    clock: WallClock,
+    charter: RefCell<Option<Charter>>,
+    credentials: Credentials,
     /// Two for each peer, so that queries never queue behind a transfer.
     lanes: RefCell<BTreeMap<(PeerId, bool), Rc<Lane>>>,
     room: Arc<Semaphore>,
@@ -64,8 +79,7 @@ impl Mesh {
     pub(super) fn new(
         own: Listing,
         known: &[Listing],
-        terms: Terms,
-        tls: PeerTls,
+        credentials: Credentials,
         deliver: Box<dyn Fn(Arrival)>,
     ) -> Rc<Self> {
         let mut book = Book::default();
@@ -75,9 +89,9 @@ impl Mesh {
             bytes: Default::default(),
             is_deaf: Cell::new(false),
             own: RefCell::new(own.clone()),
-            terms,
-            tls,
-            clock: WallClock::start(),
+            standing: Cell::default(),
+            charter: RefCell::default(),
+            credentials,
             lanes: RefCell::default(),
             room: Arc::new(Semaphore::new(INBOUND_BYTES)),
             deliver,
@@ -96,10 +110,10 @@ impl Mesh {
     }
 
     /// Tells everyone where we are, or with `None` that we have left.
-    pub(super) fn announce(&self, address: Option<String>) {
+    pub(super) fn announce(self: &Rc<Self>, address: Option<String>) {
         let mut own = self.own.borrow().clone();
         let earlier = self.book.borrow().get(own.id).map_or(0, |listing| listing.since);
-        (own.address, own.since) = (address, self.clock.now().max(earlier.saturating_add(1)));
+        (own.address, own.since) = (address, self.credentials.clock.now().max(earlier.saturating_add(1)));
         self.own.replace(own.clone());
         self.learn(vec![own]);
     }
@@ -107,38 +121,98 @@ impl Mesh {
     pub(super) async fn keep_announcing(self: Rc<Self>) {
         loop {
             tokio::time::sleep(RENEWAL).await;
-            let address = self.own.borrow().address.clone();
+            self.renew();
+        }
+    }
+
+    /// Makes our rules known, if they or our wish have changed.
+    pub(super) fn proclaim(self: &Rc<Self>, charter: &Charter, stance: Stance) {
+        if self.own.borrow_mut().rules.replace(stance) != Some(stance) {
+            self.charter.replace(Some(charter.clone()));
+            self.lanes.borrow().iter().for_each(|(&(to, _), lane)| self.update_rules_of(to, lane));
+            self.renew();
+        }
+    }
+
+    /// The other nodes of the cluster, whether or not they are up.
+    pub(super) fn others(&self) -> Vec<Listing> {
+        self.book.borrow().others(self.own.borrow().id)
+    }
+
+    fn renew(self: &Rc<Self>) {
+        let address = self.own.borrow().address.clone();
+        if !self.is_deaf.get() {
             self.announce(address);
         }
     }
 
-    fn learn(&self, mut listings: Vec<Listing>) {
-        listings.retain(|listing| self.book.borrow_mut().file(listing));
+    /// Our charter, if the node with this listing has an earlier one.
+    fn charter_for(&self, listing: &Listing) -> Option<Frame> {
+        let (ours, theirs) = (self.charter.borrow(), listing.rules?);
+        let later = ours.as_ref().filter(|charter| charter.edition.outranks(&theirs.edition));
+        later.map(|charter| Frame::Charter(Box::new(charter.clone())))
+    }
+
+    fn update_rules_of(&self, peer: PeerId, lane: &Lane) {
+        if let Some(charter) = self.book.borrow().get(peer).and_then(|listing| self.charter_for(listing)) {
+            lane.push(&charter);
+        }
+    }
+
+    fn learn(self: &Rc<Self>, mut listings: Vec<Listing>) {
+        let lanes = self.lanes.borrow();
+        listings.retain(|listing| {
+            let before = self.book.borrow().get(listing.id).and_then(|known| known.address.clone());
+            if !self.book.borrow_mut().file(listing) {
+                return false;
+            }
+            for lane in [false, true].into_iter().filter_map(|is_bulk| lanes.get(&(listing.id, is_bulk))) {
+                lane.redial(before != listing.address);
+                self.update_rules_of(listing.id, lane);
+            }
+            self.note_move(before, listing);
+            true
+        });
         if listings.is_empty() {
             return;
         }
-        // A peer that has restarted must be answered at once, not when our back-off ends.
-        let mut lanes = self.lanes.borrow_mut();
-        for key in listings.iter().flat_map(|listing| [(listing.id, false), (listing.id, true)]) {
-            lanes.get(&key).inspect(|lane| lane.redial());
-        }
         let news = Frame::Listings(listings);
-        lanes.iter_mut().filter(|((_, is_bulk), _)| !is_bulk).for_each(|(_, lane)| lane.push(&news));
+        lanes.iter().filter(|((_, is_bulk), _)| !is_bulk).for_each(|(_, lane)| lane.push(&news));
         (self.deliver)(Arrival::BookChanged);
     }
 
     fn greeting(&self) -> Greeting {
         let (sender, book) = (self.own.borrow().clone(), self.book.borrow().digest());
-        Greeting { version: wire::VERSION, terms: self.terms.clone(), sender, book }
+        self.credentials.greeting(sender, book, self.standing.get())
+    }
+
+    fn run(&self) -> Run {
+        self.credentials.run(self.standing.get())
     }
 
     /// Warns, but not of the same thing twice in a while, and not without bound.
     fn complain(&self, complaint: String) {
-        let (mut complaints, now) = (self.complaints.borrow_mut(), self.clock.now());
+        let (mut complaints, now) = (self.complaints.borrow_mut(), self.credentials.clock.now());
         complaints.retain(|_, &mut at| now - at < COMPLAINT_INTERVAL);
         if complaints.len() < MAX_COMPLAINTS && !complaints.contains_key(&complaint) {
             tracing::warn!("{complaint}");
             complaints.insert(complaint, now);
         }
+    }
+}
+
+impl Credentials {
+    pub(super) fn greeting(&self, sender: Listing, book: u64, standing: (Membership, Micros)) -> Greeting {
+        Greeting {
+            version: wire::VERSION,
+            terms: self.terms.clone(),
+            sender,
+            book,
+            run: Some(self.run(standing)),
+        }
+    }
+
+    fn run(&self, (membership, lead): (Membership, Micros)) -> Run {
+        Run { id: self.run_id, uptime: self.clock.uptime(), clock: self.clock.now(), lead, membership }
     }
 }

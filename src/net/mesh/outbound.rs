@@ -12,18 +12,31 @@ use tokio::sync::Notify;
 use tokio::time::{sleep, timeout};
 use tokio_rustls::client::TlsStream;
 
-use super::{Arrival, HANDSHAKE_TIME, HEARTBEAT, IDLE_TIME, Mesh};
+use super::{Arrival, Credentials, HANDSHAKE_TIME, HEARTBEAT, IDLE_TIME, Mesh};
+use crate::net::book::FORGOTTEN;
 use crate::net::port::within;
 use crate::net::tls::{PEER_NAME, explain};
 use crate::net::wire::{self, Frame, Greeting};
+use crate::peer::Micros;
 use crate::routing::PeerId;
 
 const FIRST_BACK_OFF: Duration = Duration::from_millis(50);
-const LAST_BACK_OFF: Duration = Duration::from_secs(2);
+/// Unless two rounds are shorter.
+const LAST_BACK_OFF: Duration = Duration::from_secs(1);
 /// A `--join` address is looked at again this often, in case another node has come to live there.
 const REJOIN: Duration = Duration::from_secs(15);
 /// How much may wait for a peer that is not connected, and for one that is.
 const QUEUE_BYTES: [usize; 2] = [256 << 10, 16 << 20];
+
+/// How long a new node listens before it founds a cluster. If it has taken the place of one whose disk
+/// was wiped, that cluster keeps calling the address, and finds it by then.
+pub(in crate::net) fn founding_delay(round: Micros) -> Duration {
+    last_back_off(round) * 2
+}
+
+fn last_back_off(round: Micros) -> Duration {
+    LAST_BACK_OFF.min(2 * Duration::from_micros(round))
+}
 
 /// Frames on their way to one peer. All that have gathered go in one write.
 #[derive(Default)]
@@ -43,8 +56,11 @@ impl Lane {
         }
     }
 
-    pub(super) fn redial(&self) {
-        self.outdated.notify_one();
+    /// A peer that has restarted must be answered at once, not when our back-off ends.
+    pub(super) fn redial(&self, has_moved: bool) {
+        if has_moved || !self.is_connected.get() {
+            self.outdated.notify_one();
+        }
     }
 
     /// Waits for a frame. Returns false if none came for a long time.
@@ -78,7 +94,11 @@ impl Mesh {
         loop {
             match self.dial(&address).await {
                 Ok((_, greeting)) => {
-                    if is_only || greeting.sender.id != self.own.borrow().id {
+                    let is_us = greeting.sender.id == self.own.borrow().id;
+                    if is_us && is_only {
+                        sleep(founding_delay(self.credentials.terms.round)).await;
+                    }
+                    if is_only || !is_us {
                         (self.deliver)(Arrival::Met(greeting.sender.id));
                     }
                     sleep(REJOIN).await;
@@ -92,19 +112,26 @@ impl Mesh {
         }
     }
 
-    async fn drive(&self, to: PeerId, lane: &Lane) {
-        let mut back_off = FIRST_BACK_OFF;
-        while lane.has_work().await {
+    /// A node that has gone down is called even with nothing to say, in case a new one starts in its place.
+    async fn drive(self: &Rc<Self>, to: PeerId, lane: &Lane) {
+        let Credentials { clock, terms, .. } = &self.credentials;
+        let (mut back_off, mut down_since) = (FIRST_BACK_OFF, None);
+        while down_since.is_some_and(|since| clock.now() - since < FORGOTTEN) || lane.has_work().await {
             let Some(address) = self.book.borrow().get(to).and_then(|listing| listing.address.clone()) else {
                 return;
             };
             let attempt = async {
+                let was_down_since = down_since.take();
                 let Err(error) = self.deliver_to(to, &address, lane).await else { return };
                 if error.kind() == io::ErrorKind::PermissionDenied {
                     self.complain(format!("refused the node at {address}: {error}"));
                 }
+                let was_connected = lane.is_connected.take();
+                if ![io::ErrorKind::PermissionDenied, io::ErrorKind::AddrInUse].contains(&error.kind()) {
+                    down_since = was_down_since.filter(|_| !was_connected).or(Some(clock.now()));
+                }
                 back_off =
-                    if lane.is_connected.take() { FIRST_BACK_OFF } else { LAST_BACK_OFF.min(2 * back_off) };
+                    if was_connected { FIRST_BACK_OFF } else { last_back_off(terms.round).min(2 * back_off) };
                 lane.queue.take();
                 sleep(back_off).await;
             };
@@ -117,20 +144,23 @@ impl Mesh {
     }
 
     /// Sends the lane's frames until it is idle.
-    async fn deliver_to(&self, to: PeerId, address: &str, lane: &Lane) -> io::Result<()> {
+    async fn deliver_to(self: &Rc<Self>, to: PeerId, address: &str, lane: &Lane) -> io::Result<()> {
         let (mut stream, Greeting { sender, book, .. }) = self.dial(address).await?;
         if sender.id != to {
             if sender.id != self.own.borrow().id {
                 (self.deliver)(Arrival::Met(sender.id));
             }
-            return Err(io::Error::other("another peer lives there now"));
+            return Err(io::Error::new(io::ErrorKind::AddrInUse, "another peer lives there now"));
         }
-        // The listings go first, since the frames may name peers that the other has not heard of.
-        let mut listings = Vec::new();
+        // The frames may name peers that the other has not heard of, and rest on rules that it has not.
+        let mut opening = Vec::new();
+        if let Some(charter) = self.charter_for(&sender) {
+            wire::encode(&mut opening, &charter);
+        }
         if book != self.book.borrow().digest() {
-            wire::encode(&mut listings, &Frame::Listings(self.book.borrow().listings()));
+            wire::encode(&mut opening, &Frame::Listings(self.book.borrow().listings()));
         }
-        within(HANDSHAKE_TIME, stream.write_all(&listings)).await?;
+        within(HANDSHAKE_TIME, stream.write_all(&opening)).await?;
         lane.is_connected.set(true);
         let (reader, writer) = tokio::io::split(stream);
         tokio::select! {
@@ -149,17 +179,30 @@ impl Mesh {
         stream.shutdown().await
     }
 
-    async fn dial(&self, address: &str) -> io::Result<(TlsStream<TcpStream>, Greeting)> {
-        let handshake = async {
-            let stream = TcpStream::connect(address).await?;
-            stream.set_nodelay(true)?;
-            let name = ServerName::try_from(PEER_NAME).map_err(io::Error::other)?;
-            let mut stream = self.tls.connector.connect(name, stream).await.map_err(explain)?;
-            let greeting = wire::greet(&mut stream, &self.greeting()).await?;
+    pub(super) async fn dial(self: &Rc<Self>, address: &str) -> io::Result<(TlsStream<TcpStream>, Greeting)> {
+        let (stream, greeting) =
+            within(HANDSHAKE_TIME, self.credentials.dial(address, &self.greeting())).await?;
+        if greeting.sender.id == self.own.borrow().id {
+            self.face_twin(&greeting);
+        } else {
             self.learn(vec![greeting.sender.clone()]);
-            Ok((stream, greeting))
-        };
-        within(HANDSHAKE_TIME, handshake).await
+        }
+        Ok((stream, greeting))
+    }
+}
+
+impl Credentials {
+    pub(in crate::net) async fn dial(
+        &self,
+        address: &str,
+        ours: &Greeting,
+    ) -> io::Result<(TlsStream<TcpStream>, Greeting)> {
+        let stream = TcpStream::connect(address).await?;
+        stream.set_nodelay(true)?;
+        let name = ServerName::try_from(PEER_NAME).map_err(io::Error::other)?;
+        let mut stream = self.tls.connector.connect(name, stream).await.map_err(explain)?;
+        let greeting = wire::greet(&mut stream, ours).await?;
+        Ok((stream, greeting))
     }
 }
 

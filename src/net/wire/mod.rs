@@ -3,6 +3,7 @@
 //! Structs and variants go by name. A later release can so add fields, which this one skips, and
 //! kinds of frame or message, which this one drops as if they were lost.
 
+use std::cmp::Ordering;
 use std::io;
 
 use serde::de::DeserializeOwned;
@@ -10,12 +11,15 @@ use serde::{Deserialize, Serialize};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 
 use super::book::Listing;
-use super::status::Status;
+use super::charter::Charter;
+use super::status::{Bounds, Status};
 use crate::key::KeySpace;
 use crate::peer::{Envelope, Micros};
 
 pub(super) const VERSION: u32 = 1;
 pub(super) const MAX_FRAME_LEN: usize = 16 << 20;
+/// An hour.
+pub(super) const MAX_CLOCK_ERROR: Micros = 3600 * 1_000_000;
 const MAX_GREETING_LEN: usize = 4 << 10;
 /// No type of ours is recursive, but a field that is skipped could be.
 const MAX_DEPTH: usize = 32;
@@ -28,6 +32,31 @@ pub(super) struct Greeting {
     pub sender: Listing,
     /// The digest of the sender's address book.
     pub book: u64,
+    /// The first release sends none.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub run: Option<Run>,
+}
+
+/// One run of a node's process.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub(super) struct Run {
+    /// Random.
+    pub id: u64,
+    pub uptime: Micros,
+    /// The date, by its own clock.
+    pub clock: Micros,
+    /// How far its overlay's time is ahead of that.
+    pub lead: Micros,
+    pub membership: Membership,
+}
+
+/// When two nodes meet, the lesser joins the other.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub(super) enum Membership {
+    #[default]
+    New,
+    Alone,
+    Member,
 }
 
 /// What all nodes of a cluster must agree on, beside the secret.
@@ -45,6 +74,9 @@ pub(super) enum Frame {
     /// Send me your status, for my dashboard.
     Inquiry,
     Status(Box<Status>),
+    Charter(Box<Charter>),
+    /// An operator has accepted the loss of these ranges, as a status named them.
+    AcceptLoss(Vec<Bounds>),
 }
 
 /// Appends a frame to `buffer`, unless it would be too long. Returns whether it did.
@@ -104,7 +136,25 @@ pub(super) async fn greet(
         return Err(refusal(format!("it speaks protocol version {version}, and this node {}", ours.version)));
     }
     let theirs: Greeting = decode(&buffer).map_err(garbled)?;
-    ours.terms.objection_to(&theirs.terms).map_or(Ok(theirs), |objection| Err(refusal(objection)))
+    let wrong_clock = || ours.run?.objection_to(&theirs.run?);
+    let objection = ours.terms.objection_to(&theirs.terms).or_else(wrong_clock);
+    objection.map_or(Ok(theirs), |objection| Err(refusal(objection)))
+}
+
+impl Run {
+    /// A cluster's time follows its fastest clock and never goes back, so a new node may not set it forward.
+    fn objection_to(&self, theirs: &Self) -> Option<String> {
+        let (joining, member, whose) = match self.membership.cmp(&theirs.membership) {
+            Ordering::Less => (self, theirs, "this node's"),
+            Ordering::Greater => (theirs, self, "its"),
+            Ordering::Equal => return None,
+        };
+        let ahead = joining.clock.saturating_sub(member.clock.saturating_add(member.lead));
+        (ahead > MAX_CLOCK_ERROR).then(|| {
+            let hours = ahead / MAX_CLOCK_ERROR;
+            format!("{whose} clock is {hours} h ahead of the cluster's; set the clock that is wrong, and restart that node")
+        })
+    }
 }
 
 impl Terms {

@@ -13,8 +13,9 @@ fn greeting(version: u32) -> Greeting {
     Greeting {
         version,
         terms,
-        sender: Listing { id: PeerId(1), address: Some("h:1".into()), since: 2 },
+        sender: Listing { id: PeerId(1), address: Some("h:1".into()), since: 2, rules: None },
         book: 3,
+        run: None,
     }
 }
 
@@ -129,4 +130,34 @@ fn no_frame_makes_a_peer_panic() {
 #[ignore = "takes a minute"]
 fn no_frame_makes_a_peer_panic_in_many_more() {
     survives(4..100);
+}
+
+/// Whether `new` has all that `old` has. Fields may be added, which an old node skips.
+fn extends(new: &rmpv::Value, old: &rmpv::Value) -> bool {
+    use rmpv::Value::{Array, Map};
+    match (new, old) {
+        (Map(new), Map(old)) => {
+            old.iter().all(|(name, old)| new.iter().any(|(field, new)| field == name && extends(new, old)))
+        }
+        (Array(new), Array(old)) => {
+            new.len() == old.len() && new.iter().zip(old).all(|(new, old)| extends(new, old))
+        }
+        _ => new == old,
+    }
+}
+
+#[test]
+fn the_first_releases_frames_are_read_and_written_again_as_it_can_read_them() {
+    let frames = include_str!("../../../tests/released/frames.txt");
+    for (name, body) in frames.lines().filter_map(|line| line.split_once(' ')) {
+        let body = hex::decode(body).unwrap();
+        let again = match name {
+            "Greeting" => decode::<Greeting>(&body).map(|greeting| rmp_serde::to_vec_named(&greeting)),
+            _ => decode::<Frame>(&body).map(|frame| rmp_serde::to_vec_named(&frame)),
+        };
+        let again = again.unwrap_or_else(|error| panic!("{name}: {error}")).unwrap();
+        let [new, old] = [again, body].map(|bytes| rmpv::decode::read_value(&mut &bytes[..]).unwrap());
+        assert!(extends(&new, &old), "{name}: {old} became {new}");
+    }
+    assert!(frames.lines().count() > 30);
 }

@@ -1,0 +1,176 @@
+//! Keeping a node's rules the cluster's. [`charter`](crate::net::charter) describes how.
+
+use actix::Context;
+
+use super::{NodeActor, Phase};
+use crate::net::charter::{Charter, Edition, Stance, StoredRules};
+use crate::peer::{Core, Event, Origin};
+use crate::rules::{RuleFile, Rules};
+
+pub(in crate::net) struct Governance {
+    pub stored: StoredRules,
+    /// What the node was started with.
+    configured: Rules,
+    /// They changed at this start, so no edition that the node has yet to catch up with can overrule them.
+    is_newly_configured: bool,
+    /// Why the node cannot run an edition that it was sent.
+    unusable: Option<String>,
+    pub(super) is_unsaved: bool,
+}
+
+impl Governance {
+    pub(in crate::net) fn new(stored: Option<StoredRules>, configured: Rules, now: u64) -> Self {
+        let is_newly_configured =
+            stored.as_ref().is_none_or(|stored| stored.configured != configured.digest());
+        let stored = StoredRules::at_start(stored, &configured, now);
+        Self { stored, configured, is_newly_configured, unusable: None, is_unsaved: true }
+    }
+
+    pub(super) fn edition(&self) -> Edition {
+        self.stored.charter.edition
+    }
+
+    /// Whether the edition has yet to say which overlay it is of, or that it founded one.
+    pub(super) fn lags_behind(&self, peer: &Core) -> bool {
+        peer.overlay() < self.edition().origin || (self.edition().version == 0 && peer.is_founder())
+    }
+
+    pub(super) fn warnings(&self, peer: &Core) -> impl Iterator<Item = String> {
+        let (ours, theirs) = (self.configured.name().escape_debug(), peer.rules.name().escape_debug());
+        let differs = (self.stored.configured != self.edition().digest).then(|| {
+            let prospect = match self.configured.can_follow(&peer.rules, &peer.card.ranges) {
+                Err(reason) => format!("The cluster cannot change to them: {reason}"),
+                Ok(()) if self.stored.is_wished => {
+                    "They take effect once every node has been restarted with them, or by `pgrid rules apply`".to_owned()
+                }
+                Ok(()) => "Change its settings to match, or go back with `pgrid rules apply`".to_owned(),
+            };
+            format!("this node runs the cluster's rules `{theirs}`, and was started with other rules or parameters (`{ours}`). {prospect}")
+        });
+        differs.into_iter().chain(self.unusable.clone())
+    }
+
+    fn wish(&self, peer: &Core) -> Option<u64> {
+        let is_a_change = self.stored.is_wished && self.stored.configured != self.edition().digest;
+        let is_possible = self.configured.can_follow(&peer.rules, &peer.card.ranges).is_ok();
+        (is_a_change && is_possible).then_some(self.stored.configured)
+    }
+}
+
+impl NodeActor {
+    /// Brings the edition and our listing up to date, and grants a wish that all nodes share.
+    pub(in crate::net) fn review_rules(&mut self, context: &mut Context<Self>) {
+        let (peer, governance) = (self.peer.state(), &mut self.home.governance);
+        let has_left_overlay = peer.overlay() == Origin::NONE && governance.edition().origin != Origin::NONE;
+        if governance.lags_behind(peer)
+            || (has_left_overlay && peer.is_founder() && self.home.mesh.others().is_empty())
+        {
+            let edition = &mut governance.stored.charter.edition;
+            (edition.origin, edition.version) =
+                (peer.overlay(), edition.version.max(peer.is_founder().into()));
+            governance.is_unsaved = true;
+        }
+        let stance = Stance { edition: governance.edition(), wish: governance.wish(peer) };
+        self.home.mesh.proclaim(&governance.stored.charter, stance);
+        if governance.is_unsaved {
+            self.save(context);
+        }
+        let is_shared = |other: Stance| other.wish == stance.wish && other.edition == stance.edition;
+        let has_joined = self.peer.state().has_joined();
+        if stance.wish.is_some()
+            && has_joined
+            && self.home.mesh.others().iter().all(|other| other.rules.is_some_and(is_shared))
+        {
+            self.issue(self.home.governance.configured.clone(), context);
+        }
+    }
+
+    /// Takes a charter that another node has sent, if it is later than ours.
+    pub(super) fn consider_charter(&mut self, charter: Charter, context: &mut Context<Self>) {
+        if !charter.edition.outranks(&self.home.governance.edition()) {
+            return;
+        }
+        let present = &self.peer.state().rules;
+        let compiled = present.compile_another(&charter.file).map_err(|error| error.to_string());
+        // The node that issued it has judged the ranges.
+        match compiled.and_then(|rules| rules.can_follow(present, &[crate::Range::all()]).map(|()| rules)) {
+            Ok(rules) => self.adopt(charter, rules, context),
+            Err(reason) => {
+                let reason = reason.lines().next().unwrap_or_default().escape_debug();
+                let warning = format!(
+                    "this node cannot run the cluster's rules, version {}: {reason}",
+                    charter.edition.version
+                );
+                tracing::warn!("{warning}");
+                self.home.governance.unusable = Some(warning);
+            }
+        }
+    }
+
+    /// Makes `file` the cluster's rules. Returns their version.
+    pub(in crate::net) fn apply_rules(
+        &mut self,
+        file: &RuleFile,
+        context: &mut Context<Self>,
+    ) -> Result<u64, String> {
+        let peer = self.peer.state();
+        let rules = peer.rules.compile_another(file).map_err(|error| error.to_string())?;
+        if *self.home.phase.borrow() != Phase::Ready {
+            return Err(
+                "this node is not ready, so it may not know the cluster's rules; ask another".to_owned()
+            );
+        }
+        if let Some(old) = self.home.mesh.others().into_iter().find(|other| other.rules.is_none()) {
+            let address = old.address.unwrap_or_default();
+            return Err(format!(
+                "the node at {address} runs a release that cannot take rules; upgrade it first"
+            ));
+        }
+        rules
+            .can_follow(&peer.rules, &peer.card.ranges)
+            .map_err(|reason| format!("the cluster cannot follow: {reason}"))?;
+        if rules.digest() != self.home.governance.edition().digest {
+            self.issue(rules, context);
+        }
+        Ok(self.home.governance.edition().version)
+    }
+
+    fn issue(&mut self, rules: Rules, context: &mut Context<Self>) {
+        let last = self.home.governance.edition();
+        let (version, issued) = (last.version.saturating_add(1), self.home.clock.now());
+        let edition = Edition { version, issued, digest: rules.digest(), ..last };
+        self.home.governance.is_newly_configured = false;
+        self.adopt(Charter { edition, file: rules.file() }, rules, context);
+    }
+
+    fn adopt(&mut self, charter: Charter, rules: Rules, context: &mut Context<Self>) {
+        let is_catching_up = *self.home.phase.borrow() == Phase::CatchingUp;
+        let governance = &mut self.home.governance;
+        let is_a_change = charter.edition.digest != governance.edition().digest;
+        (governance.stored.charter, governance.unusable, governance.is_unsaved) = (charter, None, true);
+        if is_a_change {
+            governance.stored.is_wished &= governance.is_newly_configured && is_catching_up;
+            let version = governance.edition().version;
+            tracing::info!(version, "now running the rules `{}`", rules.name().escape_debug());
+        }
+        // Others must have the charter before anything that the peer says under it.
+        let stance = Stance { edition: governance.edition(), wish: None };
+        self.home.mesh.proclaim(&governance.stored.charter, stance);
+        if is_a_change {
+            self.step(None, Event::Rules(rules), context);
+            self.log_rule_warnings();
+        }
+        self.review_rules(context);
+    }
+
+    pub(in crate::net) fn log_rule_warnings(&self) {
+        let peer = self.peer.state();
+        if peer.rules.settings().replicas == 1 {
+            tracing::warn!(
+                "the rules `{}` may keep only one copy of a key: a node that is lost for good takes its keys with it",
+                peer.rules.name().escape_debug()
+            );
+        }
+        self.home.governance.warnings(peer).for_each(|warning| tracing::warn!("{warning}"));
+    }
+}
