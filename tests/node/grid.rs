@@ -26,6 +26,8 @@ pub(crate) struct Node {
     pub client: String,
     pub http: String,
     name: String,
+    /// Its flags that choose the rules and the round.
+    settings: String,
     log: PathBuf,
 }
 
@@ -87,7 +89,11 @@ impl Grid {
         let mut line = String::new();
         BufReader::new(process.stdout.take().unwrap()).read_line(&mut line).unwrap();
         let word = |nth| line.split_whitespace().nth(nth).unwrap_or_default().to_owned();
+        let words: Vec<_> = command.get_args().map(|word| word.to_string_lossy()).collect();
+        let settings =
+            words.windows(2).filter(|pair| ["--rules", "--set", "--round-ms"].contains(&&*pair[0]));
         let node = Node {
+            settings: settings.map(|pair| pair.join(" ") + " ").collect(),
             process,
             id: word(1),
             peers: word(3),
@@ -110,13 +116,15 @@ impl Grid {
         nodes
     }
 
-    /// At the same addresses, with nobody to join.
+    /// At the same addresses and with the same rules, but with nobody to join.
     pub(crate) fn restart(&self, node: &mut Node) {
+        let settings = node.settings.clone();
+        self.restart_with(node, &settings);
+    }
+
+    pub(crate) fn restart_with(&self, node: &mut Node, flags: &str) {
         node.kill();
-        *node = self.start(
-            &node.name,
-            &format!("--listen {} --client {} --http {}", node.peers, node.client, node.http),
-        );
+        *node = self.start(&node.name, &format!("{flags} {}", node.addresses()));
     }
 }
 
@@ -124,6 +132,11 @@ impl Node {
     pub(crate) fn kill(&mut self) {
         let _ = self.process.kill();
         self.process.wait().unwrap();
+    }
+
+    /// The flags that put another process at the same addresses.
+    pub(crate) fn addresses(&self) -> String {
+        format!("--listen {} --client {} --http {}", self.peers, self.client, self.http)
     }
 
     pub(crate) fn signal(&self, name: &str) {
@@ -218,6 +231,26 @@ pub(crate) fn await_three_copies(nodes: &[Node], keys: usize) {
         });
         agree && counted >= keys as u64
     });
+}
+
+/// The same, in more than one range.
+#[track_caller]
+pub(crate) fn await_split(nodes: &[Node], keys: usize) {
+    let owns_a_part = |node: &Node| {
+        node.status()["ranges"][0].as_array().is_some_and(|ends| ends[0] != "" || !ends[1].is_null())
+    };
+    eventually("the key space splits", || nodes.iter().all(owns_a_part));
+    await_three_copies(nodes, keys);
+}
+
+pub(crate) fn numbered(prefix: &str, count: usize) -> Vec<String> {
+    (0..count).map(|nth| format!("{prefix}-{nth:05}")).collect()
+}
+
+/// Each key as its own value.
+#[track_caller]
+pub(crate) fn store(node: &Node, keys: &[String]) {
+    let () = node.redis().mset(&keys.iter().map(|key| (key, key)).collect::<Vec<_>>()).unwrap();
 }
 
 /// Clients that write new keys without pause, each through one address, and remember which

@@ -3,9 +3,14 @@
 #![allow(clippy::unwrap_used, reason = "helpers of tests")]
 
 mod access;
+mod clocks;
+mod directories;
 mod durability;
 mod files;
 mod grid;
 mod membership;
+mod outages;
 mod partition;
 mod protocol;
+mod rules;
+mod upgrade;

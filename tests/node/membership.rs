@@ -16,7 +16,7 @@ fn every_built_in_rule_set_serves_on_three_nodes() {
         let nodes = grid.cluster(3, &format!("--rules {name}"));
         let keys: Vec<String> = (0..300).map(|nth| format!("key-{nth}")).collect();
         for (node, keys) in nodes.iter().zip(keys.chunks(100)) {
-            let () = node.redis().mset(&keys.iter().map(|key| (key, key)).collect::<Vec<_>>()).unwrap();
+            store(node, keys);
         }
         nodes.iter().for_each(|node| assert_eq!(missing(node, &keys), [""; 0], "{name}"));
         assert_eq!(nodes[0].log().contains("only one copy"), name != "pgrid", "{name}");

@@ -1,0 +1,88 @@
+//! Nodes whose clocks are wrong.
+#![cfg(all(target_os = "linux", target_env = "gnu"))]
+
+use std::thread::sleep;
+use std::time::Duration;
+
+use redis::Commands;
+
+use crate::grid::*;
+
+const WEEK: u64 = 7 * 24 * 3600;
+
+/// A library that adds `CLOCK_AHEAD` seconds to the date in any process that loads it.
+const WRONG_CLOCK: &str = r#"
+#define _GNU_SOURCE
+#include <dlfcn.h>
+#include <stdlib.h>
+#include <time.h>
+
+int clock_gettime(clockid_t clock, struct timespec *time) {
+    static int (*real)(clockid_t, struct timespec *);
+    if (!real) real = dlsym(RTLD_NEXT, "clock_gettime");
+    int failed = real(clock, time);
+    if (!failed && clock == CLOCK_REALTIME) time->tv_sec += atoll(getenv("CLOCK_AHEAD"));
+    return failed;
+}
+"#;
+
+fn start_ahead(grid: &Grid, name: &str, flags: &str, seconds: u64) -> Node {
+    if !grid.path("clock.so").exists() {
+        grid.write("clock.c", WRONG_CLOCK);
+        assert!(grid.command("cc", "-shared -fPIC -o clock.so clock.c -ldl").status().unwrap().success());
+    }
+    let mut command = grid.command(PGRID, &format!("node --data {name} {flags}"));
+    command.env("LD_PRELOAD", grid.path("clock.so")).env("CLOCK_AHEAD", seconds.to_string());
+    grid.spawn(name, command)
+}
+
+#[test]
+fn writes_go_on_after_all_clocks_jump_a_week_and_one_node_keeps_restarting() {
+    let (grid, flags) = (Grid::new(), "--round-ms 100 --set tombstone_rounds=200 --set patience=40");
+    let mut nodes = grid.cluster(6, flags);
+    await_split(&nodes, 0);
+    let restart = |nodes: &mut [Node], nth: usize| {
+        nodes[nth] =
+            start_ahead(&grid, &format!("n{nth}"), &format!("{flags} {}", nodes[nth].addresses()), WEEK);
+    };
+    nodes.iter_mut().for_each(Node::kill);
+    (0..6).for_each(|nth| restart(&mut nodes, nth));
+    nodes.iter().for_each(Node::await_ready);
+    let mut keys = Vec::new();
+    for outage in 0..3 {
+        nodes[5].kill();
+        sleep(Duration::from_millis(4000));
+        restart(&mut nodes, 5);
+        sleep(Duration::from_millis(1500));
+        // Some for each half of the key space.
+        let more = ["a", "é"].map(|start| numbered(&format!("{start}{outage}"), 20)).concat();
+        store(&nodes[0], &more);
+        keys.extend(more);
+    }
+    await_three_copies(&nodes, keys.len());
+    assert_eq!(missing(&nodes[5], &keys), [""; 0]);
+}
+
+#[test]
+fn a_clock_ten_years_ahead_cannot_join_and_does_no_lasting_harm_in_a_member() {
+    let (grid, flags) = (Grid::new(), "--round-ms 100 --set tombstone_rounds=64");
+    let mut nodes = grid.cluster(4, flags);
+    let stranger = start_ahead(&grid, "ahead", &format!("{flags} --join {}", nodes[0].peers), 520 * WEEK);
+    eventually("both say why", || {
+        stranger.log().contains("this node's clock is") && nodes[0].log().contains("its clock is")
+    });
+    assert!(stranger.get("/readyz", "").0 == 503 && nodes[0].status()["peers_known"] == 3);
+
+    nodes[3].kill();
+    let member = start_ahead(&grid, "n3", &format!("{flags} {}", nodes[3].addresses()), 520 * WEEK);
+    member.await_ready();
+    let () = member.redis().mset(&[("kept", "early"), ("deleted", "early")]).unwrap();
+    grid.ok(&format!("leave --node {}", member.client));
+    assert!(nodes[0].log().contains("h behind"));
+    nodes.truncate(3);
+    nodes.iter_mut().for_each(|node| grid.restart(node));
+    let mut client = nodes[0].redis();
+    let () = client.set("kept", "late").and_then(|()| client.del("deleted")).unwrap();
+    eventually("the tombstone goes", || nodes.iter().all(|node| node.status()["tombstones"] == 0));
+    assert_eq!(client.mget(&["kept", "deleted"]), Ok(vec![Some("late".to_owned()), None]));
+}
