@@ -90,7 +90,8 @@ impl Audits {
         let is_outdated =
             |range: &Range| !core.knowledge.ledger.complete_since(range, step_began).covers(range);
         let has_aged = core.clock.shared().saturating_sub(core.lineage.origin.0) > step;
-        is_eager || (has_aged && core.serving.iter().any(is_outdated))
+        let is_fragmented = core.card.ranges.iter().any(|range| core.knowledge.ledger.is_fragmented(range));
+        is_eager || is_fragmented || (has_aged && core.serving.iter().any(is_outdated))
     }
 
     fn begin(&mut self, core: &mut Core) {
@@ -120,6 +121,9 @@ impl Audits {
         done = done.minus(&unfinished).minus(&core.doubted());
         for range in &done {
             core.unsaved |= core.knowledge.ledger.set_complete(range, audit.began);
+        }
+        for range in core.card.ranges.iter().filter(|range| done.covers(range)) {
+            core.unsaved |= core.knowledge.ledger.simplify(range);
         }
         // Until the missing have been replaced, the loss of one more replica must still raise doubt.
         let copies = audit.compared.iter().map(|(_, ranges)| ranges).chain([&done]);

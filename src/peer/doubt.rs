@@ -5,12 +5,12 @@
 //! there may not have met the write that it is meant to undo, so its tombstone must stay.
 //!
 //! A replica stops being missing when we have pulled from it. If it has meanwhile handed the range to
-//! others, it is missing until we have pulled from one of those: a full copy that does not miss it.
+//! others, they are missing in its place.
 
 use serde::{Deserialize, Serialize};
 
 use crate::key::{Key, RangeSet};
-use crate::routing::PeerId;
+use crate::routing::{Card, PeerId};
 use crate::store::{Cohort, Stamp};
 
 /// Of each kind. Beyond it the oldest is dropped, by when the range has long been in doubt.
@@ -30,8 +30,8 @@ pub(super) struct Absentee {
     pub peer: PeerId,
     pub since: Stamp,
     pub ranges: RangeSet,
-    /// Those that it turns out to have handed to others, for whom it now stands.
-    pub moved_on: RangeSet,
+    /// Of what it has handed over before this, we have what matters.
+    pub known_until: Stamp,
 }
 
 impl Doubts {
@@ -56,7 +56,7 @@ impl Doubts {
             Some(known) => {
                 known.since = known.since.max(absentee.since);
                 known.ranges.extend(absentee.ranges.iter().cloned());
-                known.moved_on.extend(absentee.moved_on.iter().cloned());
+                known.known_until = known.known_until.min(absentee.known_until);
             }
             None if absentee.ranges.is_empty() => {}
             None => push_bounded(&mut self.absentees, absentee),
@@ -74,19 +74,35 @@ impl Doubts {
         self.absentees.retain_mut(|absentee| {
             let rest = absentee.ranges.minus(&settled(absentee));
             has_changed |= std::mem::replace(&mut absentee.ranges, rest) != absentee.ranges;
-            absentee.moved_on = absentee.moved_on.intersect(&absentee.ranges);
             !absentee.ranges.is_empty()
         });
         has_changed
     }
 
-    /// `peer` is back. What it neither holds nor has `released`, it never had.
-    pub(super) fn account_for(&mut self, peer: PeerId, held: &RangeSet, released: &RangeSet) {
-        for absentee in self.absentees.iter_mut().filter(|absentee| absentee.peer == peer) {
-            absentee.moved_on.extend(absentee.ranges.intersect(released).iter().cloned());
-            absentee.ranges = absentee.ranges.minus(&held.complement().minus(&absentee.moved_on));
+    /// The peer with `card` is back. It is still missed in what it holds, and its heirs in what it has
+    /// handed over, unless we, who are `own`, were among them. Returns whether that was news.
+    pub(super) fn account_for(&mut self, card: &Card, own: PeerId) -> bool {
+        let Some(absentee) = self.absentees.iter_mut().find(|absentee| absentee.peer == card.id) else {
+            return false;
+        };
+        let Absentee { since, ranges, known_until, .. } = absentee.clone();
+        absentee.known_until = known_until.max(card.version);
+        let unheard_of = || card.released.iter().filter(|hand_over| hand_over.at > known_until);
+        for hand_over in unheard_of().filter(|hand_over| !hand_over.heirs.contains(&own)) {
+            for &peer in &hand_over.heirs {
+                self.miss(Absentee {
+                    peer,
+                    since,
+                    ranges: ranges.within(&hand_over.range),
+                    known_until: hand_over.at,
+                });
+            }
         }
-        self.absentees.retain(|absentee| !absentee.ranges.is_empty());
+        let given_up = RangeSet::from_iter(card.held().cloned()).complement();
+        let settled = |absentee: &Absentee| {
+            if absentee.peer == card.id { given_up.clone() } else { RangeSet::default() }
+        };
+        self.stop_missing(settled) || unheard_of().next().is_some()
     }
 
     /// Returns whether `settled` picked any.

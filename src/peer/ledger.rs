@@ -25,6 +25,8 @@ use crate::store::{Cohort, Record, Stamp, Term};
 /// that a copy which is behind by up to half is still judged by what it has seen.
 const MAX_COHORTS: usize = 512;
 const RECENT_COHORTS: usize = MAX_COHORTS / 2;
+/// It remembers so many more from when replicas went missing, since those may be behind by any number.
+const MAX_PINNED: usize = 2048;
 /// The parts of a range differ in their past. Beyond so many, they are joined.
 const MAX_PARTS: usize = 32;
 
@@ -38,6 +40,8 @@ struct Completeness {
     term: Term,
     /// The copy has every write that these acknowledged, or what replaced it. The latest is last.
     seen: Vec<Cohort>,
+    /// The same, of those that a missing replica may have records of.
+    pinned: Vec<Cohort>,
     /// The copy began empty, or in another overlay, so it has not seen the records with no mark.
     lacks_unmarked: bool,
     /// When it was last compared with enough replicas to meet every write quorum.
@@ -47,6 +51,16 @@ struct Completeness {
 }
 
 impl Ledger {
+    /// Of a `full` copy from the first release, which had collected tombstones up to `horizon`.
+    pub(super) fn before_cohorts(full: &RangeSet, horizon: Stamp) -> Self {
+        let mut ledger = Self::default();
+        for range in full {
+            ledger.set_complete(range, horizon);
+            ledger.collect(range, horizon);
+        }
+        ledger
+    }
+
     pub(super) fn is_empty(&self) -> bool {
         self.0.is_empty()
     }
@@ -68,7 +82,9 @@ impl Ledger {
     pub(super) fn has_seen(&self, key: &Key, cohort: Cohort) -> bool {
         match self.0.get(key) {
             known if cohort == Cohort::NONE => known.is_none_or(|known| !known.lacks_unmarked),
-            known => known.is_some_and(|known| known.seen.iter().rev().any(|&seen| seen == cohort)),
+            known => known.is_some_and(|known| {
+                known.seen.iter().rev().chain(&known.pinned).any(|&seen| seen == cohort)
+            }),
         }
     }
 
@@ -112,6 +128,10 @@ impl Ledger {
             .collect()
     }
 
+    pub(super) fn is_fragmented(&self, range: &Range) -> bool {
+        self.0.within(range).nth(MAX_PARTS).is_some()
+    }
+
     /// The cohorts that may still acknowledge writes in `range`, with us as a member.
     pub(super) fn open_cohorts(&self, range: &Range) -> Vec<Cohort> {
         let mut open: Vec<Cohort> =
@@ -140,6 +160,11 @@ impl Ledger {
             && self.0.update(range, |known| known.term = known.term.saturating_add(must_close(known).into()))
     }
 
+    /// A replica of `range` has gone missing with what we have seen so far.
+    pub(super) fn pin(&mut self, range: &Range) -> bool {
+        self.0.update(range, |known| known.pin(known.seen.clone().into_iter()))
+    }
+
     pub(super) fn raise_term(&mut self, range: &Range, term: Term) -> bool {
         term > 0 && self.0.update(range, |known| known.term = known.term.max(term))
     }
@@ -148,9 +173,10 @@ impl Ledger {
     pub(super) fn absorb(&mut self, range: &Range, theirs: &Self) -> bool {
         let mut has_changed = false;
         for (part, theirs) in theirs.0.within(range) {
-            let closed = theirs.seen.iter().copied().filter(|cohort| cohort.term() < theirs.term);
+            let is_closed = |cohort: &Cohort| cohort.term() < theirs.term;
             has_changed |= self.0.update(&part, |ours| {
-                ours.learn(closed.clone().collect());
+                ours.learn(theirs.seen.iter().copied().filter(is_closed).collect());
+                ours.pin(theirs.pinned.iter().copied().filter(is_closed));
                 ours.term = ours.term.max(theirs.term);
                 ours.collected = ours.collected.max(theirs.collected);
                 ours.complete_through = ours.complete_through.max(theirs.complete_through);
@@ -193,15 +219,16 @@ impl Ledger {
         next_term.unwrap_or(0)
     }
 
-    /// Joins the parts of `range`, if there are many. It must be a full copy that is not in doubt, so that
+    /// Joins the parts of `range`, if there are many. It must just have been found complete, so that
     /// a cohort which wrote to one part has written nothing to another that we lack.
     pub(super) fn simplify(&mut self, range: &Range) -> bool {
-        if self.0.within(range).count() <= MAX_PARTS {
+        if !self.is_fragmented(range) {
             return false;
         }
         let mut joined = Completeness { complete_through: Stamp::MAX, ..Completeness::default() };
         for (_, part) in self.0.within(range) {
             joined.learn(part.seen.clone());
+            joined.pin(part.pinned.iter().copied());
             joined.term = joined.term.max(part.term.saturating_add(1));
             joined.lacks_unmarked |= part.lacks_unmarked;
             joined.complete_through = joined.complete_through.min(part.complete_through);
@@ -214,6 +241,14 @@ impl Ledger {
 impl Completeness {
     fn open_cohorts(&self) -> impl Iterator<Item = Cohort> {
         self.seen.iter().copied().filter(|cohort| cohort.term() >= self.term)
+    }
+
+    /// Those of the earliest terms make room.
+    fn pin(&mut self, cohorts: impl Iterator<Item = Cohort>) {
+        self.pinned.extend(cohorts);
+        self.pinned.sort_unstable();
+        self.pinned.dedup();
+        self.pinned.drain(..self.pinned.len().saturating_sub(MAX_PINNED));
     }
 
     /// The side with less to tell goes last, since that is what the fewest other copies have seen.
@@ -275,6 +310,16 @@ mod tests {
         assert!(source.close(&all, &[]) && source.term_at(&"k".into()) == 1);
         heir.absorb(&all, &source);
         assert!(is_obsolete(&heir, members, 1));
+    }
+
+    #[test]
+    fn what_a_missing_replica_had_seen_outlasts_any_number_of_later_cohorts() {
+        let (with_it, all) = (cohort(0, &[1, 2, 3]), Range::all());
+        let (mut ledger, mut heir) = (having_collected(&[with_it]), Ledger::default());
+        ledger.pin(&all);
+        (1..5000).for_each(|term| _ = ledger.join(&all, cohort(term, &[1, 2])));
+        heir.absorb(&all, &ledger);
+        assert!(is_obsolete(&heir, with_it, 1) && !is_obsolete(&heir, cohort(1, &[1, 2]), 1));
     }
 
     #[test]

@@ -13,6 +13,8 @@ pub(super) struct Mate {
     /// We have its own word, not hearsay. Only such mates are counted or passed on, so that word
     /// of a peer that has moved or died cannot circulate for ever.
     pub confirmed: bool,
+    /// We or the source of our copy have its word, so it is missed if it falls silent.
+    pub is_vouched_for: bool,
 }
 
 #[derive(Default)]
@@ -30,6 +32,16 @@ impl Mates {
 
     pub(super) fn confirmed(&self) -> impl Iterator<Item = &Arc<Card>> {
         self.list.iter().filter(|mate| mate.confirmed).map(|mate| &mate.card)
+    }
+
+    pub(super) fn vouched_for(&self) -> impl Iterator<Item = &Arc<Card>> {
+        self.list.iter().filter(|mate| mate.is_vouched_for).map(|mate| &mate.card)
+    }
+
+    pub(super) fn vouch_for(&mut self, peer: PeerId) {
+        if let Ok(at) = self.find(peer) {
+            self.list[at].is_vouched_for = true;
+        }
     }
 
     pub(super) fn holding<'a>(&'a self, key: &'a Key) -> impl Iterator<Item = &'a Arc<Card>> + Clone {
@@ -53,14 +65,16 @@ impl Mates {
                 let mate = &mut self.list[at];
                 let changed = mate.card.version != card.version || (confirmed && !mate.confirmed);
                 if changed {
-                    *mate = Mate { card: card.clone(), confirmed: confirmed || mate.confirmed };
+                    mate.card = card.clone();
+                    mate.confirmed |= confirmed;
+                    mate.is_vouched_for |= confirmed;
                 }
                 changed
             }
             Err(at) => {
                 let has_room = self.list.len() < MAX_MATES;
                 if has_room {
-                    self.list.insert(at, Mate { card: card.clone(), confirmed });
+                    self.list.insert(at, Mate { card: card.clone(), confirmed, is_vouched_for: confirmed });
                 }
                 has_room
             }

@@ -52,7 +52,6 @@ pub(crate) use message::{Envelope, Traffic};
 pub(crate) use start::{Saved, Setup, Start};
 
 pub(crate) use self::core::Core;
-use crate::key::Range;
 use crate::routing::PeerId;
 use crate::rules::{EventId, Memory, Occasion, Rules};
 use agreement::Agreement;
@@ -211,10 +210,7 @@ impl Peer {
             }
             Message::Announce(card) => core.greet(&card),
             Message::Suspect(peer) => core.suspect_mate(peer),
-            Message::Goodbye => {
-                core.forget(from);
-                core.account_for(from, std::iter::empty(), &[Range::all()]);
-            }
+            Message::Goodbye => core.forget(from),
             Message::References(references) => core.learn(references),
             Message::Invite(invite) => {
                 let (event, occasion) = self.encounters.host(core, from, *invite);

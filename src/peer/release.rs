@@ -41,6 +41,7 @@ struct Offering {
     testimony: Box<Testimony>,
     /// Where our copy was a full one.
     full: RangeSet,
+    heirs: Vec<PeerId>,
     unconfirmed: Vec<PeerId>,
     sent: Micros,
     /// When an heir last said that it was working on it.
@@ -87,7 +88,8 @@ impl Release {
                 offering.unconfirmed.retain(|&heir| heir != from);
                 if offering.unconfirmed.is_empty() {
                     let (piece, summary) = (offering.piece.clone(), offering.summary);
-                    self.confirmed(core, piece, summary);
+                    let heirs = std::mem::take(&mut offering.heirs);
+                    self.confirmed(core, piece, summary, heirs);
                 }
             }
         }
@@ -154,6 +156,7 @@ impl Release {
             testimony: core.testify(&piece, &[]),
             full: core.serving.within(&piece).minus(&core.lost),
             piece,
+            heirs: heirs.iter().map(|heir| heir.id).collect(),
             unconfirmed: heirs.iter().map(|heir| heir.id).collect(),
             sent: now,
             progress: now,
@@ -164,10 +167,10 @@ impl Release {
         true
     }
 
-    fn confirmed(&mut self, core: &mut Core, piece: Range, offered: Summary) {
+    fn confirmed(&mut self, core: &mut Core, piece: Range, offered: Summary, heirs: Vec<PeerId>) {
         self.stage = None;
         if !is_ours(core, &piece) {
-            core.stop_serving(&piece);
+            core.stop_serving(&piece, heirs);
             self.cursor = piece.start().clone();
             if core.store.summary(&piece) == offered {
                 self.discard(core, piece);

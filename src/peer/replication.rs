@@ -19,6 +19,8 @@ use crate::store::{Cohort, Entry, Record, Term};
 
 const MAX_PENDING: usize = 65_536;
 const MAX_PROVEN: usize = 64;
+/// So often in a beat may a write start over. While replicas disagree on who they are, it could for ever.
+const RESTARTS_A_BEAT: u8 = 4;
 
 #[derive(Default)]
 pub(super) struct Writes {
@@ -38,6 +40,7 @@ struct Write {
     members: Vec<PeerId>,
     lacking: Vec<PeerId>,
     since: Micros,
+    restarts: u8,
     /// The store's count of changes once our own copy was in it, if it is.
     changes: Option<u64>,
 }
@@ -67,6 +70,7 @@ impl Writes {
             members,
             lacking,
             since,
+            restarts: 0,
             changes: None,
         };
         if is_too_late(core, &write.entry) {
@@ -111,12 +115,13 @@ impl Writes {
     pub(super) fn beat(&mut self, core: &mut Core) {
         let mut repeats = 0..repeats_a_beat(self.pending.len());
         let is_late = |_: &Id, write: &mut Box<Write>| core.clock.since(write.since) >= core.clock.beats(1);
-        for (id, write) in self.pending.extract_if(.., is_late).collect::<Vec<_>>() {
+        for (id, mut write) in self.pending.extract_if(.., is_late).collect::<Vec<_>>() {
             write.lacking.iter().for_each(|&member| core.suspect(member));
             if core.clock.since(write.since) > core.clock.rounds(2) {
                 write.respond(core, Outcome::NoQuorum);
                 continue;
             }
+            write.restarts = 0;
             self.review(core, id, write);
             if let Some(write) = self.pending.get(&id).filter(|_| repeats.next().is_some()) {
                 write.send(core, id);
@@ -171,10 +176,10 @@ impl Writes {
         let holders = answering_holders(core, &write.entry.key);
         if is_too_late(core, &write.entry) {
             write.respond(core, Outcome::Superseded(core.clock.shared()));
-        } else if 1 + holders.len() < core.quorum() {
+        } else if 1 + holders.len() < core.quorum() || write.restarts == RESTARTS_A_BEAT {
             self.pending.insert(id, write);
         } else if core.card.holds(&write.entry.key) {
-            write.members = holders;
+            (write.members, write.restarts) = (holders, write.restarts + 1);
             write.mark(core, term);
             self.send_out(core, write);
         }

@@ -6,7 +6,7 @@
 use std::collections::VecDeque;
 
 use super::*;
-use crate::key::{Key, Path};
+use crate::key::{Key, Path, Range};
 use crate::rules::{Catalog, Rules};
 use crate::store::{Entry, Record, Store};
 

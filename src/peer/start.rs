@@ -166,7 +166,7 @@ impl Core {
             clock: self.clock.shared(),
             peak: self.peak,
             knowledge: Some(self.knowledge.clone()),
-            mates: self.mates.cards().cloned().collect(),
+            mates: self.mates.vouched_for().cloned().collect(),
             contacts: self
                 .contacts
                 .all()
@@ -204,7 +204,7 @@ impl Core {
 
     /// We have been stopped or frozen, and our mates may have gone on without us.
     pub(super) fn recover(&mut self) {
-        for mate in self.mates.cards().cloned().collect::<Vec<_>>() {
+        for mate in self.mates.vouched_for().cloned().collect::<Vec<_>>() {
             self.miss(&mate);
             self.suspect(mate.id);
         }

@@ -89,7 +89,7 @@ impl Upkeep {
 }
 
 fn advance_horizon(core: &mut Core) {
-    if core.lineage.origin != Origin::NONE && core.is_in_touch() {
+    if core.lineage.origin != Origin::NONE && core.is_in_touch() && core.doubted().is_empty() {
         core.lineage.advance(core.clock.shared(), core.clock.rounds(1), core.grace());
     }
 }

@@ -33,9 +33,17 @@ pub struct Card {
     pub(crate) surplus: RangeSet,
     /// The last few ranges that it has handed over, for replicas that were away to learn of it.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    pub(crate) released: Vec<Range>,
+    pub(crate) released: Vec<HandOver>,
     pub(crate) capacity: f64,
     pub(crate) leaving: bool,
+}
+
+/// A full copy of `range` that went to `heirs`.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct HandOver {
+    pub range: Range,
+    pub heirs: Vec<PeerId>,
+    pub at: Stamp,
 }
 
 fn in_order<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<Range>, D::Error> {

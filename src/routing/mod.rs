@@ -12,8 +12,8 @@ mod card;
 use rand::Rng;
 use rand::seq::{IndexedRandom, IteratorRandom};
 
-pub(crate) use card::Reference;
 pub use card::{Card, PeerId};
+pub(crate) use card::{HandOver, Reference};
 
 use crate::key::{Key, Range, common_bits};
 use crate::store::Stamp;

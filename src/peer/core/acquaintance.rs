@@ -144,7 +144,7 @@ impl Core {
             self.note_group_size();
         }
         if first_hand {
-            self.account_for(card.id, card.held(), &card.released);
+            self.unsaved |= self.knowledge.doubts.account_for(card, self.id);
             self.table.update(card, self.clock.shared());
         } else if !card.ranges.is_empty() {
             self.table.offer_card(card, card.version);
@@ -161,8 +161,12 @@ impl Core {
 
     fn give_up_on(&mut self, peer: PeerId) {
         let was_mate = self.mates.get(peer).is_some_and(|mate| mate.confirmed);
-        if let Some(mate) = self.mates.get(peer) {
-            self.miss(&mate.card.clone());
+        if let Some(mate) =
+            self.mates.get(peer).filter(|mate| mate.is_vouched_for).map(|mate| mate.card.clone())
+        {
+            self.miss(&mate);
+            let ranges = mate.held().flat_map(|range| self.held_within(range)).collect::<Vec<_>>();
+            ranges.iter().for_each(|range| _ = self.knowledge.ledger.pin(range));
         }
         self.forget(peer);
         self.detector.give_up(peer);

@@ -12,6 +12,8 @@ use crate::peer::message::Testimony;
 use crate::routing::{Card, PeerId};
 use crate::store::{Cohort, Entry, Record, Stamp, Term};
 
+const MAX_LEADS: usize = 64;
+
 /// It is saved in the same batch as the records that it speaks of.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
@@ -39,11 +41,7 @@ pub(in crate::peer) enum Source<'a> {
 impl Knowledge {
     /// Of a copy from the first release, which had collected tombstones up to `horizon`.
     pub(in crate::peer) fn before_ledgers(full: &RangeSet, lost: &RangeSet, horizon: Stamp) -> Self {
-        let mut ledger = Ledger::default();
-        for range in full {
-            ledger.set_complete(range, horizon);
-            ledger.collect(range, horizon);
-        }
+        let mut ledger = Ledger::before_cohorts(full, horizon);
         lost.iter().for_each(|range| _ = ledger.set_lacks_unmarked(range, true));
         Self { ledger, ..Self::default() }
     }
@@ -62,7 +60,7 @@ impl Core {
 
     /// The replicas that we are waiting for.
     pub(crate) fn absentees(&self) -> impl Iterator<Item = PeerId> {
-        self.knowledge.doubts.absentees().iter().map(|absentee| absentee.peer).filter(|&peer| peer != self.id)
+        self.knowledge.doubts.absentees().iter().map(|absentee| absentee.peer)
     }
 
     /// Takes what we have in `ranges` for all that there is.
@@ -90,7 +88,11 @@ impl Core {
     pub(in crate::peer) fn mark_of(&self, key: &Key, record: &Record) -> Cohort {
         let Knowledge { ledger, doubts, alias, .. } = &self.knowledge;
         let has_retired = ledger.has_retired(key, record.cohort) && !doubts.has_glimpsed(record.cohort);
-        if has_retired || record.cohort == Cohort::NONE { *alias } else { record.cohort }
+        match record.cohort {
+            cohort if cohort != Cohort::NONE && !has_retired => cohort,
+            _ if ledger.has_retired(key, *alias) => Cohort::NONE,
+            _ => *alias,
+        }
     }
 
     /// Makes our `entries` ready to be sent.
@@ -105,7 +107,7 @@ impl Core {
     pub(in crate::peer) fn testify(&mut self, range: &Range, shared: &[Cohort]) -> Box<Testimony> {
         self.unsaved |= self.knowledge.ledger.close(range, shared);
         let mut doubts = self.knowledge.doubts.clone();
-        for mate in self.mates.cards().filter(|mate| !self.detector.trusts(mate.id)) {
+        for mate in self.mates.vouched_for().filter(|mate| !self.detector.trusts(mate.id)) {
             doubts.miss(self.as_absentee(mate));
         }
         doubts.stop_missing(|_| RangeSet::of(range).complement());
@@ -177,36 +179,24 @@ impl Core {
             has_changed |= ledger.set_lacks_unmarked(part, true);
         }
 
-        // Where theirs is our first full copy, their doubts are ours.
-        let recovered = self.lost.intersect(&full);
-        for absentee in &testimony.absentees {
-            let moved_on = absentee.moved_on.intersect(&new);
-            let mut ranges = moved_on.clone();
-            if absentee.peer != self.id {
-                let away = absentee.ranges.minus(&absentee.moved_on);
-                ranges.extend([&new, &recovered].into_iter().flat_map(|part| away.intersect(part)));
-            }
-            doubts.miss(Absentee { ranges, moved_on, ..*absentee });
+        // Where theirs is our first full copy, their doubts take the place of ours.
+        let mut inherited = self.lost.intersect(&full);
+        doubts.stop_missing(|_| inherited.clone());
+        inherited.extend(new);
+        for absentee in testimony.absentees.iter().filter(|absentee| absentee.peer != self.id) {
+            doubts.miss(Absentee { ranges: absentee.ranges.intersect(&inherited), ..*absentee });
         }
+        // Where they have met a quorum since we began to miss someone, we have what that one had.
         let certain = full.minus(&testimony.doubted);
         has_changed |= doubts.stop_missing(|absentee| {
-            // Where they have met a quorum since we began to miss it, we have what it had.
-            let mut settled = testimony.ledger.complete_since(range, absentee.since).intersect(&certain);
-            let missed_there = testimony.absentees.iter().filter(|other| other.peer == absentee.peer);
-            settled.extend(
-                absentee.moved_on.intersect(&full).minus(missed_there.flat_map(|other| &other.ranges)),
-            );
             if absentee.peer == source {
-                settled.extend(RangeSet::of(range).minus(&absentee.moved_on));
+                return RangeSet::of(range);
             }
-            settled
+            testimony.ledger.complete_since(range, absentee.since).intersect(&certain)
         });
         has_changed |= doubts.drop_glimpses(|cohort, key| ledger.has_seen(key, cohort));
-        self.unsaved |= has_changed || !recovered.is_empty();
+        self.unsaved |= has_changed || !inherited.is_empty();
         self.lost = self.lost.minus(&full);
-        if has_changed {
-            self.simplify_ledger();
-        }
     }
 
     /// `mate` may have acknowledged writes without us.
@@ -214,19 +204,17 @@ impl Core {
         self.knowledge.doubts.miss(self.as_absentee(mate));
     }
 
-    /// Takes a peer's own word of what it holds and has released, in case we were missing it.
-    pub(in crate::peer) fn account_for<'a>(
-        &mut self,
-        peer: PeerId,
-        held: impl Iterator<Item = &'a Range>,
-        released: &[Range],
-    ) {
-        if self.absentees().any(|absentee| absentee == peer) {
-            self.knowledge.doubts.account_for(
+    /// We do not know who had `lost`, so anyone out of touch may lead to them. As absentees they are called,
+    /// and passed on with the range, so that the search outlives us.
+    pub(in crate::peer) fn seek_owners_of(&mut self, lost: &Range) {
+        for peer in self.detector.missing().chain(self.seeds.iter().copied()).take(MAX_LEADS) {
+            let lead = Absentee {
                 peer,
-                &held.cloned().collect(),
-                &released.iter().cloned().collect(),
-            );
+                since: self.clock.shared(),
+                ranges: RangeSet::of(lost),
+                known_until: Stamp::MAX,
+            };
+            self.knowledge.doubts.miss(lead);
         }
     }
 
@@ -270,7 +258,7 @@ impl Core {
             peer: mate.id,
             since: self.clock.shared(),
             ranges: ours.intersect(&theirs),
-            moved_on: RangeSet::default(),
+            known_until: mate.version,
         }
     }
 
@@ -282,13 +270,6 @@ impl Core {
         {
             self.unsaved |= !self.knowledge.doubts.has_glimpsed(cohort);
             self.knowledge.doubts.glimpse(cohort, key.clone());
-        }
-    }
-
-    fn simplify_ledger(&mut self) {
-        let certain = self.serving.minus(&self.doubted());
-        for range in self.card.ranges.iter().filter(|range| certain.covers(range)) {
-            self.knowledge.ledger.simplify(range);
         }
     }
 }

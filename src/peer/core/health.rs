@@ -24,6 +24,11 @@ impl Core {
         self.lineage.origin.1 == self.id
     }
 
+    /// By when after a start a range with no replica has been taken over, and shows as lost.
+    pub(crate) fn time_to_notice_loss(&self) -> Micros {
+        self.patience().saturating_mul(4).saturating_add(self.clock.rounds(16))
+    }
+
     /// How far the time that the peers share is ahead of our own clock.
     pub(crate) fn clock_lead(&self) -> Micros {
         self.clock.shared().saturating_sub(self.clock.now())

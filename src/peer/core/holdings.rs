@@ -6,7 +6,7 @@ use super::Core;
 use crate::key::{Range, RangeSet};
 use crate::peer::Effect;
 use crate::peer::message::Message;
-use crate::routing::{Card, PeerId};
+use crate::routing::{Card, HandOver, PeerId};
 
 const MAX_RELEASED: usize = 16;
 
@@ -50,13 +50,13 @@ impl Core {
         }
     }
 
-    pub(in crate::peer) fn stop_serving(&mut self, range: &Range) {
+    pub(in crate::peer) fn stop_serving(&mut self, range: &Range, heirs: Vec<PeerId>) {
         if self.serving.overlaps(range) {
             let mut card = Card::clone(&self.card);
             // With no ledger nothing has been written here, which spares a large simulation the memory.
             if !self.knowledge.ledger.is_empty() && !self.lost.covers(range) {
                 card.released.truncate(MAX_RELEASED - 1);
-                card.released.insert(0, range.clone());
+                card.released.insert(0, HandOver { range: range.clone(), heirs, at: self.clock.stamp() });
             }
             self.serving.remove(range);
             self.lost.remove(range);

@@ -63,6 +63,7 @@ impl Transfers {
 
     /// Starts copying what we own and lack.
     pub(super) fn advance(&mut self, core: &mut Core) {
+        self.sessions.retain_mut(|session| session.follow_holdings(core));
         self.catch_up(core);
         let Some(missing) = core.filling.iter().next().cloned() else {
             self.stuck_since = None;
@@ -221,6 +222,7 @@ impl Transfers {
         let lost = next_held.and_then(|start| missing.until(start)).unwrap_or_else(|| missing.clone());
         tracing::warn!(peer = core.id.0, range = ?lost, "no copy of a range was found; taking it over as lost");
         core.start_serving(&lost, &RangeSet::of(&lost));
+        core.seek_owners_of(&lost);
         self.stuck_since = None;
     }
 

@@ -3,6 +3,7 @@
 use super::{divide, is_few};
 use crate::key::{Key, Range, RangeSet};
 use crate::peer::core::Source;
+use crate::peer::ledger::Ledger;
 use crate::peer::message::{Chunk, Have, Id, Message, Opening, Pull, Testimony};
 use crate::peer::{Core, Micros};
 use crate::routing::PeerId;
@@ -92,9 +93,11 @@ impl Session {
         if std::mem::take(&mut self.is_opening) {
             (self.testimony, self.removals) = (chunk.testimony.take(), chunk.removals);
         }
-        self.held = self.held.intersect(&core.held_within(&self.range));
         self.lost.extend(chunk.lost.iter().cloned());
-        chunk.mates.iter().for_each(|card| core.hear_of(card));
+        for card in &chunk.mates {
+            core.hear_of(card);
+            core.mates.vouch_for(card.id);
+        }
         core.learn(chunk.references);
         let source = self.testimony.as_deref().map_or(Source::Unmarked { stale }, Source::Testifying);
         let oldest = core.take_in(&chunk.entries, source);
@@ -139,6 +142,14 @@ impl Session {
         }
     }
 
+    /// What we let go may be deleted, so the pull says nothing of it even if we take it again. Returns
+    /// whether the pull can go on.
+    pub(super) fn follow_holdings(&mut self, core: &Core) -> bool {
+        let held = self.held.intersect(&core.held_within(&self.range));
+        let has_shrunk = std::mem::replace(&mut self.held, held) != self.held;
+        !has_shrunk || matches!(self.purpose, Purpose::Repair)
+    }
+
     pub(super) fn is_wanted(&self, core: &Core) -> bool {
         match self.purpose {
             Purpose::Fill => core.filling.covers(&self.range),
@@ -151,9 +162,18 @@ impl Session {
     pub(super) fn conclude(&self, core: &mut Core) {
         let full =
             if self.served { RangeSet::of(&self.range).minus(&self.lost) } else { RangeSet::default() };
-        let silence = Testimony::default();
+        // A node of the first release gives none, and has collected tombstones up to the horizon.
+        let inherited = if self.purpose == Purpose::Fill && self.testimony.is_none() {
+            &full
+        } else {
+            &RangeSet::default()
+        };
+        let implied = Testimony {
+            ledger: Ledger::before_cohorts(inherited, core.lineage.horizon),
+            ..Testimony::default()
+        };
         for range in &self.held {
-            core.absorb(self.source, range, self.testimony.as_deref().unwrap_or(&silence), &full);
+            core.absorb(self.source, range, self.testimony.as_deref().unwrap_or(&implied), &full);
         }
     }
 }
