@@ -14,7 +14,7 @@ use crate::peer::Micros;
 use crate::routing::PeerId;
 
 /// Beyond this, the listing that was renewed longest ago goes.
-const MAX_LISTINGS: usize = 16_384;
+pub(super) const MAX_LISTINGS: usize = 16_384;
 /// A node that has not renewed its listing for so long is taken to be gone.
 pub(super) const FORGOTTEN: Micros = 24 * 3600 * 1_000_000;
 /// A host name and a port.
@@ -44,18 +44,14 @@ impl Book {
         self.0.values().cloned().collect()
     }
 
-    /// The nodes other than `own` that have not left, been replaced at their address, or been long silent.
-    /// Silence is measured against the others, since a whole cluster may have been switched off.
+    /// The nodes other than `own` that have not left, or been replaced at their address.
     pub(super) fn others(&self, own: PeerId) -> Vec<Listing> {
-        let others = || self.0.values().filter(|listing| listing.id != own && listing.address.is_some());
-        let latest = others().map(|listing| listing.since).max().unwrap_or(0);
-        let mut recent: Vec<Listing> =
-            others().filter(|listing| latest - listing.since < FORGOTTEN).cloned().collect();
-        recent.extend(self.get(own).cloned());
-        recent.sort_by(|a, b| (&a.address, b.since).cmp(&(&b.address, a.since)));
-        recent.dedup_by(|later, first| later.address == first.address);
-        recent.retain(|listing| listing.id != own);
-        recent
+        let mut present: Vec<Listing> =
+            self.0.values().filter(|listing| listing.address.is_some()).cloned().collect();
+        present.sort_by(|a, b| (&a.address, b.id == own, b.since).cmp(&(&b.address, a.id == own, a.since)));
+        present.dedup_by(|later, first| later.address == first.address);
+        present.retain(|listing| listing.id != own);
+        present
     }
 
     /// Returns whether it was news.

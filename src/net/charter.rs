@@ -45,8 +45,18 @@ pub(super) struct StoredRules {
     pub charter: Charter,
     /// The digest of the rules that it was last started with.
     pub configured: u64,
-    /// They have changed since the cluster's rules last did.
-    pub is_wished: bool,
+    pub wish: Wish,
+}
+
+/// What a node makes of the rules that it was started with, if they are not the cluster's.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub(super) enum Wish {
+    /// The cluster's have changed since they did.
+    Overruled,
+    /// It joined with them. It goes along with a change to them, and does not make one.
+    Consenting,
+    /// It was restarted with them.
+    Wanted,
 }
 
 impl Edition {
@@ -59,17 +69,20 @@ impl Edition {
 }
 
 impl StoredRules {
-    /// For a node that is started with `configured`, and may have `stored` others.
-    pub(super) fn at_start(stored: Option<Self>, configured: &Rules, now: Micros) -> Self {
+    /// For a node of `overlay` that is started with `configured`, and may have `stored` others.
+    pub(super) fn at_start(stored: Option<Self>, configured: &Rules, overlay: Origin, now: Micros) -> Self {
         let digest = configured.digest();
-        let Some(stored) = stored else {
-            let edition = Edition { origin: Origin::NONE, version: 0, issued: now, digest };
-            return Self {
-                charter: Charter { edition, file: configured.file() },
-                configured: digest,
-                is_wished: true,
-            };
+        let Some(mut stored) = stored else {
+            let edition = Edition { origin: overlay, version: 0, issued: now, digest };
+            let wish = if overlay == Origin::NONE { Wish::Consenting } else { Wish::Wanted };
+            return Self { charter: Charter { edition, file: configured.file() }, configured: digest, wish };
         };
-        Self { configured: digest, is_wished: stored.is_wished || stored.configured != digest, ..stored }
+        if overlay == Origin::NONE {
+            stored.charter.edition.origin = overlay;
+        }
+        if std::mem::replace(&mut stored.configured, digest) != digest {
+            stored.wish = Wish::Wanted;
+        }
+        stored
     }
 }

@@ -13,13 +13,15 @@ use super::{NodeError, wire};
 use crate::key::KeySpace;
 use crate::peer::Saved;
 use crate::routing::PeerId;
-use crate::store::{Disk, OpenError};
+use crate::store::{Disk, OpenError, Store};
 
 const FORMAT: &str = "pgrid data format 2";
 /// It has no cohorts on its records, no ledger and no rules.
 const FORMAT_1: &str = "pgrid data format 1";
 const IDENTITY: &str = "identity";
 const RULES: &str = "rules";
+/// What a damaged database is called until its records have been copied.
+const SALVAGING: &str = "salvaging";
 
 /// What a node keeps beside its records. It is committed with them, so the two always agree.
 #[derive(Serialize, Deserialize)]
@@ -32,6 +34,7 @@ pub(super) struct Identity {
 
 pub(super) struct DataDir {
     pub disk: Disk,
+    pub store: Store,
     /// `None` for a new node, and for one that has left.
     pub identity: Option<Identity>,
     /// `None` for those too, and in format 1.
@@ -40,7 +43,7 @@ pub(super) struct DataDir {
 }
 
 impl DataDir {
-    /// With `salvage` it opens as a new node's, which has whatever keys can be read.
+    /// With `salvage` a damaged one opens as a new node's, which has whatever keys can be read.
     pub(super) fn open(path: &Path, cache_bytes: u64, salvage: bool) -> Result<Self, NodeError> {
         let opening = format!("cannot open the data directory {}", path.display());
         let lock = create_private(path)
@@ -59,39 +62,66 @@ impl DataDir {
                 found.trim()
             )));
         }
-        let opened = Disk::open(&path.join("db"), cache_bytes, false);
-        let is_salvaged = salvage && matches!(opened, Err(OpenError::Damaged(_)));
-        let opened = if is_salvaged { Disk::open(&path.join("db"), cache_bytes, true) } else { opened };
-        let disk = opened.map_err(|error| match error {
-            OpenError::Damaged(what) => damaged(path, what),
-            OpenError::System(cause) => NodeError::system(&opening)(cause),
-        })?;
-        let rules = read_note(&disk, RULES).map_err(|what| damaged(path, what))?;
-        if is_salvaged {
-            tracing::warn!(
-                "{} is damaged; starting a new node with the keys that can be read",
-                path.display()
-            );
-            // What the old node had seen, and had promised, no longer holds of these records.
-            disk.commit(disk.seal(vec![identity_note(None)])).map_err(NodeError::system(&opening))?;
+        let (database, source) = (path.join("db"), path.join(SALVAGING));
+        let is_unfinished = source.try_exists().map_err(NodeError::system(&opening))?;
+        let read = || {
+            if !is_unfinished {
+                match read_database(&database, cache_bytes) {
+                    Err(OpenError::Damaged(what)) if salvage => {
+                        tracing::warn!("salvaging {}: {what}", path.display())
+                    }
+                    outcome => return outcome,
+                }
+                fs::rename(&database, &source)?;
+            }
+            salvage_database(&source, &database, cache_bytes)?;
+            let kept = (1..).map(|nth| path.join(format!("damaged-{nth}"))).find(|kept| !kept.exists());
+            fs::rename(&source, kept.unwrap_or_default())?;
+            read_database(&database, cache_bytes)
+        };
+        match read() {
+            Ok((disk, store, identity, rules)) => Ok(Self { disk, store, identity, rules, lock }),
+            Err(OpenError::System(cause)) => Err(NodeError::system(&opening)(cause)),
+            Err(OpenError::Damaged(what)) => Err(NodeError::System(format!(
+                "the data directory {} is damaged, or was copied while in use: {what}. If other nodes have its keys, \
+                 move it away and start this node with --join. If not, restore a backup{}",
+                path.display(),
+                if salvage || is_unfinished {
+                    ""
+                } else {
+                    ", or start with --salvage to keep what can be read"
+                }
+            ))),
         }
-        let identity = read_note(&disk, IDENTITY).map_err(|what| damaged(path, what))?;
-        Ok(Self { disk, identity, rules, lock })
     }
+}
+
+fn read_database(
+    path: &Path,
+    cache_bytes: u64,
+) -> Result<(Disk, Store, Option<Identity>, Option<StoredRules>), OpenError> {
+    let disk = Disk::open(path, cache_bytes, false)?;
+    let (identity, rules) = (read_note(&disk, IDENTITY)?, read_note(&disk, RULES)?);
+    let store = Store::open(Box::new(disk.clone()));
+    disk.fault().map_or(Ok((disk, store, identity, rules)), |what| Err(OpenError::Damaged(what)))
+}
+
+/// Makes a new node's database of the records that can be read. What the old node had seen and had
+/// promised no longer holds of them, so its identity stays behind.
+fn salvage_database(source: &Path, path: &Path, cache_bytes: u64) -> Result<(), OpenError> {
+    if path.try_exists()? {
+        fs::remove_dir_all(path)?;
+    }
+    let (damaged, fresh) = (Disk::open(source, cache_bytes, true)?, Disk::open(path, cache_bytes, false)?);
+    let rules: Option<StoredRules> = read_note(&damaged, RULES).unwrap_or_default();
+    damaged.copy_unmarked_to(&fresh).map_err(OpenError::System)?;
+    fresh.commit(fresh.seal(vec![rules_note(rules.as_ref())])).map_err(OpenError::System)
 }
 
 /// To be called before anything is written. Format 2 only adds to format 1, so nothing else need change.
 pub(super) fn upgrade(path: &Path) -> Result<(), NodeError> {
     let upgrade = || if read_or_write_format(path)?.trim() == FORMAT { Ok(()) } else { write_format(path) };
     upgrade().map_err(NodeError::system(format!("cannot write to {}", path.display())))
-}
-
-pub(super) fn damaged(path: &Path, what: String) -> NodeError {
-    NodeError::System(format!(
-        "the data directory {} is damaged, or was copied while in use: {what}. If other nodes have its keys, move it \
-         away and start this node with --join. If not, restore a backup, or start with --salvage to keep what can be read",
-        path.display()
-    ))
 }
 
 /// As a note for a batch. `None` makes the next start that of a new node.
@@ -103,9 +133,9 @@ pub(super) fn rules_note(rules: Option<&StoredRules>) -> (&'static str, Vec<u8>)
     (RULES, rmp_serde::to_vec_named(&rules).unwrap_or_default())
 }
 
-fn read_note<T: DeserializeOwned>(disk: &Disk, name: &str) -> Result<Option<T>, String> {
-    let Some(note) = disk.note(name)? else { return Ok(None) };
-    wire::decode(&note).map_err(|error| format!("its {name} cannot be read ({error})"))
+fn read_note<T: DeserializeOwned>(disk: &Disk, name: &str) -> Result<Option<T>, OpenError> {
+    let Some(note) = disk.note(name).map_err(OpenError::Damaged)? else { return Ok(None) };
+    wire::decode(&note).map_err(|error| OpenError::Damaged(format!("its {name} cannot be read ({error})")))
 }
 
 fn create_private(path: &Path) -> io::Result<()> {

@@ -117,6 +117,7 @@ impl Drop for Node {
 
 /// What a node's directory and ports say about how it starts.
 struct Beginning {
+    store: Store,
     identity: Option<Identity>,
     stored_rules: Option<StoredRules>,
     /// Those that it runs.
@@ -151,18 +152,18 @@ impl NodeBuilder {
         let peer_address = peers.local_addr().map_err(NodeError::system("cannot listen"))?;
         let (client_address, http_address) =
             (client.as_ref().and_then(address_of), http.as_ref().and_then(address_of));
-        let DataDir { disk, identity, rules: stored_rules, lock } =
+        let DataDir { disk, store, identity, rules: stored_rules, lock } =
             DataDir::open(&self.data, self.cache_bytes, self.salvage)?;
         let rules = self.rules_to_run(identity.as_ref(), stored_rules.as_ref())?;
         let key_space = rules.key_space();
-        let beginning = Beginning { identity, stored_rules, rules, advertised, is_fixed };
+        let beginning = Beginning { store, identity, stored_rules, rules, advertised, is_fixed };
 
         let system = System::new();
         let writer = system.block_on(async {
             let (writer, batches) = mpsc::channel();
             let (desk, commits) = (Desk::new(), Commits::new(disk.clone(), writer));
             let (id, console) =
-                self.start_peer(beginning, &disk, commits, desk.clone(), asynchronous(peers)?).await?;
+                self.start_peer(beginning, commits, desk.clone(), asynchronous(peers)?).await?;
             let writer = start_writer(disk, batches, console.clone())?;
             let handle = Handle::new(Arc::new(console.clone()), desk, key_space);
             if let Some(listener) = client {
@@ -228,12 +229,11 @@ impl NodeBuilder {
     async fn start_peer(
         &self,
         beginning: Beginning,
-        disk: &Disk,
         commits: Commits,
         desk: Arc<Desk>,
         listener: TcpListener,
     ) -> Result<(PeerId, Console), NodeError> {
-        let Beginning { identity, stored_rules, rules, advertised, is_fixed } = beginning;
+        let Beginning { store, identity, stored_rules, rules, advertised, is_fixed } = beginning;
         let is_resumed = identity.is_some();
         let (id, start, known) = match identity {
             Some(Identity { id, peer, listings, .. }) => (id, Start::Resume(Box::new(peer)), listings),
@@ -254,8 +254,6 @@ impl NodeBuilder {
         {
             return Err(NodeError::System(mesh::explain_twin(before.address.as_deref().unwrap_or_default())));
         }
-        let store = Store::open(Box::new(disk.clone()));
-        disk.fault().map_or(Ok(()), |what| Err(data_dir::damaged(&self.data, what)))?;
         data_dir::upgrade(&self.data)?;
         let (capacity, random_seed) = (self.capacity, random_48_bits()?);
         let setup = Setup { id, rules, start, store, seeds: Vec::new(), capacity, round, random_seed };
@@ -275,10 +273,11 @@ impl NodeBuilder {
             let (caller, own_address) = (mesh.clone(), is_resumed.then_some(advertised));
             actix_rt::spawn(async move { caller.look_for_twin(own_address).await });
 
-            let governance = Governance::new(stored_rules, self.rules.clone(), clock.now());
+            let peer = Peer::new(setup, clock.now());
+            let governance = Governance::new(stored_rules, self.rules.clone(), peer.state(), clock.now());
             let home =
                 Networked::new(mesh, commits, governance, desk, phases, clock, self.cluster_name.clone());
-            let mut actor = NodeActor { peer: Peer::new(setup, clock.now()), home };
+            let mut actor = NodeActor { peer, home };
             actor.step(None, Event::Wake, context);
             actor.review_rules(context);
             actor.log_rule_warnings();

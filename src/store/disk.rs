@@ -127,6 +127,21 @@ impl Disk {
         self.tally.set(batch.number).map_err(|error| error.to_string())
     }
 
+    /// Copies the records up to the first that cannot be read, without their cohorts. What is left for
+    /// the next batch of `other` is not yet synced.
+    pub(crate) fn copy_unmarked_to(&self, other: &Self) -> Result<(), String> {
+        let (mut other, mut bytes, mut outcome) = (other.clone(), 0, Ok(()));
+        self.scan(&Range::all(), &mut |key, record| {
+            other.insert(key.clone(), Record::new(record.stamp, record.value.clone()));
+            bytes += record.size(key) as u64 + size_of::<(Key, Record)>() as u64;
+            if bytes > MEMTABLE_BYTES {
+                (bytes, outcome) = (0, other.commit(other.seal(Vec::new())));
+            }
+            if outcome.is_ok() { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
+        });
+        outcome
+    }
+
     fn layers(&self) -> MutexGuard<'_, Layers> {
         self.layers.lock().unwrap_or_else(PoisonError::into_inner)
     }

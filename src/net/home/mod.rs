@@ -282,6 +282,8 @@ impl Home for Networked {
             self.has_left = true;
             self.mesh.announce(None);
         }
+        // A meeting comes about once a round, which is often enough to see whether a wish can be granted.
+        let has_met = effects.iter().any(|effect| matches!(effect, Effect::Met));
         self.commits.charge(peer.store.changes(), room);
         self.commits.group.hold_back(peer.store.changes(), effects);
         for effect in effects.drain(..) {
@@ -295,7 +297,7 @@ impl Home for Networked {
         self.seal_soon(peer, context);
         self.follow_phase(peer);
         self.follow_standing(peer);
-        if self.governance.lags_behind(peer) {
+        if self.governance.lags_behind(peer) || (has_met && self.governance.wants_change()) {
             visit(&context.address(), NodeActor::review_rules);
         }
     }

@@ -3,8 +3,8 @@
 use actix::Context;
 
 use super::{NodeActor, Phase};
-use crate::net::charter::{Charter, Edition, Stance, StoredRules};
-use crate::peer::{Core, Event, Origin};
+use crate::net::charter::{Charter, Edition, Stance, StoredRules, Wish};
+use crate::peer::{Core, Event, Micros};
 use crate::rules::{RuleFile, Rules};
 
 pub(in crate::net) struct Governance {
@@ -19,10 +19,15 @@ pub(in crate::net) struct Governance {
 }
 
 impl Governance {
-    pub(in crate::net) fn new(stored: Option<StoredRules>, configured: Rules, now: u64) -> Self {
+    pub(in crate::net) fn new(
+        stored: Option<StoredRules>,
+        configured: Rules,
+        peer: &Core,
+        now: Micros,
+    ) -> Self {
         let is_newly_configured =
             stored.as_ref().is_none_or(|stored| stored.configured != configured.digest());
-        let stored = StoredRules::at_start(stored, &configured, now);
+        let stored = StoredRules::at_start(stored, &configured, peer.overlay(), now);
         Self { stored, configured, is_newly_configured, unusable: None, is_unsaved: true }
     }
 
@@ -35,12 +40,16 @@ impl Governance {
         peer.overlay() < self.edition().origin || (self.edition().version == 0 && peer.is_founder())
     }
 
+    pub(super) fn wants_change(&self) -> bool {
+        self.stored.wish == Wish::Wanted && self.stored.configured != self.edition().digest
+    }
+
     pub(super) fn warnings(&self, peer: &Core) -> impl Iterator<Item = String> {
         let (ours, theirs) = (self.configured.name().escape_debug(), peer.rules.name().escape_debug());
         let differs = (self.stored.configured != self.edition().digest).then(|| {
             let prospect = match self.configured.can_follow(&peer.rules, &peer.card.ranges) {
                 Err(reason) => format!("The cluster cannot change to them: {reason}"),
-                Ok(()) if self.stored.is_wished => {
+                Ok(()) if self.stored.wish != Wish::Overruled => {
                     "They take effect once every node has been restarted with them, or by `pgrid rules apply`".to_owned()
                 }
                 Ok(()) => "Change its settings to match, or go back with `pgrid rules apply`".to_owned(),
@@ -51,7 +60,8 @@ impl Governance {
     }
 
     fn wish(&self, peer: &Core) -> Option<u64> {
-        let is_a_change = self.stored.is_wished && self.stored.configured != self.edition().digest;
+        let is_a_change =
+            self.stored.wish != Wish::Overruled && self.stored.configured != self.edition().digest;
         let is_possible = self.configured.can_follow(&peer.rules, &peer.card.ranges).is_ok();
         (is_a_change && is_possible).then_some(self.stored.configured)
     }
@@ -61,13 +71,15 @@ impl NodeActor {
     /// Brings the edition and our listing up to date, and grants a wish that all nodes share.
     pub(in crate::net) fn review_rules(&mut self, context: &mut Context<Self>) {
         let (peer, governance) = (self.peer.state(), &mut self.home.governance);
-        let has_left_overlay = peer.overlay() == Origin::NONE && governance.edition().origin != Origin::NONE;
-        if governance.lags_behind(peer)
-            || (has_left_overlay && peer.is_founder() && self.home.mesh.others().is_empty())
-        {
+        if governance.lags_behind(peer) {
             let edition = &mut governance.stored.charter.edition;
-            (edition.origin, edition.version) =
-                (peer.overlay(), edition.version.max(peer.is_founder().into()));
+            edition.origin = peer.overlay();
+            if peer.is_founder() {
+                edition.version = edition.version.max(1);
+            } else {
+                // What we brought with us yields to anything that the overlay has.
+                (edition.version, edition.issued) = (0, Micros::MAX);
+            }
             governance.is_unsaved = true;
         }
         let stance = Stance { edition: governance.edition(), wish: governance.wish(peer) };
@@ -75,14 +87,18 @@ impl NodeActor {
         if governance.is_unsaved {
             self.save(context);
         }
-        let is_shared = |other: Stance| other.wish == stance.wish && other.edition == stance.edition;
-        let has_joined = self.peer.state().has_joined();
-        if stance.wish.is_some()
-            && has_joined
-            && self.home.mesh.others().iter().all(|other| other.rules.is_some_and(is_shared))
-        {
+        if self.home.governance.wants_change() && self.is_unanimous(stance) {
             self.issue(self.home.governance.configured.clone(), context);
         }
+    }
+
+    fn is_unanimous(&self, ours: Stance) -> bool {
+        let (peer, (others, forgotten)) = (self.peer.state(), self.home.mesh.others_and_forgotten());
+        // If the whole cluster has been off, nodes look forgotten that are only late. Their ranges show it.
+        let has_looked_round =
+            self.home.clock.uptime() > peer.time_to_notice_loss() && peer.doubted().is_empty();
+        let all_agree = others.iter().all(|other| other.rules == Some(ours));
+        ours.wish.is_some() && peer.has_joined() && all_agree && (forgotten.is_empty() || has_looked_round)
     }
 
     /// Takes a charter that another node has sent, if it is later than ours.
@@ -149,7 +165,9 @@ impl NodeActor {
         let is_a_change = charter.edition.digest != governance.edition().digest;
         (governance.stored.charter, governance.unusable, governance.is_unsaved) = (charter, None, true);
         if is_a_change {
-            governance.stored.is_wished &= governance.is_newly_configured && is_catching_up;
+            if !(governance.is_newly_configured && is_catching_up) {
+                governance.stored.wish = Wish::Overruled;
+            }
             let version = governance.edition().version;
             tracing::info!(version, "now running the rules `{}`", rules.name().escape_debug());
         }

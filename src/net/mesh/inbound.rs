@@ -46,7 +46,7 @@ impl Mesh {
             }
             return Ok(());
         }
-        self.learn(vec![caller.clone()]);
+        self.meet(caller);
         let (reader, writer) = tokio::io::split(stream);
         tokio::try_join!(self.read_frames(caller.id, BufReader::new(reader)), beat(writer)).map(drop)
     }

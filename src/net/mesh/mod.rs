@@ -16,7 +16,7 @@ use std::time::Duration;
 
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
-use super::book::{Book, Listing};
+use super::book::{Book, FORGOTTEN, Listing, MAX_LISTINGS};
 use super::charter::{Charter, Stance};
 use super::tls::PeerTls;
 use super::wire::{self, Frame, Greeting, Membership, Run, Terms};
@@ -66,6 +66,8 @@ pub(super) struct Mesh {
     /// What greetings say of the peer: its membership, and the lead of its overlay's time.
     pub standing: Cell<(Membership, Micros)>,
     own: RefCell<Listing>,
+    /// When each node last greeted us, by our clock. Its listing goes by its own.
+    heard: RefCell<BTreeMap<PeerId, Micros>>,
     charter: RefCell<Option<Charter>>,
     credentials: Credentials,
     /// Two for each peer, so that queries never queue behind a transfer.
@@ -90,6 +92,7 @@ impl Mesh {
             is_deaf: Cell::new(false),
             own: RefCell::new(own.clone()),
             standing: Cell::default(),
+            heard: RefCell::default(),
             charter: RefCell::default(),
             credentials,
             lanes: RefCell::default(),
@@ -134,9 +137,26 @@ impl Mesh {
         }
     }
 
-    /// The other nodes of the cluster, whether or not they are up.
+    /// The other nodes of the cluster, whether or not they are up, and those that have long been silent.
+    pub(super) fn others_and_forgotten(&self) -> (Vec<Listing>, Vec<Listing>) {
+        let (oldest, heard) = (self.credentials.clock.now().saturating_sub(FORGOTTEN), self.heard.borrow());
+        let is_recent =
+            |listing: &Listing| listing.since.max(heard.get(&listing.id).copied().unwrap_or(0)) > oldest;
+        self.book.borrow().others(self.own.borrow().id).into_iter().partition(is_recent)
+    }
+
     pub(super) fn others(&self) -> Vec<Listing> {
-        self.book.borrow().others(self.own.borrow().id)
+        self.others_and_forgotten().0
+    }
+
+    /// Takes the listing that a node has greeted us with.
+    fn meet(self: &Rc<Self>, listing: &Listing) {
+        self.learn(vec![listing.clone()]);
+        let (mut heard, book) = (self.heard.borrow_mut(), self.book.borrow());
+        heard.insert(listing.id, self.credentials.clock.now());
+        if heard.len() > 2 * MAX_LISTINGS {
+            heard.retain(|&peer, _| book.get(peer).is_some());
+        }
     }
 
     fn renew(self: &Rc<Self>) {

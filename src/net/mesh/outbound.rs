@@ -185,7 +185,7 @@ impl Mesh {
         if greeting.sender.id == self.own.borrow().id {
             self.face_twin(&greeting);
         } else {
-            self.learn(vec![greeting.sender.clone()]);
+            self.meet(&greeting.sender);
         }
         Ok((stream, greeting))
     }
