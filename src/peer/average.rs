@@ -8,6 +8,10 @@ use serde::{Deserialize, Serialize};
 /// Enough rounds to shrink the spread ten-thousandfold, whatever the number of peers.
 pub(super) const EPOCH_ROUNDS: u64 = 16;
 
+/// A result is used only after so many meetings of the next epoch, by when all peers have begun it. Keys
+/// that the result sets moving would otherwise be counted twice or not at all, and move again for that.
+const SETTLING_MEETINGS: u64 = 3;
+
 /// Smaller changes are noise, and would make rules fire in an overlay at rest.
 const DEAD_BAND: f64 = 0.02;
 
@@ -23,6 +27,8 @@ pub(super) struct Average {
     share: Share,
     meetings: u64,
     estimate: f64,
+    /// The result of the last epoch, until it is used.
+    unused: Option<f64>,
     /// The results of the last two epochs, the later first.
     results: [f64; 2],
 }
@@ -49,12 +55,7 @@ impl Average {
     pub(super) fn begin(&mut self, epoch: u64, load: f64, capacity: f64) {
         let result = self.share.load / self.share.capacity;
         let well_mixed = self.meetings >= EPOCH_ROUNDS / 2;
-        if well_mixed && result.is_finite() {
-            self.results = [result.max(0.0), self.results[0]];
-            if (result - self.estimate).abs() > DEAD_BAND * self.estimate {
-                self.estimate = self.results[0];
-            }
-        }
+        self.unused = (well_mixed && result.is_finite()).then_some(result.max(0.0));
         self.share = Share { epoch, load, capacity };
         self.meetings = 0;
     }
@@ -73,6 +74,12 @@ impl Average {
         self.share.load += change.load;
         self.share.capacity += change.capacity;
         self.meetings += u64::from(change.epoch != 0);
+        if let Some(result) = self.unused.take_if(|_| self.meetings >= SETTLING_MEETINGS) {
+            self.results = [result, self.results[0]];
+            if (result - self.estimate).abs() > DEAD_BAND * self.estimate {
+                self.estimate = result;
+            }
+        }
     }
 }
 
