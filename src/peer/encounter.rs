@@ -95,6 +95,11 @@ impl Encounters {
             references,
             referral: referral(core, guest, &invite.focus),
             stranger: core.contacts.any(&mut core.rng).filter(|&stranger| stranger != guest),
+            missing: if invite.view.card.ranges.is_empty() {
+                core.detector.missing().collect()
+            } else {
+                Vec::new()
+            },
             gossip,
         };
         core.send(guest, Message::Reply(Box::new(reply)));
@@ -113,7 +118,8 @@ impl Encounters {
         })?;
         let invitation = self.pending.swap_remove(at);
         free_if_empty(&mut self.pending);
-        let Reply { view, survey: theirs, mut references, referral, stranger, gossip, .. } = reply;
+        let Reply { view, survey: theirs, mut references, referral, stranger, missing, gossip, .. } = reply;
+        missing.into_iter().for_each(|peer| core.remember(peer));
         take_note(core, &view);
         if let Some(gossip) = gossip {
             core.average.add(gossip.share);

@@ -112,6 +112,9 @@ pub(super) struct Reply {
     pub references: Vec<Reference>,
     pub referral: Option<PeerId>,
     pub stranger: Option<PeerId>,
+    /// For a guest that owns nothing yet: the peers that the host has lost touch with.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub missing: Vec<PeerId>,
     pub gossip: Option<Gossip>,
 }
 

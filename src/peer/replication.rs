@@ -19,8 +19,9 @@ use crate::store::{Cohort, Entry, Record, Term};
 
 const MAX_PENDING: usize = 65_536;
 const MAX_PROVEN: usize = 64;
-/// So often in a beat may a write start over. While replicas disagree on who they are, it could for ever.
-const RESTARTS_A_BEAT: u8 = 4;
+/// So often may a write start over at once, and after that once a beat. While replicas disagree on who
+/// they are, it could for ever.
+const QUICK_RESTARTS: u8 = 3;
 
 #[derive(Default)]
 pub(super) struct Writes {
@@ -121,9 +122,12 @@ impl Writes {
                 write.respond(core, Outcome::NoQuorum);
                 continue;
             }
-            write.restarts = 0;
+            let may_repeat = repeats.next().is_some();
+            if may_repeat {
+                write.restarts = write.restarts.min(QUICK_RESTARTS - 1);
+            }
             self.review(core, id, write);
-            if let Some(write) = self.pending.get(&id).filter(|_| repeats.next().is_some()) {
+            if let Some(write) = self.pending.get(&id).filter(|_| may_repeat) {
                 write.send(core, id);
             }
         }
@@ -176,7 +180,7 @@ impl Writes {
         let holders = answering_holders(core, &write.entry.key);
         if is_too_late(core, &write.entry) {
             write.respond(core, Outcome::Superseded(core.clock.shared()));
-        } else if 1 + holders.len() < core.quorum() || write.restarts == RESTARTS_A_BEAT {
+        } else if 1 + holders.len() < core.quorum() || write.restarts == QUICK_RESTARTS {
             self.pending.insert(id, write);
         } else if core.card.holds(&write.entry.key) {
             (write.members, write.restarts) = (holders, write.restarts + 1);

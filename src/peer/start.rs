@@ -151,6 +151,13 @@ impl Core {
         }
     }
 
+    /// Keeps `peer` as one to call when others fail us.
+    pub(super) fn remember(&mut self, peer: PeerId) {
+        if peer != self.id && self.seeds.len() < MAX_SEEDS && !self.seeds.contains(&peer) {
+            self.seeds.push(peer);
+        }
+    }
+
     /// Peers start their rounds at different times, so that they do not all propose at once.
     pub(super) fn random_phase(&mut self) -> Micros {
         self.rng.random_range(0..self.clock.rounds(1))
@@ -174,8 +181,18 @@ impl Core {
                 .copied()
                 .chain(neighbours)
                 .chain(self.detector.missing())
+                .chain(self.seeds.iter().copied())
                 .collect(),
         }
+    }
+
+    /// Whether `saved` has all that the guarantees rest on, as it is now.
+    #[cfg(test)]
+    pub(crate) fn is_saved_in(&self, saved: &Saved) -> bool {
+        let ledger = saved.knowledge.as_ref().map(|knowledge| &knowledge.ledger);
+        (saved.card.version, &saved.serving, &saved.lost) == (self.card.version, &self.serving, &self.lost)
+            && (saved.lineage.origin, saved.peak) == (self.lineage.origin, self.peak)
+            && ledger == Some(&self.knowledge.ledger)
     }
 
     fn resume(&mut self, saved: Saved) {
@@ -192,9 +209,7 @@ impl Core {
         self.has_leftovers |= !self.knowledge.ledger.is_empty();
         let mates = saved.mates.iter().map(|card| card.id);
         for peer in saved.contacts.into_iter().chain(mates) {
-            if !self.seeds.contains(&peer) {
-                self.seeds.push(peer);
-            }
+            self.remember(peer);
         }
         self.is_hermit = self.seeds.is_empty();
         if !self.is_hermit {

@@ -74,6 +74,15 @@ impl Disk {
     }
 }
 
+#[cfg(test)]
+impl Disk {
+    /// Whether the peer has changed without asking for a save. A crash would show that only with luck,
+    /// since the next save for any other reason covers it up.
+    pub(super) fn has_missed_a_save(&self, peer: &Core) -> bool {
+        self.syncing.is_none() && !peer.is_saved_in(&self.synced.saved)
+    }
+}
+
 impl Image {
     fn apply(&mut self, batch: Batch) {
         for (key, record) in batch.changes {

@@ -345,6 +345,12 @@ impl Home for Simulated {
         let mut state = self.post.state.borrow_mut();
         if let Some(disk) = &mut self.disk {
             disk.gate(peer.state(), self.now, state.network.kind.sync_time(), effects);
+            #[cfg(test)]
+            if effects.iter().any(|effect| matches!(effect, Effect::Met))
+                && disk.has_missed_a_save(peer.state())
+            {
+                state.tally.unsaved = Some(self.id);
+            }
         }
         let mut schedule = |state: &mut PostState, delay: Micros, to: PeerId, event: Event| {
             self.caused = self.caused.wrapping_add(1);

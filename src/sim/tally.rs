@@ -17,6 +17,9 @@ pub(crate) struct Tally {
     /// Each step of each get, while the network is being tapped: when, from whom and to whom.
     pub hops: Vec<(Micros, PeerId, PeerId)>,
     pub has_panicked: bool,
+    /// A peer that has changed, and not asked for a save.
+    #[cfg(test)]
+    pub unsaved: Option<PeerId>,
 }
 
 impl Tally {
@@ -51,6 +54,10 @@ impl Tally {
         self.explanations.extend(other.explanations);
         self.hops.extend(other.hops);
         self.has_panicked |= other.has_panicked;
+        #[cfg(test)]
+        if other.unsaved.is_some() {
+            self.unsaved = other.unsaved;
+        }
     }
 
     #[cfg(test)]

@@ -107,7 +107,7 @@ impl Core {
     pub(in crate::peer) fn testify(&mut self, range: &Range, shared: &[Cohort]) -> Box<Testimony> {
         self.unsaved |= self.knowledge.ledger.close(range, shared);
         let mut doubts = self.knowledge.doubts.clone();
-        for mate in self.mates.vouched_for().filter(|mate| !self.detector.trusts(mate.id)) {
+        for mate in self.mates.vouched_for().filter(|mate| !self.detector.trusts(mate.id) && !mate.leaving) {
             doubts.miss(self.as_absentee(mate));
         }
         doubts.stop_missing(|_| RangeSet::of(range).complement());

@@ -96,7 +96,10 @@ impl Session {
         self.lost.extend(chunk.lost.iter().cloned());
         for card in &chunk.mates {
             core.hear_of(card);
-            core.mates.vouch_for(card.id);
+            // One that is leaving may be gone before it has heard of us, and would be missed for good.
+            if !card.leaving {
+                core.mates.vouch_for(card.id);
+            }
         }
         core.learn(chunk.references);
         let source = self.testimony.as_deref().map_or(Source::Unmarked { stale }, Source::Testifying);

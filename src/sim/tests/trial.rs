@@ -128,8 +128,11 @@ impl Trial {
                 self.left_in_trouble += round.left.len();
                 self.note_writes_in_doubt();
             }
+            let unsaved = round
+                .unsaved
+                .map(|peer| format!("guarantee 1: peer {peer} has a change that it never saved"));
             let checked = self.history.check_answers();
-            self.violation = self.violation.take().or(checked.err());
+            self.violation = self.violation.take().or(unsaved).or(checked.err());
         }
     }
 
