@@ -182,7 +182,7 @@ impl Shard {
         let Some(address) = self.actors.get_mut(slot).and_then(Option::take) else { return };
         let (sender, disk) = mpsc::channel();
         let halt = Visit(Box::new(move |actor: &mut PeerActor<Simulated>, context: &mut Context<_>| {
-            let _ = actor.home.disk.take().map(|disk| sender.send(disk.synced));
+            actor.home.disk.take().into_iter().for_each(|disk| drop(sender.send(disk.synced)));
             context.stop();
         }));
         let _ = self.runner.block_on(address.send(halt));

@@ -88,11 +88,12 @@ impl Core {
     pub(in crate::peer) fn mark_of(&self, key: &Key, record: &Record) -> Cohort {
         let Knowledge { ledger, doubts, alias, .. } = &self.knowledge;
         let has_retired = ledger.has_retired(key, record.cohort) && !doubts.has_glimpsed(record.cohort);
-        match record.cohort {
-            cohort if cohort != Cohort::NONE && !has_retired => cohort,
-            _ if ledger.has_retired(key, *alias) => Cohort::NONE,
-            _ => *alias,
+        if record.cohort != Cohort::NONE && !has_retired {
+            return record.cohort;
         }
+        // The alias holds only where we pass on word of it.
+        let has_alias = ledger.has_seen(key, *alias) && !ledger.has_retired(key, *alias);
+        if has_alias { *alias } else { Cohort::NONE }
     }
 
     /// Makes our `entries` ready to be sent.
