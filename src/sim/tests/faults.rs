@@ -126,10 +126,10 @@ impl Storm {
     }
 
     fn change_outages(&mut self) {
-        let several = self.several();
-        match self.rng.random_range(0..16) {
+        let (several, everyone) = (self.several(), self.trial.run.world.live().to_vec());
+        match self.rng.random_range(0..18) {
             0..3 => self.stop(&several, true),
-            3 => self.stop(&self.trial.run.world.live().to_vec(), true),
+            3 => self.stop(&everyone, true),
             4..7 => self.start_some(),
             // Those that were down come back to find the others gone.
             7 | 8 => {
@@ -142,6 +142,7 @@ impl Storm {
             11 => self.thaw_and_reconnect(),
             12 => self.wipe(true),
             13 => self.jump_clocks(&several),
+            14 | 15 => self.take_turns(),
             _ if self.trial.run.world.live().is_empty() => self.start_some(),
             _ => self.change_members(),
         }
@@ -235,6 +236,17 @@ impl Storm {
             .for_each(|peer| self.trial.run.world.set_frozen(peer, false));
         self.is_partitioned = false;
         self.trial.run.world.change_network(|network| network.cut_off = Arc::default());
+    }
+
+    /// Some replicas of the busy keys miss a few writes, and then run while the others are down.
+    fn take_turns(&mut self) {
+        let mut owners = self.trial.owners(&self.trial.busy_key(0));
+        owners.shuffle(&mut self.rng);
+        let (behind, ahead) = owners.split_at(owners.len() / 2);
+        self.stop(behind, true);
+        self.trial.work(self.rng.random_range(2..15));
+        self.stop(ahead, true);
+        behind.iter().for_each(|&peer| self.start(peer));
     }
 
     /// A machine comes back with an empty disk, and so as a new peer.

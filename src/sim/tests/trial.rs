@@ -27,8 +27,8 @@ pub(super) struct Trial {
     disks_lost: usize,
     /// How many peers have left during faults, and so perhaps unheard or to too few heirs.
     left_in_trouble: usize,
-    /// The first guarantee that was broken.
-    violation: Option<String>,
+    /// The first breach of each guarantee, so that a false nil does not hide the loss behind it.
+    breaches: BTreeMap<String, String>,
     /// The keys that clients write to. They move along it, so that the load shifts.
     busy_keys: Vec<Key>,
     requests: u64,
@@ -47,9 +47,13 @@ impl Trial {
         busy_keys.extend(keys.iter().step_by(2).cloned());
         busy_keys.sort();
         let mut run = dealt(simulation, simulation.peers, keys.to_vec());
-        let violation = (!run.settle(3000)).then(|| format!("guarantee 6: {:?}", run.report().unsettled));
+        let unsettled = (!run.settle(3000)).then(|| format!("guarantee 6: {:?}", run.report().unsettled));
         run.resume();
-        Self { run, history, disks_lost: 0, left_in_trouble: 0, violation, busy_keys, requests: 0 }
+        let breaches = BTreeMap::new();
+        let mut trial =
+            Self { run, history, disks_lost: 0, left_in_trouble: 0, breaches, busy_keys, requests: 0 };
+        trial.note_breach(unsettled);
+        trial
     }
 
     pub(super) fn now(&self) -> Micros {
@@ -132,7 +136,8 @@ impl Trial {
                 .unsaved
                 .map(|peer| format!("guarantee 1: peer {peer} has a change that it never saved"));
             let checked = self.history.check_answers();
-            self.violation = self.violation.take().or(unsaved).or(checked.err());
+            self.note_breach(unsaved);
+            self.note_breach(checked.err());
         }
     }
 
@@ -147,6 +152,11 @@ impl Trial {
         }
     }
 
+    /// One of the first few keys that clients are writing to just now.
+    pub(super) fn busy_key(&self, nth: usize) -> Key {
+        self.busy_keys[(self.requests as usize / 6 + nth) % self.busy_keys.len()].clone()
+    }
+
     /// The peers that own `key`.
     pub(super) fn owners(&self, key: &Key) -> Vec<PeerId> {
         let (peers, position) =
@@ -157,7 +167,7 @@ impl Trial {
 
     /// Guarantee 1, at this moment: every acknowledged write is synced on a majority of disks, less those lost.
     pub(super) fn check_disks(&mut self) {
-        let (images, rules) = (self.run.world.images(), &self.run.world.rules);
+        let (images, rules) = (self.run.world.images(), self.run.world.rules.clone());
         let needed =
             rules.settings().majority().saturating_sub(self.disks_lost + self.left_in_trouble).max(1);
         for key in self.history.keys() {
@@ -165,8 +175,7 @@ impl Trial {
             let values: Vec<&Bytes> =
                 images.iter().filter_map(|image| image.records.get(&position)?.value.as_ref()).collect();
             let checked = self.history.check_copies(&key, &values, needed);
-            self.violation =
-                self.violation.take().or(checked.map_err(|why| format!("{why}, at {}", self.now())).err());
+            self.note_breach(checked.err().map(|why| format!("{why}, at {}", self.now())));
         }
     }
 
@@ -178,9 +187,18 @@ impl Trial {
         self.end_trouble();
         self.wait(45);
         self.check_disks();
-        self.violation.take().map_or(Ok(()), Err)?;
+        if !self.breaches.is_empty() {
+            return Err(Vec::from_iter(self.breaches.into_values()).join("\n    and "));
+        }
         self.check_healed().map_err(|why| format!("{why}; {:?}", self.layout()))?;
         self.check_final_values()
+    }
+
+    fn note_breach(&mut self, breach: Option<String>) {
+        if let Some(breach) = breach {
+            let (guarantee, _) = breach.split_once(':').unwrap();
+            self.breaches.entry(guarantee.to_owned()).or_insert(breach);
+        }
     }
 
     fn is_troubled(&self) -> bool {
@@ -209,9 +227,9 @@ impl Trial {
     fn random_request(&mut self) -> Request {
         self.requests += 1;
         let can_scan = self.run.world.rules.key_space() == KeySpace::Ordered;
-        let rng = &mut self.run.world.rng;
-        let near = (self.requests as usize / 6 + rng.random_range(0..8)) % self.busy_keys.len();
-        let (key, any) = (self.busy_keys[near].clone(), self.busy_keys.choose(rng).unwrap().clone());
+        let nth = self.run.world.rng.random_range(0..8);
+        let (key, rng) = (self.busy_key(nth), &mut self.run.world.rng);
+        let any = self.busy_keys.choose(rng).unwrap().clone();
         match rng.random_range(0..20) {
             0..8 => Request::Put(key, Some(self.requests.to_string().into())),
             8..10 => Request::Put(key, None),
