@@ -168,8 +168,9 @@ impl Trial {
     /// Guarantee 1, at this moment: every acknowledged write is synced on a majority of disks, less those lost.
     pub(super) fn check_disks(&mut self) {
         let (images, rules) = (self.run.world.images(), self.run.world.rules.clone());
-        let needed =
-            rules.settings().majority().saturating_sub(self.disks_lost + self.left_in_trouble).max(1);
+        // A peer has handed its keys over a round before it is seen to have left.
+        let leavers = self.left_in_trouble + if self.is_troubled() { self.run.world.leaving() } else { 0 };
+        let needed = rules.settings().majority().saturating_sub(self.disks_lost + leavers).max(1);
         for key in self.history.keys() {
             let position = rules.key_space().position(&key);
             let values: Vec<&Bytes> =
