@@ -56,7 +56,8 @@ impl Doubts {
             Some(known) => {
                 known.since = known.since.max(absentee.since);
                 known.ranges.extend(absentee.ranges.iter().cloned());
-                known.known_until = known.known_until.min(absentee.known_until);
+                // Never back, or the search from heir to heir could go in circles.
+                known.known_until = known.known_until.max(absentee.known_until);
             }
             None if absentee.ranges.is_empty() => {}
             None => push_bounded(&mut self.absentees, absentee),
