@@ -102,7 +102,10 @@ fn ask_registrar(snode: PeerId, level: usize) -> Step {
 fn enrol(scene: &mut Scene<'_>) -> Option<Plan> {
     let p = scene.p().card();
     let level = if p.leaving { 0 } else { count(scene.argument(0)) };
-    Plan::of_steps((scene.memory.get_mut::<Copy>().level != level).then(|| ask_registrar(p.id, level)))
+    // A registrar that has restarted may have given our copy's version to a record without us.
+    let is_left_out = level > 0 && p.ranges.is_empty() && scene.p().calm >= RECORD_ROUNDS;
+    let is_enrolled = scene.memory.get_mut::<Copy>().level == level && !is_left_out;
+    Plan::of_steps((!is_enrolled).then(|| ask_registrar(p.id, level)))
 }
 
 /// Creates and deletes vnodes: one in a round, or `pace` times their number if that is more.
