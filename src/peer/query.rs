@@ -14,6 +14,8 @@ use crate::key::{Bytes, Key};
 use crate::store::{Entry, Record};
 
 const MAX_PENDING: usize = 16_384;
+/// A write needs a new stamp once or twice, unless a replica has collected up to the end of time.
+const MAX_RESTAMPS: u8 = 16;
 
 #[derive(Default)]
 pub(super) struct Queries {
@@ -25,6 +27,7 @@ struct Query {
     ticket: Ticket,
     operation: Operation,
     attempts: u64,
+    restamps: u8,
     sent: Micros,
     /// When it began, or last got a part of its answer.
     progress: Micros,
@@ -70,6 +73,7 @@ impl Queries {
                 ticket,
                 operation,
                 attempts: 0,
+                restamps: 0,
                 sent: 0,
                 progress: 0,
                 failure,
@@ -85,7 +89,10 @@ impl Queries {
         let answer = match (outcome, &mut query.operation) {
             (Outcome::Value(value), Operation::Get(_)) => Answer::Value { value, hops },
             (Outcome::Written { existed }, Operation::Put { .. }) => Answer::Written { existed },
-            (Outcome::Superseded(stamp), Operation::Put { entry, insist }) => {
+            (Outcome::Superseded(stamp), Operation::Put { entry, insist })
+                if query.restamps < MAX_RESTAMPS =>
+            {
+                query.restamps += 1;
                 core.clock.observe(stamp);
                 (entry.record.stamp, *insist) = (core.clock.stamp(), true);
                 return self.launch(core, query);
