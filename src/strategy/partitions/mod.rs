@@ -134,7 +134,8 @@ fn amend(scene: &mut Scene<'_>) -> Option<Plan> {
         }
     }
     let version = (copy.version.map_or(1, |(count, _)| count.saturating_add(1)), p.card.id);
-    (changes > 0 || copy.version.is_none()).then_some(())?;
+    // Whoever still asks long after has another record under our version, which a new one replaces.
+    (changes > 0 || copy.version.is_none() || p.calm >= RECORD_ROUNDS).then_some(())?;
     *copy = Copy::read(version, rmp_serde::to_vec_named(&record).ok()?.into(), p.card.id)?;
     Some(Plan::new())
 }
