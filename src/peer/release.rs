@@ -51,6 +51,9 @@ struct Offering {
 
 impl Release {
     pub(super) fn advance(&mut self, core: &mut Core) {
+        // Once the piece is ours again, an heir that has confirmed it may drop it on our word.
+        self.stage
+            .take_if(|stage| matches!(&**stage, Stage::Offering(offering) if is_ours(core, &offering.piece)));
         if self.stage.is_some() || !core.has_leftovers || waits_to_join(core) {
             return;
         }
