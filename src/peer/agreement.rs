@@ -16,7 +16,6 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use super::message::{Id, Message, Word};
 use super::{Core, Micros, free_if_empty};
-use crate::key::RangeSet;
 use crate::routing::{Card, PeerId};
 use crate::rules::Assignment;
 
@@ -158,7 +157,7 @@ impl Agreement {
             if ranges == card.ranges && marks == card.marks {
                 return card;
             }
-            let surplus = RangeSet::from_iter(card.held().cloned()).minus(&ranges);
+            let surplus = card.holdings().minus(&ranges);
             Arc::new(Card { version, ranges, marks, surplus, released: card.released.clone(), ..*card })
         };
         let cards: Arc<[Arc<Card>]> = proposal.assignments.into_iter().map(card_after).collect();

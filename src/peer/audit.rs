@@ -112,7 +112,7 @@ impl Audits {
         for mate in core.mates.cards().cloned().collect::<Vec<_>>() {
             let compared =
                 audit.compared.iter().filter(|(known, _)| *known == mate.id).flat_map(|(_, ranges)| ranges);
-            let to_compare = RangeSet::from_iter(mate.held().cloned()).intersect(&done).minus(compared);
+            let to_compare = mate.holdings().intersect(&done).minus(compared);
             if let Some(next) = to_compare.iter().next().filter(|_| !core.is_silent(mate.id)) {
                 transfers.audit(core, mate.id, next.clone());
             }

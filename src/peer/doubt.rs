@@ -99,7 +99,7 @@ impl Doubts {
                 });
             }
         }
-        let given_up = RangeSet::from_iter(card.held().cloned()).complement();
+        let given_up = card.holdings().complement();
         let settled = |absentee: &Absentee| {
             if absentee.peer == card.id { given_up.clone() } else { RangeSet::default() }
         };

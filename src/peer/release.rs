@@ -245,7 +245,7 @@ fn is_ours(core: &Core, piece: &Range) -> bool {
 fn next_part(core: &Core, cursor: &Key) -> Option<Range> {
     let surplus = core.card.surplus.at_or_after(cursor).and_then(|range| range.from(cursor));
     surplus.or_else(|| {
-        let outside = RangeSet::from_iter(core.card.held().cloned()).complement();
+        let outside = core.card.holdings().complement();
         let first_leftover = |range: &Range| {
             let in_ledger = core.knowledge.ledger.ranges().find_map(|known| known.intersect(range));
             in_ledger.map(|part| part.start().clone()).into_iter().chain(core.store.first_key(range)).min()

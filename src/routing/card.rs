@@ -99,6 +99,10 @@ impl Card {
         self.ranges.iter().chain(&self.surplus)
     }
 
+    pub(crate) fn holdings(&self) -> RangeSet {
+        self.held().cloned().collect()
+    }
+
     pub(crate) fn held_around(&self, key: &Key) -> Option<&Range> {
         self.owned_around(key).or_else(|| self.surplus.around(key))
     }

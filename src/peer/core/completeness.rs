@@ -225,7 +225,7 @@ impl Core {
         if *next_term == 0 && doubts.is_empty() {
             return;
         }
-        let held = RangeSet::from_iter(self.card.held().cloned());
+        let held = self.card.holdings();
         for taken in &held.minus(before.held()) {
             ledger.raise_term(taken, *next_term);
         }
@@ -254,11 +254,10 @@ impl Core {
     }
 
     fn as_absentee(&self, mate: &Card) -> Absentee {
-        let [ours, theirs] = [&self.card, mate].map(|card| RangeSet::from_iter(card.held().cloned()));
         Absentee {
             peer: mate.id,
             since: self.clock.shared(),
-            ranges: ours.intersect(&theirs),
+            ranges: self.card.holdings().intersect(&mate.holdings()),
             known_until: mate.version,
         }
     }
