@@ -8,6 +8,8 @@
 //! A tombstone goes when it is older than that, and than `tombstone_rounds`. By then the ledger has
 //! seen the cohort of whatever it deleted, and takes over its job.
 
+use std::collections::BTreeMap;
+
 use super::message::Message;
 use super::transfer::Transfers;
 use super::{Core, Micros};
@@ -39,7 +41,7 @@ struct Audit {
     /// What is not yet known to be complete.
     rest: RangeSet,
     /// What has been pulled from each mate since.
-    compared: Vec<(PeerId, RangeSet)>,
+    compared: BTreeMap<PeerId, RangeSet>,
 }
 
 impl Audits {
@@ -52,9 +54,7 @@ impl Audits {
             self.begin(core);
         }
         self.advance(core, transfers);
-        // In steps, so that replicas collect the same tombstones at about the same time.
-        let step = core.grace() / STEPS;
-        let expired = core.clock.shared().saturating_sub(core.grace()) / step * step;
+        let expired = start_of_step(core, core.clock.shared().saturating_sub(core.grace()));
         let bounds = (expired, core.knowledge.ledger.progress());
         if self.collecting.is_none() && std::mem::replace(&mut self.collected_at, bounds) != bounds {
             self.collecting = Some(Key::default());
@@ -71,10 +71,7 @@ impl Audits {
         range: Range,
     ) {
         let Some(audit) = &mut self.current else { return };
-        match audit.compared.iter_mut().find(|(known, _)| *known == mate) {
-            Some((_, compared)) => compared.insert(range),
-            None => audit.compared.push((mate, RangeSet::of(&range))),
-        }
+        audit.compared.entry(mate).or_default().insert(range);
         self.advance(core, transfers);
     }
 
@@ -84,18 +81,17 @@ impl Audits {
             return false;
         }
         let is_eager = self.is_asked_for || !core.lost.is_empty() || !core.knowledge.doubts.is_empty();
-        // Replicas keep the same time, so they audit together and collect the same tombstones.
-        let step = core.grace() / STEPS;
-        let step_began = core.clock.shared() / step * step;
+        let step_began = start_of_step(core, core.clock.shared());
         let is_outdated =
             |range: &Range| !core.knowledge.ledger.complete_since(range, step_began).covers(range);
-        let has_aged = core.clock.shared().saturating_sub(core.lineage.origin.0) > step;
+        let has_aged = core.clock.shared().saturating_sub(core.lineage.origin.0) > step(core);
         let is_fragmented = core.card.ranges.iter().any(|range| core.knowledge.ledger.is_fragmented(range));
         is_eager || is_fragmented || (has_aged && core.serving.iter().any(is_outdated))
     }
 
     fn begin(&mut self, core: &mut Core) {
-        let audit = Audit { began: core.clock.stamp(), rest: core.serving.clone(), compared: Vec::new() };
+        let audit =
+            Audit { began: core.clock.stamp(), rest: core.serving.clone(), compared: BTreeMap::new() };
         (self.current, self.last_began, self.is_asked_for) = (Some(Box::new(audit)), core.clock.now(), false);
         let absentees = rand::seq::IteratorRandom::sample(
             core.absentees().collect::<Vec<_>>().into_iter(),
@@ -110,8 +106,7 @@ impl Audits {
         let mut done = audit.rest.intersect(&core.serving);
         let mut unfinished = RangeSet::default();
         for mate in core.mates.cards().cloned().collect::<Vec<_>>() {
-            let compared =
-                audit.compared.iter().filter(|(known, _)| *known == mate.id).flat_map(|(_, ranges)| ranges);
+            let compared = audit.compared.get(&mate.id).into_iter().flatten();
             let to_compare = mate.holdings().intersect(&done).minus(compared);
             if let Some(next) = to_compare.iter().next().filter(|_| !core.is_silent(mate.id)) {
                 transfers.audit(core, mate.id, next.clone());
@@ -126,7 +121,7 @@ impl Audits {
             core.unsaved |= core.knowledge.ledger.simplify(range);
         }
         // Until the missing have been replaced, the loss of one more replica must still raise doubt.
-        let copies = audit.compared.iter().map(|(_, ranges)| ranges).chain([&done]);
+        let copies = audit.compared.values().chain([&done]);
         let restored =
             RangeSet::in_at_least(core.peak.min(core.rules.settings().replicas), copies).intersect(&done);
         let settled = |since: Stamp| if since < audit.began { restored.clone() } else { RangeSet::default() };
@@ -134,6 +129,15 @@ impl Audits {
         audit.rest = unfinished;
         self.current.take_if(|audit| audit.rest.is_empty());
     }
+}
+
+fn step(core: &Core) -> Micros {
+    core.grace() / STEPS
+}
+
+/// Replicas keep the same time, so by whole steps they audit together and collect the same tombstones.
+fn start_of_step(core: &Core, stamp: Stamp) -> Stamp {
+    stamp - stamp % step(core)
 }
 
 /// Returns where to go on, if it stopped early.
