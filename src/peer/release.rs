@@ -3,6 +3,9 @@
 //! One piece at a time, we offer what we have to `replicas` of its owners, our *heirs*. When all
 //! confirm, we stop serving the piece. We delete its keys only if they are still the ones that
 //! were offered; otherwise we offer them again, and now nothing can change them.
+//!
+//! We own none of the piece from the offer to the last confirmation, and an heir confirms only what
+//! it owns. So however late a confirmation comes, no ring of peers can each drop it on the next one's word.
 
 use std::sync::Arc;
 
@@ -52,8 +55,7 @@ struct Offering {
 impl Release {
     pub(super) fn advance(&mut self, core: &mut Core) {
         // Once the piece is ours again, an heir that has confirmed it may drop it on our word.
-        self.stage
-            .take_if(|stage| matches!(&**stage, Stage::Offering(offering) if is_ours(core, &offering.piece)));
+        self.stage.take_if(|stage| stage.awaited().is_some_and(|piece| is_ours(core, piece)));
         if self.stage.is_some() || !core.has_leftovers || waits_to_join(core) {
             return;
         }
@@ -203,6 +205,17 @@ impl Release {
         let middle = || core.store.key_at(part, core.store.summary(part).entries() / 2, Summary::entries);
         let next = next_known.cloned().or_else(middle).filter(|next| next > part.start());
         self.cursor = next.or(part.end().cloned()).unwrap_or_default();
+    }
+}
+
+impl Stage {
+    /// What we are waiting to find heirs for, or to hear from them about.
+    fn awaited(&self) -> Option<&Range> {
+        match self {
+            Self::Locating { part, .. } => Some(part),
+            Self::Offering(offering) => Some(&offering.piece),
+            Self::Discarding(_) => None,
+        }
     }
 }
 

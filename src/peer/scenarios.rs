@@ -5,6 +5,7 @@
 
 use std::collections::VecDeque;
 
+use super::message::Receipt;
 use super::*;
 use crate::key::{Key, Path, Range};
 use crate::rules::{Catalog, Rules};
@@ -18,6 +19,9 @@ struct Stage {
     peers: Vec<Peer>,
     now: Micros,
     fired: Vec<String>,
+    /// Picks messages that wait in `delayed` until the script lets them through.
+    delays: fn(PeerId, &Message) -> bool,
+    delayed: Vec<Effect>,
 }
 
 impl Stage {
@@ -41,7 +45,8 @@ impl Stage {
             let setup = Setup { id, rules, start, store, seeds, capacity: 1.0, round: ROUND, random_seed };
             Peer { next_round: Micros::MAX, ..Peer::new(setup, START) }
         };
-        Self { peers: cast.split(' ').enumerate().map(peer).collect(), now: START, fired: Vec::new() }
+        let peers = cast.split(' ').enumerate().map(peer).collect();
+        Self { peers, now: START, fired: Vec::new(), delays: |_, _| false, delayed: Vec::new() }
     }
 
     /// Peers whose only rules do `actions` on every invitation.
@@ -55,22 +60,51 @@ impl Stage {
     fn invite(&mut self, guest: usize, host: u64) -> String {
         let peer = &mut self.peers[guest - 1];
         peer.encounters.follow(&mut peer.core, crate::rules::Addressee::Peer(PeerId(host)), "invite", 0);
-        let mut effects: VecDeque<Effect> = std::mem::take(&mut peer.core.effects).into();
+        let effects = std::mem::take(&mut peer.core.effects);
+        self.deliver(effects);
+        self.wait()
+    }
+
+    /// Has `peer` own `ranges`, as a commit would, and runs what follows at once.
+    fn assign(&mut self, peer: usize, ranges: &[Range]) -> String {
+        let core = &mut self.peers[peer - 1].core;
+        core.own(ranges.to_vec(), Vec::new());
+        let mut effects = std::mem::take(&mut core.effects);
+        effects.extend(self.give(PeerId(peer as u64), Event::Wake));
+        self.deliver(effects);
+        self.state()
+    }
+
+    fn wait(&mut self) -> String {
         for _ in 0..16 {
-            while let Some(effect) = effects.pop_front() {
-                match effect {
-                    Effect::Send(to, envelope) => effects.extend(self.give(to, Event::Message(envelope))),
-                    Effect::Fired { rule, .. } => {
-                        self.fired.push(self.peers[0].core.rules.action_of(rule).name.clone());
-                    }
-                    _ => {}
-                }
-            }
             self.now += ROUND / 8;
-            for id in 1..=self.peers.len() as u64 {
-                effects.extend(self.give(PeerId(id), Event::Wake));
+            let ids = 1..=self.peers.len() as u64;
+            let effects = ids.flat_map(|id| self.give(PeerId(id), Event::Wake)).collect();
+            self.deliver(effects);
+        }
+        self.state()
+    }
+
+    fn deliver(&mut self, effects: Vec<Effect>) {
+        let mut effects = VecDeque::from(effects);
+        while let Some(effect) = effects.pop_front() {
+            match effect {
+                Effect::Send(to, ref envelope) if (self.delays)(to, &envelope.message) => {
+                    self.delayed.push(effect)
+                }
+                Effect::Send(to, envelope) => effects.extend(self.give(to, Event::Message(envelope))),
+                Effect::Fired { rule, .. } => {
+                    self.fired.push(self.peers[0].core.rules.action_of(rule).name.clone());
+                }
+                _ => {}
             }
         }
+    }
+
+    fn deliver_delayed(&mut self) -> String {
+        self.delays = |_, _| false;
+        let delayed = std::mem::take(&mut self.delayed);
+        self.deliver(delayed);
         self.state()
     }
 
@@ -194,6 +228,42 @@ fn only_the_first_rule_that_changes_ranges_takes_effect() {
     let mut stage = Stage::doing(&["unbalSplit", "adoptPath"], "1{} 10{}");
     assert_eq!(stage.invite(1, 2), "1:11{} 2:10{}");
     assert_eq!(stage.fired, ["unbalSplit"]);
+}
+
+fn is_confirmation_for_1(to: PeerId, message: &Message) -> bool {
+    to == PeerId(1) && matches!(message, Message::Receipt(_, Receipt::Held))
+}
+
+#[test]
+fn a_confirmation_is_void_once_the_range_has_come_back() {
+    let mut stage = Stage::doing(&["refExchange"], "0{A1} 0{A1}");
+    let range = stage.peers[0].core.card.ranges.clone();
+    stage.invite(1, 2);
+    stage.delays = is_confirmation_for_1;
+    stage.assign(1, &[]);
+    assert_eq!(stage.delayed.len(), 1);
+    stage.assign(1, &range);
+    assert_eq!(stage.assign(2, &[]), "1:0{A1} 2:-{}");
+    stage.assign(1, &[]);
+    assert_eq!(stage.deliver_delayed(), "1:-{A1} 2:-{}");
+}
+
+#[test]
+fn a_range_that_came_back_while_its_heirs_were_sought_is_not_offered() {
+    let mut stage = Stage::doing(&["refExchange"], "0{A1} 0{A1}");
+    let range = stage.peers[0].core.card.ranges.clone();
+    stage.delays = is_confirmation_for_1;
+    stage.assign(1, &[]);
+    stage.assign(1, &range);
+    let cards = Vec::from_iter(stage.peers.iter().map(|peer| peer.core.card.clone()));
+    stage.peers[0].core.meet(&cards[1]);
+    stage.peers[1].core.meet(&cards[0]);
+    stage.assign(1, &range);
+    stage.peers[1].core.send(PeerId(1), Message::Holders(vec![cards[1].clone()]));
+    stage.assign(2, &range);
+    assert_eq!(stage.assign(2, &[]), "1:0{A1} 2:-{}");
+    stage.assign(1, &[]);
+    assert_eq!(stage.deliver_delayed(), "1:-{A1} 2:-{}");
 }
 
 #[test]
