@@ -18,6 +18,12 @@ pub(crate) struct GroupCommit {
     gathering: Vec<Effect>,
 }
 
+#[derive(Clone, Copy)]
+enum Batch {
+    Syncing,
+    Gathering,
+}
+
 impl GroupCommit {
     /// Takes out of one event's `effects` those that must wait for a sync. `changes` is the store's count.
     pub(crate) fn hold_back(&mut self, changes: u64, effects: &mut Vec<Effect>) {
@@ -29,20 +35,20 @@ impl GroupCommit {
                 _ => {}
             }
         }
-        for effect in std::mem::take(effects) {
-            let batch = match &effect {
-                Effect::Send(_, envelope) if envelope.traffic() == Traffic::Query => {
-                    self.batch_with(relied_on)
-                }
-                Effect::Answer(..) => self.batch_with(relied_on),
-                Effect::Send(..) | Effect::Left if self.has_unsealed(changes) => Some(&mut self.gathering),
-                Effect::Send(..) | Effect::Left => self.syncing.as_mut(),
-                _ => None,
+        let (for_queries, for_the_rest) = (self.batch_with(relied_on), self.latest_batch(changes));
+        let batch_of = |effect: &Effect| match effect {
+            Effect::Send(_, envelope) if envelope.traffic() == Traffic::Query => for_queries,
+            Effect::Answer(..) => for_queries,
+            Effect::Send(..) | Effect::Left => for_the_rest,
+            _ => None,
+        };
+        for effect in effects.extract_if(.., |effect| batch_of(effect).is_some()) {
+            let waiting = match (batch_of(&effect), &mut self.syncing) {
+                (Some(Batch::Syncing), Some(syncing)) => syncing,
+                _ => &mut self.gathering,
             };
-            match batch {
-                None => effects.push(effect),
-                Some(full) if full.len() >= MAX_WAITING && matches!(effect, Effect::Send(..)) => {}
-                Some(waiting) => waiting.push(effect),
+            if waiting.len() < MAX_WAITING || !matches!(effect, Effect::Send(..)) {
+                waiting.push(effect);
             }
         }
     }
@@ -73,12 +79,21 @@ impl GroupCommit {
         self.unsaved || changes > self.sealed
     }
 
-    /// What waits for the first `changes` to be synced, unless they are.
-    fn batch_with(&mut self, changes: u64) -> Option<&mut Vec<Effect>> {
-        match &mut self.syncing {
+    /// The batch that completes the first `changes`, unless they are synced.
+    fn batch_with(&self, changes: u64) -> Option<Batch> {
+        match self.syncing {
             _ if changes <= self.durable => None,
-            Some(syncing) if changes <= self.sealed => Some(syncing),
-            _ => Some(&mut self.gathering),
+            Some(_) if changes <= self.sealed => Some(Batch::Syncing),
+            _ => Some(Batch::Gathering),
+        }
+    }
+
+    /// The batch after which the disk has all that the peer now has, unless it does already.
+    fn latest_batch(&self, changes: u64) -> Option<Batch> {
+        match self.syncing {
+            _ if self.has_unsealed(changes) => Some(Batch::Gathering),
+            Some(_) => Some(Batch::Syncing),
+            None => None,
         }
     }
 }
