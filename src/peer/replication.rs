@@ -138,7 +138,11 @@ impl Writes {
         let id = core.fresh_id();
         write.lacking.clone_from(&write.members);
         write.send(core, id);
-        self.review(core, id, write);
+        if write.lacking.is_empty() {
+            self.finish(core, id, write);
+        } else {
+            self.pending.insert(id, write);
+        }
     }
 
     /// Acknowledges the write if it can. The holders are looked up afresh, since the range may be changing hands.
