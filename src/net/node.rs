@@ -212,14 +212,9 @@ impl NodeBuilder {
         stored: Option<&StoredRules>,
     ) -> Result<Rules, NodeError> {
         let opening = format!("cannot open the data directory {}", self.data.display());
-        let is_alone = identity.is_none_or(|identity| identity.listings.len() <= 1);
-        let (stored_space, space) = (identity.map(|identity| identity.key_space), self.rules.key_space());
-        if let Some(stored_space) =
-            stored_space.filter(|&other| other != space && (is_alone || stored.is_none()))
-        {
-            return Err(NodeError::setting(opening)(format!(
-                "its keys are {stored_space}, and these rules need them {space}"
-            )));
+        // With others and their charter, the rules that the node was started with are only a wish.
+        if let Some(identity) = identity.filter(|identity| identity.listings.len() <= 1 || stored.is_none()) {
+            self.rules.can_take_keys(identity.key_space).map_err(NodeError::setting(&opening))?;
         }
         let compile = |stored: &StoredRules| self.rules.compile_another(&stored.charter.file);
         let rules = stored.map_or(Ok(self.rules.clone()), compile);

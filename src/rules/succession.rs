@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::{RuleError, Rules, file};
-use crate::key::Range;
+use crate::key::{KeySpace, Range};
 
 /// What a family of actions needs each peer's ranges to be, and so keeps them. Each is a case of the next.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -43,12 +43,17 @@ impl Rules {
         xxh3_64(lines.collect::<Vec<_>>().join("\n").as_bytes())
     }
 
+    /// Says why these rules cannot work on keys that were placed as in `stored`.
+    pub(crate) fn can_take_keys(&self, stored: KeySpace) -> Result<(), String> {
+        match self.key_space() {
+            needed if needed == stored => Ok(()),
+            needed => Err(format!("its keys are {stored}, and these rules need them {needed}")),
+        }
+    }
+
     /// Says why these rules cannot go on from where `present` has brought a peer that owns `ranges`.
     pub(crate) fn can_follow(&self, present: &Self, ranges: &[Range]) -> Result<(), String> {
-        let (from, to) = (present.key_space(), self.key_space());
-        if from != to {
-            return Err(format!("its keys are {from}, and these rules need them {to}"));
-        }
+        self.can_take_keys(present.key_space())?;
         let is_undivided = matches!(ranges, [only] if only.is_all());
         let need = match self.shape() {
             needed if needed >= present.shape() || is_undivided => return Ok(()),

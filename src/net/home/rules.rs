@@ -41,12 +41,12 @@ impl Governance {
     }
 
     pub(super) fn wants_change(&self) -> bool {
-        self.stored.wish == Wish::Wanted && self.stored.configured != self.edition().digest
+        self.stored.wish == Wish::Wanted && self.is_configured_otherwise()
     }
 
     pub(super) fn warnings(&self, peer: &Core) -> impl Iterator<Item = String> {
         let (ours, theirs) = (self.configured.name().escape_debug(), peer.rules.name().escape_debug());
-        let differs = (self.stored.configured != self.edition().digest).then(|| {
+        let differs = self.is_configured_otherwise().then(|| {
             let prospect = match self.configured.can_follow(&peer.rules, &peer.card.ranges) {
                 Err(reason) => format!("The cluster cannot change to them: {reason}"),
                 Ok(()) if self.stored.wish != Wish::Overruled => {
@@ -59,9 +59,12 @@ impl Governance {
         differs.into_iter().chain(self.unusable.clone())
     }
 
+    fn is_configured_otherwise(&self) -> bool {
+        self.stored.configured != self.edition().digest
+    }
+
     fn wish(&self, peer: &Core) -> Option<u64> {
-        let is_a_change =
-            self.stored.wish != Wish::Overruled && self.stored.configured != self.edition().digest;
+        let is_a_change = self.stored.wish != Wish::Overruled && self.is_configured_otherwise();
         let is_possible = self.configured.can_follow(&peer.rules, &peer.card.ranges).is_ok();
         (is_a_change && is_possible).then_some(self.stored.configured)
     }
@@ -109,7 +112,7 @@ impl NodeActor {
         let present = &self.peer.state().rules;
         let compiled = present.compile_another(&charter.file).map_err(|error| error.to_string());
         // The node that issued it has judged the ranges.
-        match compiled.and_then(|rules| rules.can_follow(present, &[crate::Range::all()]).map(|()| rules)) {
+        match compiled.and_then(|rules| rules.can_take_keys(present.key_space()).map(|()| rules)) {
             Ok(rules) => self.adopt(charter, rules, context),
             Err(reason) => {
                 let reason = reason.lines().next().unwrap_or_default().escape_debug();
