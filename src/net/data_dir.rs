@@ -62,31 +62,24 @@ impl DataDir {
                 found.trim()
             )));
         }
-        let (database, source) = (path.join("db"), path.join(SALVAGING));
-        let is_unfinished = source.try_exists().map_err(NodeError::system(&opening))?;
-        let read = || {
-            if !is_unfinished {
-                match read_database(&database, cache_bytes) {
-                    Err(OpenError::Damaged(what)) if salvage => {
-                        tracing::warn!("salvaging {}: {what}", path.display())
-                    }
-                    outcome => return outcome,
-                }
-                fs::rename(&database, &source)?;
+        let was_salvaging = path.join(SALVAGING).try_exists().map_err(NodeError::system(&opening))?;
+        let read = || read_database(&path.join("db"), cache_bytes);
+        let salvaged = || salvage_directory(path, cache_bytes).and_then(|()| read());
+        let contents = match if was_salvaging { salvaged() } else { read() } {
+            Err(OpenError::Damaged(what)) if salvage && !was_salvaging => {
+                tracing::warn!("salvaging {}: {what}", path.display());
+                salvaged()
             }
-            salvage_database(&source, &database, cache_bytes)?;
-            let kept = (1..).map(|nth| path.join(format!("damaged-{nth}"))).find(|kept| !kept.exists());
-            fs::rename(&source, kept.unwrap_or_default())?;
-            read_database(&database, cache_bytes)
+            contents => contents,
         };
-        match read() {
+        match contents {
             Ok((disk, store, identity, rules)) => Ok(Self { disk, store, identity, rules, lock }),
             Err(OpenError::System(cause)) => Err(NodeError::system(&opening)(cause)),
             Err(OpenError::Damaged(what)) => Err(NodeError::System(format!(
                 "the data directory {} is damaged, or was copied while in use: {what}. If other nodes have its keys, \
                  move it away and start this node with --join. If not, restore a backup{}",
                 path.display(),
-                if salvage || is_unfinished {
+                if salvage || was_salvaging {
                     ""
                 } else {
                     ", or start with --salvage to keep what can be read"
@@ -104,6 +97,18 @@ fn read_database(
     let (identity, rules) = (read_note(&disk, IDENTITY)?, read_note(&disk, RULES)?);
     let store = Store::open(Box::new(disk.clone()));
     disk.fault().map_or(Ok((disk, store, identity, rules)), |what| Err(OpenError::Damaged(what)))
+}
+
+/// Sets the damaged database aside, and puts what can be read in its place. Each step can be taken again
+/// after a crash.
+fn salvage_directory(path: &Path, cache_bytes: u64) -> Result<(), OpenError> {
+    let (database, source) = (path.join("db"), path.join(SALVAGING));
+    if !source.try_exists()? {
+        fs::rename(&database, &source)?;
+    }
+    salvage_database(&source, &database, cache_bytes)?;
+    let kept = (1..).map(|nth| path.join(format!("damaged-{nth}"))).find(|kept| !kept.exists());
+    Ok(fs::rename(&source, kept.unwrap_or_default())?)
 }
 
 /// Makes a new node's database of the records that can be read. What the old node had seen and had
