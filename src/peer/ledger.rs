@@ -16,17 +16,17 @@
 //! What is passed on must stay true, so a member first *closes* a cohort, by moving to the next term.
 //! It refuses the cohort's writes from then on, and without it none can be acknowledged.
 
+use std::collections::BTreeSet;
+
 use serde::{Deserialize, Serialize};
 
 use crate::key::{Key, Range, RangeMap, RangeSet};
 use crate::store::{Cohort, Record, Stamp, Term};
 
-/// A range remembers so many cohorts. It keeps its records marked with the latest half of them, so
-/// that a copy which is behind by up to half is still judged by what it has seen.
+/// A range remembers so many cohorts.
 const MAX_COHORTS: usize = 512;
-const RECENT_COHORTS: usize = MAX_COHORTS / 2;
-/// It remembers so many more from when replicas went missing, since those may be behind by any number.
-const MAX_PINNED: usize = 2048;
+/// It remembers so many more from outages, since the other side of one may be behind by any number.
+const MAX_PINNED: usize = 4096;
 /// The parts of a range differ in their past. Beyond so many, they are joined.
 const MAX_PARTS: usize = 32;
 
@@ -38,10 +38,10 @@ pub(crate) struct Ledger(RangeMap<Completeness>);
 struct Completeness {
     /// Cohorts of earlier terms are closed.
     term: Term,
-    /// The copy has every write that these acknowledged, or what replaced it. The latest is last.
-    seen: Vec<Cohort>,
-    /// The same, of those that a missing replica may have records of.
-    pinned: Vec<Cohort>,
+    /// The copy has every write that these acknowledged, or what replaced it.
+    seen: Cohorts<MAX_COHORTS>,
+    /// The same, of those that a missing replica may have records of, or may not have heard of.
+    pinned: Cohorts<MAX_PINNED>,
     /// The copy began empty, or in another overlay, so it has not seen the records with no mark.
     lacks_unmarked: bool,
     /// When it was last compared with enough replicas to meet every write quorum.
@@ -49,6 +49,10 @@ struct Completeness {
     /// Tombstones older than this may be gone, so no write that is older is taken.
     collected: Stamp,
 }
+
+/// The latest `MAX`, with the very latest last.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+struct Cohorts<const MAX: usize>(Vec<Cohort>);
 
 impl Ledger {
     /// Of a `full` copy from the first release, which had collected tombstones up to `horizon`.
@@ -82,16 +86,16 @@ impl Ledger {
     pub(super) fn has_seen(&self, key: &Key, cohort: Cohort) -> bool {
         match self.0.get(key) {
             known if cohort == Cohort::NONE => known.is_none_or(|known| !known.lacks_unmarked),
-            known => known.is_some_and(|known| {
-                known.seen.iter().rev().chain(&known.pinned).any(|&seen| seen == cohort)
-            }),
+            known => known.is_some_and(|known| known.seen.contains(cohort) || known.pinned.contains(cohort)),
         }
     }
 
     /// Whether others may have forgotten `cohort`, so that its records must go unmarked.
     pub(super) fn has_retired(&self, key: &Key, cohort: Cohort) -> bool {
-        let long_past = self.0.get(key).filter(|known| known.seen.len() > RECENT_COHORTS);
-        long_past.is_some_and(|known| !known.seen[known.seen.len() - RECENT_COHORTS..].contains(&cohort))
+        self.0.get(key).is_some_and(|Completeness { seen, pinned, .. }| {
+            let has_long_past = seen.recent().len() < seen.0.len();
+            has_long_past && !seen.recent().contains(&cohort) && !pinned.recent().contains(&cohort)
+        })
     }
 
     pub(super) fn term_at(&self, key: &Key) -> Term {
@@ -148,7 +152,7 @@ impl Ledger {
         self.0.update(range, |known| {
             if known.term <= cohort.term() {
                 known.term = cohort.term();
-                known.learn(vec![cohort]);
+                known.seen.learn([cohort]);
             }
         })
     }
@@ -160,9 +164,9 @@ impl Ledger {
             && self.0.update(range, |known| known.term = known.term.saturating_add(must_close(known).into()))
     }
 
-    /// A replica of `range` has gone missing with what we have seen so far.
+    /// Replicas of `range` are missing. They have records of what we have seen so far, or have yet to see it.
     pub(super) fn pin(&mut self, range: &Range) -> bool {
-        self.0.update(range, |known| known.pin(known.seen.clone().into_iter()))
+        self.0.update(range, |known| known.pinned.learn(known.seen.iter()))
     }
 
     pub(super) fn raise_term(&mut self, range: &Range, term: Term) -> bool {
@@ -175,8 +179,8 @@ impl Ledger {
         for (part, theirs) in theirs.0.within(range) {
             let is_closed = |cohort: &Cohort| cohort.term() < theirs.term;
             has_changed |= self.0.update(&part, |ours| {
-                ours.learn(theirs.seen.iter().copied().filter(is_closed).collect());
-                ours.pin(theirs.pinned.iter().copied().filter(is_closed));
+                ours.seen.learn(theirs.seen.iter().filter(is_closed));
+                ours.pinned.learn(theirs.pinned.iter().filter(is_closed));
                 ours.term = ours.term.max(theirs.term);
                 ours.collected = ours.collected.max(theirs.collected);
                 ours.complete_through = ours.complete_through.max(theirs.complete_through);
@@ -197,7 +201,7 @@ impl Ledger {
     /// Our copy of `range` has joined another overlay, where its unmarked records go by `alias`.
     pub(super) fn emigrate(&mut self, range: &Range, alias: Cohort) -> bool {
         self.0.update(range, |known| {
-            known.learn(vec![alias]);
+            known.seen.learn([alias]);
             (known.term, known.lacks_unmarked) = (known.term.max(1), true);
         })
     }
@@ -227,8 +231,8 @@ impl Ledger {
         }
         let mut joined = Completeness { complete_through: Stamp::MAX, ..Completeness::default() };
         for (_, part) in self.0.within(range) {
-            joined.learn(part.seen.clone());
-            joined.pin(part.pinned.iter().copied());
+            joined.seen.learn(part.seen.iter());
+            joined.pinned.learn(part.pinned.iter());
             joined.term = joined.term.max(part.term.saturating_add(1));
             joined.lacks_unmarked |= part.lacks_unmarked;
             joined.complete_through = joined.complete_through.min(part.complete_through);
@@ -240,33 +244,38 @@ impl Ledger {
 
 impl Completeness {
     fn open_cohorts(&self) -> impl Iterator<Item = Cohort> {
-        self.seen.iter().copied().filter(|cohort| cohort.term() >= self.term)
+        self.seen.iter().filter(|cohort| cohort.term() >= self.term)
+    }
+}
+
+impl<const MAX: usize> Cohorts<MAX> {
+    fn iter(&self) -> impl Iterator<Item = Cohort> {
+        self.0.iter().copied()
     }
 
-    /// Those of the earliest terms make room.
-    fn pin(&mut self, cohorts: impl Iterator<Item = Cohort>) {
-        self.pinned.extend(cohorts);
-        self.pinned.sort_unstable();
-        self.pinned.dedup();
-        self.pinned.drain(..self.pinned.len().saturating_sub(MAX_PINNED));
+    fn contains(&self, cohort: Cohort) -> bool {
+        self.0.iter().rev().any(|&known| known == cohort)
+    }
+
+    /// The latest half, so that a copy which is behind by up to half is still judged by what it has seen.
+    fn recent(&self) -> &[Cohort] {
+        &self.0[self.0.len().saturating_sub(MAX / 2)..]
     }
 
     /// The side with less to tell goes last, since that is what the fewest other copies have seen.
-    fn learn(&mut self, mut theirs: Vec<Cohort>) {
-        theirs.drain(..theirs.len().saturating_sub(MAX_COHORTS));
-        let sorted =
-            |cohorts: &[Cohort]| Vec::from_iter(std::collections::BTreeSet::from_iter(cohorts.to_vec()));
-        let (our_set, their_set) = (sorted(&self.seen), sorted(&theirs));
-        theirs.retain(|cohort| our_set.binary_search(cohort).is_err());
-        if theirs.is_empty() {
+    fn learn(&mut self, theirs: impl IntoIterator<Item = Cohort>) {
+        let mut theirs = Vec::from_iter(theirs);
+        if theirs.is_empty() || theirs == self.0 {
             return;
         }
-        let only_ours = |cohort: &Cohort| their_set.binary_search(cohort).is_err();
-        if self.seen.iter().filter(|cohort| only_ours(cohort)).count() < theirs.len() {
-            theirs.extend(self.seen.extract_if(.., |cohort| only_ours(cohort)));
+        theirs.drain(..theirs.len().saturating_sub(MAX));
+        let [our_set, their_set] = [&self.0, &theirs].map(|cohorts| BTreeSet::from_iter(cohorts.clone()));
+        theirs.retain(|cohort| !our_set.contains(cohort));
+        if our_set.difference(&their_set).count() < theirs.len() {
+            theirs.extend(self.0.extract_if(.., |cohort| !their_set.contains(cohort)));
         }
-        self.seen.extend(theirs);
-        self.seen.drain(..self.seen.len().saturating_sub(MAX_COHORTS));
+        self.0.extend(theirs);
+        self.0.drain(..self.0.len().saturating_sub(MAX));
     }
 }
 
@@ -320,6 +329,21 @@ mod tests {
         (1..5000).for_each(|term| _ = ledger.join(&all, cohort(term, &[1, 2])));
         heir.absorb(&all, &ledger);
         assert!(is_obsolete(&heir, with_it, 1) && !is_obsolete(&heir, cohort(1, &[1, 2]), 1));
+    }
+
+    #[test]
+    fn a_branch_keeps_its_marks_through_the_burst_of_cohorts_that_follows_a_partition() {
+        let (branch, all, key) = (cohort(0, &[3, 4]), Range::all(), Key::from("k"));
+        let (mut long, mut short) = (Ledger::default(), having_collected(&[branch]));
+        for term in 0..3000 {
+            long.join(&all, cohort(term, &[1, 2]));
+            (term % 500 == 499).then(|| long.pin(&all));
+        }
+        short.pin(&all);
+        short.close(&all, &[]);
+        long.absorb(&all, &short);
+        (3000..4000).for_each(|term| _ = long.join(&all, cohort(term, &[1, 2, 3, 4])));
+        assert!(!long.has_retired(&key, branch) && long.has_retired(&key, cohort(0, &[1, 2])));
     }
 
     #[test]

@@ -78,9 +78,12 @@ impl Core {
 
     /// Notes that we store a write to `key` as a member of `cohort`.
     pub(in crate::peer) fn join_cohort(&mut self, key: &Key, cohort: Cohort) {
-        let ledger = &mut self.knowledge.ledger;
-        if let Some(range) = self.card.held_around(key).filter(|_| !ledger.has_seen(key, cohort)) {
-            self.unsaved |= ledger.join(range, cohort);
+        let is_new = !self.knowledge.ledger.has_seen(key, cohort);
+        let Some(range) = self.card.held_around(key).filter(|_| is_new) else { return };
+        self.unsaved |= self.knowledge.ledger.join(range, cohort);
+        // Its records must keep their marks until the other side has heard of it.
+        if self.doubted().contains(key) {
+            self.unsaved |= self.knowledge.ledger.pin(range);
         }
     }
 
