@@ -83,6 +83,22 @@ impl Ledger {
         record.stamp < self.collected_at(key) && self.has_seen(key, record.cohort)
     }
 
+    /// The merge law, for a record that this ledger's copy has only an `earlier` version of. That version
+    /// can have come from across a partition after the tombstone went, if the record's `holder` never saw it.
+    pub(super) fn is_obsolete_beside(
+        &self,
+        key: &Key,
+        record: &Record,
+        earlier: &Record,
+        holder: &Self,
+    ) -> bool {
+        let is_later_value = record.value.is_some() && record.outdates(earlier);
+        is_later_value
+            && record.cohort != Cohort::NONE
+            && self.is_obsolete(key, record)
+            && !holder.has_seen(key, earlier.cohort)
+    }
+
     pub(super) fn has_seen(&self, key: &Key, cohort: Cohort) -> bool {
         match self.0.get(key) {
             known if cohort == Cohort::NONE => known.is_none_or(|known| !known.lacks_unmarked),

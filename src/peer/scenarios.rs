@@ -9,7 +9,7 @@ use super::message::Receipt;
 use super::*;
 use crate::key::{Key, Path, Range};
 use crate::rules::{Catalog, Rules};
-use crate::store::{Entry, Record, Store};
+use crate::store::{Cohort, Entry, Record, Store};
 
 const ROUND: Micros = 1_000_000;
 const START: Micros = 1_000_000 * ROUND;
@@ -264,6 +264,37 @@ fn a_range_that_came_back_while_its_heirs_were_sought_is_not_offered() {
     assert_eq!(stage.assign(2, &[]), "1:0{A1} 2:-{}");
     stage.assign(1, &[]);
     assert_eq!(stage.deliver_delayed(), "1:-{A1} 2:-{}");
+}
+
+#[test]
+fn a_deleted_value_does_not_return_by_way_of_an_earlier_write_from_across_a_partition() {
+    let (key, all) = (Key::from("A"), Range::all());
+    let (together, apart) = (Cohort::of(0, [1, 2]), Cohort::of(0, [3, 4]));
+    for (first, second) in [(1, 2), (2, 1)] {
+        let mut stage = Stage::doing(&["refExchange"], "0{} 0{}");
+        // Peer 1 deleted what peer 2 still has, collected the tombstone, and then heard from the other side.
+        for (peer, stamp, value, cohort) in
+            [(0, START - 9, "apart", apart), (1, START - 8, "deleted", together)]
+        {
+            let core = &mut stage.peers[peer].core;
+            core.knowledge.ledger.join(&all, together);
+            core.knowledge.ledger.join(&all, cohort);
+            core.store.merge(&Entry {
+                key: key.clone(),
+                record: Record { stamp, value: Some(value.into()), cohort },
+            });
+        }
+        let ledger = &mut stage.peers[0].core.knowledge.ledger;
+        ledger.set_complete(&all, START);
+        ledger.collect(&all, START);
+        for (puller, source) in [(first, second), (second, first)] {
+            let core = &mut stage.peers[source - 1].core;
+            core.send(PeerId(puller as u64), Message::Fetch(core.card.ranges[0].clone()));
+            let effects = std::mem::take(&mut core.effects);
+            stage.deliver(effects);
+        }
+        assert_eq!(stage.state(), "1:0{apart} 2:0{apart}");
+    }
 }
 
 #[test]

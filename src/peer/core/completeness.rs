@@ -127,9 +127,7 @@ impl Core {
     pub(in crate::peer) fn take_in(&mut self, entries: &[Entry], source: Source<'_>) -> Stamp {
         let (mut count, mut bytes, mut oldest) = (0, 0, Stamp::MAX);
         for entry @ Entry { key, record } in entries {
-            let is_believed = matches!(source, Source::Unmarked { stale: false }) && record.value.is_some();
-            if !is_believed && self.knowledge.ledger.is_obsolete(key, record) && self.store.get(key).is_none()
-            {
+            if self.knows_to_be_obsolete(entry, source) {
                 continue;
             }
             (count, bytes) = (count + 1, bytes + record.size(key) as u64);
@@ -155,13 +153,26 @@ impl Core {
     ) {
         let mut obsolete = Vec::new();
         self.store.scan(range, |key, record| {
-            let marked = Record { cohort: self.mark_of(key, record), ..record.clone() };
+            let marked = self.with_mark(key, record.clone());
             if record.value.is_some() && theirs.is_obsolete(key, &marked) && lacks(key, record) {
                 obsolete.push(key.clone());
             }
             true
         });
         obsolete.iter().for_each(|key| self.store.remove(key));
+    }
+
+    /// Deletes our values that the copy with the ledger `theirs` knows to be obsolete, where it has sent
+    /// earlier `entries` to take their place.
+    pub(in crate::peer) fn make_way_for(&mut self, entries: &[Entry], theirs: &Ledger) {
+        for Entry { key, record: earlier } in entries {
+            if earlier.stamp < theirs.collected_at(key)
+                && let Some(ours) = self.store.get(key).map(|ours| self.with_mark(key, ours))
+                && theirs.is_obsolete_beside(key, &ours, earlier, &self.knowledge.ledger)
+            {
+                self.store.remove(key);
+            }
+        }
     }
 
     /// We have all that `source` had in `range` when it gave `testimony`. Its copy was `full` in places.
@@ -254,6 +265,25 @@ impl Core {
             *alias = Cohort::of(0, [founded, founder.0]);
         }
         self.serving.iter().for_each(|range| _ = ledger.emigrate(range, *alias));
+    }
+
+    fn with_mark(&self, key: &Key, record: Record) -> Record {
+        Record { cohort: self.mark_of(key, &record), ..record }
+    }
+
+    fn knows_to_be_obsolete(&self, Entry { key, record }: &Entry, source: Source<'_>) -> bool {
+        let ledger = &self.knowledge.ledger;
+        let is_believed = matches!(source, Source::Unmarked { stale: false }) && record.value.is_some();
+        if is_believed || !ledger.is_obsolete(key, record) {
+            return false;
+        }
+        match (self.store.get(key), source) {
+            (None, _) => true,
+            (Some(ours), Source::Testifying(theirs)) => {
+                ledger.is_obsolete_beside(key, record, &self.with_mark(key, ours), &theirs.ledger)
+            }
+            (Some(_), Source::Unmarked { .. }) => false,
+        }
     }
 
     fn as_absentee(&self, mate: &Card) -> Absentee {

@@ -102,13 +102,17 @@ impl Session {
             }
         }
         core.learn(chunk.references);
-        let source = self.testimony.as_deref().map_or(Source::Unmarked { stale }, Source::Testifying);
-        let oldest = core.take_in(&chunk.entries, source);
 
         let ledger =
             self.testimony.as_ref().map(|testimony| &testimony.ledger).filter(|ledger| !ledger.is_empty());
         self.is_spoilt |= ledger.is_some() && chunk.removals != self.removals;
-        if let Some(ledger) = ledger.filter(|ledger| !self.is_spoilt && ledger.collected_in(asked) > 0) {
+        let judge = ledger.filter(|ledger| !self.is_spoilt && ledger.collected_in(asked) > 0);
+        if let Some(ledger) = judge {
+            core.make_way_for(&chunk.entries, ledger);
+        }
+        let source = self.testimony.as_deref().map_or(Source::Unmarked { stale }, Source::Testifying);
+        let oldest = core.take_in(&chunk.entries, source);
+        if let Some(ledger) = judge {
             let rest = chunk.parts.first().map(|(rest, _)| rest.start());
             let answered = rest.map_or(Some(asked.clone()), |rest| asked.until(rest));
             if let Some(answered) = answered.filter(|_| !chunk.lacking.is_empty()) {
