@@ -68,7 +68,7 @@ impl Ord for Bytes {
             return (**self).cmp(other);
         };
         let word = |bytes: &[u8; INLINE_LEN], at: usize| {
-            u64::from_be_bytes(std::array::from_fn(|nth| bytes[at + nth]))
+            bytes[at..].first_chunk().map_or(0, |&word| u64::from_be_bytes(word))
         };
         let at = |at: usize| word(a, at).cmp(&word(b, at));
         at(0).then_with(|| at(8)).then_with(|| at(INLINE_LEN - 8)).then(a_len.cmp(b_len))
