@@ -298,7 +298,7 @@ fn the_guarantees_hold_for_a_few_seeds() {
 }
 
 #[test]
-#[ignore = "takes half an hour"]
+#[ignore = "takes from half an hour to two"]
 fn the_guarantees_hold_for_twenty_thousand_seeds() {
     check(0..20_000);
 }
