@@ -7,7 +7,8 @@
 //!   only once *all* of them have it. So a member of a cohort has *seen* every write that the cohort
 //!   acknowledged, and so has whoever copied everything from a member.
 //! - A record is [obsolete](Ledger::is_obsolete) if a copy that has seen its cohort lacks it, and has
-//!   collected tombstones later than it. Any other record is kept.
+//!   collected tombstones later than it. So it is if that copy has only an
+//!   [earlier write](Ledger::is_obsolete_beside) that the record's holder never saw. Any other record is kept.
 //!
 //! For example, A and B acknowledge `x = 1` while C is down. If C later runs alone and collects
 //! tombstones, it has still not seen the cohort {A, B}, so `x` is kept when they meet. But `y`, written
