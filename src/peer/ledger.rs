@@ -282,7 +282,7 @@ impl<const MAX: usize> Cohorts<MAX> {
     /// The side with less to tell goes last, since that is what the fewest other copies have seen.
     fn learn(&mut self, theirs: impl IntoIterator<Item = Cohort>) {
         let mut theirs = Vec::from_iter(theirs);
-        if theirs.is_empty() || theirs == self.0 {
+        if self.0.ends_with(&theirs) {
             return;
         }
         theirs.drain(..theirs.len().saturating_sub(MAX));
