@@ -100,11 +100,9 @@ impl Core {
     }
 
     /// Makes our `entries` ready to be sent.
-    pub(in crate::peer) fn marked(&self, mut entries: Vec<Entry>) -> Vec<Entry> {
-        for Entry { key, record } in &mut entries {
-            record.cohort = self.mark_of(key, record);
-        }
-        entries
+    pub(in crate::peer) fn marked(&self, entries: Vec<Entry>) -> Vec<Entry> {
+        let mark = |Entry { key, record }| Entry { record: self.with_mark(&key, record), key };
+        entries.into_iter().map(mark).collect()
     }
 
     /// What a peer may conclude once it has all that we now have in `range`. It is a member of `shared`.
