@@ -60,18 +60,14 @@ impl Stage {
     fn invite(&mut self, guest: usize, host: u64) -> String {
         let peer = &mut self.peers[guest - 1];
         peer.encounters.follow(&mut peer.core, crate::rules::Addressee::Peer(PeerId(host)), "invite", 0);
-        let effects = std::mem::take(&mut peer.core.effects);
-        self.deliver(effects);
+        self.deliver_from(guest);
         self.wait()
     }
 
     /// Has `peer` own `ranges`, as a commit would, and runs what follows at once.
     fn assign(&mut self, peer: usize, ranges: &[Range]) -> String {
-        let core = &mut self.peers[peer - 1].core;
-        core.own(ranges.to_vec(), Vec::new());
-        let mut effects = std::mem::take(&mut core.effects);
-        effects.extend(self.give(PeerId(peer as u64), Event::Wake));
-        self.deliver(effects);
+        self.peers[peer - 1].core.own(ranges.to_vec(), Vec::new());
+        self.deliver_from(peer);
         self.state()
     }
 
@@ -99,6 +95,13 @@ impl Stage {
                 _ => {}
             }
         }
+    }
+
+    /// Lets `peer` follow up what the script did to it, and delivers all that it has to send.
+    fn deliver_from(&mut self, peer: usize) {
+        let mut effects = std::mem::take(&mut self.peers[peer - 1].core.effects);
+        effects.extend(self.give(PeerId(peer as u64), Event::Wake));
+        self.deliver(effects);
     }
 
     fn deliver_delayed(&mut self) -> String {
@@ -290,8 +293,7 @@ fn a_deleted_value_does_not_return_by_way_of_an_earlier_write_from_across_a_part
         for (puller, source) in [(first, second), (second, first)] {
             let core = &mut stage.peers[source - 1].core;
             core.send(PeerId(puller as u64), Message::Fetch(core.card.ranges[0].clone()));
-            let effects = std::mem::take(&mut core.effects);
-            stage.deliver(effects);
+            stage.deliver_from(source);
         }
         assert_eq!(stage.state(), "1:0{apart} 2:0{apart}");
     }
