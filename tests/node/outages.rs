@@ -128,7 +128,7 @@ fn an_operator_is_asked_before_a_loss_is_accepted_and_a_late_return_still_counts
 fn three_nodes_that_grow_to_six_split_every_time() {
     // In short rounds a disk's syncs take long enough to break the tie between plans that cross.
     let slow = "--round-ms 1000";
-    for at_once in [true, false] {
+    for at_once in [true, false, true] {
         let (grid, keys) = (Grid::new(), numbered("key", 15_000));
         let mut nodes = grid.cluster(3, slow);
         store(&nodes[0], &keys);
