@@ -64,7 +64,7 @@ impl Overlay {
             let sender = sender.clone();
             mailbox.address.do_send(super::Visit(Box::new(move |actor: &mut PeerActor<Live>, _: &mut _| {
                 let state = actor.peer.state();
-                let _ = sender.send((state.card.clone(), state.summary().keys));
+                let _ = sender.send((state.card().clone(), state.summary().keys));
             })));
         }
         drop(sender);

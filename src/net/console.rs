@@ -47,7 +47,7 @@ impl Console {
     pub(super) async fn leave(&self) -> Result<(), String> {
         let go_on = |actor: &mut NodeActor, context: &mut Context<NodeActor>| {
             let peer = actor.peer.state();
-            let has_heirs = !peer.is_alone() || peer.card.ranges.is_empty();
+            let has_heirs = !peer.is_alone() || peer.card().ranges.is_empty();
             actor.step(None, if has_heirs { Event::Leave } else { Event::Stay }, context);
             has_heirs
         };

@@ -14,7 +14,9 @@ use std::sync::Arc;
 
 use xxhash_rust::xxh3::xxh3_64;
 
+use super::core::Promise;
 use super::message::{Id, Message, Word};
+use super::timeouts::{PROMISE_ROUNDS, PROPOSAL_ROUNDS};
 use super::{Core, Micros, free_if_empty};
 use crate::routing::{Card, PeerId};
 use crate::rules::Assignment;
@@ -59,13 +61,13 @@ impl Agreement {
         // A promise held for a peer that will not answer only keeps the others from better plans.
         if self.proposal.is_none() && !undecided.iter().any(|&peer| core.is_silent(peer)) {
             let proposal =
-                Proposal { id: core.fresh_id(), rule, assignments, undecided, since: core.clock.now() };
+                Proposal { id: core.ids.fresh(), rule, assignments, undecided, since: core.clock.now() };
             self.proposal.insert(Box::new(proposal)).ask(core);
         }
     }
 
     pub(super) fn receive(&mut self, core: &mut Core, from: PeerId, id: Id, word: Word) {
-        let promised = core.promise.is_some_and(|(proposer, promised, _)| (proposer, promised) == (from, id));
+        let promised = core.promise.is_some_and(|promise| (promise.proposer, promise.id) == (from, id));
         match word {
             Word::Propose(assumed) => self.consider(core, Waiting { proposer: from, id, assumed }),
             Word::Accept(card) => self.accepted(core, id, card),
@@ -97,14 +99,14 @@ impl Agreement {
     pub(super) fn beat(&mut self, core: &mut Core) {
         if let Some(proposal) = &self.proposal {
             let waited = core.clock.since(proposal.since);
-            if waited > core.clock.rounds(1) {
+            if waited > core.clock.rounds(PROPOSAL_ROUNDS) {
                 proposal.undecided.iter().for_each(|&peer| core.suspect(peer));
                 self.abort(core);
             } else if waited >= core.clock.beats(1) {
                 proposal.ask(core);
             }
         }
-        self.commits.retain(|commit| core.clock.since(commit.since) < core.clock.rounds(3));
+        self.commits.retain(|commit| core.clock.since(commit.since) < core.clock.rounds(PROMISE_ROUNDS));
         free_if_empty(&mut self.commits);
         for commit in &self.commits {
             if core.clock.since(commit.since) >= core.clock.beats(1) {
@@ -114,9 +116,9 @@ impl Agreement {
     }
 
     fn consider(&mut self, core: &mut Core, proposal: Waiting) {
-        let is_current = proposal.assumed.owns_the_same_as(&core.card);
+        let is_current = proposal.assumed.owns_the_same_as(core.card());
         let against_promise =
-            core.live_promise().map(|(proposer, id)| proposal.rank().cmp(&rank(proposer, id)));
+            core.live_promise().map(|promise| proposal.rank().cmp(&rank(promise.proposer, promise.id)));
         match against_promise {
             Some(Ordering::Greater) if is_current => {
                 let mut rivals = Vec::from_iter(self.waiting.take().into_iter().chain([proposal]));
@@ -126,7 +128,8 @@ impl Agreement {
                 rivals.iter().for_each(|lower| lower.answer(core, Word::Decline));
             }
             _ if is_current && (against_promise == Some(Ordering::Equal) || !core.is_busy()) => {
-                core.promise = Some((proposal.proposer, proposal.id, core.clock.now()));
+                core.promise =
+                    Some(Promise { proposer: proposal.proposer, id: proposal.id, since: core.clock.now() });
                 proposal.answer(core, Word::Accept);
             }
             _ => proposal.answer(core, Word::Decline),
@@ -182,7 +185,7 @@ impl Waiting {
     }
 
     fn answer(&self, core: &mut Core, vote: fn(Arc<Card>) -> Word) {
-        core.send(self.proposer, Message::Agreement(self.id, vote(core.card.clone())));
+        core.send(self.proposer, Message::Agreement(self.id, vote(core.card().clone())));
     }
 }
 
@@ -209,9 +212,9 @@ impl Commit {
 }
 
 fn apply(core: &mut Core, cards: &[Arc<Card>]) {
-    let ours = cards.iter().find(|card| card.id == core.id && !card.owns_the_same_as(&core.card));
+    let ours = cards.iter().find(|card| card.id == core.id && !card.owns_the_same_as(core.card()));
     if let Some(ours) = ours {
-        core.forwarding.note(&core.card, ours, &core.table, cards);
+        core.known.forwarding.note(core.held.card(), ours, &core.known.table, cards);
         core.own(ours.ranges.clone(), ours.marks.clone());
     }
     cards.iter().for_each(|card| core.meet(card));

@@ -77,35 +77,38 @@ impl Audits {
 
     fn is_due(&self, core: &Core) -> bool {
         let waited = core.clock.since(self.last_began);
-        if waited < core.clock.rounds(EAGER_ROUNDS) || core.recovery.is_some() || core.serving.is_empty() {
+        if waited < core.clock.rounds(EAGER_ROUNDS)
+            || core.freshness.is_catching_up()
+            || core.held.serving().is_empty()
+        {
             return false;
         }
-        let is_eager = self.is_asked_for || !core.lost.is_empty() || !core.knowledge.doubts.is_empty();
+        let is_eager = self.is_asked_for || !core.held.lost().is_empty() || !core.knowledge.doubts.is_empty();
         let step_began = start_of_step(core, core.clock.shared());
         let is_outdated =
             |range: &Range| !core.knowledge.ledger.complete_since(range, step_began).covers(range);
         let has_aged = core.clock.shared().saturating_sub(core.lineage.origin.0) > step(core);
-        let is_fragmented = core.card.ranges.iter().any(|range| core.knowledge.ledger.is_fragmented(range));
-        is_eager || is_fragmented || (has_aged && core.serving.iter().any(is_outdated))
+        let is_fragmented = core.card().ranges.iter().any(|range| core.knowledge.ledger.is_fragmented(range));
+        is_eager || is_fragmented || (has_aged && core.held.serving().iter().any(is_outdated))
     }
 
     fn begin(&mut self, core: &mut Core) {
         let audit =
-            Audit { began: core.clock.stamp(), rest: core.serving.clone(), compared: BTreeMap::new() };
+            Audit { began: core.clock.stamp(), rest: core.held.serving().clone(), compared: BTreeMap::new() };
         (self.current, self.last_began, self.is_asked_for) = (Some(Box::new(audit)), core.clock.now(), false);
         let absentees = rand::seq::IteratorRandom::sample(
             core.absentees().collect::<Vec<_>>().into_iter(),
             &mut core.rng,
             CALLED,
         );
-        core.tell_each(absentees, &Message::Hello(core.card.clone()));
+        core.tell_each(absentees, &Message::Hello(core.card().clone()));
     }
 
     fn advance(&mut self, core: &mut Core, transfers: &mut Transfers) {
         let Some(audit) = &mut self.current else { return };
-        let mut done = audit.rest.intersect(&core.serving);
+        let mut done = audit.rest.intersect(core.held.serving());
         let mut unfinished = RangeSet::default();
-        for mate in core.mates.cards().cloned().collect::<Vec<_>>() {
+        for mate in core.known.mates.cards().cloned().collect::<Vec<_>>() {
             let compared = audit.compared.get(&mate.id).into_iter().flatten();
             let to_compare = mate.holdings().intersect(&done).minus(compared);
             if let Some(next) = to_compare.iter().next().filter(|_| !core.is_silent(mate.id)) {
@@ -115,17 +118,17 @@ impl Audits {
         }
         done = done.minus(&unfinished).minus(&core.doubted());
         for range in &done {
-            core.unsaved |= core.knowledge.ledger.set_complete(range, audit.began);
+            core.outbox.save_if(core.knowledge.ledger.set_complete(range, audit.began));
         }
-        for range in core.card.ranges.iter().filter(|range| done.covers(range)) {
-            core.unsaved |= core.knowledge.ledger.simplify(range);
+        for range in core.held.card().ranges.iter().filter(|range| done.covers(range)) {
+            core.outbox.save_if(core.knowledge.ledger.simplify(range));
         }
         // Until the missing have been replaced, the loss of one more replica must still raise doubt.
         let copies = audit.compared.values().chain([&done]);
         let restored =
             RangeSet::in_at_least(core.peak.min(core.rules.settings().replicas), copies).intersect(&done);
         let settled = |since: Stamp| if since < audit.began { restored.clone() } else { RangeSet::default() };
-        core.unsaved |= core.knowledge.doubts.stop_missing(|absentee| settled(absentee.since));
+        core.outbox.save_if(core.knowledge.doubts.stop_missing(|absentee| settled(absentee.since)));
         audit.rest = unfinished;
         self.current.take_if(|audit| audit.rest.is_empty());
     }
@@ -142,14 +145,14 @@ fn start_of_step(core: &Core, stamp: Stamp) -> Stamp {
 
 /// Returns where to go on, if it stopped early.
 fn collect_tombstones(core: &mut Core, from: &Key, expired: Stamp) -> Option<Key> {
-    let certain = core.serving.minus(&core.doubted());
+    let certain = core.held.serving().minus(&core.doubted());
     let (ledger, mut touched) = (&core.knowledge.ledger, RangeSet::default());
     let next = core.store.collect_tombstones(from, |key, stamp| {
         let is_due = stamp < expired.min(ledger.complete_at(key)).max(ledger.collected_at(key));
         certain.around(key).filter(|_| is_due).map(|range| touched.insert(range.clone())).is_some()
     });
     for range in &touched {
-        core.unsaved |= core.knowledge.ledger.collect(range, expired);
+        core.outbox.save_if(core.knowledge.ledger.collect(range, expired));
     }
     next
 }

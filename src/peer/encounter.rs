@@ -8,6 +8,7 @@ use rand::seq::{IndexedRandom, IteratorRandom};
 
 use super::average::EPOCH_ROUNDS;
 use super::message::{Gossip, Id, Invite, Message, Operation, Reply};
+use super::timeouts::INVITATION_BEATS;
 use super::{Core, Effect, Micros, free_if_empty, lookup};
 use crate::key::{Key, Range, common_bits};
 use crate::routing::PeerId;
@@ -39,7 +40,7 @@ struct Invitation {
 
 impl Encounters {
     pub(super) fn round(&mut self, core: &mut Core) {
-        let deadline = core.clock.now().saturating_sub(core.clock.beats(4));
+        let deadline = core.clock.now().saturating_sub(core.clock.beats(INVITATION_BEATS));
         self.careful = false;
         for unanswered in self.pending.extract_if(.., |invitation| invitation.sent < deadline) {
             match unanswered.host {
@@ -47,12 +48,15 @@ impl Encounters {
                 None => self.careful = true,
             }
         }
-        if let Some(host) = core.contacts.take_oldest() {
+        if let Some(host) = core.known.contacts.take_oldest() {
             renew_average(core);
-            let gossip = Gossip { contacts: core.contacts.offer(&mut core.rng), share: core.average.share() };
+            let gossip = Gossip {
+                contacts: core.known.contacts.offer(&mut core.rng),
+                share: core.activity.average.share(),
+            };
             self.invite(core, Some(host), EventId::INVITE, 0, None, Some(gossip));
         }
-        if let Some(mate) = core.mates.after(PeerId(self.last_mate)) {
+        if let Some(mate) = core.known.mates.after(PeerId(self.last_mate)) {
             self.last_mate = mate.0;
             self.invite(core, Some(mate), EventId::REPLICA, 0, None, None);
         }
@@ -78,15 +82,15 @@ impl Encounters {
         let event = if invite.gossip.is_some() { EventId::INVITED } else { EventId::VISITED };
         let gossip = invite.gossip.map(|theirs| {
             renew_average(core);
-            let contacts = core.contacts.offer(&mut core.rng);
+            let contacts = core.known.contacts.offer(&mut core.rng);
             let received = [guest].into_iter().chain(theirs.contacts).filter(|&peer| peer != core.id);
-            core.contacts.swap(&contacts, received);
-            Gossip { contacts, share: core.average.host(theirs.share) }
+            core.known.contacts.swap(&contacts, received);
+            Gossip { contacts, share: core.activity.average.host(theirs.share) }
         });
         let references = if invite.near {
-            core.table.near(&invite.focus, core.rules.settings().refs_per_level).to_vec()
+            core.known.table.near(&invite.focus, core.rules.settings().refs_per_level).to_vec()
         } else {
-            core.table.sample(SAMPLED_REFERENCES, &mut core.rng)
+            core.known.table.sample(SAMPLED_REFERENCES, &mut core.rng)
         };
         let reply = Reply {
             id: invite.id,
@@ -94,9 +98,9 @@ impl Encounters {
             view,
             references,
             referral: referral(core, guest, &invite.focus),
-            stranger: core.contacts.any(&mut core.rng).filter(|&stranger| stranger != guest),
+            stranger: core.known.contacts.any(&mut core.rng).filter(|&stranger| stranger != guest),
             missing: if invite.view.card.ranges.is_empty() {
-                core.detector.missing().collect()
+                core.known.detector.missing().collect()
             } else {
                 Vec::new()
             },
@@ -122,18 +126,18 @@ impl Encounters {
         missing.into_iter().for_each(|peer| core.remember(peer));
         take_note(core, &view);
         if let Some(gossip) = gossip {
-            core.average.add(gossip.share);
+            core.activity.average.add(gossip.share);
             let received = gossip.contacts.into_iter().filter(|&peer| peer != core.id);
-            core.contacts.swap(&invitation.contacts_given, received);
-            core.contacts.swap(&[], [host]);
+            core.known.contacts.swap(&invitation.contacts_given, received);
+            core.known.contacts.swap(&[], [host]);
         }
         if invitation.event == EventId::NEIGHBOUR || invitation.host.is_none() {
             core.learn(std::mem::take(&mut references));
         }
-        core.effects.push(Effect::Met);
+        core.outbox.push(Effect::Met);
         let surveys = theirs.and_then(|theirs| {
             let unit = core.rules.settings().load_unit;
-            Some([Survey::of(&core.store, core.card.range()?, unit), theirs])
+            Some([Survey::of(&core.store, core.card().range()?, unit), theirs])
         });
         let (partner, forwards, focus) = (Some(view), invitation.forwards, Some(invitation.focus));
         let occasion = Occasion {
@@ -161,11 +165,11 @@ impl Encounters {
         if self.pending.len() >= MAX_PENDING {
             return;
         }
-        let id = core.fresh_id();
+        let id = core.ids.fresh();
         let contacts_given = gossip.as_ref().map(|gossip| gossip.contacts.clone()).unwrap_or_default();
 
         let near = boundary.is_some();
-        let own_start = || core.card.ranges.choose(&mut core.rng).map(|range| range.start().clone());
+        let own_start = || core.held.card().ranges.choose(&mut core.rng).map(|range| range.start().clone());
         let focus = boundary.or_else(own_start).unwrap_or_default();
         let sent = core.clock.now();
         self.pending.push(Invitation {
@@ -185,13 +189,17 @@ impl Encounters {
     }
 
     fn next_neighbour(&mut self, core: &mut Core) -> Option<(PeerId, Key)> {
-        let sides = 2 * core.card.ranges.len();
+        let sides = 2 * core.card().ranges.len();
         (0..sides).find_map(|_| {
             self.next_side = (self.next_side + 1) % sides;
-            let (range, above) = (&core.card.ranges[self.next_side / 2], self.next_side % 2 == 1);
+            let (range, above) = (&core.held.card().ranges[self.next_side / 2], self.next_side % 2 == 1);
             let boundary = if above { range.end()? } else { range.start() };
-            let trusted =
-                core.table.beside(range, above).iter().filter(|known| core.detector.trusts(known.peer));
+            let trusted = core
+                .known
+                .table
+                .beside(range, above)
+                .iter()
+                .filter(|known| core.known.detector.trusts(known.peer));
             Some((trusted.choose(&mut core.rng)?.peer, boundary.clone()))
         })
     }
@@ -200,11 +208,11 @@ impl Encounters {
 /// Keeps what any view teaches, whatever the rules make of it.
 fn take_note(core: &mut Core, view: &View) {
     core.meet(&view.card);
-    let (Some(ours), Some(theirs)) = (core.card.range().cloned(), view.range()) else { return };
+    let (Some(ours), Some(theirs)) = (core.card().range().cloned(), view.range()) else { return };
     if ours.touches(theirs) {
-        core.sides[usize::from(ours.precedes(theirs))] = Some(view.group.clone());
+        core.portrait.note_side(ours.precedes(theirs), view.group.clone());
     } else if ours == *theirs && view.summary == core.summary() {
-        core.is_unchecked = false;
+        core.freshness.note_check();
         // Only true replicas introduce each other. While paths are short and still splitting,
         // everyone would otherwise come to know everyone.
         view.group().iter().for_each(|member| core.hear_of(member));
@@ -220,25 +228,30 @@ fn survey(core: &Core, ours: &View, theirs: &View) -> Option<Survey> {
 
 /// The next hop toward `focus`, other than the guest.
 fn referral(core: &mut Core, guest: PeerId, focus: &Key) -> Option<PeerId> {
-    let usable = |peer| peer != guest && core.detector.trusts(peer);
-    if core.card.owned_around(focus).is_some() {
+    let usable = |peer| peer != guest && core.known.detector.trusts(peer);
+    if core.card().owned_around(focus).is_some() {
         return None;
     }
-    let owner = core.table.owner(focus, usable, &mut core.rng);
+    let owner = core.known.table.owner(focus, usable, &mut core.rng);
     let nearness = |range: &Range| common_bits(range.start(), focus);
-    let ours = core.card.ranges.iter().map(nearness).max();
-    let closer = || core.table.closest(focus, usable).filter(|known| Some(nearness(&known.range)) > ours);
+    let ours = core.card().ranges.iter().map(nearness).max();
+    let closer =
+        || core.known.table.closest(focus, usable).filter(|known| Some(nearness(&known.range)) > ours);
     owner.or_else(closer).map(|reference| reference.peer)
 }
 
 fn renew_average(core: &mut Core) {
     let epoch = 1 + core.clock.shared() / core.clock.rounds(EPOCH_ROUNDS);
-    if !core.average.is_in(epoch) {
+    if !core.activity.average.is_in(epoch) {
         // Each member of a group accounts for its part of the group's load. Keys on their way
         // to an owner count in full, unless they are the surplus of a move.
         let view = core.view();
         let stored = core.store.total().load(core.rules.settings().load_unit) as f64;
-        let strays = if core.card.surplus.is_empty() { stored - view.load() } else { 0.0 };
-        core.average.begin(epoch, view.load() / view.group().len() as f64 + strays, core.card.capacity);
+        let strays = if core.card().surplus.is_empty() { stored - view.load() } else { 0.0 };
+        core.activity.average.begin(
+            epoch,
+            view.load() / view.group().len() as f64 + strays,
+            core.card().capacity,
+        );
     }
 }

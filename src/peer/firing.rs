@@ -19,18 +19,18 @@ impl Peer {
             p: &view,
             occasion: &occasion,
             store: &core.store,
-            table: &core.table,
+            table: &core.known.table,
             settings: core.rules.settings(),
-            fair_load: core.estimated_load() * core.rules.settings().replicas as f64,
-            growth: core.average.growth(),
+            fair_load: core.activity.average.estimate() * core.rules.settings().replicas as f64,
+            growth: core.activity.average.growth(),
             now: core.clock.now() as f64 / core.clock.rounds(1) as f64,
-            is_missing: &|peer| core.detector.is_missing(peer),
+            is_missing: &|peer| core.known.detector.is_missing(peer),
             memory: &mut self.memory,
             rng: &mut core.rng,
             arguments: Default::default(),
         };
         let explain = |rule, verdict: Verdict, scene: &mut Scene<'_>| {
-            if core.explains {
+            if core.outbox.explains() {
                 let partner = scene.q().map(|q| format!(" with peer {}", q.card.id)).unwrap_or_default();
                 let (name, label) = (core.rules.name_of(event), core.rules.label_of(rule));
                 let headline = format!("on {name}{partner}, {label}: {}", verdict.describe());
@@ -38,7 +38,7 @@ impl Peer {
                     .rules
                     .explain(rule, scene)
                     .map_or(headline.clone(), |condition| format!("{headline}\n{condition}"));
-                core.effects
+                core.outbox
                     .push(Effect::Explained(matches!(verdict, Verdict::Proposed | Verdict::Fired), text));
             }
         };

@@ -30,8 +30,8 @@ pub(super) fn locate(core: &mut Core, key: Key) {
     });
     // Our own table has nothing on our own ranges, and may be what keeps us from finding an owner.
     let elsewhere =
-        core.card.holds(lookup.operation.key()) || rand::RngExt::random_ratio(&mut core.rng, 1, 4);
-    let first = if elsewhere { core.contacts.any(&mut core.rng) } else { None };
+        core.card().holds(lookup.operation.key()) || rand::RngExt::random_ratio(&mut core.rng, 1, 4);
+    let first = if elsewhere { core.known.contacts.any(&mut core.rng) } else { None };
     core.send(first.unwrap_or(core.id), Message::Lookup(lookup));
 }
 
@@ -44,9 +44,9 @@ pub(super) fn dispatch(core: &mut Core, operation: Operation, careful: bool) {
 /// Forwards `lookup`, or returns it if it has arrived.
 pub(super) fn route(core: &mut Core, from: PeerId, mut lookup: Box<Lookup>) -> Option<Box<Lookup>> {
     let key = lookup.operation.key();
-    let outdated = lookup.via.as_ref().filter(|via| !core.card.has_range(via));
+    let outdated = lookup.via.as_ref().filter(|via| !core.card().has_range(via));
     let misled = outdated.is_some();
-    let moved = outdated.and_then(|via| core.forwarding.address_of(via)).cloned();
+    let moved = outdated.and_then(|via| core.known.forwarding.address_of(via)).cloned();
     if misled {
         core.announce_to(from);
     }
@@ -56,9 +56,9 @@ pub(super) fn route(core: &mut Core, from: PeerId, mut lookup: Box<Lookup>) -> O
     let locating = matches!(lookup.operation, Operation::Locate(_));
     let for_owner = locating || matches!(lookup.operation, Operation::Visit(_) | Operation::Note(..));
     let arrived = if for_owner {
-        !(locating && lookup.origin == core.id) && core.card.owned_around(key).is_some()
+        !(locating && lookup.origin == core.id) && core.card().owned_around(key).is_some()
     } else {
-        core.serving.contains(key) && core.recovery.is_none()
+        core.held.serving().contains(key) && !core.freshness.is_catching_up()
     };
     if arrived {
         return Some(lookup);
@@ -86,9 +86,10 @@ pub(super) fn read(core: &mut Core, lookup: &Lookup) {
         Operation::Get(key) => get(core, key),
         Operation::Scan { range, limit } => page(core, range, *limit),
         Operation::Locate(key) => {
-            let mates = core.mates.confirmed().filter(|mate| mate.holds(key) && !core.is_silent(mate.id));
+            let mates =
+                core.known.mates.confirmed().filter(|mate| mate.holds(key) && !core.is_silent(mate.id));
             let holders: Vec<Arc<Card>> =
-                [&core.card].into_iter().chain(mates).take(MAX_HOLDERS).cloned().collect();
+                [core.card()].into_iter().chain(mates).take(MAX_HOLDERS).cloned().collect();
             return core.send(lookup.origin, Message::Holders(holders));
         }
         Operation::Put { .. } | Operation::Visit(_) | Operation::Note(..) => return,
@@ -98,7 +99,7 @@ pub(super) fn read(core: &mut Core, lookup: &Lookup) {
 
 fn get(core: &Core, key: &Key) -> Outcome {
     let record = core.store.get(key);
-    match core.lost.around(key) {
+    match core.held.lost().around(key) {
         Some(lost) if !record.as_ref().is_some_and(|record| core.vouches_for(key, record)) => {
             Outcome::Lost { range: lost.clone(), items: Vec::new(), next: None }
         }
@@ -108,11 +109,11 @@ fn get(core: &Core, key: &Key) -> Outcome {
 
 /// A page is lost throughout, or nowhere.
 fn page(core: &Core, range: &Range, limit: usize) -> Outcome {
-    let served = core.serving.around(range.start()).and_then(|served| served.intersect(range));
+    let served = core.held.serving().around(range.start()).and_then(|served| served.intersect(range));
     let Some(served) = served else {
         return Outcome::Page { items: Vec::new(), next: Some(range.start().clone()) };
     };
-    let next_lost = core.lost.at_or_after(served.start());
+    let next_lost = core.held.lost().at_or_after(served.start());
     let lost =
         next_lost.and_then(|lost| lost.intersect(&served)).filter(|lost| lost.start() == served.start());
     let before_lost = || served.until(next_lost?.start());
@@ -135,25 +136,26 @@ fn next_hop(
     avoided: [Option<PeerId>; 2],
     moved: Option<Reference>,
 ) -> Option<(PeerId, Option<Range>)> {
-    let usable = |peer: PeerId| !avoided.contains(&Some(peer)) && core.detector.trusts(peer);
+    let usable = |peer: PeerId| !avoided.contains(&Some(peer)) && core.known.detector.trusts(peer);
     let follow = |reference: &Reference| (reference.peer, Some(reference.range.clone()));
-    if let Some(owner) = core.table.owner(key, usable, &mut core.rng) {
+    if let Some(owner) = core.known.table.owner(key, usable, &mut core.rng) {
         return Some(follow(owner));
     }
-    let mates = core.mates.holding(key).filter(|mate| usable(mate.id));
+    let mates = core.known.mates.holding(key).filter(|mate| usable(mate.id));
     let mates = mates.filter(|mate| !owners_only || mate.owned_around(key).is_some());
     // While we fill a range, its former owners are the ones sure to serve it.
     let former_owner = mates.clone().filter(|mate| mate.surplus.contains(key)).choose(&mut core.rng);
     if let Some(mate) = former_owner.or_else(|| mates.choose(&mut core.rng)) {
         return Some((mate.id, mate.owned_around(key).cloned()));
     }
-    if core.card.owned_around(key).is_some() {
+    if core.card().owned_around(key).is_some() {
         return None;
     }
     if let Some(address) = moved.filter(|address| usable(address.peer)) {
         return Some(follow(&address));
     }
     // Better a suspect, who may only have lost one message, than a step away from the key.
-    let closest = core.table.closest(key, |peer| !avoided.contains(&Some(peer)) && !core.is_silent(peer));
-    closest.map(follow).or_else(|| Some((core.contacts.any(&mut core.rng)?, None)))
+    let closest =
+        core.known.table.closest(key, |peer| !avoided.contains(&Some(peer)) && !core.is_silent(peer));
+    closest.map(follow).or_else(|| Some((core.known.contacts.any(&mut core.rng)?, None)))
 }

@@ -18,6 +18,8 @@
 //! safety rests on that alone: a peer serves a range once it has copied it from a peer that did,
 //! and until its heirs do. So a plan that is lost half-way leaves extra copies, never too few.
 
+mod acquaintances;
+mod activity;
 mod agreement;
 mod audit;
 mod average;
@@ -30,17 +32,21 @@ mod encounter;
 mod event;
 mod firing;
 mod forwarding;
+mod freshness;
+mod holdings;
 mod ledger;
 mod lineage;
 mod lookup;
 mod mates;
 mod message;
+mod outbox;
 mod query;
 mod release;
 mod replication;
 #[cfg(test)]
 mod scenarios;
 mod start;
+mod timeouts;
 mod transfer;
 mod upkeep;
 
@@ -126,7 +132,7 @@ impl Peer {
             return;
         }
         self.core.clock.set(now);
-        std::mem::swap(&mut self.core.effects, effects);
+        self.core.outbox.swap_effects(effects);
         if now.saturating_sub(self.next_round) > self.core.patience() {
             self.next_round = now + self.core.random_phase();
             self.core.recover();
@@ -140,12 +146,12 @@ impl Peer {
             Event::Stay => self.core.set_leaving(false),
             Event::Rules(rules) => self.change_rules(rules),
             Event::AcceptLoss(ranges) => self.core.accept_loss(&ranges),
-            Event::Explain => self.core.explains = true,
+            Event::Explain => self.core.outbox.start_explaining(),
             Event::Pause(paused) => self.paused = paused,
         }
         self.follow_up();
         self.set_alarm(now);
-        std::mem::swap(&mut self.core.effects, effects);
+        self.core.outbox.swap_effects(effects);
     }
 
     /// What the old rules were about, and what they remembered, is dropped as in a restart.
@@ -180,7 +186,7 @@ impl Peer {
             self.raise(EventId::GAP, Occasion { gap: Some(gap), ..Occasion::default() });
         }
         self.raise(EventId::ROUND, Occasion::default());
-        if self.core.card.leaving && self.core.is_empty_handed() && !self.is_waiting_for_others() {
+        if self.core.card().leaving && self.core.held.is_empty() && !self.is_waiting_for_others() {
             self.core.say_goodbye();
             self.gone = true;
         }
@@ -271,24 +277,24 @@ impl Peer {
     /// Takes the messages that the peer sent itself, and starts what a change of ranges calls for.
     fn follow_up(&mut self) {
         // Rules that rearrange a peer's own ranges need no message, and could go on for ever.
-        let mut rearrangements = 0..MAX_REARRANGEMENTS;
+        let mut rearrangements = 0;
         loop {
-            if let Some(message) = self.core.loopback.pop() {
+            if let Some(message) = self.core.outbox.next_own_message() {
                 self.receive(self.core.id, message, false);
-            } else if std::mem::take(&mut self.core.holdings_changed) {
+            } else if self.core.outbox.take_new_holdings() {
                 self.transfers.advance(&mut self.core);
                 self.release.advance(&mut self.core);
-            } else if self.core.rearranged && !self.core.is_busy() && rearrangements.next().is_some() {
-                self.core.rearranged = false;
+            } else if rearrangements < MAX_REARRANGEMENTS
+                && !self.core.is_busy()
+                && self.core.outbox.take_rearrangement()
+            {
+                rearrangements += 1;
                 self.raise(EventId::CHANGED, Occasion::default());
             } else {
                 break;
             }
         }
-        free_if_empty(&mut self.core.loopback);
-        if std::mem::take(&mut self.core.unsaved) {
-            self.core.effects.push(Effect::Save);
-        }
+        self.core.outbox.seal();
     }
 
     fn is_waiting_for_others(&self) -> bool {
@@ -304,7 +310,7 @@ impl Peer {
         let due = self.next_beat.map_or(self.next_round, |beat| beat.min(self.next_round));
         if self.alarm.is_none_or(|alarm| due < alarm) && !self.gone {
             self.alarm = Some(due);
-            self.core.effects.push(Effect::Wake(due.saturating_sub(now)));
+            self.core.outbox.push(Effect::Wake(due.saturating_sub(now)));
         }
     }
 }

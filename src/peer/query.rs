@@ -46,12 +46,12 @@ impl Queries {
     pub(super) fn begin(&mut self, core: &mut Core, ticket: Ticket, request: Request) {
         let room = match self.pending.len() {
             // It goes once its queries are answered, which busy clients would never allow.
-            _ if core.card.leaving && core.is_empty_handed() => Err(QueryError::Stopped),
+            _ if core.card().leaving && core.held.is_empty() => Err(QueryError::Stopped),
             ..MAX_PENDING => Ok(()),
             _ => Err(QueryError::Busy),
         };
         if let Err(error) = request.check_limits().and(room) {
-            return core.effects.push(Effect::Answer(ticket, Err(error)));
+            return core.outbox.push(Effect::Answer(ticket, Err(error)));
         }
         let space = core.rules.key_space();
         let takes_lost_pages = matches!(request, Request::Salvage(..));
@@ -118,7 +118,7 @@ impl Queries {
                 Answer::Page { items: query.items, next, lost: Some(range) }
             }
             (Outcome::Lost { .. }, Operation::Get(_) | Operation::Scan { .. }) => {
-                return core.effects.push(Effect::Answer(query.ticket, Err(QueryError::Lost)));
+                return core.outbox.push(Effect::Answer(query.ticket, Err(QueryError::Lost)));
             }
             (outcome, _) => {
                 if let Outcome::NoQuorum = outcome {
@@ -128,15 +128,14 @@ impl Queries {
                 return;
             }
         };
-        core.effects.push(Effect::Answer(query.ticket, Ok(answer)));
+        core.outbox.push(Effect::Answer(query.ticket, Ok(answer)));
     }
 
     pub(super) fn beat(&mut self, core: &mut Core) {
-        // Long enough for the others to give up on a dead owner and take its place.
-        let deadline = core.patience().saturating_mul(2).clamp(core.clock.rounds(12), core.clock.rounds(40));
+        let deadline = core.query_deadline();
         for (_, query) in self.pending.extract_if(.., |_, query| core.clock.since(query.progress) > deadline)
         {
-            core.effects.push(Effect::Answer(query.ticket, Err(query.failure)));
+            core.outbox.push(Effect::Answer(query.ticket, Err(query.failure)));
         }
         let repeats = repeats_a_beat(self.pending.len());
         let is_due =
@@ -148,7 +147,7 @@ impl Queries {
 
     /// Under a new id, so that answers to an earlier step are ignored.
     fn launch(&mut self, core: &mut Core, mut query: Box<Query>) {
-        let id = core.fresh_id();
+        let id = core.ids.fresh();
         (query.attempts, query.progress) = (0, core.clock.now());
         query.send(core, id);
         self.pending.insert(id, query);
@@ -159,7 +158,7 @@ impl Query {
     fn send(&mut self, core: &mut Core, id: Id) {
         let careful = self.attempts > 0;
         // Now and then start from elsewhere, in case it is our own table that misleads.
-        let detour = (self.attempts % 3 == 2).then(|| core.contacts.any(&mut core.rng)).flatten();
+        let detour = (self.attempts % 3 == 2).then(|| core.known.contacts.any(&mut core.rng)).flatten();
         let hops = u8::from(detour.is_some());
         let lookup = Lookup {
             origin: core.id,

@@ -12,6 +12,7 @@ use std::sync::Arc;
 use rand::seq::SliceRandom;
 
 use super::message::{Id, Message, Offer, Receipt, Testimony};
+use super::timeouts::JOIN_ROUNDS;
 use super::{Core, Micros, lookup};
 use crate::key::{Key, Range, RangeSet};
 use crate::routing::{Card, PeerId};
@@ -21,8 +22,10 @@ use crate::store::{Budget, Summary};
 const INLINE: Budget = Budget { entries: 32, bytes: 64 << 10 };
 /// So many keys are deleted in one go, lest queries wait.
 const DISCARD_STEP: usize = 8192;
-/// How long a peer without a range keeps its keys in the hope of getting one.
-const JOIN_ROUNDS: u64 = 32;
+/// An heir says at every beat that it is working on an offer. After so many without a word it is a suspect.
+const UNHEARD_BEATS: u64 = 4;
+/// One that works on an offer for longer than this is probed as well.
+const SLOW_HEIR_ROUNDS: u64 = 2;
 
 #[derive(Default)]
 pub(super) struct Release {
@@ -56,13 +59,13 @@ impl Release {
     pub(super) fn advance(&mut self, core: &mut Core) {
         // Once the piece is ours again, an heir that has confirmed it may drop it on our word.
         self.stage.take_if(|stage| stage.awaited().is_some_and(|piece| is_ours(core, piece)));
-        if self.stage.is_some() || !core.has_leftovers || waits_to_join(core) {
+        if self.stage.is_some() || !core.held.has_leftovers() || waits_to_join(core) {
             return;
         }
         let next = next_part(core, &self.cursor).or_else(|| next_part(core, &Key::default()));
         let Some(part) = next else {
-            core.has_leftovers = false;
-            core.forwarding.handed_over();
+            core.held.rule_out_leftovers();
+            core.known.forwarding.handed_over();
             return;
         };
         if !self.offer(core, &part, Vec::new()) {
@@ -117,8 +120,8 @@ impl Release {
                 if core.clock.since(offering.sent) >= core.clock.beats(1) {
                     offering.send(core);
                 }
-                let unheard = core.clock.since(offering.progress) >= core.clock.beats(4);
-                if unheard || core.clock.since(offering.since) >= core.clock.rounds(2) {
+                let unheard = core.clock.since(offering.progress) >= core.clock.beats(UNHEARD_BEATS);
+                if unheard || core.clock.since(offering.since) >= core.clock.rounds(SLOW_HEIR_ROUNDS) {
                     offering.unconfirmed.iter().for_each(|&heir| core.suspect(heir));
                 }
                 if !offering.unconfirmed.iter().any(|&heir| core.is_silent(heir)) {
@@ -134,7 +137,8 @@ impl Release {
     /// Offers the start of `part`, if enough of its owners are known.
     fn offer(&mut self, core: &mut Core, part: &Range, located: Vec<Arc<Card>>) -> bool {
         let start = part.start();
-        let mut heirs: Vec<Arc<Card>> = located.into_iter().chain(core.mates.confirmed().cloned()).collect();
+        let mut heirs: Vec<Arc<Card>> =
+            located.into_iter().chain(core.known.mates.confirmed().cloned()).collect();
         heirs.retain(|heir| {
             heir.id != core.id && heir.owned_around(start).is_some() && !core.is_silent(heir.id)
         });
@@ -147,7 +151,7 @@ impl Release {
         heirs.truncate(needed);
         let owned = || heirs.iter().filter_map(|heir| heir.owned_around(start));
         // An overlay that has not split is one group, and cannot find more members.
-        let is_one_group = core.card.ranges.is_empty() && owned().all(Range::is_all);
+        let is_one_group = core.card().ranges.is_empty() && owned().all(Range::is_all);
         if heirs.is_empty() || (heirs.len() < needed && !is_one_group) {
             return false;
         }
@@ -156,10 +160,10 @@ impl Release {
         };
         let now = core.clock.now();
         let mut offering = Offering {
-            id: core.fresh_id(),
+            id: core.ids.fresh(),
             summary: core.store.summary(&piece),
             testimony: core.testify(&piece, &[]),
-            full: core.serving.within(&piece).minus(&core.lost),
+            full: core.held.serving().within(&piece).minus(core.held.lost()),
             piece,
             heirs: heirs.iter().map(|heir| heir.id).collect(),
             unconfirmed: heirs.iter().map(|heir| heir.id).collect(),
@@ -185,7 +189,7 @@ impl Release {
     }
 
     fn discard(&mut self, core: &mut Core, piece: Range) {
-        if core.card.held().any(|held| held.overlaps(&piece)) {
+        if core.card().held().any(|held| held.overlaps(&piece)) {
             return;
         }
         core.erase_ledger(&piece);
@@ -197,6 +201,7 @@ impl Release {
     fn skip(&mut self, core: &Core, part: &Range) {
         // Go on from the next range that we know of, or half-way through the keys.
         let next_known = core
+            .known
             .table
             .within(part)
             .iter()
@@ -223,12 +228,12 @@ impl Offering {
     fn send(&mut self, core: &mut Core) {
         let is_small =
             self.summary.entries() <= INLINE.entries as u64 && self.summary.bytes <= INLINE.bytes as u64;
-        let entries = (is_small && !core.serving.overlaps(&self.piece))
+        let entries = (is_small && !core.held.serving().overlaps(&self.piece))
             .then(|| core.store.page(&self.piece, INLINE, |_, _| true));
         let entries = entries.and_then(|(entries, more)| more.is_none().then(|| core.marked(entries)));
         let offer = Offer {
             id: self.id,
-            card: core.card.clone(),
+            card: core.card().clone(),
             range: self.piece.clone(),
             summary: self.summary,
             entries,
@@ -245,20 +250,20 @@ impl Offering {
 /// Keys that arrive with their peers keep every range's load level as an overlay grows. If they
 /// all came first, they would pile up on its first few members and move again at every split.
 fn waits_to_join(core: &Core) -> bool {
-    let joining = core.card.held().next().is_none() && !core.card.leaving;
-    joining && core.clock.since(core.calm_since) < core.clock.rounds(JOIN_ROUNDS)
+    let joining = core.card().held().next().is_none() && !core.card().leaving;
+    joining && core.clock.since(core.activity.calm_since) < core.clock.rounds(JOIN_ROUNDS)
 }
 
 fn is_ours(core: &Core, piece: &Range) -> bool {
-    core.card.ranges.iter().any(|own| own.overlaps(piece))
+    core.card().ranges.iter().any(|own| own.overlaps(piece))
 }
 
 /// From `cursor` on, the first surplus range, or else the first stretch that starts with a stray key
 /// or a part of the ledger. That may be all that is left to say that some keys were deleted.
 fn next_part(core: &Core, cursor: &Key) -> Option<Range> {
-    let surplus = core.card.surplus.at_or_after(cursor).and_then(|range| range.from(cursor));
+    let surplus = core.card().surplus.at_or_after(cursor).and_then(|range| range.from(cursor));
     surplus.or_else(|| {
-        let outside = core.card.holdings().complement();
+        let outside = core.card().holdings().complement();
         let first_leftover = |range: &Range| {
             let in_ledger = core.knowledge.ledger.ranges().find_map(|known| known.intersect(range));
             in_ledger.map(|part| part.start().clone()).into_iter().chain(core.store.first_key(range)).min()

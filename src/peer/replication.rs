@@ -12,6 +12,7 @@ use std::collections::BTreeMap;
 
 use super::message::{Id, Lookup, Message, Operation, Outcome, Refusal, Stored};
 use super::query::repeats_a_beat;
+use super::timeouts::WRITE_ROUNDS;
 use super::{Core, Effect, Micros};
 use crate::key::Key;
 use crate::routing::PeerId;
@@ -79,7 +80,7 @@ impl Writes {
         } else if 1 + write.members.len() < core.quorum() {
             return write.respond(core, Outcome::NoQuorum);
         }
-        core.last_write = since;
+        core.activity.last_write = since;
         write.mark(core, 0);
         let is_proven = self.proven.contains(&write.entry.record.cohort);
         let old = if is_proven { write.store(core) } else { core.store.get(&write.entry.key) };
@@ -118,7 +119,7 @@ impl Writes {
         let is_late = |_: &Id, write: &mut Box<Write>| core.clock.since(write.since) >= core.clock.beats(1);
         for (id, mut write) in self.pending.extract_if(.., is_late).collect::<Vec<_>>() {
             write.lacking.iter().for_each(|&member| core.suspect(member));
-            if core.clock.since(write.since) > core.clock.rounds(2) {
+            if core.clock.since(write.since) > core.clock.rounds(WRITE_ROUNDS) {
                 write.respond(core, Outcome::NoQuorum);
                 continue;
             }
@@ -135,7 +136,7 @@ impl Writes {
 
     /// Under a new id, so that answers to an earlier cohort are not counted.
     fn send_out(&mut self, core: &mut Core, mut write: Box<Write>) {
-        let id = core.fresh_id();
+        let id = core.ids.fresh();
         write.lacking.clone_from(&write.members);
         write.send(core, id);
         if write.lacking.is_empty() {
@@ -148,7 +149,7 @@ impl Writes {
     /// Acknowledges the write if it can. The holders are looked up afresh, since the range may be changing hands.
     fn review(&mut self, core: &mut Core, id: Id, write: Box<Write>) {
         // Once we have let the range go, we no longer know who holds it. The origin will retry.
-        if !core.card.holds(&write.entry.key) {
+        if !core.card().holds(&write.entry.key) {
             return;
         }
         let holders = answering_holders(core, &write.entry.key);
@@ -175,7 +176,7 @@ impl Writes {
             self.proven.truncate(MAX_PROVEN - 1);
             self.proven.insert(0, cohort);
         }
-        core.effects.extend(write.changes.map(Effect::Rely));
+        write.changes.into_iter().for_each(|changes| core.outbox.push(Effect::Rely(changes)));
         write.respond(core, Outcome::Written { existed: write.existed });
     }
 
@@ -186,7 +187,7 @@ impl Writes {
             write.respond(core, Outcome::Superseded(core.clock.shared()));
         } else if 1 + holders.len() < core.quorum() || write.restarts == QUICK_RESTARTS {
             self.pending.insert(id, write);
-        } else if core.card.holds(&write.entry.key) {
+        } else if core.card().holds(&write.entry.key) {
             (write.members, write.restarts) = (holders, write.restarts + 1);
             write.mark(core, term);
             self.send_out(core, write);
@@ -227,11 +228,11 @@ impl Write {
 /// The side of the other replicas.
 pub(super) fn store(core: &mut Core, coordinator: PeerId, id: Id, entry: &Entry) {
     let Entry { key, record } = entry;
-    if !core.card.holds(key) {
+    if !core.card().holds(key) {
         return core.announce_to(coordinator);
     }
-    core.last_write = core.clock.now();
-    let newcomers = core.mates.newcomers().filter(|card| card.holds(key)).cloned().collect();
+    core.activity.last_write = core.clock.now();
+    let newcomers = core.known.mates.newcomers().filter(|card| card.holds(key)).cloned().collect();
     let mut stored = Stored { id, later: None, newcomers, refusal: None };
     // A coordinator of the first release marks nothing, and knows no refusal but `later`.
     let (is_marked, term) = (record.cohort != Cohort::NONE, core.knowledge.ledger.term_at(key));
@@ -249,7 +250,7 @@ pub(super) fn store(core: &mut Core, coordinator: PeerId, id: Id, entry: &Entry)
 }
 
 fn answering_holders(core: &Core, key: &Key) -> Vec<PeerId> {
-    core.mates.holding(key).map(|mate| mate.id).filter(|&mate| !core.is_silent(mate)).collect()
+    core.known.mates.holding(key).map(|mate| mate.id).filter(|&mate| !core.is_silent(mate)).collect()
 }
 
 /// Whether a delete that came after it may have been collected, here or while we were frozen or cut off.

@@ -99,7 +99,8 @@ impl Stage {
 
     /// Lets `peer` follow up what the script did to it, and delivers all that it has to send.
     fn deliver_from(&mut self, peer: usize) {
-        let mut effects = std::mem::take(&mut self.peers[peer - 1].core.effects);
+        let mut effects = Vec::new();
+        self.peers[peer - 1].core.outbox.swap_effects(&mut effects);
         effects.extend(self.give(PeerId(peer as u64), Event::Wake));
         self.deliver(effects);
     }
@@ -120,7 +121,7 @@ impl Stage {
     fn state(&self) -> String {
         let describe = |Peer { core, .. }: &Peer| {
             let bits = |path: Path| (0..path.len()).map(|at| if path.bit(at) { '1' } else { '0' }).collect();
-            let path: String = core.card.range().and_then(Path::of).map_or("-".into(), bits);
+            let path: String = core.card().range().and_then(Path::of).map_or("-".into(), bits);
             let mut names = Vec::new();
             core.store.scan(&Range::all(), |_, record| {
                 names.push(String::from_utf8(record.value.as_ref().unwrap().to_vec()).unwrap());
@@ -132,7 +133,7 @@ impl Stage {
     }
 
     fn references(&self, peer: usize) -> Vec<u64> {
-        self.peers[peer - 1].core.table.all().iter().map(|known| known.peer.0).collect()
+        self.peers[peer - 1].core.known.table.all().iter().map(|known| known.peer.0).collect()
     }
 }
 
@@ -240,7 +241,7 @@ fn is_confirmation_for_1(to: PeerId, message: &Message) -> bool {
 #[test]
 fn a_confirmation_is_void_once_the_range_has_come_back() {
     let mut stage = Stage::doing(&["refExchange"], "0{A1} 0{A1}");
-    let range = stage.peers[0].core.card.ranges.clone();
+    let range = stage.peers[0].core.card().ranges.clone();
     stage.invite(1, 2);
     stage.delays = is_confirmation_for_1;
     stage.assign(1, &[]);
@@ -254,11 +255,11 @@ fn a_confirmation_is_void_once_the_range_has_come_back() {
 #[test]
 fn a_range_that_came_back_while_its_heirs_were_sought_is_not_offered() {
     let mut stage = Stage::doing(&["refExchange"], "0{A1} 0{A1}");
-    let range = stage.peers[0].core.card.ranges.clone();
+    let range = stage.peers[0].core.card().ranges.clone();
     stage.delays = is_confirmation_for_1;
     stage.assign(1, &[]);
     stage.assign(1, &range);
-    let cards = Vec::from_iter(stage.peers.iter().map(|peer| peer.core.card.clone()));
+    let cards = Vec::from_iter(stage.peers.iter().map(|peer| peer.core.card().clone()));
     stage.peers[0].core.meet(&cards[1]);
     stage.peers[1].core.meet(&cards[0]);
     stage.assign(1, &range);
@@ -292,7 +293,7 @@ fn a_deleted_value_does_not_return_by_way_of_an_earlier_write_from_across_a_part
         ledger.collect(&all, START);
         for (puller, source) in [(first, second), (second, first)] {
             let core = &mut stage.peers[source - 1].core;
-            core.send(PeerId(puller as u64), Message::Fetch(core.card.ranges[0].clone()));
+            core.send(PeerId(puller as u64), Message::Fetch(core.card().ranges[0].clone()));
             stage.deliver_from(source);
         }
         assert_eq!(stage.state(), "1:0{apart} 2:0{apart}");
@@ -302,7 +303,7 @@ fn a_deleted_value_does_not_return_by_way_of_an_earlier_write_from_across_a_part
 #[test]
 fn a_backlog_of_requests_is_repeated_a_few_at_a_time_and_each_in_turn() {
     let mut stage = Stage::doing(&["refExchange"], "0{} 1{}");
-    let other = stage.peers[1].core.card.clone();
+    let other = stage.peers[1].core.card().clone();
     stage.peers[0].core.meet(&other);
     for ticket in 0..960u64 {
         stage.give(PeerId(1), Event::Request(ticket, Request::Get([0xff].into())));
@@ -311,7 +312,7 @@ fn a_backlog_of_requests_is_repeated_a_few_at_a_time_and_each_in_turn() {
     for _ in 0..24 {
         stage.now += ROUND / 8;
         // The other peer is alive, and only slow.
-        stage.peers[0].core.detector.clear(PeerId(2));
+        stage.peers[0].core.known.detector.clear(PeerId(2));
         let before = repeated.len();
         for effect in stage.give(PeerId(1), Event::Wake) {
             if let Effect::Send(_, Envelope { message: Message::Lookup(lookup), .. }) = effect {

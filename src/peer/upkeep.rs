@@ -14,8 +14,8 @@ const NEWCOMER_ROUNDS: u64 = 8;
 /// How often a missing peer or a seed is called.
 const CALL_EVERY: u64 = 4;
 const GAPS_WATCHED: usize = 8;
-/// Beyond `patience`, for an owner that is alive to be found.
-const GAP_ROUNDS: u64 = 4;
+/// New peers that have met only each other for so long found an overlay.
+const FOUNDING_ROUNDS: u64 = 2;
 
 #[derive(Default)]
 pub(super) struct Upkeep {
@@ -30,7 +30,9 @@ impl Upkeep {
     /// Returns the ranges beside ours that have had no owner for too long.
     pub(super) fn round(&mut self, core: &mut Core) -> Vec<Range> {
         self.rounds += 1;
-        core.mates.settle_newcomers(core.clock.now().saturating_sub(core.clock.rounds(NEWCOMER_ROUNDS)));
+        core.known
+            .mates
+            .settle_newcomers(core.clock.now().saturating_sub(core.clock.rounds(NEWCOMER_ROUNDS)));
         self.check_acquaintances(core);
         advance_horizon(core);
         self.found_if_ownerless(core);
@@ -39,34 +41,38 @@ impl Upkeep {
 
     fn check_acquaintances(&mut self, core: &mut Core) {
         let outdated = core.clock.shared().saturating_sub(core.clock.rounds(REFERENCE_ROUNDS));
-        let trusted =
-            core.table.all().iter().filter(|known| known.seen < outdated && core.detector.trusts(known.peer));
+        let trusted = core
+            .known
+            .table
+            .all()
+            .iter()
+            .filter(|known| known.seen < outdated && core.known.detector.trusts(known.peer));
         if let Some(peer) = trusted.min_by_key(|known| known.seen).map(|known| known.peer) {
             core.suspect(peer);
         }
-        let lonely = core.contacts.all().is_empty() || !core.is_in_touch();
-        let missing = core.detector.missing().choose(&mut core.rng);
+        let lonely = core.known.contacts.all().is_empty() || !core.is_in_touch();
+        let missing = core.known.detector.missing().choose(&mut core.rng);
         if lonely || (missing.is_some() && self.rounds.is_multiple_of(CALL_EVERY)) {
-            let seed = core.seeds.choose(&mut core.rng).copied().filter(|_| lonely);
+            let seed = core.known.seeds().choose(&mut core.rng).copied().filter(|_| lonely);
             for peer in missing.into_iter().chain(seed) {
-                core.send(peer, Message::Hello(core.card.clone()));
+                core.send(peer, Message::Hello(core.card().clone()));
             }
         }
     }
 
     /// Peers that all wait to join would wait for ever, so one of them takes the whole key space.
     fn found_if_ownerless(&mut self, core: &mut Core) {
-        let ownerless = core.card.ranges.is_empty() && core.table.all().is_empty() && core.is_in_touch();
+        let ownerless =
+            core.card().ranges.is_empty() && core.known.table.all().is_empty() && core.is_in_touch();
         self.ownerless_rounds = if ownerless { self.ownerless_rounds + 1 } else { 0 };
-        let is_first = core.contacts.all().iter().all(|&other| core.id < other);
-        if !is_first || core.card.leaving {
+        let is_first = core.known.contacts.all().iter().all(|&other| core.id < other);
+        if !is_first || core.card().leaving {
             return;
         }
-        let patience = core.rules.settings().patience;
-        if core.lineage.origin == Origin::NONE && self.ownerless_rounds > 2 {
+        if core.lineage.origin == Origin::NONE && self.ownerless_rounds > FOUNDING_ROUNDS {
             let origin = Origin(core.clock.stamp(), core.id);
             core.found(origin, vec![Range::all()]);
-        } else if self.ownerless_rounds > 32 + 2 * patience {
+        } else if self.ownerless_rounds > core.ownerless_rounds() {
             core.own(vec![Range::all()], Vec::new());
         }
     }
@@ -74,7 +80,7 @@ impl Upkeep {
     fn watch_gaps(&mut self, core: &mut Core) -> Vec<Range> {
         let gaps = if core.is_in_touch() { gaps_beside(core) } else { Vec::new() };
         let gap_at = |start: &Key| gaps.iter().find(|gap| gap.start() == start);
-        let due = core.patience() + core.clock.rounds(GAP_ROUNDS);
+        let due = core.gap_deadline();
         // A gap that the rules leave to someone else must not keep those behind it from being watched.
         let has_had_its_turn = |since: Micros| gaps.len() > GAPS_WATCHED && core.clock.since(since) > 2 * due;
         self.gaps.retain(|(start, since)| gap_at(start).is_some() && !has_had_its_turn(*since));
@@ -96,19 +102,20 @@ fn advance_horizon(core: &mut Core) {
 
 /// The stretches that touch our ranges and have no owner that we know of.
 fn gaps_beside(core: &Core) -> Vec<Range> {
-    let meets_neighbour =
-        |range: &Range, above| core.table.beside(range, above).iter().any(|known| known.range.touches(range));
+    let meets_neighbour = |range: &Range, above| {
+        core.known.table.beside(range, above).iter().any(|known| known.range.touches(range))
+    };
     let closed = |range: &Range| {
         (range.start().is_empty() || meets_neighbour(range, false))
             && (range.end().is_none() || meets_neighbour(range, true))
     };
-    let open: Vec<&Range> = core.card.ranges.iter().filter(|range| !closed(range)).collect();
+    let open: Vec<&Range> = core.card().ranges.iter().filter(|range| !closed(range)).collect();
     if open.is_empty() {
         return Vec::new();
     }
-    let of_mates = core.mates.cards().flat_map(|mate| &mate.ranges);
-    let referenced = core.table.all().iter().map(|known| &known.range);
-    let owned: RangeSet = core.card.ranges.iter().chain(of_mates).chain(referenced).cloned().collect();
+    let of_mates = core.known.mates.cards().flat_map(|mate| &mate.ranges);
+    let referenced = core.known.table.all().iter().map(|known| &known.range);
+    let owned: RangeSet = core.card().ranges.iter().chain(of_mates).chain(referenced).cloned().collect();
     let unowned = owned.complement();
     unowned.iter().filter(|gap| open.iter().any(|range| range.touches(gap))).cloned().collect()
 }

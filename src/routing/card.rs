@@ -53,6 +53,12 @@ fn in_order<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<Range>, D:
 }
 
 impl Card {
+    /// Of a peer that owns nothing.
+    pub(crate) fn new(id: PeerId, capacity: f64) -> Self {
+        let (ranges, marks, surplus, released) = Default::default();
+        Self { id, version: 0, ranges, marks, surplus, released, capacity, leaving: false }
+    }
+
     /// The peer that this card describes.
     pub fn id(&self) -> PeerId {
         self.id

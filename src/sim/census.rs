@@ -29,13 +29,13 @@ pub(crate) struct Census {
 impl Census {
     pub(crate) fn of(world: &World) -> Self {
         let peers = world.inspect(|peer| Resident {
-            card: peer.card.clone(),
+            card: peer.card().clone(),
             summary: peer.summary(),
             load: peer.store.total().load(peer.rules.settings().load_unit) as f64,
             at_rest: peer.is_at_rest(),
-            lost: peer.lost.clone(),
+            lost: peer.held.lost().clone(),
             is_in_doubt: !peer.doubted().is_empty(),
-            references: peer.table.all().len(),
+            references: peer.known.table.all().len(),
         });
         let mut ranges: BTreeMap<(Key, Option<Key>), (Range, Vec<usize>)> = BTreeMap::new();
         for (index, peer) in peers.iter().enumerate() {

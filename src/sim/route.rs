@@ -37,7 +37,7 @@ impl Outcome {
         hops.sort();
 
         let position = world.rules.key_space().position(key);
-        let cards = world.inspect(|peer| peer.card.clone());
+        let cards = world.inspect(|peer| peer.card().clone());
         let stop = |(at, sender, peer): (Micros, Option<PeerId>, PeerId)| {
             let ranges = cards.iter().filter(|card| card.id == peer).flat_map(|card| card.ranges());
             let shared = ranges.map(|range| {

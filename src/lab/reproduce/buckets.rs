@@ -135,15 +135,15 @@ fn routing(size: Size) -> Findings {
     let mut run = filled(size, "");
     let open = run.world.inspect(|peer| {
         let loads: Vec<f64> =
-            peer.card.ranges.iter().map(|range| peer.store.summary(range).keys as f64).collect();
-        buckets_of(&peer.card, &loads)
+            peer.card().ranges.iter().map(|range| peer.store.summary(range).keys as f64).collect();
+        buckets_of(peer.card(), &loads)
             .map(|(_, bucket)| f64::from(bucket.load < bucket.threshold()))
             .collect::<Vec<_>>()
     });
     let (open, report) = (open.concat(), run.report());
     let (share, log_buckets) = (mean(open.iter().copied()), (open.len() as f64).log2());
     let average = run.keys.len() as f64 / report.peers as f64;
-    let errors = run.world.inspect(move |peer| (peer.estimated_load() / average - 1.0).abs());
+    let errors = run.world.inspect(move |peer| (peer.activity.estimated_load() / average - 1.0).abs());
 
     let mut found = Findings::default();
     found.claim(

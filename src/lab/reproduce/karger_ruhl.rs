@@ -49,13 +49,13 @@ fn ring(rules: Rules, ids: &[u64], seed: u64) -> Run<'static> {
 
 /// The most that one peer owns, in units of 1/n.
 fn largest_gap(world: &World) -> f64 {
-    let shares = world.inspect(|peer| peer.card.ranges.iter().map(Range::width).sum());
+    let shares = world.inspect(|peer| peer.card().ranges.iter().map(Range::width).sum());
     shares.len() as f64 * highest(shares)
 }
 
 fn addresses(world: &World) -> BTreeMap<PeerId, Option<Key>> {
     world
-        .inspect(|peer| (peer.id, peer.card.ranges.last().map(|range| range.start().clone())))
+        .inspect(|peer| (peer.id, peer.card().ranges.last().map(|range| range.start().clone())))
         .into_iter()
         .collect()
 }
@@ -199,7 +199,7 @@ fn grow(size: Size, rules: Rules, capacities: &[f64], distribution: Distribution
             if inserted >= 16 * peers && run.world.round().is_multiple_of(4) {
                 let loads = run
                     .world
-                    .inspect(|peer| (peer.is_at_rest(), peer.summary().keys as f64, peer.card.capacity));
+                    .inspect(|peer| (peer.is_at_rest(), peer.summary().keys as f64, peer.card().capacity));
                 let fair = inserted as f64 / peers as f64 / mean(capacities.iter().copied());
                 // A peer in the middle of a move has only part of its keys.
                 let weighted = || {

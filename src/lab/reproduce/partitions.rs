@@ -201,7 +201,7 @@ fn figures(size: Size) -> Findings {
 fn live(size: Size) -> Findings {
     let peers = size.pick(100, 1000);
     let run = empty_overlay(World::new(tuned("partitions", ""), size.seed, 1), peers);
-    let shares: Vec<f64> = run.world.inspect(|peer| peer.card.ranges.iter().map(Range::width).sum());
+    let shares: Vec<f64> = run.world.inspect(|peer| peer.card().ranges.iter().map(Range::width).sum());
     let mut found = Findings::default();
     let claim = format!("Figure 3: deviation in % among {peers} running peers, against the record's");
     found.claim(claim, Within(1e-6), grow(32)[peers - 2].deviation, deviation_percent(shares.into_iter()));

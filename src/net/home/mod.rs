@@ -157,8 +157,10 @@ impl Networked {
 
     fn follow_phase(&mut self, peer: &Core) {
         let next = match *self.phase.borrow() {
-            Phase::CatchingUp | Phase::Ready if peer.card.leaving => Phase::Leaving,
-            Phase::CatchingUp | Phase::Leaving if !peer.card.leaving && peer.has_caught_up() => Phase::Ready,
+            Phase::CatchingUp | Phase::Ready if peer.card().leaving => Phase::Leaving,
+            Phase::CatchingUp | Phase::Leaving if !peer.card().leaving && peer.has_caught_up() => {
+                Phase::Ready
+            }
             _ => return,
         };
         tracing::info!(peer = peer.id.0, "{}", if next == Phase::Ready { "ready" } else { "leaving" });
@@ -207,8 +209,8 @@ impl NodeActor {
     /// Accepts the loss of those of our lost and doubted ranges that a status has `named` so.
     pub(super) fn accept_loss(&mut self, named: &[Bounds], context: &mut Context<Self>) {
         let peer = self.peer.state();
-        let (in_doubt, space) = (peer.doubted().minus(&peer.lost), peer.rules.key_space());
-        let troubled = peer.lost.iter().chain(&in_doubt);
+        let (in_doubt, space) = (peer.doubted().minus(peer.held.lost()), peer.rules.key_space());
+        let troubled = peer.held.lost().iter().chain(&in_doubt);
         let accepted: RangeSet =
             troubled.filter(|range| named.contains(&space.hex_bounds(range))).cloned().collect();
         if !accepted.is_empty() {

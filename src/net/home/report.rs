@@ -34,7 +34,7 @@ impl NodeActor {
             rules_fired: home.fired.clone(),
             key_space: space,
             state: match phase {
-                Phase::CatchingUp if peer.card.ranges.is_empty() => "joining",
+                Phase::CatchingUp if peer.card().ranges.is_empty() => "joining",
                 Phase::CatchingUp => "catching up",
                 Phase::Ready if peer.is_at_rest() => "serving",
                 Phase::Ready => "moving keys",
@@ -45,13 +45,13 @@ impl NodeActor {
             .to_owned(),
             ready: phase == Phase::Ready,
             uptime_seconds: home.clock.uptime() / SECOND,
-            capacity: peer.card.capacity,
-            ranges: peer.card.ranges.iter().map(|range| space.hex_bounds(range)).collect(),
-            holdings: peer.card.ranges.iter().map(holding).collect(),
-            lost_ranges: peer.lost.iter().map(|range| space.hex_bounds(range)).collect(),
+            capacity: peer.card().capacity,
+            ranges: peer.card().ranges.iter().map(|range| space.hex_bounds(range)).collect(),
+            holdings: peer.card().ranges.iter().map(holding).collect(),
+            lost_ranges: peer.held.lost().iter().map(|range| space.hex_bounds(range)).collect(),
             ranges_in_doubt: peer
                 .doubted()
-                .minus(&peer.lost)
+                .minus(peer.held.lost())
                 .iter()
                 .map(|range| space.hex_bounds(range))
                 .collect(),

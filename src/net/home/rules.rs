@@ -47,7 +47,7 @@ impl Governance {
     pub(super) fn warnings(&self, peer: &Core) -> impl Iterator<Item = String> {
         let (ours, theirs) = (self.configured.name().escape_debug(), peer.rules.name().escape_debug());
         let differs = self.is_configured_otherwise().then(|| {
-            let prospect = match self.configured.can_follow(&peer.rules, &peer.card.ranges) {
+            let prospect = match self.configured.can_follow(&peer.rules, &peer.card().ranges) {
                 Err(reason) => format!("The cluster cannot change to them: {reason}"),
                 Ok(()) if self.stored.wish != Wish::Overruled => {
                     "They take effect once every node has been restarted with them, or by `pgrid rules apply`".to_owned()
@@ -65,7 +65,7 @@ impl Governance {
 
     fn wish(&self, peer: &Core) -> Option<u64> {
         let is_a_change = self.stored.wish != Wish::Overruled && self.is_configured_otherwise();
-        let is_possible = self.configured.can_follow(&peer.rules, &peer.card.ranges).is_ok();
+        let is_possible = self.configured.can_follow(&peer.rules, &peer.card().ranges).is_ok();
         (is_a_change && is_possible).then_some(self.stored.configured)
     }
 }
@@ -146,7 +146,7 @@ impl NodeActor {
             ));
         }
         rules
-            .can_follow(&peer.rules, &peer.card.ranges)
+            .can_follow(&peer.rules, &peer.card().ranges)
             .map_err(|reason| format!("the cluster cannot follow: {reason}"))?;
         if rules.digest() != self.home.governance.edition().digest {
             self.issue(rules, context);

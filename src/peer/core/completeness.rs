@@ -53,9 +53,9 @@ impl Core {
         let doubts = &self.knowledge.doubts;
         let mut doubted =
             RangeSet::in_at_least(self.quorum(), doubts.absentees().iter().map(|absentee| &absentee.ranges));
-        doubted.extend(doubts.glimpsed_keys().filter_map(|key| self.card.held_around(key).cloned()));
-        doubted.extend(self.lost.iter().cloned());
-        doubted.minus(&self.filling)
+        doubted.extend(doubts.glimpsed_keys().filter_map(|key| self.card().held_around(key).cloned()));
+        doubted.extend(self.held.lost().iter().cloned());
+        doubted.minus(self.held.filling())
     }
 
     /// The replicas that we are waiting for.
@@ -65,10 +65,10 @@ impl Core {
 
     /// Takes what we have in `ranges` for all that there is.
     pub(in crate::peer) fn accept_loss(&mut self, ranges: &RangeSet) {
-        self.lost = self.lost.minus(ranges);
+        self.held.end_loss(ranges);
         self.knowledge.doubts.stop_missing(|_| ranges.clone());
         self.knowledge.doubts.drop_glimpses(|_, key| ranges.contains(key));
-        self.unsaved = true;
+        self.outbox.save();
     }
 
     /// Whether `record`, which we have, can be told to a client although its range is lost.
@@ -79,11 +79,11 @@ impl Core {
     /// Notes that we store a write to `key` as a member of `cohort`.
     pub(in crate::peer) fn join_cohort(&mut self, key: &Key, cohort: Cohort) {
         let is_new = !self.knowledge.ledger.has_seen(key, cohort);
-        let Some(range) = self.card.held_around(key).filter(|_| is_new) else { return };
-        self.unsaved |= self.knowledge.ledger.join(range, cohort);
+        let Some(range) = self.held.card().held_around(key).filter(|_| is_new) else { return };
+        self.outbox.save_if(self.knowledge.ledger.join(range, cohort));
         // Its records must keep their marks until the other side has heard of it.
         if self.doubted().contains(key) {
-            self.unsaved |= self.knowledge.ledger.pin(range);
+            self.outbox.save_if(self.knowledge.ledger.pin(range));
         }
     }
 
@@ -107,9 +107,14 @@ impl Core {
 
     /// What a peer may conclude once it has all that we now have in `range`. It is a member of `shared`.
     pub(in crate::peer) fn testify(&mut self, range: &Range, shared: &[Cohort]) -> Box<Testimony> {
-        self.unsaved |= self.knowledge.ledger.close(range, shared);
+        self.outbox.save_if(self.knowledge.ledger.close(range, shared));
         let mut doubts = self.knowledge.doubts.clone();
-        for mate in self.mates.vouched_for().filter(|mate| !self.detector.trusts(mate.id) && !mate.leaving) {
+        for mate in self
+            .known
+            .mates
+            .vouched_for()
+            .filter(|mate| !self.known.detector.trusts(mate.id) && !mate.leaving)
+        {
             doubts.miss(self.as_absentee(mate));
         }
         doubts.stop_missing(|_| RangeSet::of(range).complement());
@@ -129,14 +134,14 @@ impl Core {
                 continue;
             }
             (count, bytes) = (count + 1, bytes + record.size(key) as u64);
-            if self.card.holds(key) && self.store.merge(entry).is_none_or(|old| old < *record) {
+            if self.card().holds(key) && self.store.merge(entry).is_none_or(|old| old < *record) {
                 oldest = oldest.min(record.stamp);
                 self.note_glimpse(key, record.cohort, source);
             }
         }
         if count > 0 {
-            self.calm_since = self.clock.now();
-            self.effects.push(Effect::Received { entries: count, bytes });
+            self.activity.calm_since = self.clock.now();
+            self.outbox.push(Effect::Received { entries: count, bytes });
         }
         oldest
     }
@@ -187,13 +192,13 @@ impl Core {
         for part in &full.minus(&lacking_there) {
             has_changed |= ledger.set_lacks_unmarked(part, false);
         }
-        let new = self.filling.within(range);
+        let new = self.held.filling().within(range);
         for part in &new.intersect(&lacking_there) {
             has_changed |= ledger.set_lacks_unmarked(part, true);
         }
 
         // Where theirs is our first full copy, their doubts take the place of ours.
-        let mut inherited = self.lost.intersect(&full);
+        let mut inherited = self.held.lost().intersect(&full);
         doubts.stop_missing(|_| inherited.clone());
         inherited.extend(new);
         for absentee in testimony.absentees.iter().filter(|absentee| absentee.peer != self.id) {
@@ -208,8 +213,8 @@ impl Core {
             testimony.ledger.complete_since(range, absentee.since).intersect(&certain)
         });
         has_changed |= doubts.drop_glimpses(|cohort, key| ledger.has_seen(key, cohort));
-        self.unsaved |= has_changed || !inherited.is_empty();
-        self.lost = self.lost.minus(&full);
+        self.outbox.save_if(has_changed || !inherited.is_empty());
+        self.held.end_loss(&full);
     }
 
     /// `mate` may have acknowledged writes without us.
@@ -220,7 +225,7 @@ impl Core {
     /// We do not know who had `lost`, so anyone out of touch may lead to them. As absentees they are called,
     /// and passed on with the range, so that the search outlives us.
     pub(in crate::peer) fn seek_owners_of(&mut self, lost: &Range) {
-        for peer in self.detector.missing().chain(self.seeds.iter().copied()).take(MAX_LEADS) {
+        for peer in self.known.detector.missing().chain(self.known.seeds().iter().copied()).take(MAX_LEADS) {
             let lead = Absentee {
                 peer,
                 since: self.clock.shared(),
@@ -237,7 +242,7 @@ impl Core {
         if *next_term == 0 && doubts.is_empty() {
             return;
         }
-        let held = self.card.holdings();
+        let held = self.held.card().holdings();
         for taken in &held.minus(before.held()) {
             ledger.raise_term(taken, *next_term);
         }
@@ -249,7 +254,7 @@ impl Core {
     pub(in crate::peer) fn erase_ledger(&mut self, range: &Range) {
         let next_term = self.knowledge.ledger.erase(range);
         self.knowledge.next_term = self.knowledge.next_term.max(next_term);
-        self.unsaved |= next_term > 0;
+        self.outbox.save_if(next_term > 0);
     }
 
     /// Our overlay, which was founded at `origin`, is joining another. Neither has seen the other's
@@ -262,7 +267,7 @@ impl Core {
         if *alias == Cohort::NONE {
             *alias = Cohort::of(0, [founded, founder.0]);
         }
-        self.serving.iter().for_each(|range| _ = ledger.emigrate(range, *alias));
+        self.held.serving().iter().for_each(|range| _ = ledger.emigrate(range, *alias));
     }
 
     fn with_mark(&self, key: &Key, record: Record) -> Record {
@@ -288,7 +293,7 @@ impl Core {
         Absentee {
             peer: mate.id,
             since: self.clock.shared(),
-            ranges: self.card.holdings().intersect(&mate.holdings()),
+            ranges: self.card().holdings().intersect(&mate.holdings()),
             known_until: mate.version,
         }
     }
@@ -299,7 +304,7 @@ impl Core {
             && !self.knowledge.ledger.has_seen(key, cohort)
             && theirs.has_seen(key, cohort)
         {
-            self.unsaved |= !self.knowledge.doubts.has_glimpsed(cohort);
+            self.outbox.save_if(!self.knowledge.doubts.has_glimpsed(cohort));
             self.knowledge.doubts.glimpse(cohort, key.clone());
         }
     }

@@ -2,6 +2,7 @@
 
 use super::Core;
 use crate::peer::Micros;
+use crate::peer::freshness::Freshness;
 use crate::peer::lineage::Origin;
 use crate::routing::PeerId;
 
@@ -9,9 +10,13 @@ impl Core {
     /// Whether the peer is part of an overlay, has caught up with it, and can reach enough replicas
     /// to write. Where each key has one copy, a peer may serve by passing requests on.
     pub(crate) fn has_caught_up(&self) -> bool {
-        let passes_on = self.rules.settings().replicas == 1 && !self.table.all().is_empty();
-        let has_role = self.filling.is_empty() && (!self.card.ranges.is_empty() || passes_on);
-        let is_current = self.recovery.is_none() && !(self.is_unchecked && self.replicas().next().is_some());
+        let passes_on = self.rules.settings().replicas == 1 && !self.known.table.all().is_empty();
+        let has_role = self.held.filling().is_empty() && (!self.card().ranges.is_empty() || passes_on);
+        let is_current = match self.freshness {
+            Freshness::Current => true,
+            Freshness::CatchingUp { .. } => false,
+            Freshness::Unchecked => self.replicas().next().is_none(),
+        };
         self.has_joined() && has_role && is_current && 1 + self.answering_replicas().len() >= self.quorum()
     }
 
@@ -22,11 +27,6 @@ impl Core {
 
     pub(crate) fn is_founder(&self) -> bool {
         self.lineage.origin.1 == self.id
-    }
-
-    /// By when after a start a range with no replica has been taken over, and shows as lost.
-    pub(crate) fn time_to_notice_loss(&self) -> Micros {
-        self.patience().saturating_mul(4).saturating_add(self.clock.rounds(16))
     }
 
     /// How far the time that the peers share is ahead of our own clock.
@@ -40,19 +40,13 @@ impl Core {
 
     /// The peers that have been silent for a round, and the last few that were given up.
     pub(crate) fn unanswering(&self) -> impl Iterator<Item = PeerId> {
-        let suspects = self.detector.suspects().iter().map(|&(peer, _)| peer);
-        suspects.filter(|&peer| self.is_silent(peer)).chain(self.detector.missing())
+        let suspects = self.known.detector.suspects().iter().map(|&(peer, _)| peer);
+        suspects.filter(|&peer| self.is_silent(peer)).chain(self.known.detector.missing())
     }
 
     /// Whether nobody that answers could take the peer's ranges.
     pub(crate) fn is_alone(&self) -> bool {
-        let referenced = self.table.all().iter().map(|reference| reference.peer);
-        let mut known = self
-            .mates
-            .cards()
-            .map(|mate| mate.id)
-            .chain(referenced)
-            .chain(self.contacts.all().iter().copied());
+        let mut known = self.known.mates.cards().map(|mate| mate.id).chain(self.known.strangers());
         known.all(|peer| self.is_silent(peer))
     }
 }

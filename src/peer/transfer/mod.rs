@@ -15,6 +15,7 @@ use std::sync::Arc;
 use rand::seq::IteratorRandom;
 
 use super::core::Source;
+use super::freshness::Freshness;
 use super::message::{Chunk, Message, Offer, Receipt};
 use super::{Core, Micros, free_if_empty, lookup};
 use crate::key::{Range, RangeSet};
@@ -28,6 +29,8 @@ const CHUNK: Budget = Budget { entries: 1024, bytes: 256 << 10 };
 const FEW: u64 = 128;
 const FAN_OUT: u64 = 16;
 const MAX_SESSIONS: usize = 8;
+/// A pull is repeated so often, each time after twice the wait.
+const MAX_TRIES: u32 = 6;
 const REST_BEATS: u64 = 3;
 /// Far more sub-ranges than an honest source leaves open at once.
 const MAX_OPEN_RANGES: usize = 1024;
@@ -52,7 +55,7 @@ impl Transfers {
 
     pub(super) fn repair(&mut self, core: &mut Core, source: PeerId, range: Range) {
         let under_way = self.sessions.iter().any(|session| session.source == source);
-        if !under_way && self.sessions.len() < MAX_SESSIONS && core.serving.overlaps(&range) {
+        if !under_way && self.sessions.len() < MAX_SESSIONS && core.held.serving().overlaps(&range) {
             self.open(core, source, range, Purpose::Repair);
         }
     }
@@ -65,7 +68,7 @@ impl Transfers {
     pub(super) fn advance(&mut self, core: &mut Core) {
         self.sessions.retain_mut(|session| session.follow_holdings(core));
         self.catch_up(core);
-        let Some(missing) = core.filling.iter().next().cloned() else {
+        let Some(missing) = core.held.filling().iter().next().cloned() else {
             self.stuck_since = None;
             return;
         };
@@ -73,7 +76,7 @@ impl Transfers {
             return;
         }
         let start = missing.start();
-        let untried = core.mates.holding(start).filter(|mate| !self.refused.contains(&mate.id));
+        let untried = core.known.mates.holding(start).filter(|mate| !self.refused.contains(&mate.id));
         let candidates: Vec<&Arc<Card>> = untried.filter(|mate| !core.is_silent(mate.id)).collect();
         // A peer on its way out certainly has the keys; another owner may be as new as we are.
         let former_owner =
@@ -98,7 +101,7 @@ impl Transfers {
             }
             session.tries += 1;
             core.suspect(session.source);
-            let hopeful = session.tries <= 6 && !core.is_silent(session.source);
+            let hopeful = session.tries <= MAX_TRIES && !core.is_silent(session.source);
             if hopeful {
                 session.ask(core);
             }
@@ -138,12 +141,12 @@ impl Transfers {
             return finish(core, session);
         }
         if session.open.len() <= MAX_OPEN_RANGES && session.is_wanted(core) {
-            (session.id, session.tries) = (core.fresh_id(), 0);
+            (session.id, session.tries) = (core.ids.fresh(), 0);
             let session = self.sessions.push_mut(session);
             // Under steady writes digests always differ, by the writes in flight. Chasing those
             // at full speed would only take time from the clients.
-            let can_wait =
-                matches!(session.purpose, Purpose::Repair | Purpose::Audit) && core.recovery.is_none();
+            let can_wait = matches!(session.purpose, Purpose::Repair | Purpose::Audit)
+                && !core.freshness.is_catching_up();
             if can_wait && !fruitful && is_being_written(core) {
                 (session.resting, session.asked) = (true, core.clock.now());
             } else {
@@ -210,14 +213,15 @@ impl Transfers {
             self.stuck_since = None;
         }
         let waited = core.clock.since(*self.stuck_since.get_or_insert(now));
-        let unsure = core.mates.holding(missing.start()).any(|mate| !core.detector.trusts(mate.id));
+        let unsure =
+            core.known.mates.holding(missing.start()).any(|mate| !core.known.detector.trusts(mate.id));
         if waited <= core.patience() || unsure {
             if (waited / core.clock.beats(1)) % 4 == 1 {
                 lookup::locate(core, missing.start().clone());
             }
             return;
         }
-        let held_by_mates = core.mates.cards().flat_map(|mate| mate.held());
+        let held_by_mates = core.known.mates.cards().flat_map(|mate| mate.held());
         let next_held = held_by_mates.map(Range::start).filter(|&start| start > missing.start()).min();
         let lost = next_held.and_then(|start| missing.until(start)).unwrap_or_else(|| missing.clone());
         tracing::warn!(peer = core.id.0, range = ?lost, "no copy of a range was found; taking it over as lost");
@@ -228,14 +232,15 @@ impl Transfers {
 
     /// After a restart, pulls from every mate that answers before serving again.
     fn catch_up(&mut self, core: &mut Core) {
-        let Some((since, done)) = &core.recovery else { return };
+        let Freshness::CatchingUp { since, pulled_from: done } = &core.freshness else { return };
         let waited = core.clock.since(*since);
         let behind = core
+            .known
             .mates
             .cards()
             .map(|mate| mate.id)
             .find(|mate| !done.contains(mate) && !core.is_silent(*mate));
-        match (behind, core.serving.iter().cloned().reduce(|hull, range| hull.hull(&range))) {
+        match (behind, core.held.serving().iter().cloned().reduce(|hull, range| hull.hull(&range))) {
             (Some(mate), Some(everything)) => {
                 // It may have given us up, and must send us every write from the pull on.
                 core.announce_to(mate);
@@ -245,7 +250,7 @@ impl Transfers {
             (None, Some(everything)) if waited < core.clock.rounds(1) => {
                 lookup::locate(core, everything.start().clone())
             }
-            _ => (core.is_unchecked, core.recovery) = (done.is_empty(), None),
+            _ => core.freshness.finish_catching_up(),
         }
     }
 }
@@ -253,13 +258,15 @@ impl Transfers {
 /// Returns the range, if it counts toward an audit.
 fn finish(core: &mut Core, session: Session) -> Option<Range> {
     session.conclude(core);
-    core.is_unchecked &= matches!(session.purpose, Purpose::Inherit(_));
+    if !matches!(session.purpose, Purpose::Inherit(_)) {
+        core.freshness.note_check();
+    }
     match session.purpose {
         Purpose::Fill => core.start_serving(&session.range, &session.lost),
         Purpose::Inherit(offer) => {
             core.send(session.source, Message::Receipt(offer, receipt_for(core, &session.range)))
         }
-        Purpose::Repair => core.recovery.iter_mut().for_each(|(_, done)| done.push(session.source)),
+        Purpose::Repair => core.freshness.note_pull(session.source),
         // No tombstone is collected beside a replica of the first release, which could not follow.
         Purpose::Audit => return session.testimony.map(|_| session.range),
     }
@@ -267,7 +274,7 @@ fn finish(core: &mut Core, session: Session) -> Option<Range> {
 }
 
 fn is_being_written(core: &Core) -> bool {
-    core.clock.since(core.last_write) < core.clock.beats(1) / 4
+    core.clock.since(core.activity.last_write) < core.clock.beats(1) / 4
 }
 
 fn is_few(summary: &Summary) -> bool {
@@ -292,9 +299,9 @@ fn divide(core: &Core, range: &Range) -> Vec<Range> {
 
 /// What we can say of `range` once we have the offered keys.
 fn receipt_for(core: &Core, range: &Range) -> Receipt {
-    if !core.card.owned_around(range.start()).is_some_and(|own| own.covers(range)) {
-        Receipt::NotMine(core.card.clone())
-    } else if core.serving.covers(range) && core.recovery.is_none() {
+    if !core.card().owned_around(range.start()).is_some_and(|own| own.covers(range)) {
+        Receipt::NotMine(core.card().clone())
+    } else if core.held.serving().covers(range) && !core.freshness.is_catching_up() {
         Receipt::Held
     } else {
         Receipt::NotYet

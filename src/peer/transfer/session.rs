@@ -50,7 +50,7 @@ impl Session {
             source,
             purpose,
             open: vec![range.clone()],
-            id: core.fresh_id(),
+            id: core.ids.fresh(),
             asked: 0,
             tries: 0,
             resting: false,
@@ -59,7 +59,7 @@ impl Session {
             testimony: None,
             is_opening: true,
             removals: 0,
-            held: core.held_within(&range),
+            held: core.held.within(&range),
             is_spoilt: false,
             range,
         }
@@ -79,7 +79,7 @@ impl Session {
         } else {
             Have::Many(summary)
         };
-        let newcomer = (self.is_opening && self.purpose == Purpose::Fill).then(|| core.card.clone());
+        let newcomer = (self.is_opening && self.purpose == Purpose::Fill).then(|| core.card().clone());
         let opening = self.is_opening.then(|| Opening {
             cohorts: core.knowledge.ledger.open_cohorts(&range),
             in_doubt: self.purpose == Purpose::Audit && core.doubted().overlaps(&range),
@@ -98,7 +98,7 @@ impl Session {
             core.hear_of(card);
             // One that is leaving may be gone before it has heard of us, and would be missed for good.
             if !card.leaving {
-                core.mates.vouch_for(card.id);
+                core.known.mates.vouch_for(card.id);
             }
         }
         core.learn(chunk.references);
@@ -152,16 +152,16 @@ impl Session {
     /// What we let go may be deleted, so the pull says nothing of it even if we take it again. Returns
     /// whether the pull can go on.
     pub(super) fn follow_holdings(&mut self, core: &Core) -> bool {
-        let held = self.held.intersect(&core.held_within(&self.range));
+        let held = self.held.intersect(&core.held.within(&self.range));
         let has_shrunk = std::mem::replace(&mut self.held, held) != self.held;
         !has_shrunk || matches!(self.purpose, Purpose::Repair)
     }
 
     pub(super) fn is_wanted(&self, core: &Core) -> bool {
         match self.purpose {
-            Purpose::Fill => core.filling.covers(&self.range),
-            Purpose::Inherit(_) => core.serving.covers(&self.range),
-            Purpose::Repair | Purpose::Audit => core.serving.overlaps(&self.range),
+            Purpose::Fill => core.held.filling().covers(&self.range),
+            Purpose::Inherit(_) => core.held.serving().covers(&self.range),
+            Purpose::Repair | Purpose::Audit => core.held.serving().overlaps(&self.range),
         }
     }
 

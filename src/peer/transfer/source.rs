@@ -11,22 +11,23 @@ pub(in crate::peer) fn serve(core: &mut Core, to: PeerId, pull: Pull) {
     let Pull { id, range, have, newcomer, opening } = pull;
     let mut chunk = Chunk {
         id,
-        served: core.serving.covers(&range),
-        lost: core.lost.within(&range),
+        served: core.held.serving().covers(&range),
+        lost: core.held.lost().within(&range),
         removals: core.removals(),
         ..Chunk::default()
     };
     if let Some(card) = &newcomer {
         // From here on every write reaches the newcomer; every earlier one is in our store.
         core.meet(card);
-        core.mates.welcome(to, core.clock.now());
+        core.known.mates.welcome(to, core.clock.now());
         if !chunk.served {
             return core.send(to, Message::Chunk(Box::new(chunk)));
         }
-        let holders = core.mates.confirmed().filter(|mate| mate.held().any(|held| held.overlaps(&range)));
+        let holders =
+            core.known.mates.confirmed().filter(|mate| mate.held().any(|held| held.overlaps(&range)));
         chunk.mates = holders.cloned().collect();
-        chunk.references = core.table.seen_from(&range);
-        chunk.references.extend_from_slice(core.forwarding.surroundings());
+        chunk.references = core.known.table.seen_from(&range);
+        chunk.references.extend_from_slice(core.known.forwarding.surroundings());
     }
     chunk.testimony = opening.map(|opening| core.testify(&range, &opening.cohorts));
     match have {

@@ -83,7 +83,7 @@ fn a_peer_cut_off_until_its_table_empties_rejoins_unaided() {
     trial.begin_trouble(false);
     trial.run.world.change_network(|network| network.cut_off = std::sync::Arc::new([peer].into()));
     trial.wait(60);
-    assert_eq!(trial.run.world.inspect(|peer| peer.table.all().len())[0], 0);
+    assert_eq!(trial.run.world.inspect(|peer| peer.known.table.all().len())[0], 0);
     trial.work(1);
     trial.verify().unwrap();
 }

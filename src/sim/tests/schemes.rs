@@ -16,7 +16,7 @@ fn small(rules: Rules) -> Simulation {
 }
 
 fn ranges(world: &World) -> Vec<Vec<Range>> {
-    world.inspect(|peer| peer.card.ranges.clone())
+    world.inspect(|peer| peer.card().ranges.clone())
 }
 
 #[test]
@@ -54,7 +54,7 @@ fn items_even_out_by_capacity() {
         let simulation = small(rules(name)).workload(Workload::generated(Distribution::Ascending, 3000));
         let outcome = simulation.capacities(vec![1.0, 4.0]).ingest(true).rate(Some(30)).run().unwrap();
         assert_whole(outcome.report());
-        let weighted = outcome.world.inspect(|peer| peer.store.total().keys as f64 / peer.card.capacity);
+        let weighted = outcome.world.inspect(|peer| peer.store.total().keys as f64 / peer.card().capacity);
         let (least, most) =
             (weighted.iter().copied().fold(f64::MAX, f64::min), weighted.iter().copied().fold(0.0, f64::max));
         assert!(least > 0.9 * epsilon * most, "{name}: {weighted:?}");
@@ -70,7 +70,7 @@ fn each_way_of_moving_virtual_servers_relieves_overloaded_peers() {
         let simulation = small(only.set("directories", 2).unwrap().set("unit_load", 55).unwrap());
         let outcome = simulation.capacities(vec![1.0, 2.0]).run().unwrap();
         assert_whole(outcome.report());
-        let over = outcome.world.inspect(|peer| peer.store.total().keys as f64 > 55.0 * peer.card.capacity);
+        let over = outcome.world.inspect(|peer| peer.store.total().keys as f64 > 55.0 * peer.card().capacity);
         over.into_iter().filter(|&over| over).count()
     };
     assert!(overloaded("none") > 5);
@@ -129,8 +129,8 @@ fn buckets_balance_weighted_keys() {
 fn buckets(world: &World) -> Vec<grouping::Bucket> {
     let of_peer = |peer: &crate::peer::Core| {
         let loads: Vec<f64> =
-            peer.card.ranges.iter().map(|range| peer.store.summary(range).keys as f64).collect();
-        buckets_of(&peer.card, &loads)
+            peer.card().ranges.iter().map(|range| peer.store.summary(range).keys as f64).collect();
+        buckets_of(peer.card(), &loads)
             .map(|(range, bucket)| (range.start().clone(), bucket))
             .collect::<Vec<_>>()
     };

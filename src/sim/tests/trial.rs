@@ -296,7 +296,7 @@ impl Trial {
 
     fn layout(&self) -> Vec<String> {
         let describe = |peer: &Core| {
-            let (card, keys, at_rest) = (&peer.card, peer.store.total().keys, peer.is_at_rest());
+            let (card, keys, at_rest) = (&peer.card(), peer.store.total().keys, peer.is_at_rest());
             let (id, ranges, surplus, doubted) = (card.id, &card.ranges, &card.surplus, peer.doubted());
             format!(
                 "{id}: {ranges:?}, surplus {surplus:?}, in doubt {doubted:?}, {keys} keys, at rest: {at_rest}"

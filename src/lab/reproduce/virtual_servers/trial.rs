@@ -137,7 +137,7 @@ impl Running {
     }
 
     pub(super) fn utilisation(&self) -> f64 {
-        let mut loads = self.run.world.inspect(|peer| peer.summary().weight as f64 / peer.card.capacity);
+        let mut loads = self.run.world.inspect(|peer| peer.summary().weight as f64 / peer.card().capacity);
         loads.sort_by(f64::total_cmp);
         loads[(0.999 * loads.len() as f64).ceil() as usize - 1] / self.unit_load
     }
@@ -173,7 +173,7 @@ impl Running {
     /// The virtual servers of the nodes that are staying: where each is, and what it costs to move.
     fn servers(&self) -> BTreeMap<Key, (PeerId, f64)> {
         let of_peer = |peer: &crate::peer::Core| {
-            let staying = peer.card.ranges.iter().filter(|_| !peer.card.leaving);
+            let staying = peer.card().ranges.iter().filter(|_| !peer.card().leaving);
             staying
                 .map(|range| (range.start().clone(), (peer.id, peer.store.summary(range).bytes as f64)))
                 .collect::<Vec<_>>()

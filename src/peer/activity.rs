@@ -1,0 +1,23 @@
+//! How much goes on at a peer, and in its overlay.
+
+use super::Micros;
+use super::average::Average;
+
+#[derive(Default)]
+pub(crate) struct Activity {
+    /// When our ranges last changed, or we copied keys.
+    pub(super) calm_since: Micros,
+    pub(super) last_write: Micros,
+    pub(super) average: Average,
+}
+
+impl Activity {
+    pub(super) fn new(now: Micros) -> Self {
+        Self { calm_since: now, ..Self::default() }
+    }
+
+    /// The overlay's load per unit of capacity, as gossip has it.
+    pub(crate) fn estimated_load(&self) -> f64 {
+        self.average.estimate()
+    }
+}

@@ -1,0 +1,111 @@
+//! Changing what a peer owns and serves, and telling those concerned.
+
+use std::sync::Arc;
+
+use super::Core;
+use crate::key::{Range, RangeSet};
+use crate::peer::Effect;
+use crate::peer::message::Message;
+use crate::routing::{Card, HandOver, PeerId};
+
+const MAX_RELEASED: usize = 16;
+
+impl Core {
+    /// Takes new ranges. Copying and releasing follow by themselves.
+    pub(in crate::peer) fn own(&mut self, ranges: Vec<Range>, marks: Vec<u32>) {
+        if self.outbox.explains() {
+            self.outbox.push(Effect::Explained(true, format!("now owns {ranges:?}")));
+        }
+        let old = self.card().clone();
+        let lacks = |list: &[Range], range: &Range| {
+            !list.binary_search_by_key(&range.start(), Range::start).is_ok_and(|at| list[at] == *range)
+        };
+        let given_up: Vec<&Range> = old.ranges.iter().filter(|range| lacks(&ranges, range)).collect();
+        let taken: Vec<Range> = ranges.iter().filter(|range| lacks(&old.ranges, range)).cloned().collect();
+        let mut neighbours = self.neighbours_of(given_up);
+        self.store.align(&ranges);
+        self.known.table.move_to(ranges.clone());
+        neighbours.extend(self.neighbours_of(&taken));
+        if !old.ranges.is_empty() {
+            self.held.expect_leftovers();
+        }
+        self.activity.calm_since = self.clock.now();
+        self.portrait.forget_sides();
+        self.outbox.note_rearrangement();
+        self.publish(Card { ranges, marks, ..Card::clone(&old) }, neighbours);
+    }
+
+    /// We now have a complete copy of `range`.
+    pub(in crate::peer) fn start_serving(&mut self, range: &Range, lost: &RangeSet) {
+        for empty in &lost.intersect(&self.held.filling().within(range)) {
+            self.knowledge.ledger.set_lacks_unmarked(empty, true);
+        }
+        self.held.finish_filling(range, lost);
+        self.outbox.note_new_holdings();
+        let around = self.card().ranges.iter().filter(|own| own.overlaps(range));
+        for neighbour in self.neighbours_of(around) {
+            self.announce_to(neighbour);
+        }
+    }
+
+    pub(in crate::peer) fn stop_serving(&mut self, range: &Range, heirs: Vec<PeerId>) {
+        if self.held.serving().overlaps(range) {
+            let mut card = Card::clone(self.card());
+            // With no ledger nothing has been written here, which spares a large simulation the memory.
+            if !self.knowledge.ledger.is_empty() && !self.held.lost().covers(range) {
+                card.released.truncate(MAX_RELEASED - 1);
+                card.released.insert(0, HandOver { range: range.clone(), heirs, at: self.clock.stamp() });
+            }
+            self.held.serve_only(self.held.serving().minus([range]), &self.held.lost().clone());
+            self.publish(card, Vec::new());
+        }
+    }
+
+    /// Gives up all ranges at once, because others are known to cover them. The keys stay until
+    /// those others confirm them.
+    pub(in crate::peer) fn abdicate(&mut self) {
+        self.held.serve_only(RangeSet::default(), &RangeSet::default());
+        (self.freshness, self.promise) = Default::default();
+        self.own(Vec::new(), Vec::new());
+        self.known.table.clear();
+    }
+
+    pub(in crate::peer) fn set_leaving(&mut self, leaving: bool) {
+        if self.card().leaving != leaving {
+            self.publish(Card { leaving, ..Card::clone(self.card()) }, Vec::new());
+        }
+    }
+
+    pub(in crate::peer) fn say_goodbye(&mut self) {
+        self.tell_each(self.known.strangers().collect(), &Message::Goodbye);
+        self.outbox.push(Effect::Left);
+    }
+
+    /// Makes `card` ours, and tells our mates and the others `concerned`.
+    fn publish(&mut self, card: Card, mut concerned: Vec<PeerId>) {
+        let before = self.held.reissue(card, self.clock.stamp());
+        self.follow_holdings(&before);
+        self.portrait.forget_group();
+        self.outbox.note_new_holdings();
+        let mates: Vec<Arc<Card>> = self.known.mates.cards().cloned().collect();
+        concerned.extend(mates.iter().map(|mate| mate.id));
+        self.tell_each(concerned, &Message::Announce(self.card().clone()));
+        for mate in &mates {
+            self.file(mate, false);
+        }
+        self.note_group_size();
+    }
+
+    fn neighbours_of<'a>(&self, ranges: impl IntoIterator<Item = &'a Range>) -> Vec<PeerId> {
+        let sides = ranges
+            .into_iter()
+            .flat_map(|range| [false, true].map(|above| self.known.table.beside(range, above)));
+        sides.flatten().map(|reference| reference.peer).collect()
+    }
+
+    pub(in crate::peer) fn tell_each(&mut self, mut peers: Vec<PeerId>, message: &Message) {
+        peers.sort_unstable();
+        peers.dedup();
+        peers.into_iter().for_each(|peer| self.send(peer, message.clone()));
+    }
+}

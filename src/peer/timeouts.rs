@@ -1,0 +1,77 @@
+//! Every wait, with its reason. All are in rounds or in beats, of which a round has eight.
+//!
+//! With the default `patience` of six, a peer that dies is dealt with in these rounds:
+//!
+//! ```text
+//!  0  a message to it goes unanswered: it is a suspect, and is routed around
+//!  1  it is silent: writes stop waiting for it
+//!  6  it is given up: the rules replace its copies
+//! 16  if it had the last copy, a neighbour takes the gap
+//! 22  the neighbour has found no copy, and serves the range as lost
+//! ```
+
+use super::{Core, Micros};
+
+/// A suspect that has ignored probes for so long is silent.
+pub(super) const SILENCE_ROUNDS: u64 = 1;
+/// A peer meets someone every round, so one that has heard nobody for so long is cut off.
+pub(super) const IN_TOUCH_ROUNDS: u64 = 2;
+/// A silent peer is probed this often, and a mere suspect at every beat.
+pub(super) const SILENT_PROBE_BEATS: u64 = 4;
+/// An invitation is one round trip, or a lookup's few.
+pub(super) const INVITATION_BEATS: u64 = 4;
+
+/// By then a party that has not voted is silent.
+pub(super) const PROPOSAL_ROUNDS: u64 = SILENCE_ROUNDS;
+/// A commit is repeated for so long, and so a promise must last as long.
+pub(super) const PROMISE_ROUNDS: u64 = 3;
+
+/// Time for a member to fall silent, and for the write to be made again without it.
+pub(super) const WRITE_ROUNDS: u64 = 2 * SILENCE_ROUNDS;
+/// A query outlasts a few lost messages on each hop, however short `patience` is.
+const SHORTEST_QUERY_ROUNDS: u64 = 12;
+/// No client is kept waiting for longer, however long `patience` is.
+const LONGEST_QUERY_ROUNDS: u64 = 40;
+
+/// Beyond `patience`, for the owner of a gap to be found if it is alive.
+const GAP_ROUNDS: u64 = 4;
+/// How long a peer without a range keeps its keys in the hope of getting one.
+pub(super) const JOIN_ROUNDS: u64 = 32;
+/// For a restarted node to hear from its peers, before any of the other waits begins.
+const START_ROUNDS: u64 = 12;
+
+impl Core {
+    /// How long a tombstone is kept.
+    pub(super) fn grace(&self) -> Micros {
+        self.clock.rounds(self.rules.settings().tombstone_rounds)
+    }
+
+    /// How long a peer may be silent before it is given up.
+    pub(super) fn patience(&self) -> Micros {
+        self.clock.rounds(self.rules.settings().patience)
+    }
+
+    /// Long enough for the others to give up on a dead owner and take its place.
+    pub(super) fn query_deadline(&self) -> Micros {
+        let [shortest, longest] =
+            [SHORTEST_QUERY_ROUNDS, LONGEST_QUERY_ROUNDS].map(|rounds| self.clock.rounds(rounds));
+        self.patience().saturating_mul(2).clamp(shortest, longest)
+    }
+
+    /// How long a stretch must have had no owner before the rules hear of it.
+    pub(super) fn gap_deadline(&self) -> Micros {
+        self.patience() + self.clock.rounds(GAP_ROUNDS)
+    }
+
+    /// For how many rounds peers that all own nothing wait for an owner to turn up: for one that is
+    /// still joining, or that they must first give up and then find missing.
+    pub(super) fn ownerless_rounds(&self) -> u64 {
+        JOIN_ROUNDS + 2 * self.rules.settings().patience
+    }
+
+    /// By when after a start a range with no replica has been taken over, and shows as lost: its owners
+    /// are given up, then the gap is due, and the new owner gives up a source and then the search.
+    pub(crate) fn time_to_notice_loss(&self) -> Micros {
+        self.clock.rounds(START_ROUNDS) + self.gap_deadline() + 3 * self.patience()
+    }
+}
