@@ -108,9 +108,23 @@ impl Extend<Range> for RangeSet {
 
 impl FromIterator<Range> for RangeSet {
     fn from_iter<I: IntoIterator<Item = Range>>(ranges: I) -> Self {
-        let mut set = Self::default();
-        set.extend(ranges);
-        set
+        let mut ranges = Vec::from_iter(ranges);
+        ranges.sort_by(|a, b| a.start().cmp(b.start()));
+        // Each run of ranges with no gap between them is its first, and the one that ends last.
+        let mut runs: Vec<(&Range, &Range)> = Vec::new();
+        for range in &ranges {
+            match runs.last_mut() {
+                Some((_, last)) if last.end().is_none_or(|end| range.start() <= end) => {
+                    *last = if last.ends_before(range) { range } else { last };
+                }
+                _ => runs.push((range, range)),
+            }
+        }
+        Self(
+            runs.into_iter()
+                .map(|(first, last)| if first == last { first.clone() } else { first.hull(last) })
+                .collect(),
+        )
     }
 }
 
