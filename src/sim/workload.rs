@@ -44,6 +44,8 @@ pub enum Values {
     Weighted,
     /// The same, with a size that is drawn apart from the weight.
     Independent,
+    /// From one byte to 16 KiB, with as many values in each power of two.
+    Mixed,
 }
 
 impl Values {
@@ -51,12 +53,11 @@ impl Values {
     pub(crate) const SCALE: f64 = 16.0;
 
     pub(crate) fn of(self, key: &Key) -> Bytes {
-        let draw = |seed| {
-            let uniform = (xxh3_64_with_seed(key, seed) >> 11) as f64 / 53f64.exp2();
-            (Self::SCALE / (1.0 - uniform).sqrt()).round().min(60_000.0) as usize
-        };
+        let uniform = |seed| (xxh3_64_with_seed(key, seed) >> 11) as f64 / 53f64.exp2();
+        let draw = |seed| (Self::SCALE / (1.0 - uniform(seed)).sqrt()).round().min(60_000.0) as usize;
         let size = match self {
             Self::Key => return key.clone(),
+            Self::Mixed => return vec![b'v'; (14.0 * uniform(3)).exp2() as usize].into(),
             Self::Weighted => draw(1),
             Self::Independent => draw(2),
         };
