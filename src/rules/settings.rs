@@ -59,7 +59,7 @@ pub(super) const SETTINGS: [Setting; 5] = [
 /// The top-level keys that take one of a few words, the first being the default.
 pub(super) const CHOICES: [(&str, &[&str]); 3] = [
     ("keys", &["ordered", "hashed"]),
-    ("load", &["keys", "bytes", "weight"]),
+    ("load", &["keys", "bytes", "weight", "space"]),
     ("merging", &["overlap", "absorb"]),
 ];
 
@@ -72,6 +72,7 @@ impl Settings {
             ("load", "keys") => self.load_unit = LoadUnit::Keys,
             ("load", "bytes") => self.load_unit = LoadUnit::Bytes,
             ("load", "weight") => self.load_unit = LoadUnit::Weight,
+            ("load", "space") => self.load_unit = LoadUnit::Space,
             ("merging", "overlap") => self.merging = Merging::Overlap,
             ("merging", "absorb") => self.merging = Merging::Absorb,
             _ => {

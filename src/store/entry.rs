@@ -98,14 +98,26 @@ pub(crate) enum LoadUnit {
     Bytes,
     /// The number that a value starts with, or else 1.
     Weight,
+    /// Bytes, and [`KEY_ALLOWANCE`] for each key.
+    Space,
 }
 
+/// About what a disk spends on a record beside its key and value: the stamp, the cohort and the index.
+const KEY_ALLOWANCE: u64 = 32;
+
 impl LoadUnit {
+    /// What an amount of it is called, as in "12 keys".
+    #[cfg(feature = "cli")]
+    pub(crate) fn noun(self) -> &'static str {
+        if self == Self::Space { "bytes" } else { self.name() }
+    }
+
     pub(crate) fn name(self) -> &'static str {
         match self {
             Self::Keys => "keys",
             Self::Bytes => "bytes",
             Self::Weight => "weight",
+            Self::Space => "space",
         }
     }
 }
@@ -142,6 +154,7 @@ impl Summary {
             LoadUnit::Keys => self.keys,
             LoadUnit::Bytes => self.bytes,
             LoadUnit::Weight => self.weight,
+            LoadUnit::Space => self.bytes.saturating_add(self.keys.saturating_mul(KEY_ALLOWANCE)),
         }
     }
 }

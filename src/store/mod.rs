@@ -5,6 +5,7 @@
 //! hundred, and keeps a [`Summary`] of each in memory.
 
 mod backend;
+mod demand;
 #[cfg(feature = "node")]
 mod disk;
 mod entry;
@@ -17,6 +18,7 @@ mod recovery;
 use std::ops::ControlFlow;
 
 pub(crate) use backend::Backend;
+pub(crate) use demand::Demand;
 #[cfg(feature = "node")]
 pub(crate) use disk::{Batch, Disk};
 pub(crate) use entry::{Cohort, Entry, LoadUnit, Record, Stamp, Summary, Term};
