@@ -144,6 +144,7 @@ impl OverlayBuilder {
                 store: Store::in_memory(),
                 seeds: vec![PeerId(0), PeerId(index / 2)],
                 capacity: 1.0,
+                zone: None,
                 round: self.round.as_micros() as Micros,
                 random_seed: self.seed.rotate_left(32) ^ index,
             };

@@ -251,7 +251,8 @@ impl NodeBuilder {
         }
         data_dir::upgrade(&self.data)?;
         let (capacity, random_seed) = (self.capacity, random_48_bits()?);
-        let setup = Setup { id, rules, start, store, seeds: Vec::new(), capacity, round, random_seed };
+        let setup =
+            Setup { id, rules, start, store, seeds: Vec::new(), capacity, zone: None, round, random_seed };
 
         let (phases, phase) = watch::channel(Phase::CatchingUp);
         let actor = NodeActor::create(|context| {

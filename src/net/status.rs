@@ -27,6 +27,10 @@ pub(crate) struct Status {
     pub ready: bool,
     pub uptime_seconds: u64,
     pub capacity: f64,
+    pub zone: Option<String>,
+    /// What the rules balance: bytes or keys.
+    pub load: u64,
+    /// With its further copies, under rules that have them.
     pub ranges: Vec<Bounds>,
     /// For each of `ranges`.
     pub holdings: Vec<Holding>,
@@ -41,7 +45,9 @@ pub(crate) struct Status {
     pub replicas: usize,
     /// How many a write needs just now.
     pub write_quorum: usize,
-    /// The other owners of this node's ranges that answer.
+    /// The fewest answering nodes that have any one of its ranges, itself included.
+    pub fewest_copies: usize,
+    /// The others that answer and have one of its ranges.
     pub replica_peers: Vec<u64>,
     pub peers_known: usize,
     pub peers_down: Vec<Absentee>,
@@ -57,6 +63,8 @@ pub(crate) struct Status {
 pub(crate) struct Holding {
     pub keys: u64,
     pub bytes: u64,
+    /// What this node serves there, under rules that keep track of it.
+    pub requests_per_round: f64,
     /// In hex.
     pub first_key: Option<String>,
 }
@@ -81,6 +89,8 @@ pub(crate) struct Firing {
 pub(crate) struct Counters {
     pub queries: u64,
     pub queries_failed: u64,
+    /// Reads answered here, whichever node was asked.
+    pub reads_served: u64,
     pub messages_sent: u64,
     pub bytes_sent: u64,
     pub bytes_received: u64,

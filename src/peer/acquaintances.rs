@@ -4,13 +4,14 @@ use super::contacts::Contacts;
 use super::detector::Detector;
 use super::forwarding::Forwarding;
 use super::mates::Mates;
-use crate::routing::{PeerId, Table};
+use crate::routing::{PeerId, Shortcuts, Table};
 
 const MAX_SEEDS: usize = 128;
 
 /// One peer may be in several of the lists.
 pub(crate) struct Acquaintances {
     pub table: Table,
+    pub(super) shortcuts: Shortcuts,
     pub(super) mates: Mates,
     pub(super) contacts: Contacts,
     pub(super) forwarding: Forwarding,
@@ -21,8 +22,16 @@ pub(crate) struct Acquaintances {
 
 impl Acquaintances {
     pub(super) fn new(refs_per_level: usize, seeds: Vec<PeerId>) -> Self {
-        let (mates, contacts, forwarding, detector) = Default::default();
-        Self { table: Table::new(Vec::new(), refs_per_level), mates, contacts, forwarding, detector, seeds }
+        let (shortcuts, mates, contacts, forwarding, detector) = Default::default();
+        Self {
+            table: Table::new(Vec::new(), refs_per_level),
+            shortcuts,
+            mates,
+            contacts,
+            forwarding,
+            detector,
+            seeds,
+        }
     }
 
     pub(super) fn seeds(&self) -> &[PeerId] {
@@ -60,6 +69,7 @@ impl Acquaintances {
     /// Except as a mate, since the loss of one has consequences that the caller must draw.
     pub(super) fn forget(&mut self, peer: PeerId) {
         self.table.forget(peer);
+        self.shortcuts.forget(peer);
         self.contacts.forget(peer);
         self.forwarding.forget(peer);
         self.detector.clear(peer);

@@ -2,13 +2,19 @@
 
 use super::Micros;
 use super::average::Average;
+use crate::store::Demand;
 
 #[derive(Default)]
 pub(crate) struct Activity {
     /// When our ranges last changed, or we copied keys.
     pub(super) calm_since: Micros,
+    pub(super) last_rearranged: Micros,
     pub(super) last_write: Micros,
     pub(super) average: Average,
+    /// Reads answered since the peer started.
+    pub served: u64,
+    /// It is kept only for rules that go by range.
+    pub demand: Demand,
 }
 
 impl Activity {

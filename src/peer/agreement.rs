@@ -5,6 +5,9 @@
 //! lapses. This keeps plans from crossing; it is not what keeps data safe. If the proposer dies
 //! between two commits, ranges overlap or lack an owner, and the rules mend that like any fault.
 //!
+//! A plan about single ranges has a *scope*. Its parties may have changed outside that, or be copying
+//! there, so that a peer with many ranges does not hold up the plans for all of them.
+//!
 //! Two peers often propose at the same moment, and each would decline the other for ever. So every
 //! proposal has a random *rank*. A peer that is bound to one declines those below it, and keeps the
 //! highest above it waiting. The lower is so turned down somewhere, and the highest never is.
@@ -18,6 +21,7 @@ use super::core::Promise;
 use super::message::{Id, Message, Word};
 use super::timeouts::{PROMISE_ROUNDS, PROPOSAL_ROUNDS};
 use super::{Core, Micros, free_if_empty};
+use crate::key::RangeSet;
 use crate::routing::{Card, PeerId};
 use crate::rules::Assignment;
 
@@ -34,6 +38,7 @@ struct Waiting {
     proposer: PeerId,
     id: Id,
     assumed: Arc<Card>,
+    scope: Option<RangeSet>,
 }
 
 struct Proposal {
@@ -69,7 +74,12 @@ impl Agreement {
     pub(super) fn receive(&mut self, core: &mut Core, from: PeerId, id: Id, word: Word) {
         let promised = core.promise.is_some_and(|promise| (promise.proposer, promise.id) == (from, id));
         match word {
-            Word::Propose(assumed) => self.consider(core, Waiting { proposer: from, id, assumed }),
+            Word::Propose(assumed) => {
+                self.consider(core, Waiting { proposer: from, id, assumed, scope: None })
+            }
+            Word::ProposeWithin(assumed, scope) => {
+                self.consider(core, Waiting { proposer: from, id, assumed, scope: Some(scope) })
+            }
             Word::Accept(card) => self.accepted(core, id, card),
             Word::Decline(card) => {
                 core.meet(&card);
@@ -116,7 +126,10 @@ impl Agreement {
     }
 
     fn consider(&mut self, core: &mut Core, proposal: Waiting) {
-        let is_current = proposal.assumed.owns_the_same_as(core.card());
+        let (is_current, is_free) = match &proposal.scope {
+            None => (proposal.assumed.owns_the_same_as(core.card()), !core.is_busy()),
+            Some(scope) => (proposal.assumed.agrees_within(core.card(), scope), !core.is_busy_within(scope)),
+        };
         let against_promise =
             core.live_promise().map(|promise| proposal.rank().cmp(&rank(promise.proposer, promise.id)));
         match against_promise {
@@ -127,7 +140,7 @@ impl Agreement {
                 self.waiting = rivals.pop();
                 rivals.iter().for_each(|lower| lower.answer(core, Word::Decline));
             }
-            _ if is_current && (against_promise == Some(Ordering::Equal) || !core.is_busy()) => {
+            _ if is_current && (against_promise == Some(Ordering::Equal) || is_free) => {
                 core.promise =
                     Some(Promise { proposer: proposal.proposer, id: proposal.id, since: core.clock.now() });
                 proposal.answer(core, Word::Accept);
@@ -156,14 +169,14 @@ impl Agreement {
 
     fn commit(&mut self, core: &mut Core, proposal: Proposal) {
         let version = core.clock.stamp();
-        let card_after = |Assignment { card, ranges, marks }: Assignment| {
-            if ranges == card.ranges && marks == card.marks {
-                return card;
+        let card_after = |assignment: &Assignment| {
+            let (before, after) = (&assignment.card, assignment.outcome());
+            if after.keeps_the_same_as(before) {
+                return before.clone();
             }
-            let surplus = card.holdings().minus(&ranges);
-            Arc::new(Card { version, ranges, marks, surplus, released: card.released.clone(), ..*card })
+            Arc::new(Card { version, surplus: before.holdings().minus(after.kept()), ..after })
         };
-        let cards: Arc<[Arc<Card>]> = proposal.assignments.into_iter().map(card_after).collect();
+        let cards: Arc<[Arc<Card>]> = proposal.assignments.iter().map(card_after).collect();
         let unconfirmed = cards.iter().map(|card| card.id).collect();
         core.fired(proposal.rule, true);
         self.commits
@@ -195,10 +208,14 @@ fn rank(proposer: PeerId, id: Id) -> (u64, PeerId) {
 
 impl Proposal {
     fn ask(&self, core: &mut Core) {
-        for Assignment { card, .. } in
+        for Assignment { card, scope, .. } in
             self.assignments.iter().filter(|party| self.undecided.contains(&party.card.id))
         {
-            core.send(card.id, Message::Agreement(self.id, Word::Propose(card.clone())));
+            let word = match scope {
+                None => Word::Propose(card.clone()),
+                Some(scope) => Word::ProposeWithin(card.clone(), scope.clone()),
+            };
+            core.send(card.id, Message::Agreement(self.id, word));
         }
     }
 }
@@ -212,10 +229,10 @@ impl Commit {
 }
 
 fn apply(core: &mut Core, cards: &[Arc<Card>]) {
-    let ours = cards.iter().find(|card| card.id == core.id && !card.owns_the_same_as(core.card()));
+    let ours = cards.iter().find(|card| card.id == core.id && !card.keeps_the_same_as(core.card()));
     if let Some(ours) = ours {
         core.known.forwarding.note(core.held.card(), ours, &core.known.table, cards);
-        core.own(ours.ranges.clone(), ours.marks.clone());
+        core.keep_as(ours);
     }
     cards.iter().for_each(|card| core.meet(card));
 }

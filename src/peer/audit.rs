@@ -14,7 +14,7 @@ use super::message::Message;
 use super::transfer::Transfers;
 use super::{Core, Micros};
 use crate::key::{Key, Range, RangeSet};
-use crate::routing::PeerId;
+use crate::routing::{Card, PeerId};
 use crate::store::Stamp;
 
 /// There are so many audits in a tombstone's life, and as many collections.
@@ -72,7 +72,12 @@ impl Audits {
     ) {
         let Some(audit) = &mut self.current else { return };
         audit.compared.entry(mate).or_default().insert(range);
-        self.advance(core, transfers);
+        if let Some(mate) = core.known.mates.get(mate).map(|mate| mate.card.clone()) {
+            audit.go_on_with(core, transfers, &mate);
+        }
+        if !transfers.is_auditing() {
+            self.advance(core, transfers);
+        }
     }
 
     fn is_due(&self, core: &Core) -> bool {
@@ -109,12 +114,7 @@ impl Audits {
         let mut done = audit.rest.intersect(core.held.serving());
         let mut unfinished = RangeSet::default();
         for mate in core.known.mates.cards().cloned().collect::<Vec<_>>() {
-            let compared = audit.compared.get(&mate.id).into_iter().flatten();
-            let to_compare = mate.holdings().intersect(&done).minus(compared);
-            if let Some(next) = to_compare.iter().next().filter(|_| !core.is_silent(mate.id)) {
-                transfers.audit(core, mate.id, next.clone());
-            }
-            unfinished.extend(to_compare.iter().cloned());
+            unfinished.extend(audit.go_on_with(core, transfers, &mate));
         }
         done = done.minus(&unfinished).minus(&core.doubted());
         for range in &done {
@@ -131,6 +131,18 @@ impl Audits {
         core.outbox.save_if(core.knowledge.doubts.stop_missing(|absentee| settled(absentee.since)));
         audit.rest = unfinished;
         self.current.take_if(|audit| audit.rest.is_empty());
+    }
+}
+
+impl Audit {
+    /// Pulls the next stretch that we share with `mate`. Returns all that is left to compare with it.
+    fn go_on_with(&self, core: &mut Core, transfers: &mut Transfers, mate: &Card) -> RangeSet {
+        let shared = mate.holdings().intersect(&self.rest).intersect(core.held.serving());
+        let left = shared.minus(self.compared.get(&mate.id).into_iter().flatten());
+        if let Some(next) = left.iter().next().filter(|_| !core.is_silent(mate.id)) {
+            transfers.audit(core, mate.id, next.clone());
+        }
+        left
     }
 }
 

@@ -7,6 +7,8 @@
 use std::collections::VecDeque;
 
 use super::Micros;
+use super::clock::Clock;
+use super::timeouts::SILENCE_ROUNDS;
 use crate::routing::PeerId;
 
 const MAX_SUSPECTS: usize = 2048;
@@ -18,6 +20,7 @@ pub(super) struct Detector {
     suspects: Vec<(PeerId, Micros)>,
     missing: VecDeque<PeerId>,
     pub last_heard: Option<Micros>,
+    pub last_given_up: Option<Micros>,
 }
 
 impl Detector {
@@ -29,8 +32,8 @@ impl Detector {
         self.missing.iter().copied()
     }
 
-    pub(super) fn suspected_since(&self, peer: PeerId) -> Option<Micros> {
-        self.find(peer).ok().map(|at| self.suspects[at].1)
+    pub(super) fn is_silent(&self, peer: PeerId, clock: &Clock) -> bool {
+        self.find(peer).is_ok_and(|at| clock.since(self.suspects[at].1) > clock.rounds(SILENCE_ROUNDS))
     }
 
     pub(super) fn trusts(&self, peer: PeerId) -> bool {
@@ -56,7 +59,8 @@ impl Detector {
         was_missing.and_then(|at| self.missing.remove(at)).is_some()
     }
 
-    pub(super) fn give_up(&mut self, peer: PeerId) {
+    pub(super) fn give_up(&mut self, peer: PeerId, now: Micros) {
+        self.last_given_up = Some(now);
         self.clear(peer);
         self.missing.truncate(MAX_MISSING - 1);
         self.missing.push_front(peer);

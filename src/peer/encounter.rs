@@ -4,6 +4,8 @@
 //! the guest then runs its rules on the two views. Each round a peer invites a random peer, one of
 //! its mates and one of its neighbours, and rules may invite more.
 
+use std::sync::Arc;
+
 use rand::seq::{IndexedRandom, IteratorRandom};
 
 use super::average::EPOCH_ROUNDS;
@@ -11,11 +13,14 @@ use super::message::{Gossip, Id, Invite, Message, Operation, Reply};
 use super::timeouts::INVITATION_BEATS;
 use super::{Core, Effect, Micros, free_if_empty, lookup};
 use crate::key::{Key, Range, common_bits};
-use crate::routing::PeerId;
+use crate::routing::{Card, PeerId};
 use crate::rules::{Addressee, EventId, Occasion, Survey, View};
+use crate::store::Summary;
 
 const MAX_PENDING: usize = 256;
 const SAMPLED_REFERENCES: usize = 6;
+const MAX_FELLOWS: usize = 64;
+const MAX_DIGESTS: usize = 64;
 
 #[derive(Default)]
 pub(super) struct Encounters {
@@ -104,6 +109,8 @@ impl Encounters {
             } else {
                 Vec::new()
             },
+            fellows: fellows(core, &invite.view.card, &invite.focus),
+            digests: digests(core, &invite.view.card),
             gossip,
         };
         core.send(guest, Message::Reply(Box::new(reply)));
@@ -122,9 +129,21 @@ impl Encounters {
         })?;
         let invitation = self.pending.swap_remove(at);
         free_if_empty(&mut self.pending);
-        let Reply { view, survey: theirs, mut references, referral, stranger, missing, gossip, .. } = reply;
+        let Reply {
+            view,
+            survey: theirs,
+            mut references,
+            referral,
+            stranger,
+            missing,
+            fellows,
+            digests,
+            gossip,
+            ..
+        } = reply;
         missing.into_iter().for_each(|peer| core.remember(peer));
         take_note(core, &view);
+        fellows.iter().for_each(|fellow| core.hear_of(fellow));
         if let Some(gossip) = gossip {
             core.activity.average.add(gossip.share);
             let received = gossip.contacts.into_iter().filter(|&peer| peer != core.id);
@@ -147,6 +166,8 @@ impl Encounters {
             references,
             referral,
             stranger,
+            fellows,
+            differing: differing(core, digests),
             focus,
             ..Occasion::default()
         };
@@ -240,18 +261,58 @@ fn referral(core: &mut Core, guest: PeerId, focus: &Key) -> Option<PeerId> {
     owner.or_else(closer).map(|reference| reference.peer)
 }
 
+/// Who keeps those of our ranges that the guest shares, or that hold its focus.
+fn fellows(core: &mut Core, guest: &Card, focus: &Key) -> Vec<Arc<Card>> {
+    let Some(roster) = core.roster() else { return Vec::new() };
+    let concerned =
+        roster.by_range(core.card()).filter(|(range, _)| range.contains(focus) || guest.keeps_some_of(range));
+    let mut fellows: Vec<Arc<Card>> =
+        concerned.flat_map(|(_, fellows)| fellows).filter(|fellow| fellow.id != guest.id).cloned().collect();
+    fellows.sort_by_key(|fellow| fellow.id);
+    fellows.dedup_by_key(|fellow| fellow.id);
+    fellows.truncate(MAX_FELLOWS);
+    fellows
+}
+
+fn digests(core: &mut Core, guest: &Card) -> Vec<(Range, u64)> {
+    if !core.rules.is_by_range() || core.known.mates.get(guest.id).is_none() {
+        return Vec::new();
+    }
+    let shared = core.shared_with(guest).into_iter().sample(&mut core.rng, MAX_DIGESTS);
+    shared.into_iter().map(|range| (range.clone(), core.store.summary(&range).digest)).collect()
+}
+
+/// The ranges that we serve, and in which our keys are not those of the host's `digests`.
+fn differing(core: &mut Core, mut digests: Vec<(Range, u64)>) -> Vec<Range> {
+    digests.truncate(MAX_DIGESTS);
+    digests.retain(|(range, _)| core.held.serving().covers(range));
+    let compared = digests.len();
+    digests.retain(|(range, digest)| core.store.summary(range).digest != *digest);
+    if digests.len() < compared {
+        core.freshness.note_check();
+    }
+    digests.into_iter().map(|(range, _)| range).collect()
+}
+
 fn renew_average(core: &mut Core) {
     let epoch = 1 + core.clock.shared() / core.clock.rounds(EPOCH_ROUNDS);
-    if !core.activity.average.is_in(epoch) {
-        // Each member of a group accounts for its part of the group's load. Keys on their way
-        // to an owner count in full, unless they are the surplus of a move.
-        let view = core.view();
-        let stored = core.store.total().load(core.rules.settings().load_unit) as f64;
-        let strays = if core.card().surplus.is_empty() { stored - view.load() } else { 0.0 };
-        core.activity.average.begin(
-            epoch,
-            view.load() / view.group().len() as f64 + strays,
-            core.card().capacity,
-        );
+    if core.activity.average.is_in(epoch) {
+        return;
     }
+    // Each owner of a range accounts for its part of the range's load.
+    let view = core.view();
+    let own_part = match core.roster().filter(|_| !core.rules.keeps_further_copies()) {
+        Some(roster) => {
+            let owners = roster.by_range(&view.card).map(|(_, fellows)| 1.0 + fellows.len() as f64);
+            view.loads.iter().zip(owners).map(|(load, owners)| load / owners).sum()
+        }
+        None => view.load() / view.group().len() as f64,
+    };
+    // Keys on their way to an owner count in full, unless they are the surplus of a move.
+    let load_of = |summary: Summary| summary.load(core.rules.settings().load_unit) as f64;
+    let copied = load_of(view.card.copies.iter().map(|range| core.store.summary(range)).sum());
+    let strays =
+        if view.card.surplus.is_empty() { load_of(core.store.total()) - view.load() - copied } else { 0.0 };
+    let capacity = view.card.capacity;
+    core.activity.average.begin(epoch, own_part + strays, view.rate() * capacity, capacity);
 }

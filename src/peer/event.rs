@@ -26,6 +26,8 @@ pub(crate) enum Event {
     Rules(Rules),
     /// Stop waiting for the replicas that these ranges have lost.
     AcceptLoss(RangeSet),
+    /// Stop waiting for this peer, as if it had been silent for `patience` rounds.
+    GiveUp(PeerId),
     /// From now on, say what becomes of each rule.
     Explain,
 }

@@ -1,8 +1,8 @@
 //! Running the rules for an event, and setting their plans in motion.
 
 use super::message::{Message, Note, Operation};
-use super::{Effect, Peer, lookup};
-use crate::rules::{Addressee, EventId, Occasion, Plan, Scene, Step, Verdict};
+use super::{Effect, Micros, Peer, lookup};
+use crate::rules::{Addressee, EventId, Occasion, Plan, Roster, Scene, Step, Verdict};
 
 impl Peer {
     pub(super) fn raise(&mut self, event: EventId, mut occasion: Occasion) {
@@ -14,17 +14,26 @@ impl Peer {
             // A peer that visits itself may have changed between the question and the answer.
             *itself = view.clone();
         }
+        let (roster, no_roster) = (self.core.roster(), Roster::default());
         let core = &mut self.core;
+        let in_rounds = |time: Micros| time as f64 / core.clock.rounds(1) as f64;
         let mut scene = Scene {
             p: &view,
             occasion: &occasion,
             store: &core.store,
+            demand: &core.activity.demand,
+            roster: roster.as_deref().unwrap_or(&no_roster),
             table: &core.known.table,
             settings: core.rules.settings(),
-            fair_load: core.activity.average.estimate() * core.rules.settings().replicas as f64,
+            fair_load: core.activity.average.estimate() * core.rules.owners_per_range() as f64,
+            fair_rate: core.activity.average.rate(),
             growth: core.activity.average.growth(),
-            now: core.clock.now() as f64 / core.clock.rounds(1) as f64,
+            ranges_age: in_rounds(core.clock.since(core.activity.last_rearranged)),
+            write_age: in_rounds(core.clock.since(core.activity.last_write)),
+            age_of: &|stamp| in_rounds(core.clock.shared().saturating_sub(stamp)),
+            now: in_rounds(core.clock.now()),
             is_missing: &|peer| core.known.detector.is_missing(peer),
+            is_silent: &|peer| core.known.detector.is_silent(peer, &core.clock),
             memory: &mut self.memory,
             rng: &mut core.rng,
             arguments: Default::default(),

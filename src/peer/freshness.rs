@@ -1,14 +1,17 @@
 //! Whether a peer may have missed writes while it was stopped or frozen.
 
+use std::collections::BTreeMap;
+
 use super::Micros;
+use crate::key::{Range, RangeSet};
 use crate::routing::PeerId;
 
 #[derive(Default)]
 pub(super) enum Freshness {
     #[default]
     Current,
-    /// It answers no read until it has pulled from every mate that answers.
-    CatchingUp { since: Micros, pulled_from: Vec<PeerId> },
+    /// It answers no read until it has pulled what it shares with each mate that answers.
+    CatchingUp { since: Micros, pulled: BTreeMap<PeerId, RangeSet> },
     /// No mate answered. It serves, but is not ready until its keys have been compared with one's.
     Unchecked,
 }
@@ -18,15 +21,15 @@ impl Freshness {
         matches!(self, Self::CatchingUp { .. })
     }
 
-    pub(super) fn note_pull(&mut self, mate: PeerId) {
-        if let Self::CatchingUp { pulled_from, .. } = self {
-            pulled_from.push(mate);
+    pub(super) fn note_pull(&mut self, mate: PeerId, range: Range) {
+        if let Self::CatchingUp { pulled, .. } = self {
+            pulled.entry(mate).or_default().insert(range);
         }
     }
 
     /// There is nobody left to pull from.
     pub(super) fn finish_catching_up(&mut self) {
-        let met_nobody = matches!(self, Self::CatchingUp { pulled_from, .. } if pulled_from.is_empty());
+        let met_nobody = matches!(self, Self::CatchingUp { pulled, .. } if pulled.is_empty());
         *self = if met_nobody { Self::Unchecked } else { Self::Current };
     }
 

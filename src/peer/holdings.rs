@@ -1,10 +1,10 @@
-//! What a peer owns, and how much of that it can answer for.
+//! What a peer keeps, and how much of that it can answer for.
 //!
 //! A peer that is given a range first *fills* it, by copying, and then *serves* it. One that gives a
 //! range away goes on serving it, as *surplus*, until its heirs have it. So at all times:
 //!
 //! ```text
-//! filling = owned − serving        surplus = serving − owned        lost ⊆ serving
+//! filling = kept − serving        surplus = serving − kept        lost ⊆ serving
 //! ```
 
 use std::sync::Arc;
@@ -32,12 +32,12 @@ impl Holdings {
         &self.card
     }
 
-    /// Of which we have a complete copy, whether or not we still own it.
+    /// Of which we have a complete copy, whether or not we still keep it.
     pub(super) fn serving(&self) -> &RangeSet {
         &self.serving
     }
 
-    /// What we own and do not serve yet.
+    /// What we keep and do not serve yet.
     pub(super) fn filling(&self) -> &RangeSet {
         &self.filling
     }
@@ -53,23 +53,19 @@ impl Holdings {
     }
 
     pub(super) fn is_empty(&self) -> bool {
-        self.card.ranges.is_empty() && !self.has_leftovers
+        self.card.keeps_nothing() && !self.has_leftovers
     }
 
-    /// What we own or serve of `range`.
+    /// What we keep or serve of `range`.
     pub(super) fn within(&self, range: &Range) -> RangeSet {
         self.card.held().filter_map(|held| held.intersect(range)).collect()
     }
 
-    pub(super) fn overlaps(&self, range: &Range) -> bool {
-        self.serving.overlaps(range) || self.filling.overlaps(range)
-    }
-
     /// Makes `card` ours, as of `version` and with its surplus worked out. Returns the one before.
     pub(super) fn reissue(&mut self, card: Card, version: Stamp) -> Arc<Card> {
-        let owned = RangeSet::from_iter(card.ranges.iter().cloned());
-        let surplus = self.serving.minus(&owned);
-        self.filling = owned.minus(&self.serving);
+        let kept = RangeSet::from_iter(card.kept().cloned());
+        let surplus = self.serving.minus(&kept);
+        self.filling = kept.minus(&self.serving);
         self.has_leftovers |= !surplus.is_empty();
         std::mem::replace(&mut self.card, Arc::new(Card { version, surplus, ..card }))
     }

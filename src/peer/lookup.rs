@@ -44,7 +44,8 @@ pub(super) fn dispatch(core: &mut Core, operation: Operation, careful: bool) {
 /// Forwards `lookup`, or returns it if it has arrived.
 pub(super) fn route(core: &mut Core, from: PeerId, mut lookup: Box<Lookup>) -> Option<Box<Lookup>> {
     let key = lookup.operation.key();
-    let outdated = lookup.via.as_ref().filter(|via| !core.card().has_range(via));
+    let outdated =
+        lookup.via.as_ref().filter(|via| !core.card().has_range(via) && !core.card().copies.covers(via));
     let misled = outdated.is_some();
     let moved = outdated.and_then(|via| core.known.forwarding.address_of(via)).cloned();
     if misled {
@@ -55,8 +56,10 @@ pub(super) fn route(core: &mut Core, from: PeerId, mut lookup: Box<Lookup>) -> O
     }
     let locating = matches!(lookup.operation, Operation::Locate(_));
     let for_owner = locating || matches!(lookup.operation, Operation::Visit(_) | Operation::Note(..));
-    let arrived = if for_owner {
-        !(locating && lookup.origin == core.id) && core.card().owned_around(key).is_some()
+    let arrived = if locating {
+        lookup.origin != core.id && core.card().kept_around(key).is_some()
+    } else if for_owner {
+        core.card().owned_around(key).is_some()
     } else {
         core.held.serving().contains(key) && !core.freshness.is_catching_up()
     };
@@ -69,7 +72,8 @@ pub(super) fn route(core: &mut Core, from: PeerId, mut lookup: Box<Lookup>) -> O
     if lookup.hops >= MAX_HOPS || u32::from(lookup.hops) > distinct_peers + MAX_REVISITS {
         return None;
     }
-    let (next, via) = next_hop(core, key, for_owner, avoided, moved)?;
+    let shortcut = if lookup.hops == 0 && !for_owner { shortcut(core, key) } else { None };
+    let (next, via) = shortcut.or_else(|| next_hop(core, key, for_owner, avoided, moved))?;
     let bit = core.id.0.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 57;
     lookup.trail[bit as usize / 64] |= 1 << (bit % 64);
     (lookup.hops, lookup.via) = (lookup.hops + 1, via);
@@ -94,7 +98,13 @@ pub(super) fn read(core: &mut Core, lookup: &Lookup) {
         }
         Operation::Put { .. } | Operation::Visit(_) | Operation::Note(..) => return,
     };
-    core.send(lookup.origin, Message::Response { id: lookup.id, hops: lookup.hops, outcome });
+    core.activity.served += 1;
+    if lookup.hops > 0 {
+        core.note_demand(lookup.operation.key());
+    } else if core.rules.is_by_range() {
+        core.activity.demand.count_local();
+    }
+    core.respond(lookup.origin, lookup.id, lookup.hops, lookup.operation.key(), outcome);
 }
 
 fn get(core: &Core, key: &Key) -> Outcome {
@@ -128,6 +138,13 @@ fn page(core: &Core, range: &Range, limit: usize) -> Outcome {
     }
 }
 
+/// Any of the owners that an earlier answer has named, so that they share the reads.
+fn shortcut(core: &mut Core, key: &Key) -> Option<(PeerId, Option<Range>)> {
+    let owners = core.known.shortcuts.to(key)?;
+    let usable = owners.peers.iter().filter(|&&peer| peer != core.id && core.known.detector.trusts(peer));
+    Some((*usable.choose(&mut core.rng)?, Some(owners.range.clone())))
+}
+
 /// `moved` is the new address of the range that the sender was making for.
 fn next_hop(
     core: &mut Core,
@@ -154,8 +171,21 @@ fn next_hop(
     if let Some(address) = moved.filter(|address| usable(address.peer)) {
         return Some(follow(&address));
     }
+    // The first owner after us does not answer, and its further copies are on the peers after it.
+    let answers = |peer| !avoided.contains(&Some(peer)) && !core.is_silent(peer);
+    if core.rules.keeps_further_copies() && is_last_before(core, key) {
+        return core.known.table.successor(key, answers).map(follow);
+    }
     // Better a suspect, who may only have lost one message, than a step away from the key.
-    let closest =
-        core.known.table.closest(key, |peer| !avoided.contains(&Some(peer)) && !core.is_silent(peer));
+    let closest = core.known.table.closest(key, answers);
     closest.map(follow).or_else(|| Some((core.known.contacts.any(&mut core.rng)?, None)))
+}
+
+/// Whether we know of no answering owner between our own nearest range and `key`, which is above it.
+fn is_last_before(core: &Core, key: &Key) -> bool {
+    let own = core.card().ranges.iter().rfind(|own| own.start() <= key);
+    let between = own.and_then(|own| Range::new(own.start().clone(), Some(key.successor())));
+    between.is_some_and(|between| {
+        core.known.table.within(&between).iter().all(|known| core.is_silent(known.peer))
+    })
 }

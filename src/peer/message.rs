@@ -12,7 +12,7 @@ use super::doubt::Absentee;
 use super::ledger::Ledger;
 use super::lineage::Origin;
 use crate::key::{Bytes, Key, Range, RangeSet};
-use crate::routing::{Card, PeerId, Reference};
+use crate::routing::{Card, Owners, PeerId, Reference};
 use crate::rules::{Survey, View};
 use crate::store::{Cohort, Entry, Stamp, Summary, Term};
 
@@ -88,6 +88,9 @@ pub(super) enum Message {
         id: Id,
         hops: u8,
         outcome: Outcome,
+        /// For the origin's shortcuts.
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        owners: Option<Box<Owners>>,
     },
     Replicate(Id, Box<Entry>),
     Stored(Stored),
@@ -115,6 +118,12 @@ pub(super) struct Reply {
     /// For a guest that owns nothing yet: the peers that the host has lost touch with.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub missing: Vec<PeerId>,
+    /// Under rules that go by range: who keeps the host's ranges that the guest shares, or that hold its focus.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub fellows: Vec<Arc<Card>>,
+    /// Likewise, the digests of what the host serves and the guest keeps.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub digests: Vec<(Range, u64)>,
     pub gossip: Option<Gossip>,
 }
 
@@ -129,6 +138,8 @@ pub(super) struct Gossip {
 pub(super) enum Word {
     /// If you still own what this card says and are free, promise to wait for me.
     Propose(Arc<Card>),
+    /// The same, about these ranges alone.
+    ProposeWithin(Arc<Card>, RangeSet),
     Accept(Arc<Card>),
     Decline(Arc<Card>),
     /// Everyone's cards as they are from now on.
@@ -187,6 +198,9 @@ pub(super) struct Chunk {
     /// For a newcomer: who else holds the range, and how to route from there.
     pub mates: Vec<Arc<Card>>,
     pub references: Vec<Reference>,
+    /// Also for a newcomer: the requests that it can expect.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub demand: Vec<(Key, f64)>,
     #[serde(default)]
     pub testimony: Option<Box<Testimony>>,
     /// Changes whenever the source removes a record, or restarts.

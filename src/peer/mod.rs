@@ -133,7 +133,7 @@ impl Peer {
         }
         self.core.clock.set(now);
         self.core.outbox.swap_effects(effects);
-        if now.saturating_sub(self.next_round) > self.core.patience() {
+        if now.saturating_sub(self.next_round) > self.core.brief_patience() {
             self.next_round = now + self.core.random_phase();
             self.core.recover();
         }
@@ -146,6 +146,7 @@ impl Peer {
             Event::Stay => self.core.set_leaving(false),
             Event::Rules(rules) => self.change_rules(rules),
             Event::AcceptLoss(ranges) => self.core.accept_loss(&ranges),
+            Event::GiveUp(peer) => self.core.give_up_on(peer),
             Event::Explain => self.core.outbox.start_explaining(),
             Event::Pause(paused) => self.paused = paused,
         }
@@ -255,7 +256,12 @@ impl Peer {
                     self.serve(arrived);
                 }
             }
-            Message::Response { id, hops, outcome } => self.queries.receive(core, id, hops, outcome),
+            Message::Response { id, hops, outcome, owners } => {
+                if let Some(owners) = owners {
+                    core.known.shortcuts.learn(*owners, core.rules.settings().shortcuts);
+                }
+                self.queries.receive(core, id, hops, outcome);
+            }
             Message::Replicate(id, entry) => replication::store(core, from, id, &entry),
             Message::Stored(stored) => self.writes.receive(core, from, stored),
         }

@@ -140,7 +140,7 @@ impl Release {
         let mut heirs: Vec<Arc<Card>> =
             located.into_iter().chain(core.known.mates.confirmed().cloned()).collect();
         heirs.retain(|heir| {
-            heir.id != core.id && heir.owned_around(start).is_some() && !core.is_silent(heir.id)
+            heir.id != core.id && heir.kept_around(start).is_some() && !core.is_silent(heir.id)
         });
         heirs.sort_by_key(|heir| heir.id);
         heirs.dedup_by_key(|heir| heir.id);
@@ -149,10 +149,10 @@ impl Release {
         heirs.sort_by_key(|heir| std::cmp::Reverse(heir.version));
         let needed = core.rules.settings().replicas;
         heirs.truncate(needed);
-        let owned = || heirs.iter().filter_map(|heir| heir.owned_around(start));
+        let owned = || heirs.iter().filter_map(|heir| heir.kept_around(start));
         // An overlay that has not split is one group, and cannot find more members.
-        let is_one_group = core.card().ranges.is_empty() && owned().all(Range::is_all);
-        if heirs.is_empty() || (heirs.len() < needed && !is_one_group) {
+        let is_one_group = || core.card().keeps_nothing() && heirs.iter().all(|heir| heir.keeps_everything());
+        if heirs.is_empty() || (heirs.len() < needed && !is_one_group()) {
             return false;
         }
         let Some(piece) = owned().try_fold(part.clone(), |piece, owned| piece.intersect(owned)) else {
@@ -255,7 +255,7 @@ fn waits_to_join(core: &Core) -> bool {
 }
 
 fn is_ours(core: &Core, piece: &Range) -> bool {
-    core.card().ranges.iter().any(|own| own.overlaps(piece))
+    core.card().keeps_some_of(piece)
 }
 
 /// From `cursor` on, the first surplus range, or else the first stretch that starts with a stray key

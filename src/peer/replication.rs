@@ -85,6 +85,9 @@ impl Writes {
         let is_proven = self.proven.contains(&write.entry.record.cohort);
         let old = if is_proven { write.store(core) } else { core.store.get(&write.entry.key) };
         write.existed = old.as_ref().is_some_and(|old| old.value.is_some());
+        if write.existed {
+            core.note_demand(&write.entry.key);
+        }
         if let Some(old) = old.filter(|old| *old > write.entry.record) {
             if old.outdates(&write.entry.record) && !insist {
                 return write.respond(core, Outcome::Superseded(old.stamp));
@@ -221,7 +224,7 @@ impl Write {
     }
 
     fn respond(&self, core: &mut Core, outcome: Outcome) {
-        core.send(self.origin, Message::Response { id: self.request, hops: self.hops, outcome });
+        core.respond(self.origin, self.request, self.hops, &self.entry.key, outcome);
     }
 }
 
@@ -244,7 +247,11 @@ pub(super) fn store(core: &mut Core, coordinator: PeerId, id: Id, entry: &Entry)
         if is_marked {
             core.join_cohort(key, record.cohort);
         }
-        stored.later = core.store.merge(entry).filter(|old| old.outdates(record)).map(|later| later.stamp);
+        let old = core.store.merge(entry);
+        if old.as_ref().is_some_and(|old| old.value.is_some() && record.outdates(old)) {
+            core.note_demand(key);
+        }
+        stored.later = old.filter(|old| old.outdates(record)).map(|later| later.stamp);
     }
     core.send(coordinator, Message::Stored(stored));
 }

@@ -42,7 +42,17 @@ impl Stage {
             };
             let (id, random_seed) = (PeerId(at as u64 + 1), seed + at as u64);
             let (rules, seeds) = (rules.clone(), Vec::new());
-            let setup = Setup { id, rules, start, store, seeds, capacity: 1.0, round: ROUND, random_seed };
+            let setup = Setup {
+                id,
+                rules,
+                start,
+                store,
+                seeds,
+                capacity: 1.0,
+                zone: None,
+                round: ROUND,
+                random_seed,
+            };
             Peer { next_round: Micros::MAX, ..Peer::new(setup, START) }
         };
         let peers = cast.split(' ').enumerate().map(peer).collect();
@@ -66,7 +76,7 @@ impl Stage {
 
     /// Has `peer` own `ranges`, as a commit would, and runs what follows at once.
     fn assign(&mut self, peer: usize, ranges: &[Range]) -> String {
-        self.peers[peer - 1].core.own(ranges.to_vec(), Vec::new());
+        self.peers[peer - 1].core.own(ranges.to_vec());
         self.deliver_from(peer);
         self.state()
     }

@@ -29,6 +29,7 @@ pub(crate) struct Setup {
     /// Whom to call first, and again whenever nobody else answers.
     pub seeds: Vec<PeerId>,
     pub capacity: f64,
+    pub zone: Option<Arc<str>>,
     pub round: Micros,
     pub random_seed: u64,
 }
@@ -65,13 +66,13 @@ pub(crate) struct Saved {
 
 impl Core {
     pub(super) fn new(setup: Setup, now: Micros) -> Self {
-        let Setup { id, rules, start, store, seeds, capacity, round, random_seed } = setup;
+        let Setup { id, rules, start, store, seeds, capacity, zone, round, random_seed } = setup;
         let mut core = Self {
             id,
             lineage: Lineage::NONE,
             clock: Clock::new(now, round),
             rng: Random::seed_from_u64(random_seed),
-            held: Holdings::new(Card::new(id, capacity)),
+            held: Holdings::new(Card { zone, ..Card::new(id, capacity) }),
             knowledge: Knowledge::default(),
             freshness: Freshness::Current,
             promise: None,
@@ -112,7 +113,7 @@ impl Core {
     pub(super) fn found(&mut self, origin: Origin, ranges: Vec<Range>) {
         self.lineage = Lineage::founded(origin, self.grace());
         self.held.serve_only(ranges.iter().cloned().collect(), &RangeSet::default());
-        self.own(ranges, Vec::new());
+        self.own(ranges);
     }
 
     pub(super) fn introduce(&mut self, peer: PeerId) {
@@ -179,7 +180,7 @@ impl Core {
         self.held.serve_only(saved.serving, &saved.lost);
         let (leaving, released) = (saved.card.leaving, saved.card.released.clone());
         self.held.reissue(Card { leaving, released, ..Card::clone(self.card()) }, 0);
-        self.own(saved.card.ranges.clone(), saved.card.marks.clone());
+        self.keep_as(&saved.card);
         saved.mates.iter().for_each(|card| self.meet(card));
         self.knowledge = saved.knowledge.unwrap_or_else(|| {
             Knowledge::before_ledgers(
@@ -208,7 +209,7 @@ impl Core {
             self.suspect(mate.id);
         }
         if !self.held.serving().is_empty() {
-            self.freshness = Freshness::CatchingUp { since: self.clock.now(), pulled_from: Vec::new() };
+            self.freshness = Freshness::CatchingUp { since: self.clock.now(), pulled: Default::default() };
         }
     }
 }

@@ -37,6 +37,10 @@ const LONGEST_QUERY_ROUNDS: u64 = 40;
 const GAP_ROUNDS: u64 = 4;
 /// How long a peer without a range keeps its keys in the hope of getting one.
 pub(super) const JOIN_ROUNDS: u64 = 32;
+/// By then a range that lacks a copy has been offered to a peer that has just joined.
+pub(super) const SPARE_ROUNDS: u64 = 6;
+/// `patience` may be long, to outlast a reboot. This is enough to hear from any peer that is running.
+const LONGEST_SEARCH_ROUNDS: u64 = 8;
 /// For a restarted node to hear from its peers, before any of the other waits begins.
 const START_ROUNDS: u64 = 12;
 
@@ -51,7 +55,24 @@ impl Core {
         self.clock.rounds(self.rules.settings().patience)
     }
 
-    /// Long enough for the others to give up on a dead owner and take its place.
+    /// How long to look for a copy that nobody is known to have. A peer that has been frozen for longer
+    /// catches up before it answers again.
+    pub(super) fn brief_patience(&self) -> Micros {
+        self.patience().min(self.clock.rounds(LONGEST_SEARCH_ROUNDS))
+    }
+
+    /// What counts as waited already for any gap. If we have just given up a peer, the gap
+    /// is probably its range, and it has had its time to reboot.
+    pub(super) fn least_wait_for_gap(&self) -> Micros {
+        let is_recent = |at: Micros| self.clock.since(at) < self.brief_patience();
+        if self.known.detector.last_given_up.is_some_and(is_recent) {
+            self.patience() - self.brief_patience()
+        } else {
+            0
+        }
+    }
+
+    /// If `patience` is short, long enough for the others to give up on a dead owner and take its place.
     pub(super) fn query_deadline(&self) -> Micros {
         let [shortest, longest] =
             [SHORTEST_QUERY_ROUNDS, LONGEST_QUERY_ROUNDS].map(|rounds| self.clock.rounds(rounds));
@@ -72,6 +93,6 @@ impl Core {
     /// By when after a start a range with no replica has been taken over, and shows as lost: its owners
     /// are given up, then the gap is due, and the new owner gives up a source and then the search.
     pub(crate) fn time_to_notice_loss(&self) -> Micros {
-        self.clock.rounds(START_ROUNDS) + self.gap_deadline() + 3 * self.patience()
+        self.clock.rounds(START_ROUNDS) + self.gap_deadline() + 2 * self.patience() + self.brief_patience()
     }
 }

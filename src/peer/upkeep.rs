@@ -30,6 +30,9 @@ impl Upkeep {
     /// Returns the ranges beside ours that have had no owner for too long.
     pub(super) fn round(&mut self, core: &mut Core) -> Vec<Range> {
         self.rounds += 1;
+        core.activity.demand.decay();
+        core.portrait.forget_rates();
+        core.end_lapsed_promise();
         core.known
             .mates
             .settle_newcomers(core.clock.now().saturating_sub(core.clock.rounds(NEWCOMER_ROUNDS)));
@@ -73,7 +76,7 @@ impl Upkeep {
             let origin = Origin(core.clock.stamp(), core.id);
             core.found(origin, vec![Range::all()]);
         } else if self.ownerless_rounds > core.ownerless_rounds() {
-            core.own(vec![Range::all()], Vec::new());
+            core.own(vec![Range::all()]);
         }
     }
 
@@ -87,6 +90,8 @@ impl Upkeep {
         let unwatched = gaps.iter().filter(|gap| self.gaps.iter().all(|(start, _)| start != gap.start()));
         let added = unwatched.sample(&mut core.rng, GAPS_WATCHED - self.gaps.len());
         self.gaps.extend(added.into_iter().map(|gap| (gap.start().clone(), core.clock.now())));
+        let latest = core.clock.now().saturating_sub(core.least_wait_for_gap());
+        self.gaps.iter_mut().for_each(|(_, since)| *since = latest.min(*since));
 
         self.gaps.iter().for_each(|(start, _)| lookup::locate(core, start.clone()));
         let overdue = self.gaps.iter().filter(|&&(_, since)| core.clock.since(since) > due);
@@ -102,14 +107,18 @@ fn advance_horizon(core: &mut Core) {
 
 /// The stretches that touch our ranges and have no owner that we know of.
 fn gaps_beside(core: &Core) -> Vec<Range> {
-    let meets_neighbour = |range: &Range, above| {
-        core.known.table.beside(range, above).iter().any(|known| known.range.touches(range))
+    let ranges = &core.card().ranges;
+    let has_neighbour = |at: usize, above: bool| {
+        let own = if above { ranges.get(at + 1) } else { ranges[..at].last() };
+        let referenced = || core.known.table.beside(&ranges[at], above).iter().map(|known| &known.range);
+        own.is_some_and(|own| own.touches(&ranges[at]))
+            || referenced().any(|range| range.touches(&ranges[at]))
     };
-    let closed = |range: &Range| {
-        (range.start().is_empty() || meets_neighbour(range, false))
-            && (range.end().is_none() || meets_neighbour(range, true))
+    let is_closed = |at: usize| {
+        (ranges[at].start().is_empty() || has_neighbour(at, false))
+            && (ranges[at].end().is_none() || has_neighbour(at, true))
     };
-    let open: Vec<&Range> = core.card().ranges.iter().filter(|range| !closed(range)).collect();
+    let open: Vec<&Range> = (0..ranges.len()).filter(|&at| !is_closed(at)).map(|at| &ranges[at]).collect();
     if open.is_empty() {
         return Vec::new();
     }

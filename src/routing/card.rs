@@ -2,6 +2,7 @@
 
 use std::cmp::Ordering;
 use std::fmt;
+use std::sync::Arc;
 
 use serde::{Deserialize, Deserializer, Serialize, de};
 
@@ -29,13 +30,19 @@ pub struct Card {
     pub(crate) ranges: Vec<Range>,
     /// What the strategy has written on each range. Missing marks are 0.
     pub(crate) marks: Vec<u32>,
-    /// What it no longer owns, but serves until the new owners have it.
+    /// What it keeps *further copies* of, under a strategy that gives each range one first owner. It
+    /// overlaps none of `ranges`. The strategy and the routing tables know nothing of it.
+    #[serde(default, skip_serializing_if = "RangeSet::is_empty")]
+    pub(crate) copies: RangeSet,
+    /// What it no longer keeps, but serves until the new owners have it.
     pub(crate) surplus: RangeSet,
     /// The last few ranges that it has handed over, for replicas that were away to learn of it.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub(crate) released: Vec<HandOver>,
     pub(crate) capacity: f64,
     pub(crate) leaving: bool,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) zone: Option<Arc<str>>,
 }
 
 /// A full copy of `range` that went to `heirs`.
@@ -55,8 +62,19 @@ fn in_order<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<Range>, D:
 impl Card {
     /// Of a peer that owns nothing.
     pub(crate) fn new(id: PeerId, capacity: f64) -> Self {
-        let (ranges, marks, surplus, released) = Default::default();
-        Self { id, version: 0, ranges, marks, surplus, released, capacity, leaving: false }
+        let (ranges, marks, copies, surplus, released) = Default::default();
+        Self {
+            id,
+            version: 0,
+            ranges,
+            marks,
+            copies,
+            surplus,
+            released,
+            capacity,
+            leaving: false,
+            zone: None,
+        }
     }
 
     /// The peer that this card describes.
@@ -82,12 +100,45 @@ impl Card {
         self.capacity
     }
 
+    /// The peers that can fail together with this one have the same zone.
+    pub fn zone(&self) -> Option<&str> {
+        self.zone.as_deref()
+    }
+
+    /// Peers with no zone share none.
+    pub(crate) fn shares_zone_with(&self, other: &Self) -> bool {
+        self.zone.is_some() && self.zone == other.zone
+    }
+
     pub(crate) fn marked_ranges(&self) -> impl Iterator<Item = (&Range, u32)> {
         self.ranges.iter().zip(self.marks.iter().copied().chain(std::iter::repeat(0)))
     }
 
     pub(crate) fn owns_the_same_as(&self, other: &Self) -> bool {
         self.ranges == other.ranges && self.marks == other.marks
+    }
+
+    pub(crate) fn keeps_the_same_as(&self, other: &Self) -> bool {
+        self.owns_the_same_as(other) && self.copies == other.copies
+    }
+
+    /// As [`Self::keeps_the_same_as`], of what overlaps `scope`.
+    pub(crate) fn agrees_within(&self, other: &Self, scope: &RangeSet) -> bool {
+        let is_inside = |(range, _): &(&Range, u32)| scope.overlaps(range);
+        self.marked_ranges().filter(is_inside).eq(other.marked_ranges().filter(is_inside))
+            && self.copies.intersect(scope) == other.copies.intersect(scope)
+    }
+
+    /// Gives the peer these ranges and marks, which must be in order.
+    pub(crate) fn set_marked_ranges(&mut self, marked: Vec<(Range, u32)>) {
+        (self.ranges, self.marks) = marked.into_iter().unzip();
+        self.marks.truncate(self.marks.iter().rposition(|&mark| mark != 0).map_or(0, |last| last + 1));
+    }
+
+    /// The indices of the own ranges that overlap `range`.
+    pub(crate) fn places_of(&self, range: &Range) -> std::ops::Range<usize> {
+        let first = self.ranges.partition_point(|own| own.end().is_some_and(|end| end <= range.start()));
+        first..first + self.ranges[first..].iter().take_while(|own| own.overlaps(range)).count()
     }
 
     pub(crate) fn owned_around(&self, key: &Key) -> Option<&Range> {
@@ -100,9 +151,39 @@ impl Card {
         self.owned_around(range.start()) == Some(range)
     }
 
+    /// What the peer is meant to have: its ranges and its further copies.
+    pub(crate) fn kept(&self) -> impl Iterator<Item = &Range> {
+        self.ranges.iter().chain(&self.copies)
+    }
+
+    pub(crate) fn kept_around(&self, key: &Key) -> Option<&Range> {
+        self.owned_around(key).or_else(|| self.copies.around(key))
+    }
+
+    pub(crate) fn keeps(&self, range: &Range) -> bool {
+        self.kept_around(range.start()).is_some_and(|kept| kept.covers(range))
+    }
+
+    pub(crate) fn keeps_some_of(&self, range: &Range) -> bool {
+        let first = self.ranges.partition_point(|own| own.end().is_some_and(|end| end <= range.start()));
+        self.ranges.get(first).is_some_and(|own| own.overlaps(range)) || self.copies.overlaps(range)
+    }
+
+    pub(crate) fn keeps_nothing(&self) -> bool {
+        self.ranges.is_empty() && self.copies.is_empty()
+    }
+
+    pub(crate) fn keeps_everything(&self) -> bool {
+        RangeSet::from_iter(self.kept().cloned()).covers(&Range::all())
+    }
+
     /// Everything that writes must reach this peer for.
     pub(crate) fn held(&self) -> impl Iterator<Item = &Range> {
-        self.ranges.iter().chain(&self.surplus)
+        self.kept().chain(&self.surplus)
+    }
+
+    pub(crate) fn holds_some_of(&self, range: &Range) -> bool {
+        self.keeps_some_of(range) || self.surplus.overlaps(range)
     }
 
     pub(crate) fn holdings(&self) -> RangeSet {
@@ -110,7 +191,14 @@ impl Card {
     }
 
     pub(crate) fn held_around(&self, key: &Key) -> Option<&Range> {
-        self.owned_around(key).or_else(|| self.surplus.around(key))
+        self.kept_around(key).or_else(|| self.surplus.around(key))
+    }
+
+    /// It goes through the shorter card, as one peer may have thousands of ranges and the other a few.
+    pub(crate) fn shares_keys_with(&self, other: &Self) -> bool {
+        let is_shorter = self.held().size_hint().0 <= other.held().size_hint().0;
+        let (shorter, longer) = if is_shorter { (self, other) } else { (other, self) };
+        shorter.held().any(|range| longer.holds_some_of(range))
     }
 
     pub(crate) fn holds(&self, key: &Key) -> bool {
@@ -118,8 +206,11 @@ impl Card {
     }
 
     pub(crate) fn references(&self, seen: Stamp) -> impl Iterator<Item = Reference> {
-        let (peer, sole) = (self.id, self.ranges.len() == 1);
-        self.ranges.iter().map(move |range| Reference { peer, range: range.clone(), seen, sole, head: 0 })
+        self.ranges.iter().map(move |range| self.reference(range, seen))
+    }
+
+    pub(super) fn reference(&self, range: &Range, seen: Stamp) -> Reference {
+        Reference { peer: self.id, range: range.clone(), seen, sole: self.ranges.len() == 1, head: 0 }
     }
 }
 

@@ -8,12 +8,14 @@
 //! range are kept whatever their level.
 
 mod card;
+mod shortcuts;
 
 use rand::Rng;
 use rand::seq::{IndexedRandom, IteratorRandom};
 
 pub use card::{Card, PeerId};
 pub(crate) use card::{HandOver, Reference};
+pub(crate) use shortcuts::{Owners, Shortcuts};
 
 use crate::key::{Key, Range, common_bits};
 use crate::store::Stamp;
@@ -53,8 +55,8 @@ impl Table {
         }
     }
 
-    /// Replaces what we knew of a peer by its own word.
-    pub(crate) fn update(&mut self, card: &Card, seen: Stamp) {
+    /// Replaces what we knew of a peer by its own word. The ranges of its `earlier` card are no news.
+    pub(crate) fn update(&mut self, card: &Card, seen: Stamp, earlier: Option<&Card>) {
         let mut unchanged = 0;
         self.refs.retain_mut(|known| {
             if known.peer != card.id {
@@ -67,19 +69,23 @@ impl Table {
             current
         });
         if unchanged < card.ranges.len() {
-            self.offer_card(card, seen);
+            self.offer_card(card, seen, earlier);
         }
     }
 
     /// Takes the ranges of `card`. Of a peer with many, our neighbours and a sample are enough.
-    pub(crate) fn offer_card(&mut self, card: &Card, seen: Stamp) {
+    pub(crate) fn offer_card(&mut self, card: &Card, seen: Stamp, earlier: Option<&Card>) {
         let stride = card.ranges.len().div_ceil(SAMPLED_RANGES) as u64;
-        for (nth, reference) in (0..).zip(card.references(seen)) {
-            let range = &reference.range;
+        let mut old = earlier.map_or(&[][..], Card::ranges).iter().peekable();
+        for (nth, range) in (0..).zip(&card.ranges) {
+            while old.next_if(|old| *old != range && old.start() <= range.start()).is_some() {}
+            if old.next_if_eq(&range).is_some() {
+                continue;
+            }
             let beside =
                 || self.own_around(range.start()).into_iter().flatten().any(|own| own.touches(range));
             if nth % stride == seen % stride || beside() {
-                self.offer(reference);
+                self.offer(card.reference(range, seen));
             }
         }
     }
@@ -130,6 +136,12 @@ impl Table {
         let below = below.iter().rfind(|known| usable(known.peer));
         let above = above.iter().find(|known| usable(known.peer));
         above.into_iter().chain(below).max_by_key(|known| known.nearness(key))
+    }
+
+    /// The first reference that starts after `key`, wrapping round.
+    pub(crate) fn successor(&self, key: &Key, usable: impl Fn(PeerId) -> bool) -> Option<&Reference> {
+        let (below, above) = self.refs.split_at(self.after(key));
+        above.iter().chain(below).find(|known| usable(known.peer))
     }
 
     /// Up to `count` references on each side of `key`.

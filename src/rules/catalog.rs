@@ -55,6 +55,7 @@ pub(super) struct Fact {
     pub read: FactFn,
     pub needs_partner: bool,
     pub needs_survey: bool,
+    pub is_by_range: bool,
 }
 
 /// An action in a [`Catalog`]. Its methods declare what a rule must give it.
@@ -69,7 +70,8 @@ pub struct ActionSpec {
     /// Actions of different families cannot share a rule file.
     pub(super) family: Option<&'static str>,
     pub(super) key_space: Option<KeySpace>,
-    pub(super) single_copy: bool,
+    pub(super) picks_first_owners: bool,
+    pub(super) is_by_range: bool,
     pub(super) needs_loads: bool,
     /// It acts on samples, so chance alone keeps it firing in a balanced overlay.
     pub(crate) restless: bool,
@@ -107,16 +109,22 @@ impl ActionSpec {
         self
     }
 
-    /// Declares that the action gives each range one owner.
-    pub(crate) fn single_copy(&mut self) -> &mut Self {
-        self.single_copy = true;
+    /// Declares that the action takes no care of `replicas`, so that shared rules must keep further copies.
+    pub(crate) fn picks_first_owners(&mut self) -> &mut Self {
+        self.picks_first_owners = true;
         self
     }
 
-    /// Declares a scheme's action: its family, with one copy of each key, placed in `key_space`.
+    /// Declares that the action looks at the replicas, load or requests of single ranges.
+    pub(crate) fn by_range(&mut self) -> &mut Self {
+        self.is_by_range = true;
+        self
+    }
+
+    /// Declares a scheme's action: its family, which picks first owners for keys placed in `key_space`.
     pub(crate) fn scheme(&mut self, (family, key_space): (&'static str, KeySpace)) -> &mut Self {
         self.key_space = Some(key_space);
-        self.family(family).single_copy()
+        self.family(family).picks_first_owners()
     }
 
     pub(crate) fn needs_loads(&mut self) -> &mut Self {
@@ -140,6 +148,15 @@ pub struct Catalog {
     pub(super) domains: Vec<(&'static str, Domain)>,
     /// Of the families that need one.
     pub(super) shapes: Vec<(&'static str, super::Shape)>,
+    /// The rules that keep further copies, which follow those of any file that needs them.
+    pub(super) copy_rules: Option<SharedRules>,
+}
+
+/// A file of nothing but rules.
+#[derive(Clone, Copy)]
+pub(crate) struct SharedRules {
+    pub name: &'static str,
+    pub text: &'static str,
 }
 
 impl Catalog {
@@ -158,7 +175,14 @@ impl Catalog {
             ("note", false),
         ];
         let events = events.map(|(name, has_partner)| Event { name, has_partner }).to_vec();
-        Self { events, facts: Vec::new(), actions: Vec::new(), domains: Vec::new(), shapes: Vec::new() }
+        Self {
+            events,
+            facts: Vec::new(),
+            actions: Vec::new(),
+            domains: Vec::new(),
+            shapes: Vec::new(),
+            copy_rules: None,
+        }
     }
 
     /// Adds a numeric fact.
@@ -193,7 +217,8 @@ impl Catalog {
             events: Vec::new(),
             family: None,
             key_space: None,
-            single_copy: false,
+            picks_first_owners: false,
+            is_by_range: false,
             needs_loads: false,
             restless: false,
         })
@@ -209,6 +234,16 @@ impl Catalog {
     pub(crate) fn surveyed(&mut self) -> &mut Self {
         self.facts.last_mut().into_iter().for_each(|fact| fact.needs_survey = true);
         self.of_partner()
+    }
+
+    /// Marks the fact added last as one about the replicas, load or requests of single ranges.
+    pub(crate) fn by_range(&mut self) -> &mut Self {
+        self.facts.last_mut().into_iter().for_each(|fact| fact.is_by_range = true);
+        self
+    }
+
+    pub(crate) fn copy_rules(&mut self, rules: SharedRules) {
+        self.copy_rules = Some(rules);
     }
 
     /// Adds an event that actions raise.
@@ -244,6 +279,7 @@ impl Catalog {
             read,
             needs_partner: false,
             needs_survey: false,
+            is_by_range: false,
         });
         self
     }

@@ -9,7 +9,9 @@ use super::condition::{self, Scope, Term, Type};
 use super::explain::Explanation;
 use super::expression::Expression;
 use super::settings::{CHOICES, SETTINGS};
-use super::{ActionSpec, Catalog, Compiled, Domain, EventId, Rule, RuleError, Settings, nearest, unknown};
+use super::{
+    ActionSpec, Catalog, Compiled, Domain, EventId, Rule, RuleError, Settings, SharedRules, nearest, unknown,
+};
 
 /// The longest rule file, in bytes.
 pub(super) const MAX_FILE_LEN: usize = 1 << 20;
@@ -30,9 +32,7 @@ pub(super) fn compile(
         return Err(RuleError::too_long(name));
     }
     let text = text.trim_start_matches('\u{feff}');
-    let top = DeTable::parse(text).map_err(|error| {
-        RuleError::at(name, text, error.span().map_or(0, |span| span.start), error.message())
-    })?;
+    let top = parse(name, text)?;
     let top = top.get_ref();
     let mut compiler = Compiler {
         name,
@@ -43,6 +43,7 @@ pub(super) fn compile(
         by_event: vec![Vec::new(); catalog.events.len()],
         family: None,
         needs_survey: false,
+        is_by_range: false,
     };
     compiler.only_keys(top, &TOP_KEYS)?;
     let description = top.get("description").map(|value| compiler.string(value)).transpose()?;
@@ -50,8 +51,14 @@ pub(super) fn compile(
     overrides.iter().try_for_each(|(parameter, value)| compiler.set(parameter, value))?;
     let parameters = compiler.fix_parameters();
     compiler.define(top)?;
-    let rules = compiler.rules(top)?;
+    let mut rules = compiler.rules(top, 0)?;
     let warnings = compiler.unused_parameters()?;
+    let own_rules = rules.len();
+    let picks_first_owners = rules.iter().any(|rule| catalog.actions[rule.action].picks_first_owners);
+    if let Some(shared) = catalog.copy_rules.filter(|_| picks_first_owners && compiler.settings.replicas > 1)
+    {
+        rules.extend(compiler.shared_rules(shared, own_rules)?);
+    }
     Ok(Compiled {
         name: name.to_owned(),
         text: text.to_owned(),
@@ -61,10 +68,18 @@ pub(super) fn compile(
         settings: compiler.settings,
         parameters,
         needs_loads: rules.iter().any(|rule| catalog.actions[rule.action].needs_loads),
+        is_by_range: compiler.is_by_range,
+        own_rules,
         rules,
         by_event: compiler.by_event,
         needs_survey: compiler.needs_survey,
         warnings,
+    })
+}
+
+fn parse<'t>(name: &str, text: &'t str) -> Result<Spanned<DeTable<'t>>, RuleError> {
+    DeTable::parse(text).map_err(|error| {
+        RuleError::at(name, text, error.span().map_or(0, |span| span.start), error.message())
     })
 }
 
@@ -79,6 +94,7 @@ struct Compiler<'a> {
     /// The first action that belongs to a family.
     family: Option<&'a ActionSpec>,
     needs_survey: bool,
+    is_by_range: bool,
 }
 
 impl<'a> Compiler<'a> {
@@ -169,12 +185,20 @@ impl<'a> Compiler<'a> {
         Ok(())
     }
 
-    fn rules(&mut self, top: &DeTable<'_>) -> Result<Vec<Rule>, RuleError> {
+    /// They see the settings, and none of the file's own names.
+    fn shared_rules(&mut self, shared: SharedRules, first: usize) -> Result<Vec<Rule>, RuleError> {
+        (self.name, self.text) = (shared.name, shared.text);
+        self.scope.names.retain(|name, _| SETTINGS.iter().any(|setting| setting.name == name));
+        self.rules(parse(self.name, self.text)?.get_ref(), first)
+    }
+
+    /// They are numbered from `first`.
+    fn rules(&mut self, top: &DeTable<'_>, first: usize) -> Result<Vec<Rule>, RuleError> {
         let no_rules = || RuleError::at(self.name, self.text, 0, "there is no `[[rule]]` in this file");
         let list = top.get("rule").ok_or_else(no_rules)?;
         let list =
             list.get_ref().as_array().ok_or_else(|| self.wrong_type(list, "a list, written `[[rule]]`"))?;
-        list.iter().enumerate().map(|(index, rule)| self.rule(index, rule)).collect()
+        (first..).zip(list.iter()).map(|(index, rule)| self.rule(index, rule)).collect()
     }
 
     fn rule(&mut self, index: usize, rule: &Value<'_>) -> Result<Rule, RuleError> {
@@ -224,6 +248,7 @@ impl<'a> Compiler<'a> {
         let found = catalog.actions.iter().rposition(|action| action.name == name);
         let index = found.ok_or_else(|| self.error(value, unknown("action", name, known)))?;
         let spec = &catalog.actions[index];
+        self.is_by_range |= spec.is_by_range;
         if spec.needs_partner {
             self.require_partner(value, name, events)?;
         }
@@ -234,11 +259,6 @@ impl<'a> Compiler<'a> {
         }
         if let Some(space) = spec.key_space.filter(|&space| space != self.settings.key_space) {
             return Err(self.error(value, format!("`{name}` needs `keys = \"{space}\"`")));
-        }
-        if spec.single_copy && self.settings.replicas > 1 {
-            return Err(
-                self.error(value, format!("`{name}` keeps one copy of each key, so `replicas` must be 1"))
-            );
         }
         if let Some(family) = spec.family {
             let first = *self.family.get_or_insert(spec);
@@ -298,6 +318,7 @@ impl<'a> Compiler<'a> {
         let term = self.term(value, Some(kind))?;
         for fact in term.facts.iter().map(|&fact| &self.scope.catalog.facts[fact]) {
             self.needs_survey |= fact.needs_survey;
+            self.is_by_range |= fact.is_by_range;
             if fact.needs_partner {
                 self.require_partner(value, &fact.name, events)?;
             }

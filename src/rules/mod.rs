@@ -12,6 +12,7 @@ mod explain;
 mod expression;
 mod file;
 mod plan;
+mod roster;
 mod scene;
 mod settings;
 mod source;
@@ -21,12 +22,13 @@ use std::mem::take;
 use std::sync::Arc;
 
 pub use catalog::{ActionSpec, Catalog};
-pub(crate) use catalog::{Domain, EventId};
+pub(crate) use catalog::{Domain, EventId, SharedRules};
 pub use error::RuleError;
 pub(crate) use error::{nearest, unknown};
 use file::MAX_FILE_LEN;
 pub use plan::Plan;
 pub(crate) use plan::{Addressee, Assignment, Step};
+pub(crate) use roster::Roster;
 pub(crate) use scene::{Group, Memory, Occasion, Random, Survey};
 pub use scene::{Scene, View};
 pub(crate) use settings::{Merging, Settings};
@@ -54,10 +56,13 @@ struct Compiled {
     settings: Settings,
     parameters: Vec<(String, f64)>,
     rules: Vec<Rule>,
+    /// How many of them are the file's. The others keep further copies.
+    own_rules: usize,
     /// For each event, its rules in file order.
     by_event: Vec<Vec<usize>>,
     needs_survey: bool,
     needs_loads: bool,
+    is_by_range: bool,
     warnings: Vec<String>,
 }
 
@@ -128,8 +133,11 @@ impl Rules {
 
     /// As in "rule 4 (split, line 52)".
     pub(crate) fn label_of(&self, rule: usize) -> String {
-        let line = 1 + self.0.text[..self.0.rules[rule].offset].matches('\n').count();
-        format!("rule {} ({}, line {line})", rule + 1, self.action_of(rule).name)
+        let shared = self.0.catalog.copy_rules.filter(|_| rule >= self.0.own_rules);
+        let (text, of_file) = shared
+            .map_or((&*self.0.text, String::new()), |shared| (shared.text, format!(" of {}", shared.name)));
+        let line = 1 + text[..self.0.rules[rule].offset].matches('\n').count();
+        format!("rule {} ({}, line {line}{of_file})", rule + 1, self.action_of(rule).name)
     }
 
     pub(crate) fn name_of(&self, event: EventId) -> &'static str {
@@ -164,7 +172,22 @@ impl Rules {
 
     /// Whether an action in use needs the load of each of the partner's ranges.
     pub(crate) fn needs_loads(&self) -> bool {
-        self.0.needs_loads
+        self.0.needs_loads || self.0.is_by_range
+    }
+
+    /// Whether the rules look at the replicas, load or requests of single ranges.
+    pub(crate) fn is_by_range(&self) -> bool {
+        self.0.is_by_range
+    }
+
+    /// Whether the file picks first owners, and shared rules keep the other copies.
+    pub(crate) fn keeps_further_copies(&self) -> bool {
+        self.0.rules.len() > self.0.own_rules
+    }
+
+    /// How many owners the file's own rules give a range.
+    pub(crate) fn owners_per_range(&self) -> usize {
+        if self.keeps_further_copies() { 1 } else { self.settings().replicas }
     }
 
     /// The condition of `rule` and the values in it, if it has one.

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use serde::Serialize;
 
-use crate::key::{Bytes, Key, Range};
+use crate::key::{Bytes, Key, Range, RangeSet};
 use crate::routing::{Card, PeerId, Reference};
 
 /// The outcome of an action. The peer carries it out: it gets everyone named to agree, copies the
@@ -16,11 +16,39 @@ pub struct Plan {
     pub(crate) steps: Vec<Step>,
 }
 
-/// New ranges for a peer, valid only while it still owns what `card` says.
+/// What a peer is to keep, valid only while it still keeps what `card` says.
 pub(crate) struct Assignment {
     pub card: Arc<Card>,
-    pub ranges: Vec<Range>,
-    pub marks: Vec<u32>,
+    /// Its ranges in order, with their marks.
+    pub ranges: Vec<(Range, u32)>,
+    pub copies: RangeSet,
+    /// If there is one, the plan says nothing of the ranges outside it, and they may change meanwhile.
+    /// Without one, it says nothing of further copies.
+    pub scope: Option<RangeSet>,
+}
+
+impl Assignment {
+    /// One that leaves the peer as it is.
+    pub(crate) fn unchanged(card: &Arc<Card>) -> Self {
+        let ranges = card.marked_ranges().map(|(range, mark)| (range.clone(), mark)).collect();
+        Self { card: card.clone(), ranges, copies: card.copies.clone(), scope: None }
+    }
+
+    /// The peer's card with what it will keep. `self.card` may be a later one than the plan was made from.
+    pub(crate) fn outcome(&self) -> Card {
+        let (mut card, mut ranges) = (Card::clone(&self.card), self.ranges.clone());
+        if let Some(scope) = &self.scope {
+            ranges.retain(|(range, _)| scope.overlaps(range));
+            let outside = self.card.marked_ranges().filter(|(range, _)| !scope.overlaps(range));
+            ranges.extend(outside.map(|(range, mark)| (range.clone(), mark)));
+            ranges.sort_by(|(a, _), (b, _)| a.start().cmp(b.start()));
+            card.copies = card.copies.minus(scope);
+            card.copies.extend(self.copies.intersect(scope));
+        }
+        card.set_marked_ranges(ranges);
+        card.copies = card.copies.minus(&card.ranges);
+        card
+    }
 }
 
 /// Work that needs nobody's consent.
@@ -75,11 +103,8 @@ impl Plan {
         });
         for card in peers {
             self.assignments.retain(|earlier| earlier.card.id != card.id);
-            self.assignments.push(Assignment {
-                card: card.clone(),
-                ranges: ranges.clone(),
-                marks: Vec::new(),
-            });
+            let ranges = ranges.iter().map(|range| (range.clone(), 0)).collect();
+            self.assignments.push(Assignment { ranges, ..Assignment::unchanged(card) });
         }
         self
     }
@@ -89,8 +114,7 @@ impl Plan {
     pub fn witness<'a>(mut self, peers: impl IntoIterator<Item = &'a Arc<Card>>) -> Self {
         for card in peers {
             if self.assignments.iter().all(|earlier| earlier.card.id != card.id) {
-                let (ranges, marks) = (card.ranges.clone(), card.marks.clone());
-                self.assignments.push(Assignment { card: card.clone(), ranges, marks });
+                self.assignments.push(Assignment::unchanged(card));
             }
         }
         self

@@ -8,10 +8,10 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::{MAX_ARGUMENTS, Settings};
+use super::{MAX_ARGUMENTS, Roster, Settings};
 use crate::key::{Bytes, Key, Path, Range, RangeSet, shortest_between};
 use crate::routing::{Card, PeerId, Reference, Table};
-use crate::store::{LoadUnit, Store, Summary};
+use crate::store::{Demand, LoadUnit, Stamp, Store, Summary};
 
 /// The generator that each peer draws from. Its output is the same on every platform.
 pub(crate) type Random = rand::rngs::Xoshiro256PlusPlus;
@@ -46,12 +46,17 @@ pub struct View {
     pub(crate) summary: Summary,
     /// The load in each of its ranges, if the rules need that.
     pub(crate) loads: Vec<f64>,
+    /// Likewise the requests that it serves in each, in a round.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub(crate) rates: Vec<f64>,
+    /// And the reads of its own clients that it answers itself, if there are any.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) local_rate: Option<f64>,
     /// The groups directly below and above it, as it last met them.
     pub(crate) sides: [Option<Arc<Group>>; 2],
     pub(crate) lost: RangeSet,
     /// It cannot take on new ranges now.
     pub(crate) busy: bool,
-
     /// Rounds since its ranges changed or it last copied keys.
     pub(crate) calm: u64,
 }
@@ -70,6 +75,16 @@ impl View {
     /// The keys or bytes in the peer's ranges.
     pub fn load(&self) -> f64 {
         self.group.load
+    }
+
+    /// Its load for each unit of its own capacity.
+    pub(crate) fn usage(&self) -> f64 {
+        self.load() / self.card.capacity
+    }
+
+    /// The requests that it serves in a round, for each unit of its own capacity.
+    pub(crate) fn rate(&self) -> f64 {
+        self.rates.iter().fold(self.local_rate.unwrap_or(0.0), |sum, rate| sum + rate) / self.card.capacity
     }
 
     /// The peer's range, if it owns exactly one.
@@ -162,6 +177,10 @@ pub(crate) struct Occasion {
     pub referral: Option<PeerId>,
     /// A random peer that the partner knows.
     pub stranger: Option<PeerId>,
+    /// Who keeps the partner's ranges that we share, or that the visit was for.
+    pub fellows: Vec<Arc<Card>>,
+    /// Where we and the partner both serve, and have different keys.
+    pub differing: Vec<Range>,
     /// The range without an owner.
     pub gap: Option<Range>,
     /// The key that a visit was for.
@@ -175,15 +194,27 @@ pub struct Scene<'a> {
     pub(crate) p: &'a View,
     pub(crate) occasion: &'a Occasion,
     pub(crate) store: &'a Store,
+    pub(crate) demand: &'a Demand,
+    pub(crate) roster: &'a Roster,
     pub(crate) table: &'a Table,
     pub(crate) settings: &'a Settings,
     /// The gossiped load per unit of capacity if every key had `replicas` copies; 0 until known.
     pub(crate) fair_load: f64,
+    /// The same for requests a round.
+    pub(crate) fair_rate: f64,
     pub(crate) growth: f64,
+    /// Rounds since the peer's ranges changed.
+    pub(crate) ranges_age: f64,
+    /// Rounds since the peer stored a client's write.
+    pub(crate) write_age: f64,
+    /// How many rounds ago a stamp was made.
+    pub(crate) age_of: &'a dyn Fn(Stamp) -> f64,
     /// The peer's own clock, in rounds.
     pub(crate) now: f64,
     /// Whether a peer has been given up for dead.
     pub(crate) is_missing: &'a dyn Fn(PeerId) -> bool,
+    /// Whether it has not answered for a round, and is still waited for.
+    pub(crate) is_silent: &'a dyn Fn(PeerId) -> bool,
     pub(crate) memory: &'a mut Memory,
     pub(crate) rng: &'a mut Random,
     pub(crate) arguments: [f64; MAX_ARGUMENTS],

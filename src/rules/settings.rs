@@ -24,6 +24,7 @@ pub(crate) struct Settings {
     pub max_forwards: usize,
     pub patience: u64,
     pub tombstone_rounds: u64,
+    pub shortcuts: usize,
 }
 
 /// A parameter that every rule file has, declared or not.
@@ -48,12 +49,13 @@ macro_rules! whole_number {
     };
 }
 
-pub(super) const SETTINGS: [Setting; 5] = [
+pub(super) const SETTINGS: [Setting; 6] = [
     whole_number!(replicas, 1, 1, 32),
     whole_number!(refs_per_level, 3, 1, 32),
     whole_number!(max_forwards, 16, 0, 64),
     whole_number!(patience, 6, 2, 100000),
     whole_number!(tombstone_rounds, 172800, 64, 1000000000),
+    whole_number!(shortcuts, 0, 0, 65536),
 ];
 
 /// The top-level keys that take one of a few words, the first being the default.

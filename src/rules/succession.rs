@@ -38,7 +38,9 @@ impl Rules {
         let settings = self.settings();
         let choices =
             format!("{} {} {}", settings.key_space, settings.load_unit.name(), settings.merging as u8);
-        let values = self.0.parameters.iter().map(|(name, value)| format!("{name}={value}"));
+        // Digests are stored, and were first made before there was this setting.
+        let counted = self.0.parameters.iter().filter(|(name, value)| name != "shortcuts" || *value != 0.0);
+        let values = counted.map(|(name, value)| format!("{name}={value}"));
         let lines = self.0.text.lines().map(str::to_owned).chain(values).chain([choices]);
         xxh3_64(lines.collect::<Vec<_>>().join("\n").as_bytes())
     }

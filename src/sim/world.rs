@@ -260,7 +260,17 @@ impl World {
         self.post(id.0 as usize, move |shard| {
             let Some((start, records)) = begin(shard) else { return };
             let capacity = machine.capacity;
-            let setup = |store| Setup { id, rules, start, store, seeds, capacity, round: ROUND, random_seed };
+            let setup = |store| Setup {
+                id,
+                rules,
+                start,
+                store,
+                seeds,
+                capacity,
+                zone: None,
+                round: ROUND,
+                random_seed,
+            };
             shard.spawn(records, setup, machine, now);
         });
     }

@@ -5,6 +5,7 @@ use crate::rules::{Catalog, Scene, View};
 
 pub(super) fn register(catalog: &mut Catalog) {
     of_each(catalog, "load", View::load);
+    of_each(catalog, "usage", View::usage);
     of_each(catalog, "members", |view| view.group().len() as f64);
     of_each(catalog, "capacity", |view| view.group.capacity());
     of_each(catalog, "spread", |view| {
@@ -19,6 +20,11 @@ pub(super) fn register(catalog: &mut Catalog) {
     catalog.truth("same_range", |scene| ranges_are(scene, Range::eq)).of_partner();
     catalog.truth("overlap", |scene| ranges_are(scene, Range::overlaps)).of_partner();
     catalog.truth("adjacent", |scene| ranges_are(scene, Range::touches)).of_partner();
+    catalog
+        .truth("same_zone", |scene| scene.q().is_some_and(|q| q.card.shares_zone_with(&scene.p().card)))
+        .of_partner();
+    catalog.number("ranges_age", |scene| scene.ranges_age);
+    catalog.number("write_age", |scene| scene.write_age);
     catalog.number("forwards", |scene| scene.occasion.forwards as f64);
     catalog.number("fair_load", |scene| scene.fair_load);
     catalog.number("growth", |scene| scene.growth);
@@ -32,6 +38,15 @@ pub(super) fn of_each(
 ) {
     catalog.number(&format!("p_{name}"), move |scene| read(scene.p()));
     catalog.number(&format!("q_{name}"), move |scene| scene.q().map_or(f64::NAN, read)).of_partner();
+}
+
+/// The same, for a fact about single ranges.
+pub(super) fn of_each_by_range(catalog: &mut Catalog, name: &str, read: fn(&View) -> f64) {
+    catalog.number(&format!("p_{name}"), move |scene| read(scene.p())).by_range();
+    catalog
+        .number(&format!("q_{name}"), move |scene| scene.q().map_or(f64::NAN, read))
+        .of_partner()
+        .by_range();
 }
 
 fn ranges_are(scene: &Scene<'_>, related: impl Fn(&Range, &Range) -> bool) -> bool {

@@ -17,8 +17,12 @@ pub(super) fn register(catalog: &mut Catalog) {
     of_each(catalog, "depth", |view| view.path().map_or(f64::NAN, |path| path.len() as f64));
     catalog.number("union_load", union_load).surveyed();
     catalog.number("opposite_load", |scene| opposite_load(scene).unwrap_or(0.0)).surveyed();
-    catalog.action("balSplit", balanced_split).needs_partner().family(FAMILY);
-    catalog.action("unbalSplit", |scene| descend(scene, false)).needs_partner().family(FAMILY);
+    catalog.action("balSplit", balanced_split).needs_partner().family(FAMILY).picks_first_owners();
+    catalog
+        .action("unbalSplit", |scene| descend(scene, false))
+        .needs_partner()
+        .family(FAMILY)
+        .picks_first_owners();
     catalog.action("adoptPath", |scene| descend(scene, true)).needs_partner().family(FAMILY);
     catalog.action("unbalDataExchange", unbalanced_exchange).needs_partner().family(FAMILY);
     catalog.action("retractPath", retract).needs_partner().family(FAMILY);

@@ -23,8 +23,8 @@ pub(super) fn register(catalog: &mut Catalog) {
     with_addresses("seekPredecessor", |scene| seek_predecessor(scene, &addresses(scene)));
     with_addresses("cede", |scene| cede(scene, &addresses(scene)));
     catalog.action("claimAddress", claim).only_on(&["claim"]).scheme(SCHEME);
-    catalog.action("seekStart", seek_start).bounded_argument("addresses", Domain::COUNT).single_copy();
-    catalog.action("claimStart", claim_start).only_on(&["claim"]).single_copy();
+    catalog.action("seekStart", seek_start).bounded_argument("addresses", Domain::COUNT).picks_first_owners();
+    catalog.action("claimStart", claim_start).only_on(&["claim"]).picks_first_owners();
 }
 
 /// Stored data depends on this never changing.

@@ -1,4 +1,4 @@
-//! What every scheme with one owner for each range needs: mending gaps and overlaps, and leaving.
+//! What every scheme with one first owner for each range needs: mending gaps and overlaps, and leaving.
 
 use rand::seq::IteratorRandom;
 
@@ -8,9 +8,9 @@ use crate::routing::PeerId;
 use crate::rules::{Catalog, Plan, Scene, Step};
 
 pub(super) fn register(catalog: &mut Catalog) {
-    catalog.action("closeGap", close_gap).only_on(&["gap"]).single_copy();
-    catalog.action("giveWay", give_way).needs_partner().single_copy();
-    catalog.action("handOver", hand_over).needs_partner().single_copy();
+    catalog.action("closeGap", close_gap).only_on(&["gap"]).picks_first_owners();
+    catalog.action("giveWay", give_way).needs_partner().picks_first_owners();
+    catalog.action("handOver", hand_over).needs_partner().picks_first_owners();
     catalog.action("meetNeighbour", meet_neighbour);
 }
 

@@ -1,5 +1,7 @@
 //! The node's status, and asking the other nodes for theirs.
 
+use std::collections::BTreeSet;
+
 use super::{NodeActor, Phase};
 use crate::key::Range;
 use crate::net::status::{Absentee, Cluster, Counters, Firing, Holding, Status};
@@ -21,8 +23,16 @@ impl NodeActor {
                 first_key = record.value.as_ref().map(|_| hex::encode(space.key(position)));
                 false
             });
-            Holding { keys: summary.keys, bytes: summary.bytes, first_key }
+            Holding {
+                keys: summary.keys,
+                bytes: summary.bytes,
+                requests_per_round: peer.activity.demand.rate(range),
+                first_key,
+            }
         };
+        let kept = peer.kept_ranges();
+        let replicas = kept.iter().flat_map(|range| peer.answering_replicas(range));
+        let replica_peers = Vec::from_iter(BTreeSet::from_iter(replicas.map(|replica| replica.id.0)));
         let mut status = Status {
             id: peer.id.0,
             version: env!("CARGO_PKG_VERSION").to_owned(),
@@ -34,7 +44,7 @@ impl NodeActor {
             rules_fired: home.fired.clone(),
             key_space: space,
             state: match phase {
-                Phase::CatchingUp if peer.card().ranges.is_empty() => "joining",
+                Phase::CatchingUp if kept.is_empty() => "joining",
                 Phase::CatchingUp => "catching up",
                 Phase::Ready if peer.is_at_rest() => "serving",
                 Phase::Ready => "moving keys",
@@ -46,8 +56,10 @@ impl NodeActor {
             ready: phase == Phase::Ready,
             uptime_seconds: home.clock.uptime() / SECOND,
             capacity: peer.card().capacity,
-            ranges: peer.card().ranges.iter().map(|range| space.hex_bounds(range)).collect(),
-            holdings: peer.card().ranges.iter().map(holding).collect(),
+            zone: peer.card().zone().map(str::to_owned),
+            load: total.load(rules.settings().load_unit),
+            ranges: kept.iter().map(|range| space.hex_bounds(range)).collect(),
+            holdings: kept.iter().map(holding).collect(),
             lost_ranges: peer.held.lost().iter().map(|range| space.hex_bounds(range)).collect(),
             ranges_in_doubt: peer
                 .doubted()
@@ -61,7 +73,8 @@ impl NodeActor {
             tombstones: total.tombstones,
             replicas: rules.settings().replicas,
             write_quorum: peer.quorum(),
-            replica_peers: peer.answering_replicas().iter().map(|mate| mate.0).collect(),
+            fewest_copies: peer.fewest_answering_copies().unwrap_or(rules.settings().replicas),
+            replica_peers,
             peers_known: self.home.mesh.others().len(),
             peers_down: peer.unanswering().filter_map(|peer| self.absentee(peer)).collect(),
             recent_firings: Vec::from_iter(home.recent.iter().map(|(at, rule, action)| Firing {
@@ -72,11 +85,14 @@ impl NodeActor {
             counters: Counters {
                 bytes_sent: home.mesh.bytes[0].get(),
                 bytes_received: home.mesh.bytes[1].get(),
+                reads_served: peer.activity.served,
                 ..home.counters
             },
             ..Status::default()
         };
-        status.warnings = warnings(&status, phase).chain(home.governance.warnings(peer)).collect();
+        status.warnings = warnings(&status, phase, peer.has_copies_in_one_zone())
+            .chain(home.governance.warnings(peer))
+            .collect();
         status
     }
 
@@ -114,9 +130,8 @@ impl NodeActor {
     }
 }
 
-fn warnings(status: &Status, phase: Phase) -> impl Iterator<Item = String> + use<> {
-    let &Status { replicas, write_quorum, .. } = status;
-    let copies = 1 + status.replica_peers.len();
+fn warnings(status: &Status, phase: Phase, shares_a_zone: bool) -> impl Iterator<Item = String> + use<> {
+    let &Status { replicas, write_quorum, fewest_copies: copies, .. } = status;
     let is_joining = phase == Phase::CatchingUp && status.ranges.is_empty();
     let failure = if let Phase::Failed(why) = phase { Some(why) } else { None };
     let warnings = [
@@ -126,7 +141,10 @@ fn warnings(status: &Status, phase: Phase) -> impl Iterator<Item = String> + use
         (write_quorum <= replicas / 2 && !is_joining).then(|| {
             format!("the cluster is too small for a majority of {replicas} replicas, so a write is acknowledged with {write_quorum} copy")
         }),
-        (copies < replicas && !status.ranges.is_empty()).then(|| format!("this node's keys are on {copies} of the {replicas} nodes wanted")),
+        (copies < replicas).then(|| format!("some of this node's keys are on {copies} of the {replicas} nodes wanted")),
+        shares_a_zone.then(|| {
+            format!("some of this node's keys have more than one copy in the same zone; keeping them apart takes nodes in {replicas} zones, and rules such as `pgrid-cluster`")
+        }),
         (!status.lost_ranges.is_empty()).then(|| {
             "some ranges are lost, since none of their replicas answers, and reads there fail; start those nodes, or run `pgrid accept-loss`".to_owned()
         }),

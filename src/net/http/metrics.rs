@@ -20,8 +20,8 @@ pub(super) fn render(status: &Status) -> String {
         ("rules_version", "The version of the cluster's rules that the node runs.", status.rules_version),
         (
             "replicas",
-            "Answering owners of the node's ranges, itself included.",
-            1 + status.replica_peers.len() as u64,
+            "The fewest answering nodes that have any one of the node's ranges, itself included.",
+            status.fewest_copies as u64,
         ),
         ("replicas_wanted", "Copies that the rules ask for.", status.replicas as u64),
         ("write_quorum", "Copies that a write needs.", status.write_quorum as u64),
@@ -29,6 +29,7 @@ pub(super) fn render(status: &Status) -> String {
         ("peers_down", "Nodes that have stopped answering this one.", status.peers_down.len() as u64),
         ("queries_total", "Gets, writes and pages asked of this node.", counters.queries),
         ("queries_failed_total", "Those that ended in an error.", counters.queries_failed),
+        ("reads_served_total", "Reads answered here, whichever node was asked.", counters.reads_served),
         ("messages_sent_total", "Messages to other nodes.", counters.messages_sent),
         ("sent_bytes_total", "Bytes to other nodes.", counters.bytes_sent),
         ("received_bytes_total", "Bytes from other nodes.", counters.bytes_received),

@@ -51,6 +51,7 @@ fn run_with_damaged_frames(rules: &Rules, seed: u64) -> usize {
             store,
             seeds: vec![PeerId(0)],
             capacity: 1.0,
+            zone: None,
             round: ROUND,
             random_seed: id ^ seed,
         };

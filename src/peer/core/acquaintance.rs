@@ -3,11 +3,10 @@
 use std::sync::Arc;
 
 use super::Core;
-use crate::key::Range;
 use crate::peer::Envelope;
 use crate::peer::lineage::{Lineage, Origin, Standing, is_far_behind};
 use crate::peer::message::Message;
-use crate::peer::timeouts::{IN_TOUCH_ROUNDS, SILENCE_ROUNDS, SILENT_PROBE_BEATS};
+use crate::peer::timeouts::{IN_TOUCH_ROUNDS, SILENT_PROBE_BEATS};
 use crate::routing::{Card, PeerId, Reference};
 use crate::rules::Merging;
 
@@ -76,6 +75,12 @@ impl Core {
         }
     }
 
+    /// The source of our copy has the word of this mate, so we count it and would miss it.
+    pub(in crate::peer) fn vouch_for(&mut self, mate: PeerId) {
+        self.known.mates.vouch_for(mate);
+        self.note_change_of(mate);
+    }
+
     pub(in crate::peer) fn learn(&mut self, references: Vec<Reference>) {
         let oldest = self.clock.shared().saturating_sub(self.clock.rounds(HEARSAY_ROUNDS));
         for reference in references {
@@ -102,10 +107,7 @@ impl Core {
 
     /// Whether `peer` has ignored a whole round of probes.
     pub(in crate::peer) fn is_silent(&self, peer: PeerId) -> bool {
-        self.known
-            .detector
-            .suspected_since(peer)
-            .is_some_and(|since| self.clock.since(since) > self.clock.rounds(SILENCE_ROUNDS))
+        self.known.detector.is_silent(peer, &self.clock)
     }
 
     /// Whether anyone has spoken lately. A peer that hears nobody must not conclude that the
@@ -137,35 +139,34 @@ impl Core {
 
     /// Files `card` among the mates, the references, or both.
     pub(super) fn file(&mut self, card: &Arc<Card>, first_hand: bool) {
-        if card.id == self.id
-            || self.known.mates.get(card.id).is_some_and(|mate| mate.card.version > card.version)
-        {
+        let earlier = self.known.mates.get(card.id).map(|mate| mate.card.clone());
+        if card.id == self.id || earlier.as_ref().is_some_and(|earlier| earlier.version > card.version) {
             return;
         }
-        if !card.held().any(|range| self.held.overlaps(range)) {
+        if !self.card().shares_keys_with(card) {
             self.drop_mate(card.id);
         } else if self.known.mates.put(card, first_hand) {
-            self.portrait.forget_group();
-            self.outbox.save();
-            self.note_group_size();
+            self.note_change_of(card.id);
+            self.raise_peak();
         }
+        // With many ranges a mate changes often, and little each time.
+        let earlier = earlier.filter(|earlier| self.rules.is_by_range() && earlier.version < card.version);
         if first_hand {
             self.outbox.save_if(self.knowledge.doubts.account_for(card, self.id));
-            self.known.table.update(card, self.clock.shared());
+            self.known.table.update(card, self.clock.shared(), earlier.as_deref());
         } else if !card.ranges.is_empty() {
-            self.known.table.offer_card(card, card.version);
+            self.known.table.offer_card(card, card.version, earlier.as_deref());
         }
     }
 
-    pub(super) fn note_group_size(&mut self) {
-        let floor = self.rules.settings().replicas;
-        if self.peak < floor && !self.card().ranges.is_empty() {
-            let has_split = !self.card().range().is_some_and(Range::is_all);
-            self.peak = self.peak.max(if has_split { floor } else { 1 + self.replicas().count() });
-        }
+    fn note_change_of(&mut self, peer: PeerId) {
+        let listed = self.known.mates.get(peer).filter(|mate| mate.is_vouched_for).map(|mate| &mate.card);
+        self.portrait.revise(self.held.card(), peer, listed);
+        self.outbox.save();
     }
 
-    fn give_up_on(&mut self, peer: PeerId) {
+    /// Stops waiting for `peer`, so that the rules replace its copies.
+    pub(in crate::peer) fn give_up_on(&mut self, peer: PeerId) {
         let was_mate = self.known.mates.get(peer).is_some_and(|mate| mate.confirmed);
         if let Some(mate) =
             self.known.mates.get(peer).filter(|mate| mate.is_vouched_for).map(|mate| mate.card.clone())
@@ -175,7 +176,7 @@ impl Core {
             ranges.iter().for_each(|range| _ = self.knowledge.ledger.pin(range));
         }
         self.forget(peer);
-        self.known.detector.give_up(peer);
+        self.known.detector.give_up(peer, self.clock.now());
         if was_mate {
             tracing::info!(peer = self.id.0, replica = peer.0, "a replica stopped answering");
             self.tell_each(self.known.mates.cards().map(|mate| mate.id).collect(), &Message::Suspect(peer));
@@ -184,11 +185,9 @@ impl Core {
 
     fn drop_mate(&mut self, peer: PeerId) {
         let Some(card) = self.known.mates.remove(peer) else { return };
-        self.portrait.forget_group();
-        self.outbox.save();
-        if card.leaving && self.card().range().is_some_and(Range::is_all) && self.doubted().is_empty() {
-            // The overlay was shrunk on purpose, so those who remain may go on writing.
-            self.peak -= usize::from(self.peak > 1 + self.known.mates.cards().len());
+        self.note_change_of(peer);
+        if card.leaving {
+            self.lower_peak();
         }
     }
 }

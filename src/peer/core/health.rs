@@ -1,23 +1,43 @@
 //! What an operator wants to know of a peer.
 
+use std::sync::Arc;
+
 use super::Core;
 use crate::peer::Micros;
 use crate::peer::freshness::Freshness;
 use crate::peer::lineage::Origin;
-use crate::routing::PeerId;
+use crate::peer::timeouts::SPARE_ROUNDS;
+use crate::routing::{Card, PeerId};
 
 impl Core {
-    /// Whether the peer is part of an overlay, has caught up with it, and can reach enough replicas
-    /// to write. Where each key has one copy, a peer may serve by passing requests on.
+    /// Whether the peer is part of an overlay, has caught up with it, and can reach enough replicas to write.
     pub(crate) fn has_caught_up(&self) -> bool {
-        let passes_on = self.rules.settings().replicas == 1 && !self.known.table.all().is_empty();
-        let has_role = self.held.filling().is_empty() && (!self.card().ranges.is_empty() || passes_on);
+        let has_role = self.held.filling().is_empty() && (!self.card().keeps_nothing() || self.is_spare());
         let is_current = match self.freshness {
             Freshness::Current => true,
             Freshness::CatchingUp { .. } => false,
-            Freshness::Unchecked => self.replicas().next().is_none(),
+            Freshness::Unchecked => {
+                self.known.mates.confirmed().all(|mate| self.shared_with(mate).is_empty())
+            }
         };
-        self.has_joined() && has_role && is_current && 1 + self.answering_replicas().len() >= self.quorum()
+        self.has_joined()
+            && has_role
+            && is_current
+            && self.fewest_answering_copies().unwrap_or(1) >= self.quorum()
+    }
+
+    /// Of any range that we keep, ours included. `None` if we keep none.
+    pub(crate) fn fewest_answering_copies(&self) -> Option<usize> {
+        self.kept_ranges().iter().map(|range| 1 + self.answering_replicas(range).count()).min()
+    }
+
+    /// Whether two copies of one of our ranges are in the same zone.
+    pub(crate) fn has_copies_in_one_zone(&self) -> bool {
+        self.kept_ranges().iter().any(|range| {
+            let replicas: Vec<&Arc<Card>> = self.answering_replicas(range).chain([self.card()]).collect();
+            (1..replicas.len())
+                .any(|at| replicas[..at].iter().any(|other| other.shares_zone_with(replicas[at])))
+        })
     }
 
     /// Whether it is part of an overlay, if only of its own.
@@ -34,10 +54,6 @@ impl Core {
         self.clock.shared().saturating_sub(self.clock.now())
     }
 
-    pub(crate) fn answering_replicas(&self) -> Vec<PeerId> {
-        self.replicas().map(|mate| mate.id).filter(|&mate| !self.is_silent(mate)).collect()
-    }
-
     /// The peers that have been silent for a round, and the last few that were given up.
     pub(crate) fn unanswering(&self) -> impl Iterator<Item = PeerId> {
         let suspects = self.known.detector.suspects().iter().map(|&(peer, _)| peer);
@@ -48,5 +64,13 @@ impl Core {
     pub(crate) fn is_alone(&self) -> bool {
         let mut known = self.known.mates.cards().map(|mate| mate.id).chain(self.known.strangers());
         known.all(|peer| self.is_silent(peer))
+    }
+
+    /// Under rules that do not need every peer while there are few keys, one with none serves by passing
+    /// requests on. It first waits to be given a copy, if any may be lacking.
+    fn is_spare(&self) -> bool {
+        let has_waited = self.clock.since(self.activity.calm_since) > self.clock.rounds(SPARE_ROUNDS);
+        let is_not_needed = self.rules.settings().replicas == 1 || (self.rules.is_by_range() && has_waited);
+        is_not_needed && !self.known.table.all().is_empty()
     }
 }

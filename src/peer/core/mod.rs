@@ -7,6 +7,7 @@ mod completeness;
 mod health;
 mod ownership;
 mod portrait;
+mod replicas;
 
 use std::sync::Arc;
 
@@ -16,10 +17,11 @@ use super::clock::Clock;
 use super::freshness::Freshness;
 use super::holdings::Holdings;
 use super::lineage::{Lineage, Origin};
-use super::message::{Id, Message};
+use super::message::{Id, Message, Outcome};
 use super::outbox::{Ids, Outbox};
 use super::timeouts::PROMISE_ROUNDS;
 use super::{Effect, Envelope, Micros};
+use crate::key::{Key, RangeSet};
 use crate::routing::{Card, PeerId};
 use crate::rules::{Random, Rules};
 use crate::store::{Store, Summary};
@@ -72,15 +74,10 @@ impl Core {
 
     /// Of the keys in our ranges.
     pub(crate) fn summary(&self) -> Summary {
-        if !self.held.has_leftovers() {
+        if !self.held.has_leftovers() && self.card().copies.is_empty() {
             return self.store.total();
         }
         self.card().ranges.iter().map(|range| self.store.summary(range)).sum()
-    }
-
-    /// How many copies a write needs. Fewer than a majority only if the overlay never had as many.
-    pub(crate) fn quorum(&self) -> usize {
-        self.rules.settings().majority().min(self.peak)
     }
 
     /// The overlay that the peer says it is of: none, if it would give up its own for any other.
@@ -101,21 +98,21 @@ impl Core {
     pub(super) fn set_rules(&mut self, rules: Rules) {
         self.known.table.set_per_level(rules.settings().refs_per_level);
         self.rules = rules;
-        self.portrait.forget_group();
+        self.portrait.forget_members();
         self.outbox.note_rearrangement();
-        self.note_group_size();
-    }
-
-    /// The mates that own exactly what we own.
-    pub(super) fn replicas(&self) -> impl Iterator<Item = &Arc<Card>> {
-        self.known
-            .mates
-            .confirmed()
-            .filter(|mate| !mate.ranges.is_empty() && mate.ranges == self.card().ranges)
+        if !self.rules.keeps_further_copies() && !self.card().copies.is_empty() {
+            self.keep_as(&self.card().clone());
+        }
+        self.raise_peak();
     }
 
     pub(super) fn is_busy(&self) -> bool {
         self.live_promise().is_some() || !self.held.filling().is_empty() || self.freshness.is_catching_up()
+    }
+
+    pub(super) fn is_busy_within(&self, scope: &RangeSet) -> bool {
+        let is_filling = self.held.filling().iter().any(|range| scope.overlaps(range));
+        self.live_promise().is_some() || is_filling || self.freshness.is_catching_up()
     }
 
     /// The proposal that we are bound to, unless the promise has lapsed.
@@ -139,6 +136,19 @@ impl Core {
         let (origin, horizon) = (self.overlay(), self.lineage.horizon);
         let envelope = Envelope { from: self.id, clock: self.clock.shared(), origin, horizon, message };
         self.outbox.push(Effect::Send(to, envelope));
+    }
+
+    /// Answers the request `id` of `origin`, which was about `key`.
+    pub(super) fn respond(&mut self, origin: PeerId, id: Id, hops: u8, key: &Key, outcome: Outcome) {
+        let owners = if origin == self.id { None } else { self.owners_of(key) };
+        self.send(origin, Message::Response { id, hops, outcome, owners });
+    }
+
+    /// We have served a request for `key`. A new key does not count, since it adds to the load.
+    pub(super) fn note_demand(&mut self, key: &Key) {
+        if self.rules.is_by_range() {
+            self.activity.demand.count(key, &self.held.card().ranges);
+        }
     }
 
     pub(super) fn announce_to(&mut self, peer: PeerId) {

@@ -11,8 +11,23 @@ use crate::routing::{Card, HandOver, PeerId};
 const MAX_RELEASED: usize = 16;
 
 impl Core {
-    /// Takes new ranges. Copying and releasing follow by themselves.
-    pub(in crate::peer) fn own(&mut self, ranges: Vec<Range>, marks: Vec<u32>) {
+    /// Takes these ranges, and nothing else.
+    pub(in crate::peer) fn own(&mut self, ranges: Vec<Range>) {
+        self.keep_as(&Card { ranges, ..Card::new(self.id, self.card().capacity) });
+    }
+
+    /// Takes the ranges, marks and further copies of `model`. Copying and releasing follow by themselves.
+    pub(in crate::peer) fn keep_as(&mut self, model: &Card) {
+        let Card { ranges, marks, copies, .. } = model.clone();
+        let copies = if self.rules.keeps_further_copies() { copies } else { RangeSet::default() };
+        // Even a range that was never served may have keys in it.
+        if !self.card().keeps_nothing() {
+            self.held.expect_leftovers();
+        }
+        if model.owns_the_same_as(self.card()) && copies != self.card().copies {
+            // That is none of the strategy's business.
+            return self.publish(Card { copies, ..Card::clone(self.card()) }, Vec::new());
+        }
         if self.outbox.explains() {
             self.outbox.push(Effect::Explained(true, format!("now owns {ranges:?}")));
         }
@@ -26,13 +41,10 @@ impl Core {
         self.store.align(&ranges);
         self.known.table.move_to(ranges.clone());
         neighbours.extend(self.neighbours_of(&taken));
-        if !old.ranges.is_empty() {
-            self.held.expect_leftovers();
-        }
-        self.activity.calm_since = self.clock.now();
+        (self.activity.calm_since, self.activity.last_rearranged) = (self.clock.now(), self.clock.now());
         self.portrait.forget_sides();
         self.outbox.note_rearrangement();
-        self.publish(Card { ranges, marks, ..Card::clone(&old) }, neighbours);
+        self.publish(Card { ranges, marks, copies, ..Card::clone(&old) }, neighbours);
     }
 
     /// We now have a complete copy of `range`.
@@ -57,7 +69,9 @@ impl Core {
                 card.released.insert(0, HandOver { range: range.clone(), heirs, at: self.clock.stamp() });
             }
             self.held.serve_only(self.held.serving().minus([range]), &self.held.lost().clone());
-            self.publish(card, Vec::new());
+            // With many mates, most have no use for the news.
+            let is_by_range = self.rules.is_by_range();
+            self.publish_to(card, Vec::new(), |mate| !is_by_range || mate.holds_some_of(range));
         }
     }
 
@@ -66,7 +80,7 @@ impl Core {
     pub(in crate::peer) fn abdicate(&mut self) {
         self.held.serve_only(RangeSet::default(), &RangeSet::default());
         (self.freshness, self.promise) = Default::default();
-        self.own(Vec::new(), Vec::new());
+        self.own(Vec::new());
         self.known.table.clear();
     }
 
@@ -76,24 +90,45 @@ impl Core {
         }
     }
 
+    /// A commit that never reached us may have given our mates a card for us, which this one outdates.
+    pub(in crate::peer) fn end_lapsed_promise(&mut self) {
+        if self.live_promise().is_none() && self.promise.take().is_some() {
+            self.publish(Card::clone(self.card()), Vec::new());
+        }
+    }
+
     pub(in crate::peer) fn say_goodbye(&mut self) {
         self.tell_each(self.known.strangers().collect(), &Message::Goodbye);
         self.outbox.push(Effect::Left);
     }
 
     /// Makes `card` ours, and tells our mates and the others `concerned`.
-    fn publish(&mut self, card: Card, mut concerned: Vec<PeerId>) {
+    fn publish(&mut self, card: Card, concerned: Vec<PeerId>) {
+        self.publish_to(card, concerned, |_| true);
+    }
+
+    /// The same, but only the mates that `is_concerned` picks are told. All must hear of a range that we
+    /// take on, since any of them may hold it without our knowing.
+    fn publish_to(&mut self, card: Card, mut concerned: Vec<PeerId>, is_concerned: impl Fn(&Card) -> bool) {
         let before = self.held.reissue(card, self.clock.stamp());
         self.follow_holdings(&before);
-        self.portrait.forget_group();
+        if before.keeps_the_same_as(self.card()) {
+            self.portrait.forget_group();
+        } else {
+            self.portrait.forget_members();
+        }
         self.outbox.note_new_holdings();
-        let mates: Vec<Arc<Card>> = self.known.mates.cards().cloned().collect();
+        let mates: Vec<Arc<Card>> =
+            self.known.mates.cards().filter(|mate| is_concerned(mate)).cloned().collect();
         concerned.extend(mates.iter().map(|mate| mate.id));
         self.tell_each(concerned, &Message::Announce(self.card().clone()));
         for mate in &mates {
-            self.file(mate, false);
+            // A peer with many ranges hears of its neighbours from those that it copies from.
+            if !self.rules.is_by_range() || !self.card().shares_keys_with(mate) {
+                self.file(mate, false);
+            }
         }
-        self.note_group_size();
+        self.raise_peak();
     }
 
     fn neighbours_of<'a>(&self, ranges: impl IntoIterator<Item = &'a Range>) -> Vec<PeerId> {

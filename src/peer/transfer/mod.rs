@@ -17,8 +17,9 @@ use rand::seq::IteratorRandom;
 use super::core::Source;
 use super::freshness::Freshness;
 use super::message::{Chunk, Message, Offer, Receipt};
+use super::timeouts::SILENCE_ROUNDS;
 use super::{Core, Micros, free_if_empty, lookup};
-use crate::key::{Range, RangeSet};
+use crate::key::{Key, Range, RangeSet};
 use crate::routing::{Card, PeerId};
 use crate::store::{Budget, Stamp, Summary};
 use session::{Purpose, Session};
@@ -215,7 +216,7 @@ impl Transfers {
         let waited = core.clock.since(*self.stuck_since.get_or_insert(now));
         let unsure =
             core.known.mates.holding(missing.start()).any(|mate| !core.known.detector.trusts(mate.id));
-        if waited <= core.patience() || unsure {
+        if waited <= core.brief_patience() || unsure {
             if (waited / core.clock.beats(1)) % 4 == 1 {
                 lookup::locate(core, missing.start().clone());
             }
@@ -232,25 +233,23 @@ impl Transfers {
 
     /// After a restart, pulls from every mate that answers before serving again.
     fn catch_up(&mut self, core: &mut Core) {
-        let Freshness::CatchingUp { since, pulled_from: done } = &core.freshness else { return };
-        let waited = core.clock.since(*since);
-        let behind = core
-            .known
-            .mates
-            .cards()
-            .map(|mate| mate.id)
-            .find(|mate| !done.contains(mate) && !core.is_silent(*mate));
-        match (behind, core.held.serving().iter().cloned().reduce(|hull, range| hull.hull(&range))) {
-            (Some(mate), Some(everything)) => {
-                // It may have given us up, and must send us every write from the pull on.
-                core.announce_to(mate);
-                self.repair(core, mate, everything);
-            }
-            // The range may have passed to peers that we have never met.
-            (None, Some(everything)) if waited < core.clock.rounds(1) => {
-                lookup::locate(core, everything.start().clone())
-            }
-            _ => core.freshness.finish_catching_up(),
+        let Freshness::CatchingUp { since, pulled } = &core.freshness else { return };
+        let unpulled = |mate: &Arc<Card>| {
+            let shared = core.held.serving().intersect(&mate.holdings());
+            Some((mate.id, shared.minus(pulled.get(&mate.id).into_iter().flatten()).into_iter().next()?))
+        };
+        let behind = core.known.mates.cards().filter(|mate| !core.is_silent(mate.id)).find_map(unpulled);
+        let is_early = core.clock.since(*since) < core.clock.rounds(SILENCE_ROUNDS);
+        if let Some((mate, range)) = behind {
+            // It may have given us up, and must send us every write from the pull on.
+            core.announce_to(mate);
+            self.repair(core, mate, range);
+        } else if is_early && !core.held.serving().is_empty() {
+            // The ranges may have passed to peers that we have never met.
+            let starts: Vec<Key> = core.held.serving().iter().map(|range| range.start().clone()).collect();
+            starts.into_iter().for_each(|start| lookup::locate(core, start));
+        } else {
+            core.freshness.finish_catching_up();
         }
     }
 }
@@ -266,7 +265,7 @@ fn finish(core: &mut Core, session: Session) -> Option<Range> {
         Purpose::Inherit(offer) => {
             core.send(session.source, Message::Receipt(offer, receipt_for(core, &session.range)))
         }
-        Purpose::Repair => core.freshness.note_pull(session.source),
+        Purpose::Repair => core.freshness.note_pull(session.source, session.range),
         // No tombstone is collected beside a replica of the first release, which could not follow.
         Purpose::Audit => return session.testimony.map(|_| session.range),
     }
@@ -299,7 +298,7 @@ fn divide(core: &Core, range: &Range) -> Vec<Range> {
 
 /// What we can say of `range` once we have the offered keys.
 fn receipt_for(core: &Core, range: &Range) -> Receipt {
-    if !core.card().owned_around(range.start()).is_some_and(|own| own.covers(range)) {
+    if !core.card().keeps(range) {
         Receipt::NotMine(core.card().clone())
     } else if core.held.serving().covers(range) && !core.freshness.is_catching_up() {
         Receipt::Held

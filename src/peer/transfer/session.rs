@@ -98,10 +98,14 @@ impl Session {
             core.hear_of(card);
             // One that is leaving may be gone before it has heard of us, and would be missed for good.
             if !card.leaving {
-                core.known.mates.vouch_for(card.id);
+                core.vouch_for(card.id);
             }
         }
         core.learn(chunk.references);
+        if !chunk.demand.is_empty() {
+            core.activity.demand.import(&self.range, chunk.demand, &core.held.card().ranges);
+            core.portrait.forget_rates();
+        }
 
         let ledger =
             self.testimony.as_ref().map(|testimony| &testimony.ledger).filter(|ledger| !ledger.is_empty());

@@ -26,6 +26,7 @@ pub(in crate::peer) fn serve(core: &mut Core, to: PeerId, pull: Pull) {
         let holders =
             core.known.mates.confirmed().filter(|mate| mate.held().any(|held| held.overlaps(&range)));
         chunk.mates = holders.cloned().collect();
+        chunk.demand = core.activity.demand.export(&range);
         chunk.references = core.known.table.seen_from(&range);
         chunk.references.extend_from_slice(core.known.forwarding.surroundings());
     }

@@ -1,0 +1,62 @@
+//! Who else has each of a peer's ranges.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use crate::key::{Range, RangeSet};
+use crate::routing::{Card, PeerId};
+
+/// It is of one card of the peer's, and follows the changes of its mates' cards. It lists silent peers
+/// too, until they are given up.
+#[derive(Clone, Default)]
+pub(crate) struct Roster {
+    /// For each own range, the others that keep any of it, in order of id.
+    fellows: Vec<Vec<Arc<Card>>>,
+    /// Which of the peer's further copies each mate is the first owner of.
+    first_owners: BTreeMap<PeerId, RangeSet>,
+}
+
+impl Roster {
+    pub(crate) fn of<'a>(own: &Card, mates: impl Iterator<Item = &'a Arc<Card>>) -> Self {
+        let mut roster = Self { fellows: vec![Vec::new(); own.ranges.len()], ..Self::default() };
+        mates.for_each(|mate| roster.add(own, mate));
+        roster
+    }
+
+    /// `mate` is not on it.
+    pub(crate) fn add(&mut self, own: &Card, mate: &Arc<Card>) {
+        for (range, fellows) in own.ranges.iter().zip(&mut self.fellows) {
+            if mate.keeps_some_of(range) {
+                fellows.insert(fellows.partition_point(|fellow| fellow.id < mate.id), mate.clone());
+            }
+        }
+        let copied: RangeSet =
+            mate.ranges.iter().filter(|range| own.copies.overlaps(range)).cloned().collect();
+        if !copied.is_empty() {
+            self.first_owners.insert(mate.id, copied);
+        }
+    }
+
+    pub(crate) fn remove(&mut self, mate: PeerId) {
+        self.fellows.iter_mut().for_each(|fellows| fellows.retain(|fellow| fellow.id != mate));
+        self.first_owners.remove(&mate);
+    }
+
+    /// Each range of `own`, with the others that keep any of it.
+    pub(crate) fn by_range<'a>(
+        &'a self,
+        own: &'a Card,
+    ) -> impl Iterator<Item = (&'a Range, &'a [Arc<Card>])> {
+        own.ranges.iter().zip(self.fellows.iter().map(Vec::as_slice))
+    }
+
+    /// How many peers keep each own range, the peer itself included.
+    pub(crate) fn copies(&self) -> impl Iterator<Item = usize> {
+        self.fellows.iter().map(|fellows| 1 + fellows.len())
+    }
+
+    /// The further copies of `own` that have no first owner that it knows of.
+    pub(crate) fn orphans(&self, own: &Card) -> RangeSet {
+        own.copies.minus(self.first_owners.values().flatten())
+    }
+}
