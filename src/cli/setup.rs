@@ -9,7 +9,7 @@ use super::Failure;
 use super::rules::{self, Override};
 use super::style::count;
 use crate::rules::Rules;
-use crate::sim::{Distribution, Encoding, Incident, NetworkKind, Simulation, Values, Workload};
+use crate::sim::{Distribution, Encoding, Incident, NetworkKind, Requests, Simulation, Values, Workload};
 
 /// How long restarted peers are down, and how long churn lasts.
 const DOWN_ROUNDS: u64 = 20;
@@ -26,6 +26,9 @@ pub(super) struct SetupArgs {
     /// The peers' capacities, taken in turn, as in 1,2
     #[arg(long, value_name = "LIST", value_delimiter = ',', default_value = "1")]
     capacities: Vec<f64>,
+    /// Put peer i in zone i mod N
+    #[arg(long, value_name = "N")]
+    zones: Option<usize>,
     /// The same seed gives the same result
     #[arg(long, value_name = "S", default_value_t = 1)]
     seed: u64,
@@ -60,8 +63,8 @@ pub(super) struct SetupArgs {
     /// How generated keys are spread
     #[arg(long, value_name = "KIND", default_value = "zipf", value_parser = named::<Distribution>(&["zipf", "uniform", "ascending"]), help_heading = "Keys")]
     distribution: Distribution,
-    /// What is stored: the key, or a Pareto weight in a value of that size, or of an independent one
-    #[arg(long, value_name = "KIND", default_value = "key", value_parser = named::<Values>(&["key", "weighted", "independent"]), help_heading = "Keys")]
+    /// What is stored: the key; a Pareto weight in a value of that size, or of an independent one; or 1 byte to 16 KiB
+    #[arg(long, value_name = "KIND", default_value = "key", value_parser = named::<Values>(&["key", "weighted", "independent", "mixed"]), help_heading = "Keys")]
     values: Values,
     /// Insert the keys in order into a running overlay, instead of dealing them at the start
     #[arg(long, help_heading = "Keys")]
@@ -69,6 +72,9 @@ pub(super) struct SetupArgs {
     /// Keys to ingest in a round [default: a thousandth of them]
     #[arg(long, value_name = "N", requires = "ingest", help_heading = "Keys")]
     rate: Option<usize>,
+    /// Once the keys are in, have clients read them: all alike, a few far more, or 90% from an adjacent tenth
+    #[arg(long, value_name = "KIND", value_parser = named::<Requests>(&["uniform", "zipf", "hot-prefix"]), help_heading = "Keys")]
+    requests: Option<Requests>,
 
     /// The chance that a message is lost
     #[arg(long, value_name = "P", default_value_t = 0.0, help_heading = "Faults")]
@@ -117,6 +123,8 @@ impl SetupArgs {
             .values(self.values)
             .peers(self.peers)
             .capacities(self.capacities.clone())
+            .zones(self.zones)
+            .requests(self.requests)
             .seed(self.seed)
             .threads(self.threads)
             .max_rounds(self.max_rounds)

@@ -10,7 +10,7 @@ const WIDTH: usize = 64;
 pub(super) fn print(outcome: &Outcome, out: &mut impl Write) -> io::Result<()> {
     let report = outcome.report();
     let (load, replicas, lookups) = (&report.load, &report.replicas, &report.lookups);
-    let unit = outcome.world.rules.settings().load_unit.name();
+    let unit = outcome.world.rules.settings().load_unit.noun();
     writeln!(
         out,
         "{}: {} peers, {} keys, seed {}",
@@ -74,6 +74,21 @@ pub(super) fn print(outcome: &Outcome, out: &mut impl Write) -> io::Result<()> {
             lookups.max_hops
         ),
     )?;
+    if let Some(requests) = &report.requests {
+        row(
+            "Requests",
+            format!(
+                "{} reads, {} failed, in {:.2} hops on average; the busiest peer served {:.2} times the mean",
+                count(requests.count),
+                count(requests.failed),
+                requests.mean_hops,
+                requests.served.imbalance()
+            ),
+        )?;
+        let shares: Vec<f64> = requests.shares.iter().map(|&(_, share)| share).collect();
+        let largest = 100.0 * shares.iter().copied().fold(0.0, f64::max);
+        row("", format!("{}  each peer's share, up to {largest:.1}%", sparkline(&shares, WIDTH)))?;
+    }
     row(
         "Work",
         format!(

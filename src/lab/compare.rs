@@ -113,7 +113,7 @@ impl Comparison {
                  messages and moves, shorten routes and survive crashes; moves per copy are the fairer measure of movement."
             )),
             fewer.map(|names| format!("Not comparable: {names} keep fewer copies of a key than the others, which costs fewer messages and moves.")),
-            names(&|entrant| unit(entrant) != unit(&self.0[0])).map(|names| format!("Not comparable: load is counted in another unit under {names}.")),
+            names(&|entrant| unit(entrant) != unit(&self.0[0])).map(|names| format!("Load is counted in another unit under {names}; `--set load=keys` makes it the same for all.")),
             has_capacities.then(|| "Capacities differ, so even a perfect balance has a max/mean above 1.".to_owned()),
         ];
         let failures = self.0.iter().flat_map(|entrant| {

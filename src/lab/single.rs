@@ -25,7 +25,7 @@ pub(crate) fn document(outcome: &Outcome, history: &History) -> Document {
 
     let ranges = outcome.ranges();
     let starts: Vec<&Key> = ranges.iter().map(|(range, ..)| range.start()).collect();
-    let (unit, stride) = (rules.settings().load_unit.name(), ranges.len().div_ceil(MAX_COLUMNS).max(1));
+    let (unit, stride) = (rules.settings().load_unit.noun(), ranges.len().div_ceil(MAX_COLUMNS).max(1));
     let across = if stride == 1 {
         ACROSS.to_owned()
     } else {
@@ -49,6 +49,17 @@ pub(crate) fn document(outcome: &Outcome, history: &History) -> Document {
         columns("Replicas across the key space", "peers", |_, owners| owners as f64),
         Chart::columns("Hops of the lookups", "hops", "lookups", hops),
     ]);
+
+    if let Some(requests) = &report.requests {
+        let shares = requests.shares.iter().map(|&(peer, share)| (peer as f64, 100.0 * share));
+        let (hops, busiest) = (number(requests.mean_hops), number(requests.served.imbalance()));
+        document
+            .heading("The clients' reads")
+            .text(&format!(
+                "They took {hops} hops on average. The busiest peer served {busiest} times the mean."
+            ))
+            .charts(&[Chart::columns("Each peer's share", "peer", "percent of the reads", shares)]);
+    }
 
     // Peers that all start on one range would flatten the rest of the curve.
     let ceiling = 4.0 * report.replicas.max as f64;

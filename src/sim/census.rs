@@ -7,12 +7,15 @@ use super::World;
 use crate::key::{Key, Range, RangeSet};
 use crate::peer::Core;
 use crate::routing::Card;
-use crate::store::Summary;
 
 pub(crate) struct Resident {
     pub card: Arc<Card>,
-    pub summary: Summary,
+    /// Its ranges and further copies, each with the digest of its keys there.
+    pub kept: Vec<(Range, u64)>,
     pub load: f64,
+    /// Without its further copies.
+    #[cfg(test)]
+    pub own_load: f64,
     pub at_rest: bool,
     pub lost: RangeSet,
     pub is_in_doubt: bool,
@@ -22,16 +25,31 @@ pub(crate) struct Resident {
 pub(crate) struct Census {
     /// In order of id.
     pub peers: Vec<Resident>,
-    /// Each distinct range in key order, with its owners as indices into `peers`.
+    /// Each distinct range in key order, with those that keep it as indices into `peers`.
     pub ranges: Vec<(Range, Vec<usize>)>,
+    /// How many copies of each there should be.
+    wanted: usize,
+}
+
+impl Resident {
+    fn digest_of(&self, range: &Range) -> Option<u64> {
+        let at = self.kept.binary_search_by_key(&range.start(), |(kept, _)| kept.start()).ok()?;
+        Some(self.kept[at].1)
+    }
 }
 
 impl Census {
     pub(crate) fn of(world: &World) -> Self {
         let peers = world.inspect(|peer| Resident {
             card: peer.card().clone(),
-            summary: peer.summary(),
+            kept: peer
+                .kept_ranges()
+                .into_iter()
+                .map(|range| (range.clone(), peer.store.summary(&range).digest))
+                .collect(),
             load: peer.store.total().load(peer.rules.settings().load_unit) as f64,
+            #[cfg(test)]
+            own_load: peer.summary().load(peer.rules.settings().load_unit) as f64,
             at_rest: peer.is_at_rest(),
             lost: peer.held.lost().clone(),
             is_in_doubt: !peer.doubted().is_empty(),
@@ -39,31 +57,40 @@ impl Census {
         });
         let mut ranges: BTreeMap<(Key, Option<Key>), (Range, Vec<usize>)> = BTreeMap::new();
         for (index, peer) in peers.iter().enumerate() {
-            for range in &peer.card.ranges {
+            for (range, _) in &peer.kept {
                 let bounds = (range.start().clone(), range.end().cloned());
                 ranges.entry(bounds).or_insert_with(|| (range.clone(), Vec::new())).1.push(index);
             }
         }
-        Self { peers, ranges: ranges.into_values().collect() }
+        let wanted = world.rules.settings().replicas.min(peers.len());
+        Self { peers, ranges: ranges.into_values().collect(), wanted }
     }
 
     /// What keeps this from being a finished overlay, if anything does.
     pub(crate) fn defect(&self) -> Option<&'static str> {
         let ranges = || self.ranges.iter().map(|(range, _)| range);
         let pairs = || ranges().zip(ranges().skip(1));
-        let agree = |owners: &[usize]| {
-            owners.iter().all(|&at| self.peers[at].summary == self.peers[owners[0]].summary)
+        let agree = |(range, owners): &(Range, Vec<usize>)| {
+            owners.iter().all(|&at| self.peers[at].digest_of(range) == self.peers[owners[0]].digest_of(range))
+        };
+        let is_owned = |(range, keepers): &(Range, Vec<usize>)| {
+            keepers.iter().any(|&at| self.peers[at].card.has_range(range))
         };
         let open_ended = ranges().next().is_some_and(|first| first.start().is_empty())
             && ranges().next_back().is_some_and(|last| last.end().is_none());
         if pairs().any(|(lower, upper)| lower.overlaps(upper)) {
             Some("some ranges overlap")
-        } else if !open_ended || !pairs().all(|(lower, upper)| lower.precedes(upper)) {
+        } else if !open_ended
+            || !pairs().all(|(lower, upper)| lower.precedes(upper))
+            || !self.ranges.iter().all(is_owned)
+        {
             Some("part of the key space has no owner")
         } else if !self.peers.iter().all(|peer| peer.at_rest) {
             Some("keys are still on their way to their owners")
-        } else if !self.ranges.iter().all(|(_, owners)| agree(owners)) {
+        } else if !self.ranges.iter().all(agree) {
             Some("replicas hold different keys")
+        } else if self.ranges.iter().any(|(_, owners)| owners.len() < self.wanted) {
+            Some("some ranges have too few copies")
         } else {
             None
         }

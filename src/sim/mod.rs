@@ -11,6 +11,7 @@
 
 mod calendar;
 pub(crate) mod census;
+mod clients;
 mod disk;
 mod incident;
 mod network;
@@ -26,11 +27,12 @@ mod tests;
 mod workload;
 mod world;
 
+pub use clients::Requests;
 pub use incident::Incident;
 pub use network::NetworkKind;
 pub(crate) use network::ROUND;
 pub use outcome::Outcome;
-pub use report::{Lookups, Report, Spread};
+pub use report::{Lookups, Report, Served, Spread};
 pub(crate) use run::Run;
 pub(crate) use tally::Tally;
 pub use workload::{Distribution, Values, Workload};
@@ -39,6 +41,7 @@ pub(crate) use world::World;
 pub use crate::input::{Encoding, InputError};
 use crate::routing::PeerId;
 use crate::rules::Rules;
+use clients::Clients;
 
 const MAX_PEERS: usize = 2_000_000;
 const MAX_ITEMS: usize = 50_000_000;
@@ -96,6 +99,8 @@ pub struct Simulation {
     reorder: f64,
     skew: f64,
     capacities: Vec<f64>,
+    zones: Option<usize>,
+    requests: Option<Requests>,
     incidents: Vec<Incident>,
     max_rounds: u64,
     lookups: usize,
@@ -131,6 +136,8 @@ impl Simulation {
             reorder: 0.0,
             skew: 0.0,
             capacities: vec![1.0],
+            zones: None,
+            requests: None,
             incidents: Vec::new(),
             max_rounds: 3000,
             lookups: 2000,
@@ -169,6 +176,10 @@ impl Simulation {
         skew: f64,
         /// Capacities, which the peers take in turn.
         capacities: Vec<f64>,
+        /// How many zones there are. Peer `i` is in zone `i` modulo that.
+        zones: Option<usize>,
+        /// What clients read once the keys are in, until the end.
+        requests: Option<Requests>,
         /// How many rounds the overlay gets to settle, each time.
         max_rounds: u64,
         /// How many keys to look up at the end.
@@ -206,6 +217,11 @@ impl Simulation {
             run.phase = "settling";
             run.settle(self.max_rounds);
         }
+        if let Some(requests) = self.requests {
+            run.phase = "requests";
+            run.clients = Some(Clients::new(requests, run.keys.clone(), &mut run.world));
+            run.settle(self.max_rounds);
+        }
         let mut recoveries = Vec::new();
         for incident in &self.incidents {
             run.phase = incident.name();
@@ -217,15 +233,18 @@ impl Simulation {
         }
         let report =
             Report { recoveries, seed: self.seed, duplicates: self.workload.duplicates(), ..run.report() };
-        run.phase = "lookups";
+        run.phase = "requests";
+        let requests = self.requests.map(|requests| run.measure_requests(requests));
+        (run.phase, run.clients) = ("lookups", None);
         let lookups = run.look_up(self.lookups);
-        Ok(Outcome { world: run.world, report: Report { lookups, ..report } })
+        Ok(Outcome { world: run.world, report: Report { lookups, requests, ..report } })
     }
 
     /// An empty world with this set-up's network and machines.
     pub(crate) fn world(&self) -> World {
         let mut world = World::new(self.rules.clone(), self.seed, self.threads);
         (world.capacities, world.values) = (self.capacities.clone(), self.values);
+        world.zones = self.zones;
         self.explained.into_iter().for_each(|peer| world.explain(peer));
         world.max_skew = (self.skew * ROUND as f64) as u64;
         world.has_disks = self.incidents.iter().any(Incident::restarts_peers);
@@ -249,6 +268,7 @@ impl Simulation {
             within("peers", self.peers, 1, MAX_PEERS),
             within("items", self.workload.len(), 0, MAX_ITEMS),
             within("lookups", self.lookups, 0, MAX_ITEMS),
+            within("zones", self.zones.unwrap_or(1), 1, MAX_PEERS),
             within("threads", self.threads, 1, MAX_THREADS),
             within("max-rounds", self.max_rounds as usize, 1, MAX_ROUNDS),
             within("rate", self.rate.unwrap_or(1), 1, MAX_ITEMS),

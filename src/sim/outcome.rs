@@ -22,7 +22,7 @@ impl Outcome {
 
     /// Each distinct range in key order, with the load of its fullest owner and its number of owners.
     pub fn ranges(&self) -> Vec<(Range, f64, usize)> {
-        let Census { peers, ranges } = Census::of(&self.world);
+        let Census { peers, ranges, .. } = Census::of(&self.world);
         let fullest = |owners: &[usize]| owners.iter().map(|&at| peers[at].load).fold(0.0, f64::max);
         ranges.into_iter().map(|(range, owners)| (range, fullest(&owners), owners.len())).collect()
     }
@@ -35,16 +35,18 @@ impl Outcome {
             ranges: Vec<(String, Option<String>)>,
             keys: Vec<String>,
             capacity: f64,
+            zone: Option<u64>,
         }
 
         let space = self.world.rules.key_space();
         for (peer, keys) in Census::of(&self.world).peers.into_iter().zip(self.world.inspect(census::keys_of))
         {
-            let ranges = peer.card.ranges.iter().map(|range| space.hex_bounds(range)).collect();
+            let ranges = peer.kept.iter().map(|(range, _)| space.hex_bounds(range)).collect();
             let keys = keys.iter().map(hex::encode::<&Key>).collect();
+            let zone = peer.card.zone().and_then(|zone| zone.parse().ok());
             serde_json::to_writer(
                 &mut out,
-                &Line { peer: peer.card.id.0, ranges, keys, capacity: peer.card.capacity },
+                &Line { peer: peer.card.id.0, ranges, keys, capacity: peer.card.capacity, zone },
             )?;
             out.write_all(b"\n")?;
         }

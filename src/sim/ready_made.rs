@@ -46,11 +46,11 @@ pub(crate) fn populate(world: &mut World, layout: &[(Range, usize)], keys: &[Key
     }
 }
 
-/// Ranges with equally many of `keys`, and `peers` shared among them in groups of `replicas`.
+/// Ranges with equally many of `keys`, and `peers` shared among them in groups of as many owners as the rules give a range.
 pub(crate) fn even_layout(rules: &Rules, peers: usize, keys: &[Key]) -> Vec<(Range, usize)> {
     let mut positions: Vec<Key> = keys.iter().map(|key| rules.key_space().position(key)).collect();
     positions.sort_unstable();
-    let count = (peers / rules.settings().replicas).min(keys.len()).max(1);
+    let count = (peers / rules.owners_per_range()).min(keys.len()).max(1);
     let start = |nth: usize| {
         let first = nth * positions.len() / count;
         if nth == 0 { Key::default() } else { shortest_between(&positions[first - 1], &positions[first]) }

@@ -4,6 +4,8 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
+use super::Requests;
+
 /// The figures of a finished run. The same seed gives the same report; it holds no real time.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
@@ -52,7 +54,7 @@ pub struct Report {
     pub rules_never_fired: Vec<String>,
     /// The load of a peer.
     pub load: Spread,
-    /// The owners of a range.
+    /// The peers that keep a range.
     pub replicas: Spread,
     /// The routing references of a peer.
     pub references: Spread,
@@ -60,6 +62,29 @@ pub struct Report {
     pub load_by_capacity: Vec<(f64, f64)>,
     /// Lookups of random keys from random peers, made at the end.
     pub lookups: Lookups,
+    /// How the clients' reads were shared, if the run had clients.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub requests: Option<Served>,
+}
+
+/// The clients' reads in the hundred rounds after the overlay had last settled.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Served {
+    /// Which keys were read.
+    pub kind: Requests,
+    /// How many reads ended.
+    pub count: usize,
+    /// How many of them with an error.
+    pub failed: usize,
+    /// Forwarding steps of a read, on average.
+    pub mean_hops: f64,
+    /// The reads that a peer answered.
+    pub served: Spread,
+    /// Each peer's id, and its share of all the answers.
+    pub shares: Vec<(u64, f64)>,
+    /// Copies of keys moved in that time.
+    pub items_moved: u64,
 }
 
 /// How a quantity is spread over peers or ranges.

@@ -5,8 +5,9 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use rand::seq::{IndexedRandom, SliceRandom};
 
 use super::census::{self, Census};
+use super::clients::Clients;
 use super::report::mean_and_variance;
-use super::{Lookups, Progress, Report, Spread, Tally, World};
+use super::{Lookups, Progress, Report, Requests, Served, Spread, Tally, World};
 use crate::key::{Key, RangeSet};
 use crate::peer::{Answer, Request, Start};
 
@@ -18,6 +19,8 @@ const STUCK_ROUNDS: u64 = 4 * QUIET_ROUNDS;
 const DRAIN_ROUNDS: u64 = 30;
 /// Longer than any query can take.
 pub(super) const ANSWER_ROUNDS: u64 = 50;
+/// The peers' shares of the requests are measured over so many rounds.
+const MEASURED_ROUNDS: u64 = 100;
 const WRITE_ATTEMPTS: u8 = 5;
 /// In a round.
 const LOOKUPS_A_PEER: usize = 10;
@@ -34,6 +37,8 @@ pub(crate) struct Run<'a> {
     pub phase: &'static str,
     pub watch: Option<&'a mut dyn FnMut(&Progress<'_>)>,
     pub last_change: u64,
+    /// They read in every round.
+    pub(super) clients: Option<Clients>,
     unsettled: Option<String>,
     paused: bool,
 }
@@ -50,6 +55,7 @@ impl Run<'_> {
             phase: "building",
             watch: None,
             last_change: 0,
+            clients: None,
             unsettled: None,
             paused: false,
         }
@@ -65,6 +71,7 @@ impl Run<'_> {
     }
 
     pub(crate) fn step(&mut self) -> Tally {
+        self.clients.iter().for_each(|clients| clients.read(&mut self.world));
         let round = self.world.step();
         let rules = &self.world.rules;
         // Under a restless action peers never stop moving, so only the other actions count.
@@ -103,6 +110,8 @@ impl Run<'_> {
     pub(crate) fn settle(&mut self, budget: u64) -> bool {
         self.resume();
         let start = self.world.round();
+        // Peers wait out their patience for the dead, and once more for an owner of the gap.
+        let stuck_after = STUCK_ROUNDS.max(2 * self.world.rules.settings().patience + STUCK_ROUNDS / 2);
         let mut defect = Some("it was still changing");
         while self.world.round() - start < budget {
             self.step();
@@ -111,7 +120,7 @@ impl Run<'_> {
                 defect = Some("it was still changing");
             } else if quiet.is_multiple_of(QUIET_ROUNDS / 2) {
                 defect = self.defect_at_rest();
-                if defect.is_none() || quiet >= STUCK_ROUNDS {
+                if defect.is_none() || quiet >= stuck_after {
                     break;
                 }
             }
@@ -191,7 +200,36 @@ impl Run<'_> {
         lookups
     }
 
-    /// Everything but the lookups.
+    /// Lets the clients read on for a while, and counts who answers.
+    pub(super) fn measure_requests(&mut self, kind: Requests) -> Served {
+        let served =
+            |world: &World| BTreeMap::from_iter(world.inspect(|peer| (peer.id.0, peer.activity.served)));
+        let (before, moved_before) = (served(&self.world), self.world.total.items_moved);
+        let (mut count, mut failed, mut hops) = (0, 0, 0);
+        for (_, _, answer) in (0..MEASURED_ROUNDS).flat_map(|_| self.step().answers) {
+            count += 1;
+            match answer {
+                Ok(Answer::Value { hops: taken, .. }) => hops += u64::from(taken),
+                _ => failed += 1,
+            }
+        }
+        let since = |(peer, now): (u64, u64)| {
+            (peer, now.saturating_sub(before.get(&peer).copied().unwrap_or(0)) as f64)
+        };
+        let by_peer: Vec<(u64, f64)> = served(&self.world).into_iter().map(since).collect();
+        let total = by_peer.iter().map(|&(_, reads)| reads).sum::<f64>().max(1.0);
+        Served {
+            kind,
+            count,
+            failed,
+            mean_hops: hops as f64 / (count - failed).max(1) as f64,
+            served: Spread::of(by_peer.iter().map(|&(_, reads)| reads)),
+            shares: by_peer.into_iter().map(|(peer, reads)| (peer, reads / total)).collect(),
+            items_moved: self.world.total.items_moved - moved_before,
+        }
+    }
+
+    /// Everything but the lookups and the requests.
     pub(crate) fn report(&self) -> Report {
         let (census, copies, total) =
             (Census::of(&self.world), census::copies(&self.world), &self.world.total);

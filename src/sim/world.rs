@@ -33,6 +33,8 @@ pub(crate) struct World {
     pub total: Tally,
     /// New peers take these in turn.
     pub capacities: Vec<f64>,
+    /// Likewise so many zones, which are named by their numbers.
+    pub zones: Option<usize>,
     pub values: Values,
     /// A new peer's clock is off by up to this, either way.
     pub max_skew: Micros,
@@ -70,6 +72,7 @@ impl World {
             rng: Random::seed_from_u64(seed),
             total: Tally::default(),
             capacities: vec![1.0],
+            zones: None,
             values: Values::Key,
             max_skew: 0,
             has_disks: false,
@@ -257,20 +260,12 @@ impl World {
             self.gather(|_| ());
         }
         let (rules, random_seed, now) = (self.rules.clone(), self.rng.random(), self.now);
+        let zone = self.zones.map(|zones| (id.0 % zones as u64).to_string().into());
         self.post(id.0 as usize, move |shard| {
             let Some((start, records)) = begin(shard) else { return };
             let capacity = machine.capacity;
-            let setup = |store| Setup {
-                id,
-                rules,
-                start,
-                store,
-                seeds,
-                capacity,
-                zone: None,
-                round: ROUND,
-                random_seed,
-            };
+            let setup =
+                |store| Setup { id, rules, start, store, seeds, capacity, zone, round: ROUND, random_seed };
             shard.spawn(records, setup, machine, now);
         });
     }

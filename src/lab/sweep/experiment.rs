@@ -31,10 +31,11 @@ pub(super) struct Experiment {
 
 /// Under `[workload]`, but not in a grid.
 pub(super) const KEY_FILE: [&str; 3] = ["keys", "column", "encoding"];
-pub(super) const WORKLOAD: [&str; 5] = ["items", "distribution", "values", "ingest", "rate"];
-pub(super) const SETUP: [&str; 10] = [
+pub(super) const WORKLOAD: [&str; 6] = ["items", "distribution", "values", "ingest", "rate", "requests"];
+pub(super) const SETUP: [&str; 11] = [
     "peers",
     "capacities",
+    "zones",
     "ready_made",
     "max_rounds",
     "lookups",
@@ -62,6 +63,8 @@ impl Draft {
         self.simulation = match name {
             "peers" => simulation.peers(typed(value)?),
             "capacities" => simulation.capacities(typed(value)?),
+            "zones" => simulation.zones(typed(value)?),
+            "requests" => simulation.requests(typed(value)?),
             "ready_made" => simulation.ready_made(typed(value)?),
             "max_rounds" => simulation.max_rounds(typed(value)?),
             "lookups" => simulation.lookups(typed(value)?),
