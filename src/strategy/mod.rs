@@ -5,10 +5,12 @@ pub(crate) mod buckets;
 mod common;
 mod deal;
 mod facts;
+pub(crate) mod further_copies;
 mod items;
 pub(crate) mod migration;
 pub(crate) mod partitions;
 mod pgrid;
+mod replica_set;
 mod ring;
 mod slots;
 mod sole_owner;
@@ -46,6 +48,8 @@ impl Catalog {
             pgrid::register,
             migration::register,
             adaptive::register,
+            replica_set::register,
+            further_copies::register,
             sole_owner::register,
             ring::register,
             slots::register,
@@ -61,7 +65,7 @@ impl Catalog {
 }
 
 impl Rules {
-    /// The names of the built-in rule sets. The first is the default.
+    /// The names of the built-in rule sets. The first is the simulator's default.
     pub fn built_in_names() -> impl Iterator<Item = &'static str> {
         BUILT_IN.iter().map(|&(name, _)| name)
     }

@@ -56,7 +56,6 @@ fn a_papers_conditions_are_enforced() {
     let shell = Shell::new();
     shell.refuses("sim --rules items-ordered --set epsilon=0.25", "under 1/4");
     shell.refuses("sim --rules partitions --set p_min=24", "a power of two");
-    shell.refuses("sim --rules hashing --set replicas=3", "keeps one copy of each key");
     shell.refuses("sim --rules buckets --set keys=hashed", "needs `keys = \"ordered\"`");
     let mixed = shell.ok("rules show hashing") + "[[rule]]\non = \"invite\"\ndo = \"compareRecords\"";
     shell.write("mixed.toml", mixed).refuses("rules check mixed.toml", "cannot be mixed");

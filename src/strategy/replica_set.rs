@@ -1,0 +1,97 @@
+//! One of a peer's ranges with all who keep it, and what any strategy that goes by range needs.
+
+use std::sync::Arc;
+
+use rand::seq::IndexedRandom;
+
+use crate::key::Range;
+use crate::routing::Card;
+use crate::rules::{Catalog, Plan, Scene, Step};
+
+pub(super) fn register(catalog: &mut Catalog) {
+    let mut of_copies = |name, read: fn(&Scene<'_>) -> Option<usize>| {
+        catalog.number(name, move |scene| read(scene).map_or(f64::NAN, |copies| copies as f64)).by_range();
+    };
+    of_copies("fewest_copies", |scene| scene.roster.copies().min());
+    of_copies("most_copies", |scene| scene.roster.copies().max());
+    catalog
+        .truth("zone_clash", |scene| ReplicaSet::all(scene).any(|set| set.clashes_with(set.own)))
+        .by_range();
+    catalog.action("repairCopies", repair).needs_partner().by_range();
+}
+
+/// A range of `p`'s, and its replicas as far as `p` knows.
+#[derive(Clone, Copy)]
+pub(super) struct ReplicaSet<'a> {
+    pub range: &'a Range,
+    pub mark: u32,
+    pub load: f64,
+    /// The requests that `p` serves there in a round.
+    pub rate: f64,
+    pub own: &'a Arc<Card>,
+    /// The others that keep any of the range. They may be silent.
+    pub fellows: &'a [Arc<Card>],
+}
+
+impl<'a> ReplicaSet<'a> {
+    /// In key order.
+    pub(super) fn all(scene: &Scene<'a>) -> impl Iterator<Item = Self> + use<'a> {
+        let (p, roster) = (scene.p(), scene.roster);
+        let measured = p.card.marked_ranges().zip(p.loads.iter().zip(&p.rates));
+        measured.zip(roster.by_range(&p.card)).map(move |(((range, mark), (&load, &rate)), (_, fellows))| {
+            Self { range, mark, load, rate, own: &p.card, fellows }
+        })
+    }
+
+    /// `p` first.
+    pub(super) fn members(&self) -> impl Iterator<Item = &'a Arc<Card>> + Clone + use<'a> {
+        [self.own].into_iter().chain(self.fellows)
+    }
+
+    pub(super) fn len(&self) -> usize {
+        1 + self.fellows.len()
+    }
+
+    pub(super) fn answering(
+        &self,
+        scene: &Scene<'a>,
+    ) -> impl Iterator<Item = &'a Arc<Card>> + Clone + use<'a> {
+        let is_silent = scene.is_silent;
+        self.members().filter(move |member| !is_silent(member.id))
+    }
+
+    /// Whether all the members own it with the same bounds.
+    pub(super) fn is_aligned(&self) -> bool {
+        self.fellows.iter().all(|fellow| fellow.has_range(self.range))
+    }
+
+    /// Whether it can be cut or moved. One with a silent member is left as it is, for that member to return to.
+    pub(super) fn is_steady(&self, scene: &Scene<'a>) -> bool {
+        self.is_aligned() && self.answering(scene).count() == self.len()
+    }
+
+    pub(super) fn includes(&self, peer: &Card) -> bool {
+        peer.keeps_some_of(self.range) || self.members().any(|member| member.id == peer.id)
+    }
+
+    /// Whether a member other than `peer` is in its zone.
+    pub(super) fn clashes_with(&self, peer: &Card) -> bool {
+        self.members().any(|member| member.id != peer.id && member.shares_zone_with(peer))
+    }
+
+    /// Whether `peer` would share a zone with another member, if it took the place of `p`.
+    pub(super) fn would_clash_with(&self, peer: &Card) -> bool {
+        self.fellows.iter().any(|fellow| fellow.shares_zone_with(peer))
+    }
+
+    /// A range's size is measured by its smallest member, for whom it weighs most.
+    pub(super) fn capacity(&self) -> f64 {
+        self.members().map(|member| member.capacity).fold(f64::INFINITY, f64::min)
+    }
+}
+
+/// One stretch at a meeting, since a peer pulls only one thing at a time from another.
+fn repair(scene: &mut Scene<'_>) -> Option<Plan> {
+    let (partner, range) = (scene.q()?.card.id, scene.occasion.differing.choose(scene.rng)?);
+    Plan::of_steps([Step::Pull(partner, range.clone()), Step::Push(partner, range.clone())])
+}
