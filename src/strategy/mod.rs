@@ -2,6 +2,7 @@
 
 mod adaptive;
 pub(crate) mod buckets;
+mod cluster;
 mod common;
 mod deal;
 mod facts;
@@ -26,6 +27,7 @@ macro_rules! built_in {
 
 const BUILT_IN: &[(&str, &str)] = &built_in![
     "pgrid",
+    "pgrid-cluster",
     "pgrid-eager",
     "pgrid-paper",
     "hashing",
@@ -49,6 +51,7 @@ impl Catalog {
             migration::register,
             adaptive::register,
             replica_set::register,
+            cluster::register,
             further_copies::register,
             sole_owner::register,
             ring::register,

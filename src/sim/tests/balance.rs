@@ -2,13 +2,6 @@
 
 use super::*;
 
-/// Keys with long shared prefixes and directories of very different sizes.
-fn paths(count: usize) -> Workload {
-    let path =
-        |n: usize| format!("/usr/share/doc/package-{}/examples/{}/file-{n}.txt", n.ilog2(), n * n % 11);
-    Workload::from_keys((1..=count).map(path))
-}
-
 #[test]
 fn any_keys_end_balanced_and_stay_put() {
     let generated = |distribution| Workload::generated(distribution, 6000);

@@ -1,6 +1,7 @@
 //! Whole overlays, run until they settle.
 
 mod balance;
+mod cluster;
 mod fairness;
 mod faults;
 mod field;
@@ -17,6 +18,13 @@ use crate::peer::{Answer, QueryError, Request};
 
 fn rules(name: &str) -> Rules {
     Rules::built_in(name).unwrap()
+}
+
+/// Keys with long shared prefixes and directories of very different sizes.
+fn paths(count: usize) -> Workload {
+    let path =
+        |n: usize| format!("/usr/share/doc/package-{}/examples/{}/file-{n}.txt", n.ilog2(), n * n % 11);
+    Workload::from_keys((1..=count).map(path))
 }
 
 /// `peers` with disks and empty paths, that were dealt `keys`.

@@ -21,7 +21,7 @@ fn ranges(world: &World) -> Vec<Vec<Range>> {
 
 #[test]
 fn every_scheme_heals_after_a_partition_restarts_and_a_crash() {
-    for name in Rules::built_in_names().skip(3) {
+    for name in Rules::built_in_names().skip(4) {
         let simulation = small(rules(name)).peers(16).loss(0.02).duplicate(0.02).reorder(0.02);
         let simulation = simulation.then(Incident::Partition { share: 0.5, rounds: 40 });
         let simulation = simulation.then(Incident::Restart { share: 0.5, rounds: 20 });
@@ -29,6 +29,48 @@ fn every_scheme_heals_after_a_partition_restarts_and_a_crash() {
         let report = simulation.then(Incident::Crash { share: 0.2 }).run().unwrap().report;
         assert!(report.converged && report.lookups.found == report.lookups.count, "{report:?}");
     }
+}
+
+#[test]
+fn every_rule_set_keeps_three_copies_through_a_crash() {
+    for name in Rules::built_in_names() {
+        let rules = rules(name).set("replicas", 3).unwrap().set("patience", 6).unwrap();
+        let rules = rules.set("p_min", 4).unwrap_or(rules);
+        let simulation = small(rules).peers(20).then(Incident::Crash { share: 0.1 });
+        let report = simulation.run().unwrap().report;
+        assert_whole(&report);
+        // Under P-Grid's own rules, a range may have more owners than it needs.
+        let has_groups = name.starts_with("pgrid") && name != "pgrid-cluster";
+        assert!(report.min_copies == 3 && (has_groups || report.copies == 3 * report.items), "{report:?}");
+    }
+}
+
+#[test]
+fn further_copies_are_on_the_successors_and_go_when_they_are_no_longer_wanted() {
+    let simulation = small(rules("hashing").set("replicas", 3).unwrap());
+    let mut run = settled(&simulation, 12, Workload::generated(Distribution::Uniform, 500).keys(1).to_vec());
+    for incident in
+        [Incident::Join { peers: 3 }, Incident::Leave { share: 0.2 }, Incident::Crash { share: 0.1 }]
+    {
+        incident.strike(&mut run);
+        assert!(run.settle(1000));
+        let Census { peers, ranges, .. } = Census::of(&run.world);
+        let owner = |(range, keepers): &(Range, Vec<usize>)| {
+            *keepers.iter().find(|&&at| peers[at].card.has_range(range)).unwrap()
+        };
+        for (at, (_, keepers)) in ranges.iter().enumerate() {
+            let mut successors = BTreeSet::new();
+            ranges
+                .iter()
+                .cycle()
+                .skip(at)
+                .find(|next| successors.insert(owner(next)) && successors.len() == 3);
+            assert_eq!(*keepers, Vec::from_iter(successors), "after {incident:?}");
+        }
+    }
+    run.world.change_rules(rules("hashing"));
+    assert!(run.settle(1000));
+    assert_eq!((run.report().copies, run.report().items_lost), (500, 0));
 }
 
 #[test]
