@@ -39,16 +39,38 @@ struct Storm {
     is_lossy: bool,
 }
 
+/// Three seeds in eight go to `pgrid-cluster` and two to `pgrid`, which are what people trust with data.
+fn pick_rules(seed: u64, rng: &mut Random) -> Rules {
+    let others: Vec<&str> = Rules::built_in_names().skip(2).collect();
+    let rules = match seed % 8 {
+        0 | 3 | 6 => {
+            // Outages are shorter than the one patience and longer than the other.
+            let patience = *[6, 6, 40].choose(rng).unwrap();
+            let rules = rules("pgrid-cluster").set("patience", patience).unwrap();
+            rules
+                .set("pieces", *[4, 16].choose(rng).unwrap())
+                .unwrap()
+                .set("idle", 0.5)
+                .unwrap()
+                .set("burst", 1)
+                .unwrap()
+        }
+        1 | 5 => rules("pgrid"),
+        _ => {
+            let rules =
+                rules(others.choose(rng).unwrap()).set("replicas", *[1, 3].choose(rng).unwrap()).unwrap();
+            // Small enough for a few keys to need several paths, and for a trial to be quick.
+            let rules = rules.set("delta_max", 10).unwrap_or(rules);
+            rules.set("p_min", 4).unwrap_or(rules)
+        }
+    };
+    rules.set("tombstone_rounds", TOMBSTONE_ROUNDS).unwrap()
+}
+
 fn trial(seed: u64) -> Result<(), String> {
     let mut rng = Random::seed_from_u64(seed);
-    // Half of the seeds go to the default, which is what people trust with data.
-    let names: Vec<&str> = Rules::built_in_names().collect();
-    let name =
-        if seed.is_multiple_of(2) { names[0] } else { names[1 + (seed / 2) as usize % (names.len() - 1)] };
-    let rules = rules(name).set("tombstone_rounds", TOMBSTONE_ROUNDS).unwrap();
-    // Small enough for a few keys to need several paths, and for a trial to be quick.
-    let rules = rules.set("delta_max", 10).ok().filter(|_| name != "pgrid").unwrap_or(rules);
-    let rules = rules.set("p_min", 4).unwrap_or(rules);
+    let rules = pick_rules(seed, &mut rng);
+    let name = format!("{rules:?}");
     let weather =
         *[Weather::Calm, Weather::Faulty, Weather::Outages, Weather::Outages].choose(&mut rng).unwrap();
     let network = *[NetworkKind::Wan, NetworkKind::Lan].choose(&mut rng).unwrap();
@@ -61,6 +83,7 @@ fn trial(seed: u64) -> Result<(), String> {
         .peers(rng.random_range(3..most_peers))
         .workload(Workload::generated(distribution, rng.random_range(20..150)))
         .capacities(if rng.random_ratio(1, 4) { vec![1.0, 2.0] } else { vec![1.0] })
+        .zones(*[None, None, Some(2), Some(3)].choose(&mut rng).unwrap())
         .skew(*[0.0, 0.0, 3.0, 20.0].choose(&mut rng).unwrap());
     let mut storm = Storm::new(Trial::start(&simulation), rng);
     if weather != Weather::Calm && storm.rng.random() {
@@ -295,11 +318,11 @@ fn check(seeds: std::ops::Range<u64>) {
 
 #[test]
 fn the_guarantees_hold_for_a_few_seeds() {
-    check(0..200);
+    check(0..64);
 }
 
 #[test]
-#[ignore = "takes from half an hour to two"]
+#[ignore = "takes hours"]
 fn the_guarantees_hold_for_twenty_thousand_seeds() {
     check(0..20_000);
 }

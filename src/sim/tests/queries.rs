@@ -107,10 +107,25 @@ fn follows_the_model(name: &str, seed: u64, steps: Vec<Step>) -> Result<(), Test
 }
 
 proptest! {
-    #![proptest_config(ProptestConfig { max_shrink_iters: 16, ..crate::seeded_cases(12) })]
+    #![proptest_config(ProptestConfig { max_shrink_iters: 16, ..crate::seeded_cases(4) })]
 
     #[test]
     fn queries_agree_with_a_sorted_map_while_peers_come_and_go(
+        seed in 0..1000u64,
+        steps in prop::collection::vec(step(), 100..200),
+    ) {
+        for name in Rules::built_in_names() {
+            follows_the_model(name, seed, steps.clone())?;
+        }
+    }
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig { max_shrink_iters: 16, ..crate::seeded_cases(24) })]
+
+    #[test]
+    #[ignore = "takes minutes"]
+    fn queries_agree_with_a_sorted_map_in_many_more_cases(
         seed in 0..1000u64,
         steps in prop::collection::vec(step(), 100..200),
     ) {

@@ -12,6 +12,7 @@ use crate::peer::{Core, Micros};
 use crate::routing::PeerId;
 use crate::sim::census::Census;
 use crate::sim::disk::Image;
+use crate::sim::run::ANSWER_ROUNDS;
 
 /// Once the last fault has ended, every answer must be fresh again after so long.
 const HEALING_ROUNDS: u64 = 150;
@@ -161,7 +162,7 @@ impl Trial {
     pub(super) fn owners(&self, key: &Key) -> Vec<PeerId> {
         let (peers, position) =
             (Census::of(&self.run.world).peers, self.run.world.rules.key_space().position(key));
-        let owners = peers.iter().filter(|peer| peer.card.owned_around(&position).is_some());
+        let owners = peers.iter().filter(|peer| peer.card.kept_around(&position).is_some());
         owners.map(|peer| peer.card.id).collect()
     }
 
@@ -192,6 +193,7 @@ impl Trial {
             return Err(Vec::from_iter(self.breaches.into_values()).join("\n    and "));
         }
         self.check_healed().map_err(|why| format!("{why}; {:?}", self.layout()))?;
+        self.check_rest()?;
         self.check_final_values()
     }
 
@@ -265,22 +267,11 @@ impl Trial {
         super::fairness::check(rules, &census).map_err(|why| format!("guarantee 6: {why}"))
     }
 
-    /// Guarantees 1 and 4, and the stillness of guarantee 6.
-    fn check_final_values(mut self) -> Result<(), String> {
-        let peer = self.run.world.any_peer().unwrap();
-        let ask = |key: Key| (self.run.world.ask(peer, Request::Get(key.clone())).0, key);
-        let mut unanswered: BTreeMap<_, Key> = self.history.keys().into_iter().map(ask).collect();
+    /// The stillness of guarantee 6, and that every tombstone goes.
+    fn check_rest(&mut self) -> Result<(), String> {
         let moved = |world: &World| (world.total.items_moved, world.total.reassignments());
         let before = moved(&self.run.world);
-        for (_, ticket, answer) in (0..100).flat_map(|_| self.run.step().answers) {
-            let (Some(key), Ok(Answer::Value { value, .. })) = (unanswered.remove(&ticket), &answer) else {
-                return Err(format!("guarantee 5: a read of the healed overlay got {answer:?}"));
-            };
-            self.history.check_final(&key, value.as_ref())?;
-        }
-        if !unanswered.is_empty() {
-            return Err(format!("guarantee 5: no answer for {unanswered:?}"));
-        }
+        self.run.pass(100);
         let tombstones: u64 = self.run.world.inspect(|peer| peer.store.total().tombstones).iter().sum();
         if tombstones > 0 && self.history.tombstone_life <= 100 * ROUND {
             return Err(format!(
@@ -292,6 +283,26 @@ impl Trial {
         (after == before)
             .then_some(())
             .ok_or(format!("guarantee 6: keys and peers moved, {before:?} to {after:?}"))
+    }
+
+    /// Guarantees 1 and 4. It comes last, since some rules take so many reads for a reason to move keys.
+    fn check_final_values(mut self) -> Result<(), String> {
+        let peer = self.run.world.any_peer().unwrap();
+        let ask = |key: Key| (self.run.world.ask(peer, Request::Get(key.clone())).0, key);
+        let mut unanswered: BTreeMap<_, Key> = self.history.keys().into_iter().map(ask).collect();
+        for _ in 0..ANSWER_ROUNDS {
+            for (_, ticket, answer) in self.run.step().answers {
+                let (Some(key), Ok(Answer::Value { value, .. })) = (unanswered.remove(&ticket), &answer)
+                else {
+                    return Err(format!("guarantee 5: a read of the healed overlay got {answer:?}"));
+                };
+                self.history.check_final(&key, value.as_ref())?;
+            }
+            if unanswered.is_empty() {
+                return Ok(());
+            }
+        }
+        Err(format!("guarantee 5: no answer for {unanswered:?}"))
     }
 
     fn layout(&self) -> Vec<String> {
