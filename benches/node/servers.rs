@@ -94,7 +94,7 @@ impl Servers {
         let (nth, client) = (self.processes.len(), free_address());
         let listen = if nth == 0 { &self.founder } else { "127.0.0.1:0" };
         let flags = format!(
-            "--secret-file secret --listen {listen} --client {client} --http 127.0.0.1:0 --join {}",
+            "--rules pgrid --secret-file secret --listen {listen} --client {client} --http 127.0.0.1:0 --join {}",
             self.founder
         );
         self.spawn(PGRID, &format!("node --data n{nth} {flags}"));

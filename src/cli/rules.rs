@@ -8,20 +8,22 @@ use serde::{Deserialize, Deserializer};
 
 use super::Failure;
 use super::client::{Target, apply};
+use crate::net::Preference;
 use crate::rules::Rules;
 use crate::sim::Report;
+use crate::strategy::further_copies;
 
 #[derive(Subcommand)]
 pub(super) enum RulesCommand {
     /// List the built-in rule sets
     List,
-    /// Print a built-in rule file, to read or to copy
+    /// Print a built-in rule file, to read or to copy; `further-copies` has the rules that the schemes share
     Show { name: String },
     /// Check a rule file without running it
     Check { file: PathBuf },
     /// Check a rule file, and put it on a running cluster
     #[command(
-        after_help = "Examples:\n  pgrid rules apply pgrid --set patience=120\n  pgrid rules apply mine.toml --node db1"
+        after_help = "Examples:\n  pgrid rules apply pgrid-cluster --set patience=120\n  pgrid rules apply mine.toml --node db1"
     )]
     Apply {
         /// A built-in rule set, or a rule file
@@ -42,6 +44,9 @@ pub(super) fn run(command: RulesCommand) -> Result<(), Failure> {
             for name in Rules::built_in_names() {
                 writeln!(out, "{name:<16} {}", Rules::built_in(name)?.description())?;
             }
+        }
+        RulesCommand::Show { name } if name == further_copies::RULES.name => {
+            out.write_all(further_copies::RULES.text.as_bytes())?
         }
         RulesCommand::Show { name } => out.write_all(Rules::open(&name)?.text().as_bytes())?,
         RulesCommand::Check { file } => {
@@ -71,6 +76,14 @@ pub(super) fn overrides_from_table<'de, D: Deserializer<'de>>(
 
 pub(super) fn load(name_or_path: &Path, overrides: &[Override]) -> Result<Rules, Failure> {
     adjust(Rules::open(name_or_path)?, overrides)
+}
+
+/// What a node is started with. With no name it takes its cluster's default.
+pub(super) fn preference(name_or_path: Option<&Path>, overrides: &[Override]) -> Result<Preference, Failure> {
+    match name_or_path {
+        Some(named) => load(named, overrides).map(Preference::Named),
+        None => Ok(Preference::default_with(overrides)?),
+    }
 }
 
 pub(super) fn adjust(rules: Rules, overrides: &[Override]) -> Result<Rules, Failure> {

@@ -30,6 +30,21 @@ pub(super) struct Listing {
     /// A node of the first release has none, and drops it from the listings that it passes on.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub rules: Option<Stance>,
+    /// Where it was, if it has not left but was removed. It is listed there again if it speaks.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub removed_from: Option<String>,
+}
+
+impl Listing {
+    /// The next listing of a node that is being removed, or that was and is back.
+    pub(super) fn with_removal_toggled(self) -> Self {
+        Self {
+            address: self.removed_from,
+            removed_from: self.address,
+            since: self.since.saturating_add(1),
+            ..self
+        }
+    }
 }
 
 #[derive(Default)]
@@ -60,7 +75,7 @@ impl Book {
             address.len() <= MAX_ADDRESS_LEN && address.bytes().all(|byte| byte.is_ascii_graphic())
         };
         let age = |listing: &Listing| (listing.since, listing.rules.is_some());
-        if !listing.address.iter().all(is_address)
+        if !listing.address.iter().chain(&listing.removed_from).all(is_address)
             || self.get(listing.id).is_some_and(|known| age(known) >= age(listing))
         {
             return false;

@@ -5,25 +5,29 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use super::book::MAX_ADDRESS_LEN;
+use super::preference::Preference;
 use super::secret::Password;
 use super::{NodeError, Secret};
 use crate::rules::Rules;
 
 const MAX_JOINS: usize = 64;
 const MAX_NAME_LEN: usize = 256;
+/// It is on every card.
+const MAX_ZONE_LEN: usize = 64;
 
 /// How to start a [`Node`](super::Node). Addresses are `HOST:PORT`, and port 0 picks a free one.
 #[derive(Clone)]
 #[must_use]
 pub struct NodeBuilder {
     pub(super) data: PathBuf,
-    pub(super) rules: Rules,
+    pub(crate) rules: Preference,
     pub(super) join: Vec<String>,
     pub(super) secret: Option<Secret>,
     pub(super) cluster_name: String,
     pub(super) password: Option<Password>,
     pub(super) tls: Option<(PathBuf, PathBuf)>,
     pub(super) capacity: f64,
+    pub(super) zone: Option<String>,
     pub(super) cache_bytes: u64,
     pub(super) round: Duration,
     pub(super) max_clients: usize,
@@ -51,13 +55,14 @@ impl NodeBuilder {
     pub(super) fn new(data: PathBuf) -> Self {
         Self {
             data,
-            rules: Rules::default(),
+            rules: Preference::default(),
             join: Vec::new(),
             secret: None,
             cluster_name: String::new(),
             password: None,
             tls: None,
             capacity: 1.0,
+            zone: None,
             cache_bytes: 128 << 20,
             round: Duration::from_millis(500),
             max_clients: 1024,
@@ -97,10 +102,10 @@ impl NodeBuilder {
         self
     }
 
-    /// The strategy of a cluster that this node founds. In any other it runs the cluster's rules, until
-    /// all the nodes have been restarted with the same new ones.
+    /// The strategy of a cluster that this node founds, by default `pgrid-cluster`. In any other it runs the
+    /// cluster's rules, until all the nodes have been restarted with the same new ones.
     pub fn rules(self, rules: Rules) -> Self {
-        Self { rules, ..self }
+        Self { rules: Preference::Named(rules), ..self }
     }
 
     /// The secret that all nodes of the cluster share.
@@ -129,6 +134,12 @@ impl NodeBuilder {
     /// How much load this node should bear, relative to others. By default 1.
     pub fn capacity(self, capacity: f64) -> Self {
         Self { capacity, ..self }
+    }
+
+    /// The name of what this node can fail together with others in, such as a rack. Under
+    /// `pgrid-cluster` the copies of a key go to different zones. An empty name is no zone.
+    pub fn zone(self, zone: impl ToString) -> Self {
+        Self { zone: Some(zone.to_string()).filter(|zone| !zone.is_empty()), ..self }
     }
 
     /// Memory for caching the disk. By default 128 MiB.
@@ -205,6 +216,10 @@ impl NodeBuilder {
         )?;
         require(self.join.len() <= MAX_JOINS, "--join may be given 64 times at most")?;
         require(self.cluster_name.len() <= MAX_NAME_LEN, "a cluster's name may have 256 bytes at most")?;
+        require(
+            self.zone.iter().all(|zone| zone.len() <= MAX_ZONE_LEN),
+            "a zone's name may have 64 bytes at most",
+        )?;
         require((1e-6..=1e6).contains(&self.capacity), "the capacity must be from 0.000001 to 1000000")?;
         require((1 << 20..=1 << 40).contains(&self.cache_bytes), "the cache must be from 1 MiB to 1 TiB")?;
         require((20..=60_000).contains(&self.round.as_millis()), "a round must last from 20 ms to a minute")?;

@@ -9,6 +9,7 @@ use super::home::{NodeActor, Phase, visit};
 use super::status::{Bounds, Cluster, Status};
 use crate::actor::{Deliver, Port};
 use crate::peer::{Event, Request, Ticket};
+use crate::routing::PeerId;
 use crate::rules::RuleFile;
 
 const STOPPED: &str = "the node has stopped";
@@ -41,6 +42,15 @@ impl Console {
 
     pub(super) async fn accept_loss(&self, ranges: Vec<Bounds>) -> Result<(), String> {
         self.look(|actor, context| actor.accept_loss_everywhere(ranges, context)).await
+    }
+
+    pub(super) async fn remove(&self, node: PeerId) -> Result<(), String> {
+        if self.cluster().await?.nodes.iter().any(|running| running.id == node.0) {
+            return Err(format!(
+                "node {node} is running; stop it first, or have it hand over its keys with `pgrid leave`"
+            ));
+        }
+        self.look(move |actor, context| actor.remove_everywhere(node, context)).await?
     }
 
     /// Returns once everything has been handed over. If nobody is left to take it, the node stays.

@@ -15,6 +15,7 @@ mod http;
 mod mesh;
 mod node;
 mod port;
+mod preference;
 mod secret;
 pub(crate) mod status;
 mod tls;
@@ -23,4 +24,6 @@ mod wire;
 pub use config::NodeBuilder;
 pub use error::NodeError;
 pub use node::Node;
+#[cfg(feature = "cli")]
+pub(crate) use preference::Preference;
 pub use secret::Secret;

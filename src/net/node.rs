@@ -17,6 +17,7 @@ use super::console::Console;
 use super::data_dir::{self, DataDir, Identity};
 use super::home::{self, Commits, Governance, Networked, NodeActor, Phase};
 use super::mesh::{self, Credentials, Mesh};
+use super::preference::FIRST_DEFAULT;
 use super::secret::random_48_bits;
 use super::tls::{self, PeerTls};
 use super::wire::Terms;
@@ -212,12 +213,25 @@ impl NodeBuilder {
         stored: Option<&StoredRules>,
     ) -> Result<Rules, NodeError> {
         let opening = format!("cannot open the data directory {}", self.data.display());
+        let configured = match (stored, identity) {
+            (Some(stored), _) => self.rules.beside(&stored.charter.file.name),
+            (None, Some(_)) => self.rules.beside(FIRST_DEFAULT),
+            (None, None) => self.rules.for_a_new_cluster(),
+        };
+        let is_being_upgraded =
+            stored.is_none() && identity.is_some_and(|identity| identity.listings.len() > 1);
+        if is_being_upgraded && configured.is_by_range() && !configured.keeps_further_copies() {
+            return Err(NodeError::Setting(format!(
+                "{opening}: its cluster's older nodes cannot run `{}`; upgrade every node with the rules that it has, and then use `pgrid rules apply`",
+                configured.name()
+            )));
+        }
         // With others and their charter, the rules that the node was started with are only a wish.
         if let Some(identity) = identity.filter(|identity| identity.listings.len() <= 1 || stored.is_none()) {
-            self.rules.can_take_keys(identity.key_space).map_err(NodeError::setting(&opening))?;
+            configured.can_take_keys(identity.key_space).map_err(NodeError::setting(&opening))?;
         }
-        let compile = |stored: &StoredRules| self.rules.compile_another(&stored.charter.file);
-        let rules = stored.map_or(Ok(self.rules.clone()), compile);
+        let compile = |stored: &StoredRules| configured.compile_another(&stored.charter.file);
+        let rules = stored.map_or(Ok(configured.clone()), compile);
         rules.map_err(NodeError::setting(format!("{opening}: this program cannot run the cluster's rules")))
     }
 
@@ -251,13 +265,14 @@ impl NodeBuilder {
         }
         data_dir::upgrade(&self.data)?;
         let (capacity, random_seed) = (self.capacity, random_48_bits()?);
-        let setup =
-            Setup { id, rules, start, store, seeds: Vec::new(), capacity, zone: None, round, random_seed };
+        let zone = self.zone.as_deref().map(Arc::from);
+        let setup = Setup { id, rules, start, store, seeds: Vec::new(), capacity, zone, round, random_seed };
 
         let (phases, phase) = watch::channel(Phase::CatchingUp);
         let actor = NodeActor::create(|context| {
             let actor = actix::AsyncContext::address(context);
-            let own = Listing { id, address: Some(advertised.clone()), since: 0, rules: None };
+            let own =
+                Listing { id, address: Some(advertised.clone()), since: 0, rules: None, removed_from: None };
             let mesh =
                 Mesh::new(own, &known, credentials, Box::new(move |arrival| home::receive(&actor, arrival)));
             actix_rt::spawn(mesh.clone().listen(listener));

@@ -38,7 +38,8 @@ fn start_ahead(grid: &Grid, name: &str, flags: &str, seconds: u64) -> Node {
 
 #[test]
 fn writes_go_on_after_all_clocks_jump_a_week_and_one_node_keeps_restarting() {
-    let (grid, flags) = (Grid::new(), "--round-ms 100 --set tombstone_rounds=200 --set patience=40");
+    let (grid, flags) =
+        (Grid::new(), "--rules pgrid --round-ms 100 --set tombstone_rounds=200 --set patience=40");
     let mut nodes = grid.cluster(6, flags);
     await_split(&nodes, 0);
     let restart = |nodes: &mut [Node], nth: usize| {

@@ -63,7 +63,7 @@ fn an_original_that_starts_after_its_copy_is_the_one_to_exit() {
 #[test]
 fn a_wiped_node_with_nobody_to_join_is_found_by_its_cluster_and_never_says_not_found() {
     let (grid, keys) = (Grid::new(), numbered("key", 100));
-    let mut nodes = grid.cluster(3, "");
+    let mut nodes = grid.cluster(3, "--set patience=6");
     store(&nodes[0], &keys);
     nodes[0].kill();
     fs::remove_dir_all(grid.path("n0")).unwrap();

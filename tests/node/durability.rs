@@ -30,7 +30,7 @@ fn killing_each_node_and_then_all_loses_no_acknowledged_write() {
 #[test]
 fn the_copies_of_a_node_that_is_gone_for_good_are_restored() {
     let grid = Grid::new();
-    let mut nodes = grid.cluster(6, "");
+    let mut nodes = grid.cluster(6, "--rules pgrid");
     let writers = Writers::start(&nodes[1..]);
     eventually("the key space splits", || {
         nodes.iter().all(|node| node.status()["replica_peers"].as_array().unwrap().len() == 2)

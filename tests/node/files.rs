@@ -9,7 +9,7 @@ use crate::grid::*;
 fn nine_nodes_settle_into_three_ranges_and_give_back(words: &str) {
     let grid = Grid::new();
     grid.write("words", words);
-    let nodes = grid.cluster(9, "");
+    let nodes = grid.cluster(9, "--rules pgrid");
     grid.ok(&format!("import words --node {}", nodes[4].client));
     let sorted: BTreeSet<&str> = words.lines().collect();
     eventually("there are three even ranges", || {

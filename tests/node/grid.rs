@@ -1,5 +1,6 @@
 //! Starting, killing and watching nodes.
 
+use std::collections::BTreeMap;
 use std::fs::File;
 use std::io::{BufRead, BufReader, Read, Write};
 use std::net::TcpStream;
@@ -218,18 +219,18 @@ pub(crate) fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
 pub(crate) fn await_three_copies(nodes: &[Node], keys: usize) {
     eventually("every key has three copies", || {
         let statuses: Vec<Value> = nodes.iter().map(Node::status).collect();
-        let mut counted = 0;
-        let agree = statuses.iter().enumerate().all(|(nth, status)| {
-            let group =
-                || statuses.iter().enumerate().filter(|(_, other)| other["ranges"] == status["ranges"]);
-            counted +=
-                if group().next().unwrap().0 == nth { status["key_count"].as_u64().unwrap() } else { 0 };
-            let same = group().all(|(_, other)| {
-                other["key_count"] == status["key_count"] && other["bytes"] == status["bytes"]
-            });
-            group().count() >= 3 && same && status["state"] == "serving"
-        });
-        agree && counted >= keys as u64
+        let mut holders: BTreeMap<String, Vec<[&Value; 2]>> = BTreeMap::new();
+        for status in &statuses {
+            for (range, holding) in
+                status["ranges"].as_array().unwrap().iter().zip(status["holdings"].as_array().unwrap())
+            {
+                holders.entry(range.to_string()).or_default().push([&holding["keys"], &holding["bytes"]]);
+            }
+        }
+        let agree =
+            holders.values().all(|copies| copies.len() >= 3 && copies.iter().all(|copy| *copy == copies[0]));
+        let counted: u64 = holders.values().map(|copies| copies[0][0].as_u64().unwrap()).sum();
+        agree && counted >= keys as u64 && statuses.iter().all(|status| status["state"] == "serving")
     });
 }
 

@@ -3,6 +3,7 @@
 #![allow(clippy::unwrap_used, reason = "helpers of tests")]
 
 mod access;
+mod balance;
 mod clocks;
 mod directories;
 mod durability;

@@ -19,7 +19,11 @@ fn every_built_in_rule_set_serves_on_three_nodes() {
             store(node, keys);
         }
         nodes.iter().for_each(|node| assert_eq!(missing(node, &keys), [""; 0], "{name}"));
-        assert_eq!(nodes[0].log().contains("only one copy"), name != "pgrid", "{name}");
+        assert_eq!(
+            nodes[0].log().contains("only one copy"),
+            !["pgrid", "pgrid-cluster"].contains(&name),
+            "{name}"
+        );
         if nodes[0].status()["key_space"] == "hashed" {
             grid.fails(&format!("range a b --node {}", nodes[0].client), 2, "by their hash");
         }
@@ -128,7 +132,7 @@ fn clusters_with_one_identity_merge_when_they_meet() {
 #[test]
 fn a_node_that_was_frozen_until_all_gave_it_up_rejoins_unaided() {
     let grid = Grid::new();
-    let nodes = grid.cluster(3, "");
+    let nodes = grid.cluster(3, "--set patience=6");
     nodes[2].signal("STOP");
     eventually("it is given up", || nodes[0].log().contains("a replica stopped answering"));
     let () = nodes[0].redis().set("meanwhile", 1).unwrap();
@@ -179,7 +183,7 @@ fn a_node_that_ran_alone_joins_a_younger_cluster_without_upsetting_it() {
     let mut hermit = grid.start("hermit", "");
     let () = hermit.redis().set("brought", "brought").unwrap();
     hermit.kill();
-    let mut nodes = grid.cluster(3, "");
+    let mut nodes = grid.cluster(3, "--rules pgrid");
     let mut client = nodes[1].redis();
     let () = client.set("here", "here").unwrap();
     nodes.push(grid.start("hermit", &format!("--join {}", nodes[0].peers)));

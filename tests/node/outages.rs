@@ -9,8 +9,8 @@ use redis::Commands;
 
 use crate::grid::*;
 
-/// Tombstones are kept for 6.4 s.
-const FAST: &str = "--round-ms 100 --set tombstone_rounds=64";
+/// Tombstones are kept for 6.4 s, and nodes form groups that can be stopped together.
+const FAST: &str = "--rules pgrid --round-ms 100 --set tombstone_rounds=64";
 
 fn is_set(node: &Node, field: &str) -> bool {
     !node.status()[field].as_array().unwrap().is_empty()
@@ -127,7 +127,7 @@ fn an_operator_is_asked_before_a_loss_is_accepted_and_a_late_return_still_counts
 #[test]
 fn three_nodes_that_grow_to_six_split_every_time() {
     // In short rounds a disk's syncs take long enough to break the tie between plans that cross.
-    let slow = "--round-ms 1000";
+    let slow = "--rules pgrid --round-ms 1000";
     for at_once in [true, false, true] {
         let (grid, keys) = (Grid::new(), numbered("key", 15_000));
         let mut nodes = grid.cluster(3, slow);

@@ -44,7 +44,7 @@ fn a_partition_heals_with_replicas_agreeing() {
     grid.ok("keygen secret");
     let start = |nth: usize| {
         let flags = format!(
-            "--data n{nth} --secret-file secret --listen 10.0.0.{}:7600 --client 127.0.0.1:7379",
+            "--rules pgrid --data n{nth} --secret-file secret --listen 10.0.0.{}:7600 --client 127.0.0.1:7379",
             nth + 1
         );
         grid.spawn(&format!("n{nth}"), within(nth, &format!("{PGRID} node {flags} --join 10.0.0.1:7600")))

@@ -150,7 +150,7 @@ fn the_dashboard_and_metrics_show_keys_as_text() {
     );
     assert!(
         nodes.iter().all(|node| page.contains(&node.peers))
-            && page.contains("<code>join</code>")
+            && page.contains("<code>restoreCopies</code>")
             && !page.contains("://")
     );
     assert!(nodes[2].get("/metrics", "").1.contains("# TYPE pgrid_keys gauge\npgrid_keys 1\n"));

@@ -38,7 +38,7 @@ fn a_restart_with_other_parameters_changes_nothing_until_all_nodes_have_had_it()
 }
 
 #[test]
-fn a_cluster_keeps_rules_that_the_default_cannot_follow() {
+fn a_cluster_keeps_its_rules_when_its_nodes_restart_with_none() {
     for name in ["buckets", "hashing"] {
         let (grid, keys) = (Grid::new(), numbered("key", 300));
         let mut nodes = grid.cluster(3, &format!("--rules {name}"));
@@ -49,7 +49,7 @@ fn a_cluster_keeps_rules_that_the_default_cannot_follow() {
         assert_eq!(missing(&nodes[1], &keys), [""; 0]);
         assert!(
             all_have(&nodes, "rules", name)
-                && nodes.iter().any(|node| warns_of(node, "cannot change to them"))
+                && nodes.iter().any(|node| warns_of(node, "started with other rules"))
         );
     }
 }
@@ -57,7 +57,7 @@ fn a_cluster_keeps_rules_that_the_default_cannot_follow() {
 #[test]
 fn applied_rules_reach_every_node_and_outlast_the_settings_that_it_starts_with() {
     let grid = Grid::new();
-    let mut nodes = grid.cluster(4, "");
+    let mut nodes = grid.cluster(4, "--rules pgrid");
     let (writers, at) = (Writers::start(&nodes[..2]), format!("--node {}", nodes[1].client));
     nodes[3].kill();
     grid.write("mine.toml", grid.ok("rules show pgrid").replace("replicas = 3 ", "replicas = 1 "));

@@ -79,6 +79,7 @@ fn a_rolling_upgrade_under_writes_loses_nothing() {
         writers.await_more();
         nodes[nth].kill();
         let () = nodes[(nth + 1) % 7].redis().del(deleted).unwrap();
+        grid.fails(&format!("node --data n{nth} --rules pgrid-cluster"), 2, "upgrade every node");
         grid.restart_with(&mut nodes[nth], flags);
         nodes[nth].await_ready();
         if nth == 3 {

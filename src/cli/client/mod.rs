@@ -5,6 +5,7 @@ mod export;
 mod import;
 mod loss;
 mod remote;
+mod remove;
 mod status;
 
 use std::ffi::OsString;
@@ -82,6 +83,8 @@ pub(super) enum ClientCommand {
     },
     /// Have a node hand over all its keys and stop
     Leave(Target),
+    /// Give up a node that is down, so that its copies are replaced now
+    Remove(remove::RemoveArgs),
     /// Stop waiting for nodes that are gone for good, in ranges that are lost or in doubt
     AcceptLoss(loss::AcceptLossArgs),
 }
@@ -122,6 +125,7 @@ pub(super) fn run(command: ClientCommand) -> Result<(), Failure> {
         ClientCommand::Status { json: false, target } => {
             Ok(status::print(&target.connect()?.cluster()?, &mut out)?)
         }
+        ClientCommand::Remove(args) => remove::run(&args, &mut out),
         ClientCommand::AcceptLoss(args) => loss::run(&args, &mut out),
         ClientCommand::Leave(target) => {
             let (mut remote, progress) = (target.connect()?, spinner().with_message("handing over"));

@@ -3,7 +3,7 @@
 use std::io::{self, Write};
 
 use crate::cli::style::{count, write_table};
-use crate::net::status::Cluster;
+use crate::net::status::{Cluster, printable};
 
 const SHOWN_RANGES: usize = 40;
 
@@ -36,19 +36,19 @@ pub(super) fn print(cluster: &Cluster, out: &mut impl Write) -> io::Result<()> {
         writeln!(out, "  and {} more", shards.len() - SHOWN_RANGES)?;
     }
 
-    let row = |address: &str, id: u64, state: &str, keys: String, rules: String| {
-        vec![address.to_owned(), id.to_string(), state.to_owned(), keys, rules]
-    };
     let up = cluster.nodes.iter().map(|node| {
-        row(&node.address, node.id, &node.state, count(node.key_count).to_string(), node.edition())
+        let zone = printable(node.zone.as_deref().unwrap_or_default().as_bytes());
+        let [keys, bytes] = [node.key_count, node.bytes].map(|number| count(number).to_string());
+        vec![node.address.clone(), node.id.to_string(), node.state.clone(), keys, node.edition(), bytes, zone]
     });
-    let mut rows: Vec<_> = up
-        .chain(
-            cluster.down.iter().map(|node| row(&node.address, node.id, "DOWN", String::new(), String::new())),
-        )
-        .collect();
+    let down =
+        cluster.down.iter().map(|node| vec![node.address.clone(), node.id.to_string(), "DOWN".to_owned()]);
+    let mut rows: Vec<Vec<String>> = up.chain(down).collect();
     rows.sort();
-    rows.insert(0, ["Node", "Id", "State", "Keys", "Rules"].map(str::to_owned).to_vec());
+    rows.insert(0, ["Node", "Id", "State", "Keys", "Rules", "Bytes", "Zone"].map(str::to_owned).to_vec());
+    let has_zones = cluster.nodes.iter().any(|node| node.zone.is_some());
+    let columns = rows[0].len() - usize::from(!has_zones);
+    rows.iter_mut().for_each(|row| row.resize(columns, String::new()));
     writeln!(out)?;
     write_table(out, &rows)
 }

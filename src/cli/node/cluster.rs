@@ -12,8 +12,7 @@ use super::signals;
 use crate::cli::Failure;
 use crate::cli::rules::{self, Override};
 use crate::cli::style::{spinner, write_table};
-use crate::net::{Node, NodeError, Secret};
-use crate::rules::Rules;
+use crate::net::{Node, NodeError, Preference, Secret};
 
 const FORMING_TIME: Duration = Duration::from_secs(30);
 
@@ -29,9 +28,9 @@ pub(in crate::cli) struct ClusterArgs {
     /// Keep the data here; by default it is deleted at the end
     #[arg(long, value_name = "DIR")]
     data: Option<PathBuf>,
-    /// A built-in rule set, or a rule file
-    #[arg(long, value_name = "NAME|FILE", default_value = "pgrid")]
-    rules: PathBuf,
+    /// A built-in rule set, or a rule file [default: pgrid-cluster]
+    #[arg(long, value_name = "NAME|FILE")]
+    rules: Option<PathBuf>,
     /// Change a parameter of the rules; may be repeated
     #[arg(long, value_name = "PARAM=VALUE", value_parser = rules::parse_override)]
     set: Vec<Override>,
@@ -39,7 +38,7 @@ pub(in crate::cli) struct ClusterArgs {
 
 pub(in crate::cli) fn run(args: ClusterArgs) -> Result<(), Failure> {
     crate::cli::start_logging("warn");
-    let rules = rules::load(&args.rules, &args.set)?;
+    let rules = rules::preference(args.rules.as_deref(), &args.set)?;
     let temporary = tempfile::Builder::new().prefix("pgrid-").tempdir()?;
     let data = args.data.as_deref().unwrap_or(temporary.path());
     if data.join(format!("node-{}", args.nodes + 1)).exists() {
@@ -68,12 +67,11 @@ pub(in crate::cli) fn run(args: ClusterArgs) -> Result<(), Failure> {
 }
 
 /// A secret of its own keeps the cluster from merging with another that is on these ports later.
-fn start(count: u16, data: &Path, rules: &Rules) -> Result<Vec<Node>, NodeError> {
+fn start(count: u16, data: &Path, rules: &Preference) -> Result<Vec<Node>, NodeError> {
     let (secret, mut nodes) = (Secret::generate()?, Vec::<Node>::new());
     for nth in 0..count {
-        let mut node =
-            Node::builder(data.join(format!("node-{}", nth + 1))).rules(rules.clone()).secret(secret.clone());
-        node.is_surely_new = true;
+        let mut node = Node::builder(data.join(format!("node-{}", nth + 1))).secret(secret.clone());
+        (node.rules, node.is_surely_new) = (rules.clone(), true);
         let node = node
             .listen(if_free(PEER_PORT + nth))
             .client(if_free(CLIENT_PORT + nth))

@@ -40,11 +40,14 @@ pub(in crate::cli) struct Settings {
     /// What other nodes should dial, if that is not --listen
     #[arg(long, value_name = "ADDR", env = "PGRID_ADVERTISE")]
     advertise: Option<String>,
+    /// What this node can fail together with others in, such as a rack; a key's copies go to different zones
+    #[arg(long, value_name = "NAME", env = "PGRID_ZONE")]
+    zone: Option<String>,
     /// If the data directory is damaged, start as a new node with the keys that can be read
     #[arg(long)]
     #[serde(skip)]
     salvage: bool,
-    /// A built-in rule set or a rule file, for a new cluster; a node that joins takes the cluster's [default: pgrid]
+    /// A built-in rule set or a rule file, for a new cluster; a node that joins takes the cluster's [default: pgrid-cluster]
     #[arg(long, value_name = "NAME|FILE", env = "PGRID_RULES")]
     rules: Option<PathBuf>,
     /// Change a parameter of the rules; may be repeated
@@ -106,10 +109,7 @@ impl Settings {
             .data
             .or(file.data)
             .ok_or_else(|| Failure::usage("say where the node keeps its keys, with --data DIR"))?;
-        let rules = rules::load(
-            &self.rules.or(file.rules).unwrap_or("pgrid".into()),
-            &[file.set, self.set].concat(),
-        )?;
+        let rules = rules::preference(self.rules.or(file.rules).as_deref(), &[file.set, self.set].concat())?;
         let secret = self.secret_file.or(file.secret_file).map(Secret::from_file).transpose()?;
         let tls = match (self.tls_cert.or(file.tls_cert), self.tls_key.or(file.tls_key)) {
             (Some(_), None) | (None, Some(_)) => {
@@ -120,11 +120,12 @@ impl Settings {
         let or_loopback = |address: Option<String>, port: u16| address.unwrap_or(format!("127.0.0.1:{port}"));
 
         let mut node = Node::builder(data)
-            .rules(rules)
             .salvage(self.salvage)
             .listen(or_loopback(self.listen.or(file.listen), PEER_PORT))
             .client(or_loopback(self.client.or(file.client), CLIENT_PORT))
             .http(or_loopback(self.http.or(file.http), HTTP_PORT));
+        node.rules = rules;
+        node = with(node, self.zone.or(file.zone), NodeBuilder::zone);
         node = with(node, if self.join.is_empty() { file.join } else { self.join }, NodeBuilder::join);
         node = with(node, self.advertise.or(file.advertise), NodeBuilder::advertise);
         node = with(node, secret, NodeBuilder::secret);

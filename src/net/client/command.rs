@@ -7,6 +7,7 @@ use super::reply::Reply;
 use crate::key::{Bytes, Key, MAX_KEY_LEN};
 use crate::net::status::Bounds;
 use crate::peer::QueryError;
+use crate::routing::PeerId;
 use crate::rules::RuleFile;
 
 pub(super) const MAX_RANGE_KEYS: usize = 1_000_000;
@@ -55,6 +56,7 @@ pub(super) enum Query {
     Salvage(Key),
     ApplyRules(RuleFile),
     AcceptLoss(Vec<Bounds>),
+    Remove(PeerId),
     Info,
     Status,
     Cluster,
@@ -140,6 +142,11 @@ impl Query {
             ("PGRID.ACCEPT-LOSS", [ranges]) => serde_json::from_slice(ranges)
                 .map(Self::AcceptLoss)
                 .map_err(|_| Reply::error("expected a JSON list of ranges, as in a status")),
+            ("PGRID.REMOVE", [node]) => {
+                let id = std::str::from_utf8(node).ok().and_then(|id| id.parse().ok());
+                id.map(|id| Self::Remove(PeerId(id)))
+                    .ok_or_else(|| Reply::error("expected a node's id, as in a status"))
+            }
             ("INFO", _) => Ok(Self::Info),
             ("PGRID.STATUS", []) => Ok(Self::Status),
             ("PGRID.CLUSTER", []) => Ok(Self::Cluster),

@@ -100,6 +100,9 @@ impl Queries {
                 Query::AcceptLoss(ranges) => {
                     self.console.accept_loss(ranges).await.map(|()| Reply::OK).map_err(Reply::error)?
                 }
+                Query::Remove(node) => {
+                    self.console.remove(node).await.map(|()| Reply::OK).map_err(Reply::error)?
+                }
                 Query::Info => self.info().await?,
                 Query::Status => json(self.console.status().await)?,
                 Query::Cluster => json(self.console.cluster().await)?,

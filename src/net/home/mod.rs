@@ -76,6 +76,7 @@ pub(super) fn receive(actor: &Addr<NodeActor>, arrival: Arrival) {
             match frame {
                 Frame::Charter(charter) => actor.consider_charter(*charter, context),
                 Frame::AcceptLoss(ranges) => actor.accept_loss(&ranges, context),
+                Frame::Remove(node) => actor.remove(node, context),
                 other => actor.take_part_in_inquiry(from, other),
             }
             drop(room);
@@ -149,7 +150,8 @@ impl Networked {
         if reassigned {
             self.recent.truncate(RECENT_FIRINGS - 1);
             self.recent.push_front((self.clock.now(), rule, action.clone()));
-            if peer.rules.settings().replicas > 1 {
+            // The other rules change ranges too often for a line each.
+            if peer.rules.settings().replicas > 1 && !peer.rules.is_by_range() {
                 tracing::info!(peer = peer.id.0, %action, "changing ranges");
             }
         }
@@ -227,6 +229,31 @@ impl NodeActor {
             .iter()
             .filter(|other| other.rules.is_some())
             .for_each(|other| mesh.send(other.id, &frame));
+    }
+
+    /// Stops waiting for `node`, so that its copies are replaced now.
+    fn remove(&mut self, node: PeerId, context: &mut Context<Self>) {
+        if node != self.peer.state().id {
+            tracing::warn!(node = node.0, "an operator has removed a node");
+            self.step(None, Event::GiveUp(node), context);
+        }
+    }
+
+    /// The same on every node. It is also struck from the address book, until it lists itself again.
+    pub(super) fn remove_everywhere(
+        &mut self,
+        node: PeerId,
+        context: &mut Context<Self>,
+    ) -> Result<(), String> {
+        let others = self.home.mesh.others();
+        if self.home.mesh.book.borrow().get(node).is_none() {
+            return Err(format!("this cluster has had no node {node}"));
+        }
+        let told = others.iter().filter(|other| other.id != node && other.rules.is_some());
+        told.for_each(|other| self.home.mesh.send(other.id, &Frame::Remove(node)));
+        self.home.mesh.strike_out(node);
+        self.remove(node, context);
+        Ok(())
     }
 
     /// Has the next batch save the node's identity, address book and rules.

@@ -4,14 +4,15 @@ use actix::Context;
 
 use super::{NodeActor, Phase};
 use crate::net::charter::{Charter, Edition, Stance, StoredRules, Wish};
+use crate::net::preference::{FIRST_DEFAULT, Preference};
 use crate::peer::{Core, Event, Micros};
 use crate::rules::{RuleFile, Rules};
 
 pub(in crate::net) struct Governance {
     pub stored: StoredRules,
     /// What the node was started with.
-    configured: Rules,
-    /// They changed at this start, so no edition that the node has yet to catch up with can overrule them.
+    preference: Preference,
+    /// That changed at this start, so no edition that the node has yet to catch up with can overrule them.
     is_newly_configured: bool,
     /// Why the node cannot run an edition that it was sent.
     unusable: Option<String>,
@@ -21,14 +22,15 @@ pub(in crate::net) struct Governance {
 impl Governance {
     pub(in crate::net) fn new(
         stored: Option<StoredRules>,
-        configured: Rules,
+        preference: Preference,
         peer: &Core,
         now: Micros,
     ) -> Self {
+        let configured = preference.beside(peer.rules.name());
         let is_newly_configured =
             stored.as_ref().is_none_or(|stored| stored.configured != configured.digest());
-        let stored = StoredRules::at_start(stored, &configured, peer.overlay(), now);
-        Self { stored, configured, is_newly_configured, unusable: None, is_unsaved: true }
+        let stored = StoredRules::at_start(stored, configured, peer.overlay(), now);
+        Self { stored, preference, is_newly_configured, unusable: None, is_unsaved: true }
     }
 
     pub(super) fn edition(&self) -> Edition {
@@ -45,11 +47,11 @@ impl Governance {
     }
 
     pub(super) fn warnings(&self, peer: &Core) -> impl Iterator<Item = String> {
-        let (ours, theirs) = (self.configured.name().escape_debug(), peer.rules.name().escape_debug());
+        let (ours, theirs) = (self.configured().name().escape_debug(), peer.rules.name().escape_debug());
         let differs = self.is_configured_otherwise().then(|| {
-            let prospect = match self.configured.can_follow(&peer.rules, &peer.card().ranges) {
+            let prospect = match self.configured().can_follow(&peer.rules, &peer.card().ranges) {
                 Err(reason) => format!("The cluster cannot change to them: {reason}"),
-                Ok(()) if self.stored.wish != Wish::Overruled => {
+                Ok(()) if self.may_change() => {
                     "They take effect once every node has been restarted with them, or by `pgrid rules apply`".to_owned()
                 }
                 Ok(()) => "Change its settings to match, or go back with `pgrid rules apply`".to_owned(),
@@ -59,13 +61,23 @@ impl Governance {
         differs.into_iter().chain(self.unusable.clone())
     }
 
+    fn configured(&self) -> &Rules {
+        self.preference.beside(&self.stored.charter.file.name)
+    }
+
+    /// Whether the node would run its own rules in place of the cluster's, if all the others would.
+    fn may_change(&self) -> bool {
+        self.stored.wish != Wish::Overruled
+            && self.preference.in_place_of(&self.stored.charter.file.name).is_some()
+    }
+
     fn is_configured_otherwise(&self) -> bool {
         self.stored.configured != self.edition().digest
     }
 
     fn wish(&self, peer: &Core) -> Option<u64> {
-        let is_a_change = self.stored.wish != Wish::Overruled && self.is_configured_otherwise();
-        let is_possible = self.configured.can_follow(&peer.rules, &peer.card().ranges).is_ok();
+        let is_a_change = self.may_change() && self.is_configured_otherwise();
+        let is_possible = self.configured().can_follow(&peer.rules, &peer.card().ranges).is_ok();
         (is_a_change && is_possible).then_some(self.stored.configured)
     }
 }
@@ -85,14 +97,30 @@ impl NodeActor {
             }
             governance.is_unsaved = true;
         }
+        if let Some(rules) = self.rules_of_first_release() {
+            let edition = Edition { digest: rules.digest(), ..self.home.governance.edition() };
+            return self.adopt(Charter { edition, file: rules.file() }, rules, context);
+        }
+        let (peer, governance) = (self.peer.state(), &self.home.governance);
         let stance = Stance { edition: governance.edition(), wish: governance.wish(peer) };
         self.home.mesh.proclaim(&governance.stored.charter, stance);
         if governance.is_unsaved {
             self.save(context);
         }
         if self.home.governance.wants_change() && self.is_unanimous(stance) {
-            self.issue(self.home.governance.configured.clone(), context);
+            self.issue(self.home.governance.configured().clone(), context);
         }
+    }
+
+    /// Nodes of the first release send no charter. If we have joined some, and have yet to take up the
+    /// default that they have, returns that.
+    fn rules_of_first_release(&self) -> Option<Rules> {
+        let governance = &self.home.governance;
+        let theirs = governance.preference.in_place_of(FIRST_DEFAULT)?;
+        let is_our_own = governance.edition().version == 0 && !governance.is_configured_otherwise();
+        let has_met_one = || self.home.mesh.others().iter().any(|other| other.rules.is_none());
+        (is_our_own && theirs.digest() != governance.edition().digest && has_met_one())
+            .then(|| theirs.clone())
     }
 
     fn is_unanimous(&self, ours: Stance) -> bool {
@@ -167,6 +195,7 @@ impl NodeActor {
         let governance = &mut self.home.governance;
         let is_a_change = charter.edition.digest != governance.edition().digest;
         (governance.stored.charter, governance.unusable, governance.is_unsaved) = (charter, None, true);
+        governance.stored.configured = governance.configured().digest();
         if is_a_change {
             if !(governance.is_newly_configured && is_catching_up) {
                 governance.stored.wish = Wish::Overruled;

@@ -69,14 +69,17 @@ fn nodes(cluster: &Cluster) -> Markup {
     html! {
         h2 { "Nodes" }
         .scroll { table {
-            tr { th { "Address" } th { "Id" } th { "State" } th.number { "Keys" } th.number { "Capacity" } th.number { "Up for" } th { "Rules" } }
-            @for node in &cluster.down { tr { td { (node.address) } td { (node.id) } td.bad colspan="5" { "down" } } }
+            tr { th { "Address" } th { "Id" } th { "Zone" } th { "State" } th.number { "Ranges" } th.number { "Keys" } th.number { "Bytes" } th.number { "Capacity" } th.number { "Up for" } th { "Rules" } }
+            @for node in &cluster.down { tr { td { (node.address) } td { (node.id) } td {} td.bad colspan="7" { "down" } } }
             @for node in nodes {
                 tr {
                     td { (node.address) }
                     td { (node.id) }
+                    td { (node.zone.as_deref().unwrap_or_default()) }
                     td.bad[!node.ready] { (node.state) @if !node.lost_ranges.is_empty() { span.bad { ", with lost ranges" } } }
+                    td.number { (node.ranges.len()) }
                     td.number { (node.key_count) }
+                    td.number { (node.bytes) }
                     td.number { (node.capacity) }
                     td.number { (duration(node.uptime_seconds)) }
                     td { (node.edition()) }

@@ -68,6 +68,7 @@ impl Mesh {
             // A stalled frame keeps its room from everyone else, so it must come at 256 KiB a second.
             within(HEARTBEAT * (5 + (len >> 18) as u32), stream.read_exact(&mut body)).await?;
             self.bytes[1].update(|received| received + 4 + len as u64);
+            self.reinstate(caller);
             match wire::decode(&body) {
                 Ok(Frame::Listings(listings)) => self.learn(listings),
                 Ok(Frame::Peer(envelope)) if envelope.from != caller => {

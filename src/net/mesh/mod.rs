@@ -121,6 +121,20 @@ impl Mesh {
         self.learn(vec![own]);
     }
 
+    /// Tells everyone that `node` has left, as it would have if it could.
+    pub(super) fn strike_out(self: &Rc<Self>, node: PeerId) {
+        let listed = self.book.borrow().get(node).filter(|listing| listing.address.is_some()).cloned();
+        self.learn(listed.map(Listing::with_removal_toggled).into_iter().collect());
+    }
+
+    /// A node that was removed while it was frozen or cut off does not know, and so does not list itself anew.
+    fn reinstate(self: &Rc<Self>, node: PeerId) {
+        let removed = self.book.borrow().get(node).filter(|listing| listing.removed_from.is_some()).cloned();
+        if let Some(listing) = removed {
+            self.learn(vec![listing.with_removal_toggled()]);
+        }
+    }
+
     pub(super) async fn keep_announcing(self: Rc<Self>) {
         loop {
             tokio::time::sleep(RENEWAL).await;

@@ -15,6 +15,7 @@ use super::charter::Charter;
 use super::status::{Bounds, Status};
 use crate::key::KeySpace;
 use crate::peer::{Envelope, Micros};
+use crate::routing::PeerId;
 
 pub(super) const VERSION: u32 = 1;
 pub(super) const MAX_FRAME_LEN: usize = 16 << 20;
@@ -77,6 +78,8 @@ pub(super) enum Frame {
     Charter(Box<Charter>),
     /// An operator has accepted the loss of these ranges, as a status named them.
     AcceptLoss(Vec<Bounds>),
+    /// An operator says that this node is gone for good.
+    Remove(PeerId),
 }
 
 /// Appends a frame to `buffer`, unless it would be too long. Returns whether it did.

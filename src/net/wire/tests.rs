@@ -13,7 +13,13 @@ fn greeting(version: u32) -> Greeting {
     Greeting {
         version,
         terms,
-        sender: Listing { id: PeerId(1), address: Some("h:1".into()), since: 2, rules: None },
+        sender: Listing {
+            id: PeerId(1),
+            address: Some("h:1".into()),
+            since: 2,
+            rules: None,
+            removed_from: None,
+        },
         book: 3,
         run: None,
     }
