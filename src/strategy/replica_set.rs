@@ -17,6 +17,9 @@ pub(super) fn register(catalog: &mut Catalog) {
     catalog
         .truth("zone_clash", |scene| ReplicaSet::all(scene).any(|set| set.clashes_with(set.own)))
         .by_range();
+    let awaits_replica =
+        |scene: &Scene<'_>| ReplicaSet::all(scene).any(|set| set.answering(scene).count() < set.len());
+    catalog.truth("awaits_replica", awaits_replica).by_range();
     catalog.action("repairCopies", repair).needs_partner().by_range();
 }
 
