@@ -112,7 +112,7 @@ impl Run<'_> {
         let start = self.world.round();
         // Peers wait out their patience for the dead, and once more for an owner of the gap.
         let stuck_after = STUCK_ROUNDS.max(2 * self.world.rules.settings().patience + STUCK_ROUNDS / 2);
-        let mut defect = Some("it was still changing");
+        let (mut defect, mut last_cards) = (Some("it was still changing"), None);
         while self.world.round() - start < budget {
             self.step();
             let quiet = self.world.round() - self.last_change.max(start);
@@ -120,7 +120,11 @@ impl Run<'_> {
                 defect = Some("it was still changing");
             } else if quiet.is_multiple_of(QUIET_ROUNDS / 2) {
                 defect = self.defect_at_rest();
-                if defect.is_none() || quiet >= stuck_after {
+                // Handing over ranges that have no keys moves nothing, but changes cards.
+                let cards =
+                    self.world.inspect(|peer| peer.card().version).into_iter().fold(0, u64::wrapping_add);
+                let is_unchanged = last_cards.replace(cards) == Some(cards);
+                if defect.is_none() || (quiet >= stuck_after && is_unchanged) {
                     break;
                 }
             }

@@ -45,6 +45,26 @@ fn every_rule_set_keeps_three_copies_through_a_crash() {
     }
 }
 
+/// As `pgrid sim --set replicas=3 --crash 0.05`. So many ranges have a fair chance that one loses all three.
+fn keeps_three_copies_at_full_size(name: &str) {
+    let simulation = Simulation::new(rules(name).set("replicas", 3).unwrap());
+    let report = simulation.then(Incident::Crash { share: 0.05 }).run().unwrap().report;
+    println!("{name}: {} copies of {} keys, {} lost", report.copies, report.items, report.items_lost);
+    assert_eq!((&report.unsettled, report.min_copies), (&None, 3), "{name}");
+}
+
+#[test]
+#[ignore = "takes ten minutes"]
+fn thousands_of_partitions_keep_three_copies() {
+    keeps_three_copies_at_full_size("partitions");
+}
+
+#[test]
+#[ignore = "takes minutes"]
+fn the_other_rule_sets_keep_three_copies_at_full_size() {
+    Rules::built_in_names().filter(|&name| name != "partitions").for_each(keeps_three_copies_at_full_size);
+}
+
 #[test]
 fn further_copies_are_on_the_successors_and_go_when_they_are_no_longer_wanted() {
     let simulation = small(rules("hashing").set("replicas", 3).unwrap());
