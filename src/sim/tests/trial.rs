@@ -271,7 +271,10 @@ impl Trial {
     fn check_rest(&mut self) -> Result<(), String> {
         let moved = |world: &World| (world.total.items_moved, world.total.reassignments());
         let before = moved(&self.run.world);
-        self.run.pass(100);
+        let fired: Vec<_> = (0..100).flat_map(|_| self.run.step().fired.into_iter().enumerate()).collect();
+        let movers = fired.into_iter().filter(|&(_, (_, reassigned))| reassigned > 0);
+        let movers: Vec<String> =
+            movers.map(|(rule, _)| self.run.world.rules.label_of(rule)).take(8).collect();
         let tombstones: u64 = self.run.world.inspect(|peer| peer.store.total().tombstones).iter().sum();
         if tombstones > 0 && self.history.tombstone_life <= 100 * ROUND {
             return Err(format!(
@@ -282,7 +285,7 @@ impl Trial {
         let after = moved(&self.run.world);
         (after == before)
             .then_some(())
-            .ok_or(format!("guarantee 6: keys and peers moved, {before:?} to {after:?}"))
+            .ok_or(format!("guarantee 6: keys and peers moved, {before:?} to {after:?}, by {movers:?}"))
     }
 
     /// Guarantees 1 and 4. It comes last, since some rules take so many reads for a reason to move keys.

@@ -19,6 +19,8 @@ const MAX_PIECES: f64 = 32.0;
 const SLACK: f64 = 0.1;
 /// A small range looks at its neighbour once in so many rounds.
 const TURNS: usize = 16;
+/// Less is gossip's noise.
+const LEAST_GROWTH: f64 = 0.005;
 
 /// Cuts the largest range that can be cut into pieces of about `aim`.
 pub(super) fn cut_large(scene: &mut Scene<'_>) -> Option<Plan> {
@@ -105,7 +107,7 @@ pub(super) fn adopt_gap(scene: &mut Scene<'_>) -> Option<Plan> {
 
 /// The end of a growing range is small only for now.
 fn is_small<'a>(scene: &Scene<'a>, set: &ReplicaSet<'a>) -> bool {
-    let may_grow = set.mark != 0 && scene.growth > 0.0;
+    let may_grow = set.mark != 0 && scene.growth > LEAST_GROWTH;
     set.load <= scene.argument(0) * set.capacity() / 2.0 && !may_grow && set.is_steady(scene)
 }
 
