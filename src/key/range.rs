@@ -79,8 +79,8 @@ impl Range {
 
     /// The keys that lie in both ranges.
     pub fn intersect(&self, other: &Self) -> Option<Self> {
-        let first_to_end = if self.ends_before(other) { self } else { other };
-        first_to_end.from(self.start().max(other.start()))
+        let (earlier, later) = if self.start() < other.start() { (self, other) } else { (other, self) };
+        if earlier.ends_before(later) { earlier.from(later.start()) } else { Some(later.clone()) }
     }
 
     /// The smallest range that covers both.
@@ -105,7 +105,7 @@ impl Range {
         if key <= self.start() {
             return Some(self.clone());
         }
-        Self::new(key.clone(), self.end().cloned())
+        below(key, self.end()).then(|| Self(Arc::new((key.clone(), self.end().cloned()))))
     }
 
     /// The part of the range below `key`.
@@ -113,7 +113,7 @@ impl Range {
         if !below(key, self.end()) {
             return Some(self.clone());
         }
-        Self::new(self.start().clone(), Some(key.clone()))
+        (self.start() < key).then(|| Self(Arc::new((self.start().clone(), Some(key.clone())))))
     }
 
     /// The key half-way through the range, for when there is no data to go by.

@@ -53,9 +53,10 @@ impl RangeSet {
     pub(crate) fn remove(&mut self, range: &Range) {
         let first = self.0.partition_point(|own| own.end().is_some_and(|end| end <= range.start()));
         let last = self.0.partition_point(|own| range.end().is_none_or(|end| own.start() < end));
-        let rest: Vec<Range> =
-            self.0[first..last].iter().flat_map(|own| own.without(range)).flatten().collect();
-        self.0.splice(first..last, rest);
+        if let (Some(lowest), Some(highest)) = (self.0[first..last].first(), self.0[first..last].last()) {
+            let rest = [lowest.until(range.start()), range.end().and_then(|end| highest.from(end))];
+            self.0.splice(first..last, rest.into_iter().flatten());
+        }
     }
 
     pub(crate) fn minus<'a>(&self, ranges: impl IntoIterator<Item = &'a Range>) -> Self {
