@@ -137,8 +137,13 @@ impl Card {
 
     /// The indices of the own ranges that overlap `range`.
     pub(crate) fn places_of(&self, range: &Range) -> std::ops::Range<usize> {
-        let first = self.ranges.partition_point(|own| own.end().is_some_and(|end| end <= range.start()));
+        let first = self.first_from(range.start());
         first..first + self.ranges[first..].iter().take_while(|own| own.overlaps(range)).count()
+    }
+
+    /// The index of the own range that holds `key`, or else of the first after it.
+    fn first_from(&self, key: &Key) -> usize {
+        self.ranges.partition_point(|own| own.end().is_some_and(|end| end <= key))
     }
 
     pub(crate) fn owned_around(&self, key: &Key) -> Option<&Range> {
@@ -165,8 +170,8 @@ impl Card {
     }
 
     pub(crate) fn keeps_some_of(&self, range: &Range) -> bool {
-        let first = self.ranges.partition_point(|own| own.end().is_some_and(|end| end <= range.start()));
-        self.ranges.get(first).is_some_and(|own| own.overlaps(range)) || self.copies.overlaps(range)
+        let first = self.ranges.get(self.first_from(range.start()));
+        first.is_some_and(|own| own.overlaps(range)) || self.copies.overlaps(range)
     }
 
     pub(crate) fn keeps_nothing(&self) -> bool {

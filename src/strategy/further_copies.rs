@@ -42,8 +42,7 @@ fn walk<'a>(scene: &Scene<'a>, set: &ReplicaSet<'a>, partner: Option<&'a Arc<Car
     let wanted = scene.settings.replicas;
     let is_rival =
         |fellow: &Arc<Card>| !fellow.places_of(set.range).is_empty() && !fellow.has_range(set.range);
-    let is_waiting = set.len() >= wanted && set.answering(scene).count() < set.len();
-    if is_waiting || set.fellows.iter().any(is_rival) {
+    if (set.len() >= wanted && set.is_waiting(scene)) || set.fellows.iter().any(is_rival) {
         return None;
     }
     let candidates = || set.answering(scene).chain(partner.filter(|partner| !set.includes(partner)));

@@ -17,9 +17,9 @@ pub(super) fn register(catalog: &mut Catalog) {
     catalog
         .truth("zone_clash", |scene| ReplicaSet::all(scene).any(|set| set.clashes_with(set.own)))
         .by_range();
-    let awaits_replica =
-        |scene: &Scene<'_>| ReplicaSet::all(scene).any(|set| set.answering(scene).count() < set.len());
-    catalog.truth("awaits_replica", awaits_replica).by_range();
+    catalog
+        .truth("awaits_replica", |scene| ReplicaSet::all(scene).any(|set| set.is_waiting(scene)))
+        .by_range();
     catalog.action("repairCopies", repair).needs_partner().by_range();
 }
 
@@ -63,6 +63,11 @@ impl<'a> ReplicaSet<'a> {
         self.members().filter(move |member| !is_silent(member.id))
     }
 
+    /// Whether a member is silent.
+    pub(super) fn is_waiting(&self, scene: &Scene<'_>) -> bool {
+        self.fellows.iter().any(|fellow| (scene.is_silent)(fellow.id))
+    }
+
     /// Whether all the members own it with the same bounds.
     pub(super) fn is_aligned(&self) -> bool {
         self.fellows.iter().all(|fellow| fellow.has_range(self.range))
@@ -70,7 +75,7 @@ impl<'a> ReplicaSet<'a> {
 
     /// Whether it can be cut or moved. One with a silent member is left as it is, for that member to return to.
     pub(super) fn is_steady(&self, scene: &Scene<'a>) -> bool {
-        self.is_aligned() && self.answering(scene).count() == self.len()
+        self.is_aligned() && !self.is_waiting(scene)
     }
 
     pub(super) fn includes(&self, peer: &Card) -> bool {

@@ -107,12 +107,16 @@ impl Core {
     }
 
     pub(super) fn is_busy(&self) -> bool {
-        self.live_promise().is_some() || !self.held.filling().is_empty() || self.freshness.is_catching_up()
+        self.is_tied_up() || !self.held.filling().is_empty()
     }
 
     pub(super) fn is_busy_within(&self, scope: &RangeSet) -> bool {
-        let is_filling = self.held.filling().iter().any(|range| scope.overlaps(range));
-        self.live_promise().is_some() || is_filling || self.freshness.is_catching_up()
+        self.is_tied_up() || self.held.filling().iter().any(|range| scope.overlaps(range))
+    }
+
+    /// Whether none of our ranges can change now.
+    fn is_tied_up(&self) -> bool {
+        self.live_promise().is_some() || self.freshness.is_catching_up()
     }
 
     /// The proposal that we are bound to, unless the promise has lapsed.
