@@ -30,6 +30,9 @@ impl Roster {
                 fellows.insert(fellows.partition_point(|fellow| fellow.id < mate.id), mate.clone());
             }
         }
+        if own.copies.is_empty() {
+            return;
+        }
         let copied: RangeSet =
             mate.ranges.iter().filter(|range| own.copies.overlaps(range)).cloned().collect();
         if !copied.is_empty() {
