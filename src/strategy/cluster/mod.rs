@@ -30,6 +30,7 @@ pub(super) fn register(catalog: &mut Catalog) {
     of_each_by_range(catalog, "largest", |view| view.loads.iter().copied().fold(0.0, f64::max));
     catalog.number("fair_rate", |scene| scene.fair_rate).by_range();
     catalog.number("busy_for", |scene| scene.demand.streak().into()).by_range();
+    catalog.number("quiet_for", sample::quiet_for).by_range();
     catalog.number("usual_load", |scene| sample::usual(scene, View::usage)).by_range();
     catalog.number("usual_rate", |scene| sample::usual(scene, View::rate)).by_range();
 
