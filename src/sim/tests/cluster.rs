@@ -171,7 +171,7 @@ fn ordered_ingest_at_many_sizes() {
     for (name, keys) in
         [("ascending", ascending.clone()), ("descending", ascending.into_iter().rev().collect())]
     {
-        let moves = [4, 6, 10, 16, 64].map(|peers| {
+        let moves = [4, 6, 10, 16, 64, 256].map(|peers| {
             let simulation = cluster(peers, &Workload::from_keys(keys.clone())).ingest(true);
             let Outcome { world, report } = simulation.run().unwrap();
             assert!(fullest(&world, keys.len()) <= 1.1, "{name}, {peers} peers");
@@ -244,6 +244,15 @@ fn no_zone_has_two_copies_and_writes_outlast_a_zone() {
     for peers in [5, 9] {
         assert!(lose_a_zone(peers) < 5.0);
     }
+}
+
+#[test]
+fn the_peers_of_a_small_zone_do_not_join_the_ranges_that_the_others_cut() {
+    let rules = rules("pgrid-cluster").set("pieces", 4).unwrap();
+    let mut run = start(&cluster(18, &uniform(1000)).rules(rules).zones(Some(3)));
+    [0, 3, 6, 9].into_iter().for_each(|peer| run.world.leave(PeerId(peer)));
+    assert!(run.settle(500), "{:?}", run.report().unsettled);
+    assert_zones_apart(&run.world);
 }
 
 #[test]
