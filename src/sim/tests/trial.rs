@@ -103,8 +103,13 @@ impl Trial {
         for key in self.history.keys().into_iter().filter(|_| self.history.may_stay_lost).collect::<Vec<_>>()
         {
             let position = self.run.world.rules.key_space().position(&key);
+            let keeps = |image: &Image| image.saved.card.kept_around(&position).is_some();
             let is_duplicated = match gone.records.get(&position) {
-                Some(record) => images.iter().any(|image| image.records.get(&position) >= Some(record)),
+                Some(record) => images.iter().any(|image| {
+                    // One that has handed the key to this peer may already be deleting it.
+                    let has_handed_over = keeps(&gone) && !keeps(image);
+                    !has_handed_over && image.records.get(&position) >= Some(record)
+                }),
                 // It may be the last to know that the key was deleted.
                 None => {
                     let has_value = |image: &Image| {
