@@ -58,7 +58,7 @@ impl Holdings {
 
     /// What we keep or serve of `range`.
     pub(super) fn within(&self, range: &Range) -> RangeSet {
-        self.card.held().filter_map(|held| held.intersect(range)).collect()
+        self.card.holdings_within(range)
     }
 
     /// Makes `card` ours, as of `version` and with its surplus worked out. Returns the one before.

@@ -174,6 +174,8 @@ pub(super) struct Testimony {
     pub ledger: Ledger,
     /// The replicas that it has given up, or suspects.
     pub absentees: Vec<Absentee>,
+    /// Its other replicas, for a reader that does not know them to miss.
+    pub present: Vec<Absentee>,
     /// What is lost or in doubt.
     pub doubted: RangeSet,
 }

@@ -311,6 +311,35 @@ fn a_deleted_value_does_not_return_by_way_of_an_earlier_write_from_across_a_part
 }
 
 #[test]
+fn one_replica_from_the_other_side_of_a_partition_ends_no_doubt_while_the_rest_can_write() {
+    let text = "[params]\nreplicas = 3\n[[rule]]\non = 'invite'\ndo = 'balDataExchange'";
+    let rules = Rules::parse("scenario", text, &Catalog::standard()).unwrap();
+    let mut stage = Stage::new(&rules, 0, "0{} 0{} 0{} 0{}");
+    // Peer 1 was cut off from 2 and 3, which went on with peer 4.
+    for (guest, host) in [(1, 2), (1, 3)] {
+        stage.invite(guest, host);
+    }
+    for (peer, silent) in [(0, 2), (0, 3), (1, 1), (2, 1)] {
+        stage.peers[peer].core.give_up_on(PeerId(silent));
+    }
+    stage.delays = |to, _| to == PeerId(1);
+    for (guest, host) in [(2, 3), (2, 4)] {
+        stage.invite(guest, host);
+    }
+    let is_in_doubt_after_pull = |stage: &mut Stage, source: usize| {
+        let core = &mut stage.peers[source - 1].core;
+        core.announce_to(PeerId(1));
+        core.send(PeerId(1), Message::Fetch(core.card().ranges[0].clone()));
+        stage.deliver_from(source);
+        !stage.peers[0].core.doubted().is_empty()
+    };
+    stage.delays = |to, _| to.0 > 2;
+    assert!(is_in_doubt_after_pull(&mut stage, 2), "3 and 4 are a quorum");
+    stage.deliver_delayed();
+    assert!(!is_in_doubt_after_pull(&mut stage, 3));
+}
+
+#[test]
 fn a_backlog_of_requests_is_repeated_a_few_at_a_time_and_each_in_turn() {
     let mut stage = Stage::doing(&["refExchange"], "0{} 1{}");
     let other = stage.peers[1].core.card().clone();

@@ -195,6 +195,15 @@ impl Card {
         self.held().cloned().collect()
     }
 
+    pub(crate) fn holdings_within(&self, range: &Range) -> RangeSet {
+        let others = self.copies.iter().chain(&self.surplus);
+        self.ranges[self.places_of(range)]
+            .iter()
+            .chain(others)
+            .filter_map(|held| held.intersect(range))
+            .collect()
+    }
+
     pub(crate) fn held_around(&self, key: &Key) -> Option<&Range> {
         self.kept_around(key).or_else(|| self.surplus.around(key))
     }

@@ -8,7 +8,7 @@ use crate::peer::Effect;
 use crate::peer::doubt::{Absentee, Doubts};
 use crate::peer::ledger::Ledger;
 use crate::peer::lineage::Origin;
-use crate::peer::message::Testimony;
+use crate::peer::message::{Message, Testimony};
 use crate::routing::{Card, PeerId};
 use crate::store::{Cohort, Entry, Record, Stamp, Term};
 
@@ -108,19 +108,20 @@ impl Core {
     /// What a peer may conclude once it has all that we now have in `range`. It is a member of `shared`.
     pub(in crate::peer) fn testify(&mut self, range: &Range, shared: &[Cohort]) -> Box<Testimony> {
         self.outbox.save_if(self.knowledge.ledger.close(range, shared));
-        let mut doubts = self.knowledge.doubts.clone();
-        for mate in self
-            .known
-            .mates
-            .vouched_for()
-            .filter(|mate| !self.known.detector.trusts(mate.id) && !mate.leaving)
-        {
-            doubts.miss(self.as_absentee(mate));
+        let (mut doubts, mut present) = (self.knowledge.doubts.clone(), Vec::new());
+        for mate in self.known.mates.vouched_for().filter(|mate| !mate.leaving && mate.holds_some_of(range)) {
+            if self.known.detector.trusts(mate.id) {
+                let (since, ranges) = (self.clock.shared(), mate.holdings_within(range));
+                present.push(Absentee { peer: mate.id, since, ranges, known_until: mate.version });
+            } else {
+                doubts.miss(self.as_absentee(mate));
+            }
         }
         doubts.stop_missing(|_| RangeSet::of(range).complement());
         Box::new(Testimony {
             ledger: self.knowledge.ledger.cut_to(range),
             absentees: doubts.absentees().to_vec(),
+            present,
             doubted: self.doubted().within(range),
         })
     }
@@ -186,9 +187,14 @@ impl Core {
         testimony: &Testimony,
         full: &RangeSet,
     ) {
+        let full = full.within(range);
+        let strangers = self.strangers_in(testimony, source, &full);
+        for stranger in &strangers {
+            self.send(stranger.peer, Message::Hello(self.card().clone()));
+        }
         let Knowledge { ledger, doubts, .. } = &mut self.knowledge;
-        let mut has_changed = ledger.absorb(range, &testimony.ledger);
-        let (full, lacking_there) = (full.within(range), testimony.ledger.lacking_unmarked(range));
+        let mut has_changed = ledger.absorb(range, &testimony.ledger) || !strangers.is_empty();
+        let lacking_there = testimony.ledger.lacking_unmarked(range);
         for part in &full.minus(&lacking_there) {
             has_changed |= ledger.set_lacks_unmarked(part, false);
         }
@@ -204,6 +210,7 @@ impl Core {
         for absentee in testimony.absentees.iter().filter(|absentee| absentee.peer != self.id) {
             doubts.miss(Absentee { ranges: absentee.ranges.intersect(&inherited), ..*absentee });
         }
+        strangers.into_iter().for_each(|stranger| doubts.miss(stranger));
         // Where they have met a quorum since we began to miss someone, we have what that one had.
         let certain = full.minus(&testimony.doubted);
         has_changed |= doubts.stop_missing(|absentee| {
@@ -215,6 +222,27 @@ impl Core {
         has_changed |= doubts.drop_glimpses(|cohort, key| ledger.has_seen(key, cohort));
         self.outbox.save_if(has_changed || !inherited.is_empty());
         self.held.end_loss(&full);
+    }
+
+    /// The replicas of `source` that we do not know of, where its `full` copy may end our loss or doubt. They
+    /// could make a quorum without it, so we must miss them in its place.
+    fn strangers_in(&self, testimony: &Testimony, source: PeerId, full: &RangeSet) -> Vec<Absentee> {
+        let mut awaited = self.held.lost().clone();
+        if let Some(absentee) = self.knowledge.doubts.absentees().iter().find(|known| known.peer == source) {
+            awaited.extend(absentee.ranges.intersect(&self.doubted()));
+        }
+        let awaited = awaited.intersect(full);
+        if awaited.is_empty() {
+            return Vec::new();
+        }
+        let as_stranger = |named: &Absentee| {
+            let mate = self.known.mates.get(named.peer).filter(|mate| mate.is_vouched_for);
+            let known = mate.into_iter().flat_map(|mate| mate.card.held());
+            let ranges = awaited.intersect(&named.ranges).minus(known);
+            (!ranges.is_empty()).then(|| Absentee { since: self.clock.shared(), ranges, ..*named })
+        };
+        let named = testimony.present.iter().chain(&testimony.absentees);
+        named.filter(|named| named.peer != self.id).filter_map(as_stranger).collect()
     }
 
     /// `mate` may have acknowledged writes without us.
