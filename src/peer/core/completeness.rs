@@ -188,7 +188,7 @@ impl Core {
         full: &RangeSet,
     ) {
         let full = full.within(range);
-        let strangers = self.strangers_in(testimony, source, &full);
+        let strangers = self.strangers_in(testimony, &full);
         for stranger in &strangers {
             self.send(stranger.peer, Message::Hello(self.card().clone()));
         }
@@ -224,14 +224,10 @@ impl Core {
         self.held.end_loss(&full);
     }
 
-    /// The replicas of `source` that we do not know of, where its `full` copy may end our loss or doubt. They
-    /// could make a quorum without it, so we must miss them in its place.
-    fn strangers_in(&self, testimony: &Testimony, source: PeerId, full: &RangeSet) -> Vec<Absentee> {
-        let mut awaited = self.held.lost().clone();
-        if let Some(absentee) = self.knowledge.doubts.absentees().iter().find(|known| known.peer == source) {
-            awaited.extend(absentee.ranges.intersect(&self.doubted()));
-        }
-        let awaited = awaited.intersect(full);
+    /// The replicas that a witness names and we do not know of, where its copy is `full` and ours is lost or
+    /// in doubt. They could make a quorum without it, so meeting it must not end our doubt.
+    fn strangers_in(&self, testimony: &Testimony, full: &RangeSet) -> Vec<Absentee> {
+        let awaited = self.doubted().intersect(full);
         if awaited.is_empty() {
             return Vec::new();
         }
