@@ -310,11 +310,32 @@ fn a_deleted_value_does_not_return_by_way_of_an_earlier_write_from_across_a_part
     }
 }
 
+fn wanting_three_copies(cast: &str) -> Stage {
+    let text = "[params]\nreplicas = 3\n[[rule]]\non = 'invite'\ndo = 'balDataExchange'";
+    Stage::new(&Rules::parse("scenario", text, &Catalog::standard()).unwrap(), 0, cast)
+}
+
+#[test]
+fn a_replica_that_was_never_replaced_counts_toward_doubt_when_another_goes() {
+    let mut stage = wanting_three_copies("0{} 0{} 0{}");
+    for (guest, host) in [(1, 2), (1, 3), (2, 3)] {
+        stage.invite(guest, host);
+    }
+    stage.delays = |to, _| to == PeerId(3);
+    stage.peers[..2].iter_mut().for_each(|peer| peer.core.give_up_on(PeerId(3)));
+    stage.wait();
+    // Peer 2 has audited since, and peer 1 pulls from it.
+    let core = &mut stage.peers[1].core;
+    core.knowledge.ledger.set_complete(&Range::all(), stage.now);
+    core.send(PeerId(1), Message::Fetch(core.card().ranges[0].clone()));
+    stage.deliver_from(2);
+    stage.peers[0].core.give_up_on(PeerId(2));
+    assert!(!stage.peers[0].core.doubted().is_empty(), "2 and 3 are a quorum");
+}
+
 #[test]
 fn one_replica_from_the_other_side_of_a_partition_ends_no_doubt_while_the_rest_can_write() {
-    let text = "[params]\nreplicas = 3\n[[rule]]\non = 'invite'\ndo = 'balDataExchange'";
-    let rules = Rules::parse("scenario", text, &Catalog::standard()).unwrap();
-    let mut stage = Stage::new(&rules, 0, "0{} 0{} 0{} 0{}");
+    let mut stage = wanting_three_copies("0{} 0{} 0{} 0{}");
     // Peer 1 was cut off from 2 and 3, which went on with peer 4.
     for (guest, host) in [(1, 2), (1, 3)] {
         stage.invite(guest, host);

@@ -217,7 +217,10 @@ impl Core {
             if absentee.peer == source {
                 return RangeSet::of(range);
             }
-            testimony.ledger.complete_since(range, absentee.since).intersect(&certain)
+            // Where they have yet to replace it, the loss of one more replica must still raise doubt.
+            let still_missed = testimony.absentees.iter().filter(|theirs| theirs.peer == absentee.peer);
+            let complete = testimony.ledger.complete_since(range, absentee.since).intersect(&certain);
+            complete.minus(still_missed.flat_map(|theirs| &theirs.ranges))
         });
         has_changed |= doubts.drop_glimpses(|cohort, key| ledger.has_seen(key, cohort));
         self.outbox.save_if(has_changed || !inherited.is_empty());
