@@ -240,7 +240,12 @@ impl Core {
             let ranges = awaited.intersect(&named.ranges).minus(known);
             (!ranges.is_empty()).then(|| Absentee { since: self.clock.shared(), ranges, ..*named })
         };
-        let named = testimony.present.iter().chain(&testimony.absentees);
+        // Two peers in doubt would otherwise keep renewing each other's absentees, and outrun every audit.
+        let is_news = |theirs: &&Absentee| {
+            let ours = self.knowledge.doubts.absentees().iter().filter(|ours| ours.peer == theirs.peer);
+            !awaited.intersect(&theirs.ranges).minus(ours.flat_map(|ours| &ours.ranges)).is_empty()
+        };
+        let named = testimony.present.iter().chain(testimony.absentees.iter().filter(is_news));
         named.filter(|named| named.peer != self.id).filter_map(as_stranger).collect()
     }
 
