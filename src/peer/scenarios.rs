@@ -333,6 +333,15 @@ fn a_replica_that_was_never_replaced_counts_toward_doubt_when_another_goes() {
     assert!(!stage.peers[0].core.doubted().is_empty(), "2 and 3 are a quorum");
 }
 
+/// Has peer 1 pull from `source`.
+fn is_in_doubt_after_pull(stage: &mut Stage, source: usize) -> bool {
+    let core = &mut stage.peers[source - 1].core;
+    core.announce_to(PeerId(1));
+    core.send(PeerId(1), Message::Fetch(core.card().ranges[0].clone()));
+    stage.deliver_from(source);
+    !stage.peers[0].core.doubted().is_empty()
+}
+
 #[test]
 fn one_replica_from_the_other_side_of_a_partition_ends_no_doubt_while_the_rest_can_write() {
     let mut stage = wanting_three_copies("0{} 0{} 0{} 0{}");
@@ -347,16 +356,27 @@ fn one_replica_from_the_other_side_of_a_partition_ends_no_doubt_while_the_rest_c
     for (guest, host) in [(2, 3), (2, 4)] {
         stage.invite(guest, host);
     }
-    let is_in_doubt_after_pull = |stage: &mut Stage, source: usize| {
-        let core = &mut stage.peers[source - 1].core;
-        core.announce_to(PeerId(1));
-        core.send(PeerId(1), Message::Fetch(core.card().ranges[0].clone()));
-        stage.deliver_from(source);
-        !stage.peers[0].core.doubted().is_empty()
-    };
     stage.delays = |to, _| to.0 > 2;
     assert!(is_in_doubt_after_pull(&mut stage, 2), "3 and 4 are a quorum");
     stage.deliver_delayed();
+    assert!(!is_in_doubt_after_pull(&mut stage, 3));
+}
+
+#[test]
+fn the_replicas_that_a_stale_peer_misses_keep_no_later_copy_in_doubt() {
+    let mut stage = wanting_three_copies("0{} 0{} 0{} 0{} 0{} 0{}");
+    // Peer 2 was down while 1, 3 and 4 took the place of its mates, which are gone for good.
+    for (guest, host) in [(2, 5), (2, 6), (1, 3), (1, 4)] {
+        stage.invite(guest, host);
+    }
+    stage.peers[0].core.knowledge.ledger.set_complete(&Range::all(), stage.now);
+    // After a full stop, 1 and 2 are the first to start.
+    for (peer, silent) in [(0, 3), (0, 4), (1, 5), (1, 6)] {
+        stage.peers[peer].core.give_up_on(PeerId(silent));
+    }
+    stage.delays = |to, _| to.0 > 2;
+    assert!(is_in_doubt_after_pull(&mut stage, 2), "3 and 4 are a quorum");
+    stage.delays = |to, _| to.0 > 3;
     assert!(!is_in_doubt_after_pull(&mut stage, 3));
 }
 

@@ -234,19 +234,28 @@ impl Core {
         if awaited.is_empty() {
             return Vec::new();
         }
-        let as_stranger = |named: &Absentee| {
+        let as_stranger = |named: Absentee| {
             let mate = self.known.mates.get(named.peer).filter(|mate| mate.is_vouched_for);
             let known = mate.into_iter().flat_map(|mate| mate.card.held());
             let ranges = awaited.intersect(&named.ranges).minus(known);
-            (!ranges.is_empty()).then(|| Absentee { since: self.clock.shared(), ranges, ..*named })
+            (!ranges.is_empty()).then(|| Absentee { since: self.clock.shared(), ranges, ..named })
         };
-        // Two peers in doubt would otherwise keep renewing each other's absentees, and outrun every audit.
-        let is_news = |theirs: &&Absentee| {
-            let ours = self.knowledge.doubts.absentees().iter().filter(|ours| ours.peer == theirs.peer);
-            !awaited.intersect(&theirs.ranges).minus(ours.flat_map(|ours| &ours.ranges)).is_empty()
-        };
-        let named = testimony.present.iter().chain(testimony.absentees.iter().filter(is_news));
+        let news = testimony.absentees.iter().filter_map(|theirs| self.news_in(theirs, &awaited));
+        let named = testimony.present.iter().cloned().chain(news);
         named.filter(|named| named.peer != self.id).filter_map(as_stranger).collect()
+    }
+
+    /// Another peer's `absentee`, as far as it adds to what we know of `awaited`.
+    fn news_in(&self, absentee: &Absentee, awaited: &RangeSet) -> Option<Absentee> {
+        let Knowledge { ledger, doubts, .. } = &self.knowledge;
+        // A stale peer misses replicas that are long gone, and our copy has been audited without them.
+        let audited = |range: &Range| ledger.complete_since(range, absentee.known_until);
+        let ranges = awaited.intersect(&absentee.ranges);
+        let ranges = ranges.minus(&ranges.iter().flat_map(audited).collect::<RangeSet>());
+        // Two peers in doubt would otherwise keep renewing each other's absentees, and outrun every audit.
+        let ours = doubts.absentees().iter().filter(|ours| ours.peer == absentee.peer);
+        let is_news = !ranges.minus(ours.flat_map(|ours| &ours.ranges)).is_empty();
+        is_news.then_some(Absentee { ranges, ..*absentee })
     }
 
     /// `mate` may have acknowledged writes without us.
