@@ -14,7 +14,7 @@ use crate::routing::{Card, PeerId};
 use crate::store::{Cohort, Stamp};
 
 /// Of each kind. Beyond it the oldest is dropped, by when the range has long been in doubt.
-const MAX_DOUBTS: usize = 256;
+pub(super) const MAX_DOUBTS: usize = 256;
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]

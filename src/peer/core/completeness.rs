@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 use super::Core;
 use crate::key::{Key, Range, RangeSet};
 use crate::peer::Effect;
-use crate::peer::doubt::{Absentee, Doubts};
+use crate::peer::doubt::{Absentee, Doubts, MAX_DOUBTS};
 use crate::peer::ledger::Ledger;
 use crate::peer::lineage::Origin;
 use crate::peer::message::{Message, Testimony};
@@ -189,8 +189,9 @@ impl Core {
     ) {
         let full = full.within(range);
         let strangers = self.strangers_in(testimony, &full);
-        for stranger in &strangers {
-            self.send(stranger.peer, Message::Hello(self.card().clone()));
+        if !strangers.is_empty() {
+            let peers = strangers.iter().map(|stranger| stranger.peer).collect();
+            self.tell_each(peers, &Message::Hello(self.card().clone()));
         }
         let Knowledge { ledger, doubts, .. } = &mut self.knowledge;
         let mut has_changed = ledger.absorb(range, &testimony.ledger) || !strangers.is_empty();
@@ -242,7 +243,7 @@ impl Core {
         };
         let news = testimony.absentees.iter().filter_map(|theirs| self.news_in(theirs, &awaited));
         let named = testimony.present.iter().cloned().chain(news);
-        named.filter(|named| named.peer != self.id).filter_map(as_stranger).collect()
+        named.filter(|named| named.peer != self.id).filter_map(as_stranger).take(MAX_DOUBTS).collect()
     }
 
     /// Another peer's `absentee`, as far as it adds to what we know of `awaited`.
