@@ -153,13 +153,11 @@ impl Ledger {
         self.0.within(range).nth(MAX_PARTS).is_some()
     }
 
-    /// The cohorts that may still acknowledge writes in `range`, with us as a member.
-    pub(super) fn open_cohorts(&self, range: &Range) -> Vec<Cohort> {
-        let mut open: Vec<Cohort> =
-            self.0.within(range).flat_map(|(_, known)| known.open_cohorts()).collect();
-        open.sort_unstable();
-        open.dedup();
-        open
+    /// The cohorts that may still acknowledge writes in `range` with us as a member, each with a part where
+    /// we have joined it.
+    pub(super) fn open_cohorts(&self, range: &Range) -> Vec<(Cohort, Range)> {
+        let parts = self.0.within(range);
+        parts.flat_map(|(part, known)| known.open_cohorts().map(move |open| (open, part.clone()))).collect()
     }
 
     // Those that follow return whether the ledger has changed.
@@ -174,11 +172,18 @@ impl Ledger {
         })
     }
 
-    /// Closes our cohorts in `range`, except those that its reader is a member of anyway.
-    pub(super) fn close(&mut self, range: &Range, spared: &[Cohort]) -> bool {
-        let must_close = |known: &Completeness| known.open_cohorts().any(|cohort| !spared.contains(&cohort));
-        self.0.within(range).any(|(_, known)| must_close(known))
-            && self.0.update(range, |known| known.term = known.term.saturating_add(must_close(known).into()))
+    /// Closes our cohorts in `range`, except where its reader has `joined` them too. Having joined one in
+    /// another part is not enough: the reader would never come to have seen it in this one.
+    pub(super) fn close(&mut self, range: &Range, joined: &[(Cohort, Range)]) -> bool {
+        let mut closing = RangeSet::default();
+        for (cohort, part) in self.open_cohorts(range) {
+            let spared = joined.iter().filter(|(theirs, _)| *theirs == cohort).map(|(_, part)| part);
+            closing.extend(RangeSet::of(&part).minus(spared));
+        }
+        for part in &closing {
+            self.0.update(part, |known| known.term = known.term.saturating_add(1));
+        }
+        !closing.is_empty()
     }
 
     /// Replicas of `range` are missing. They have records of what we have seen so far, or have yet to see it.
@@ -330,7 +335,7 @@ mod tests {
     fn only_closed_cohorts_are_passed_on() {
         let (members, all) = (cohort(0, &[1, 2]), Range::all());
         let (mut source, mut heir) = (having_collected(&[members]), Ledger::default());
-        assert!(!source.close(&all, &[members]));
+        assert!(!source.close(&all, &[(members, all.clone())]));
         heir.absorb(&all, &source);
         assert!(!is_obsolete(&heir, members, 1));
         assert!(source.close(&all, &[]) && source.term_at(&"k".into()) == 1);

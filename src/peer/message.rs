@@ -162,8 +162,9 @@ pub(super) struct Pull {
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(super) struct Opening {
-    /// The open cohorts that the sender is a member of.
-    pub cohorts: Vec<Cohort>,
+    /// The open cohorts that the sender is a member of, and where.
+    #[serde(default)]
+    pub joined: Vec<(Cohort, Range)>,
     pub in_doubt: bool,
 }
 

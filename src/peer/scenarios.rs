@@ -310,6 +310,20 @@ fn a_deleted_value_does_not_return_by_way_of_an_earlier_write_from_across_a_part
     }
 }
 
+#[test]
+fn a_member_that_joined_a_cohort_in_one_range_comes_to_have_seen_it_in_the_next() {
+    let mut stage = Stage::doing(&["refExchange"], "0{} 0{}");
+    let (key, cohort) = (Key::from("A"), Cohort::of(0, [1, 2]));
+    // Both stored a write to a later range, and then this one reached peer 2 alone.
+    stage.peers[0].core.knowledge.ledger.join(&Range::starting_at("B".into()), cohort);
+    let core = &mut stage.peers[1].core;
+    core.knowledge.ledger.join(&Range::all(), cohort);
+    core.store
+        .merge(&Entry { key: key.clone(), record: Record { stamp: START, value: Some("v".into()), cohort } });
+    assert!(!is_in_doubt_after_pull(&mut stage, 2));
+    assert!(stage.peers[0].core.knowledge.ledger.has_seen(&key, cohort));
+}
+
 fn wanting_three_copies(cast: &str) -> Stage {
     let text = "[params]\nreplicas = 3\n[[rule]]\non = 'invite'\ndo = 'balDataExchange'";
     Stage::new(&Rules::parse("scenario", text, &Catalog::standard()).unwrap(), 0, cast)

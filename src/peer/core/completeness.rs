@@ -105,9 +105,9 @@ impl Core {
         entries.into_iter().map(mark).collect()
     }
 
-    /// What a peer may conclude once it has all that we now have in `range`. It is a member of `shared`.
-    pub(in crate::peer) fn testify(&mut self, range: &Range, shared: &[Cohort]) -> Box<Testimony> {
-        self.outbox.save_if(self.knowledge.ledger.close(range, shared));
+    /// What a peer may conclude once it has all that we now have in `range`. It has `joined` some cohorts.
+    pub(in crate::peer) fn testify(&mut self, range: &Range, joined: &[(Cohort, Range)]) -> Box<Testimony> {
+        self.outbox.save_if(self.knowledge.ledger.close(range, joined));
         let (mut doubts, mut present) = (self.knowledge.doubts.clone(), Vec::new());
         for mate in self.known.mates.vouched_for().filter(|mate| !mate.leaving && mate.holds_some_of(range)) {
             if self.known.detector.trusts(mate.id) {

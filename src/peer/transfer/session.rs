@@ -81,7 +81,7 @@ impl Session {
         };
         let newcomer = (self.is_opening && self.purpose == Purpose::Fill).then(|| core.card().clone());
         let opening = self.is_opening.then(|| Opening {
-            cohorts: core.knowledge.ledger.open_cohorts(&range),
+            joined: core.knowledge.ledger.open_cohorts(&range),
             in_doubt: self.purpose == Purpose::Audit && core.doubted().overlaps(&range),
         });
         (self.resting, self.asked) = (false, core.clock.now());

@@ -30,7 +30,7 @@ pub(in crate::peer) fn serve(core: &mut Core, to: PeerId, pull: Pull) {
         chunk.references = core.known.table.seen_from(&range);
         chunk.references.extend_from_slice(core.known.forwarding.surroundings());
     }
-    chunk.testimony = opening.map(|opening| core.testify(&range, &opening.cohorts));
+    chunk.testimony = opening.map(|opening| core.testify(&range, &opening.joined));
     match have {
         Have::Few(prints) => add_entries(core, &range, &prints, &mut chunk),
         Have::Many(theirs) => {
