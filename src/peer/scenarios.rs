@@ -395,6 +395,28 @@ fn the_replicas_that_a_stale_peer_misses_keep_no_later_copy_in_doubt() {
 }
 
 #[test]
+fn a_replica_in_doubt_drops_a_tombstone_that_another_has_collected() {
+    let mut stage = wanting_three_copies("0{} 0{} 0{} 0{}");
+    let (key, all, cohort) = (Key::from("A"), Range::all(), Cohort::of(0, [1, 2]));
+    for (guest, host) in [(1, 3), (1, 4)] {
+        stage.invite(guest, host);
+    }
+    stage.delays = |to, _| to.0 > 2;
+    stage.peers[..2].iter_mut().for_each(|peer| _ = peer.core.knowledge.ledger.join(&all, cohort));
+    let ledger = &mut stage.peers[1].core.knowledge.ledger;
+    ledger.set_complete(&all, START);
+    ledger.collect(&all, START);
+    let core = &mut stage.peers[0].core;
+    core.store.merge(&Entry { key: key.clone(), record: Record { stamp: START - 1, value: None, cohort } });
+    [3, 4].into_iter().for_each(|silent| core.give_up_on(PeerId(silent)));
+    // The first pull brings the ledger that takes over the tombstone's job.
+    for is_kept in [true, false] {
+        assert!(is_in_doubt_after_pull(&mut stage, 2));
+        assert_eq!(stage.peers[0].core.store.get(&key).is_some(), is_kept);
+    }
+}
+
+#[test]
 fn a_backlog_of_requests_is_repeated_a_few_at_a_time_and_each_in_turn() {
     let mut stage = Stage::doing(&["refExchange"], "0{} 1{}");
     let other = stage.peers[1].core.card().clone();

@@ -147,7 +147,7 @@ impl Core {
         oldest
     }
 
-    /// Deletes our values in `range` that the copy with the ledger `theirs` knows to be obsolete, if it
+    /// Deletes our records in `range` that the copy with the ledger `theirs` knows to be obsolete, if it
     /// `lacks` their keys.
     pub(in crate::peer) fn drop_obsolete(
         &mut self,
@@ -158,7 +158,9 @@ impl Core {
         let mut obsolete = Vec::new();
         self.store.scan(range, |key, record| {
             let marked = self.with_mark(key, record.clone());
-            if record.value.is_some() && theirs.is_obsolete(key, &marked) && lacks(key, record) {
+            // A tombstone stays until our own ledger can do its job. In doubt it would stay for good, and differ.
+            let can_go = record.value.is_some() || self.knowledge.ledger.is_obsolete(key, &marked);
+            if can_go && theirs.is_obsolete(key, &marked) && lacks(key, record) {
                 obsolete.push(key.clone());
             }
             true
