@@ -7,21 +7,21 @@
 //! The first answer also has the source's *testimony*: its ledger and its doubts. The receiver drops
 //! what that shows to be obsolete as it goes, and takes the ledger for its own once it has everything.
 
+mod search;
 mod session;
 mod source;
 
 use std::sync::Arc;
 
-use rand::seq::IteratorRandom;
-
 use super::core::Source;
 use super::freshness::Freshness;
 use super::message::{Chunk, Message, Offer, Receipt};
 use super::timeouts::SILENCE_ROUNDS;
-use super::{Core, Micros, free_if_empty, lookup};
-use crate::key::{Key, Range, RangeSet};
+use super::{Core, free_if_empty, lookup};
+use crate::key::{Key, Range};
 use crate::routing::{Card, PeerId};
 use crate::store::{Budget, Stamp, Summary};
+use search::Searches;
 use session::{Purpose, Session};
 pub(super) use source::serve;
 
@@ -30,6 +30,8 @@ const CHUNK: Budget = Budget { entries: 1024, bytes: 256 << 10 };
 const FEW: u64 = 128;
 const FAN_OUT: u64 = 16;
 const MAX_SESSIONS: usize = 8;
+/// So many missing ranges are looked for at once.
+const MAX_SEARCHES: usize = 16;
 /// A pull is repeated so often, each time after twice the wait.
 const MAX_TRIES: u32 = 6;
 const REST_BEATS: u64 = 3;
@@ -39,10 +41,7 @@ const MAX_OPEN_RANGES: usize = 1024;
 #[derive(Default)]
 pub(super) struct Transfers {
     sessions: Vec<Session>,
-    /// Mates that could not fill our range since the last beat.
-    refused: Vec<PeerId>,
-    /// Since when nobody could.
-    stuck_since: Option<Micros>,
+    searches: Searches,
 }
 
 impl Transfers {
@@ -69,23 +68,16 @@ impl Transfers {
     pub(super) fn advance(&mut self, core: &mut Core) {
         self.sessions.retain_mut(|session| session.follow_holdings(core));
         self.catch_up(core);
-        let Some(missing) = core.held.filling().iter().next().cloned() else {
-            self.stuck_since = None;
-            return;
-        };
-        if self.sessions.iter().any(|session| session.purpose == Purpose::Fill) {
-            return;
-        }
-        let start = missing.start();
-        let untried = core.known.mates.holding(start).filter(|mate| !self.refused.contains(&mate.id));
-        let candidates: Vec<&Arc<Card>> = untried.filter(|mate| !core.is_silent(mate.id)).collect();
-        // A peer on its way out certainly has the keys; another owner may be as new as we are.
-        let former_owner =
-            candidates.iter().filter(|mate| mate.surplus.contains(start)).choose(&mut core.rng);
-        let source = former_owner.or_else(|| candidates.iter().choose(&mut core.rng));
-        match source.and_then(|mate| Some((mate.id, mate.held_around(start)?.intersect(&missing)?))) {
-            Some((source, range)) => self.open(core, source, range, Purpose::Fill),
-            None => self.search(core, &missing),
+        let missing: Vec<Range> = core.held.filling().iter().take(MAX_SEARCHES).cloned().collect();
+        self.searches.close_all_but(&missing);
+        for range in &missing {
+            if self.must_wait(range) {
+                continue;
+            }
+            match self.searches.choose_source(core, range) {
+                Some((source, part)) => self.open(core, source, part, Purpose::Fill),
+                None => self.searches.pursue(core, range),
+            }
         }
     }
 
@@ -108,7 +100,7 @@ impl Transfers {
             }
             hopeful
         });
-        self.refused = Vec::new();
+        self.searches.forget_refusals();
         self.advance(core);
         free_if_empty(&mut self.sessions);
     }
@@ -127,11 +119,11 @@ impl Transfers {
         session.served &= chunk.served && !stale;
         if session.purpose == Purpose::Fill {
             if !session.served {
-                self.refused.push(from);
+                self.searches.note_refusal(from, &session.range);
                 self.advance(core);
                 return None;
             }
-            self.stuck_since = None;
+            self.searches.close(&session.range);
         }
         let settled = core.clock.shared().saturating_sub(core.clock.rounds(1));
         let fruitful = chunk.entries.iter().any(|entry| entry.record.stamp < settled);
@@ -207,28 +199,11 @@ impl Transfers {
         self.sessions.push_mut(Session::new(core, source, range, purpose)).ask(core);
     }
 
-    /// No mate can fill `missing`. Asks the overlay, and in the end declares it lost.
-    fn search(&mut self, core: &mut Core, missing: &Range) {
-        let now = core.clock.now();
-        if !core.is_in_touch() {
-            self.stuck_since = None;
-        }
-        let waited = core.clock.since(*self.stuck_since.get_or_insert(now));
-        let unsure =
-            core.known.mates.holding(missing.start()).any(|mate| !core.known.detector.trusts(mate.id));
-        if waited <= core.brief_patience() || unsure {
-            if (waited / core.clock.beats(1)) % 4 == 1 {
-                lookup::locate(core, missing.start().clone());
-            }
-            return;
-        }
-        let held_by_mates = core.known.mates.cards().flat_map(|mate| mate.held());
-        let next_held = held_by_mates.map(Range::start).filter(|&start| start > missing.start()).min();
-        let lost = next_held.and_then(|start| missing.until(start)).unwrap_or_else(|| missing.clone());
-        tracing::warn!(peer = core.id.0, range = ?lost, "no copy of a range was found; taking it over as lost");
-        core.start_serving(&lost, &RangeSet::of(&lost));
-        core.seek_owners_of(&lost);
-        self.stuck_since = None;
+    /// Ranges are copied one at a time. One that may have no copy holds up no other, nor is it held up.
+    fn must_wait(&self, missing: &Range) -> bool {
+        let is_sought = |range: &Range| self.searches.is_open_for(range);
+        let mut fills = self.sessions.iter().filter(|session| session.purpose == Purpose::Fill);
+        fills.any(|fill| fill.range.overlaps(missing) || !(is_sought(&fill.range) || is_sought(missing)))
     }
 
     /// After a restart, pulls from every mate that answers before serving again.
