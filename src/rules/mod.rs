@@ -196,7 +196,7 @@ impl Rules {
     }
 
     /// Runs the rules for `event` in file order, and returns the plans with their rules' indices.
-    /// Only one plan can change ranges: the first that wants to, and none if either peer is busy.
+    /// Only one plan can change ranges: the first that wants to, and none if either peer is too busy.
     /// Likewise only the first can invite, so that a chain of invitations does not branch.
     pub(crate) fn fire(
         &self,
@@ -205,7 +205,7 @@ impl Rules {
         mut observe: impl FnMut(usize, Verdict, &mut Scene<'_>),
     ) -> Vec<(usize, Plan)> {
         let mut plans: Vec<(usize, Plan)> = Vec::new();
-        let (mut may_assign, mut may_forward) = (!scene.is_busy(), true);
+        let (mut may_assign, mut may_forward) = (true, true);
         let mut consider = |index: usize, scene: &mut Scene<'_>| {
             let rule = &self.0.rules[index];
             if rule.condition.as_ref().is_some_and(|condition| condition.evaluate(scene) == 0.0) {
@@ -217,7 +217,8 @@ impl Rules {
             let Some(plan) = (self.action_of(index).plan)(scene) else { return Verdict::ActionInapplicable };
             let assigns = !plan.assignments.is_empty();
             let forwards = plan.steps.iter().any(|step| matches!(step, Step::Invite(_, "invite")));
-            if (assigns && !take(&mut may_assign)) || (forwards && !take(&mut may_forward)) {
+            let cannot_assign = assigns && (scene.is_too_busy_for(&plan) || !take(&mut may_assign));
+            if cannot_assign || (forwards && !take(&mut may_forward)) {
                 return Verdict::Preempted;
             }
             plans.push((index, plan));

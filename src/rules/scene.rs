@@ -8,7 +8,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::{MAX_ARGUMENTS, Roster, Settings};
+use super::{MAX_ARGUMENTS, Plan, Roster, Settings};
 use crate::key::{Bytes, Key, Path, Range, RangeSet, shortest_between};
 use crate::routing::{Card, PeerId, Reference, Table};
 use crate::store::{Demand, LoadUnit, Stamp, Store, Summary};
@@ -273,5 +273,13 @@ impl<'a> Scene<'a> {
 
     pub(crate) fn is_busy(&self) -> bool {
         self.p.busy || self.q().is_some_and(|q| q.busy)
+    }
+
+    /// A gap is unusable until it is taken, so a plan about it alone does not wait for copying elsewhere.
+    /// Its parties decline if they are busy within it.
+    pub(super) fn is_too_busy_for(&self, plan: &Plan) -> bool {
+        let is_about_a_gap_alone =
+            self.occasion.gap.is_some() && plan.assignments.iter().all(|party| party.scope.is_some());
+        self.is_busy() && !is_about_a_gap_alone
     }
 }
