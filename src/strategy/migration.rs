@@ -6,6 +6,8 @@
 //! measures the same directly: it goes through the routing table to a random key under the level that needs it
 //! most, and notes the size of the group there.
 
+use std::collections::VecDeque;
+
 use rand::RngExt;
 use rand::seq::IndexedRandom;
 
@@ -13,6 +15,9 @@ use super::common::move_spare;
 use super::pgrid::FAMILY;
 use crate::key::{Key, MAX_KEY_LEN, Path};
 use crate::rules::{Catalog, Domain, Plan, Random, Scene};
+
+/// A probe can be lost, so older ones are given up.
+const MAX_OPEN_PROBES: usize = 8;
 
 pub(super) fn register(catalog: &mut Catalog) {
     catalog.event("migration").event("probe");
@@ -38,8 +43,8 @@ pub(super) fn register(catalog: &mut Catalog) {
 struct Statistics {
     path: Path,
     levels: Vec<Level>,
-    /// The level that the last probe was for, and its key.
-    probe: Option<(usize, Key)>,
+    /// The latest probes that have no answer yet: the level that each is for, and its key.
+    open_probes: VecDeque<(usize, Key)>,
 }
 
 /// Each array is for our own side and the other.
@@ -109,7 +114,8 @@ impl Statistics {
     /// Those of `path`: afresh if the peer had another.
     fn of(&mut self, path: &Path) -> &mut Self {
         if self.path != *path || self.levels.len() != path.len() {
-            *self = Self { path: path.clone(), levels: vec![Level::default(); path.len()], probe: None };
+            *self =
+                Self { path: path.clone(), levels: vec![Level::default(); path.len()], ..Self::default() };
         }
         self
     }
@@ -137,7 +143,8 @@ fn probe(scene: &mut Scene<'_>) -> Option<Plan> {
     let statistics = scene.memory.get_mut::<Statistics>().of(&ours);
     let (level, _) = statistics.least_sampled()?;
     let key = random_key_under(&Path::prefix_of(ours.range().start(), level), scene.rng);
-    statistics.probe = Some((level, key.clone()));
+    statistics.open_probes.push_front((level, key.clone()));
+    statistics.open_probes.truncate(MAX_OPEN_PROBES);
     Some(Plan::new().visit(key, "probe"))
 }
 
@@ -146,7 +153,8 @@ fn count_probe(scene: &mut Scene<'_>) -> Option<Plan> {
     let ((ours, theirs), visited) = (finished_paths(scene)?, scene.visited()?);
     let replicas = scene.q()?.group().len() as f64;
     let statistics = scene.state_mut::<Statistics>().of(&ours);
-    let (first, _) = statistics.probe.take_if(|(_, key)| key == visited)?;
+    let answered = statistics.open_probes.iter().position(|(_, key)| key == visited)?;
+    let (first, _) = statistics.open_probes.remove(answered)?;
     for (_, side, level) in sides(&mut statistics.levels, &ours, &theirs).skip(first) {
         level.probes[side] += 1.0;
         level.replicas[side] += replicas;

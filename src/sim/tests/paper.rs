@@ -88,6 +88,20 @@ fn probes_and_all_levels_refill_the_subtrees_that_split() {
 }
 
 #[test]
+fn probes_sample_as_often_as_random_meetings_do() {
+    let fired = |proactive: bool, action: &str| {
+        let rules = rules("pgrid-paper").set("delta_max", 0).unwrap().set("proactive", proactive).unwrap();
+        let mut run = Run::new(World::new(rules, 1, 1), Vec::new());
+        let layout = ready_made::random_trie(8, 4..=4, &mut run.world.rng);
+        ready_made::populate(&mut run.world, &layout, &[]);
+        run.pass(40);
+        run.report().rules_fired[action] as f64
+    };
+    let (probes, meetings) = (fired(true, "countProbe"), fired(false, "collectStatistics"));
+    assert!((0.9..1.1).contains(&(probes / meetings)), "{probes} against {meetings}");
+}
+
+#[test]
 fn paths_extend_and_retract_when_the_keys_shift() {
     let zipf = Simulation::new(rules("pgrid-paper"))
         .peers(96)
