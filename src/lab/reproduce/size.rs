@@ -6,7 +6,7 @@ use rayon::prelude::*;
 
 use super::progress::{Progress, Task};
 use crate::peer::Start;
-use crate::rules::Rules;
+use crate::rules::{Catalog, Rules};
 use crate::sim::{Run, Spread, World};
 
 /// No experiment should need so many rounds to settle.
@@ -50,10 +50,19 @@ pub(super) fn each<C: Copy + Sync, T: Send>(cases: &[C], trial: impl Fn(C) -> T 
 
 /// Built-in rules with `changes`, as in `alpha=0.5 xi=0`.
 pub(super) fn tuned(name: &str, changes: &str) -> Rules {
+    changed(Rules::built_in(name).expect("the experiments' rule sets are built in"), changes)
+}
+
+pub(super) fn changed(rules: Rules, changes: &str) -> Rules {
     let mut changes = changes.split_whitespace().filter_map(|change| change.split_once('='));
-    let rules = Rules::built_in(name)
-        .and_then(|rules| changes.try_fold(rules, |rules, (name, value)| rules.set(name, value)));
+    let rules = changes.try_fold(rules, |rules, (name, value)| rules.set(name, value));
     rules.expect("the experiments' parameters are valid")
+}
+
+/// The built-in rule set `base`, with a line of its rule `name` replaced.
+pub(super) fn variant(base: &str, name: &str, line: &str) -> Rules {
+    let text = format!("extends = {base:?}\n[[rule]]\nname = {name:?}\n{line}");
+    Rules::parse("a variant", &text, &Catalog::standard()).expect("the experiments' variants are valid")
 }
 
 /// `pgrid`, aiming for the load that the P-Grid paper does.

@@ -9,8 +9,8 @@ use crate::lab::chart::Chart;
 use crate::lab::figures::number;
 use crate::lab::reproduce::claim::Findings;
 use crate::lab::reproduce::claim::Tolerance::{AtMost, UpTo, Within};
-use crate::lab::reproduce::size::{Size, default_strategy, each, highest, lowest, mean, tuned};
-use crate::rules::{Catalog, Random, Rules};
+use crate::lab::reproduce::size::{Size, default_strategy, each, highest, lowest, mean, tuned, variant};
+use crate::rules::{Random, Rules};
 use crate::sim::census::Census;
 use crate::sim::{Distribution, Report, Run, Spread, Workload, World, ready_made};
 
@@ -95,12 +95,8 @@ pub(super) fn table_3(size: Size) -> Findings {
 }
 
 fn keener_retraction() -> Rules {
-    let text = r#"
-        extends = "pgrid-paper"
-        [[rule]]
-        name = "retractPath"
-        if = "max(p_load, q_load) < delta_max / 2 && min(p_calm, q_calm) >= 16""#;
-    Rules::parse("keener retraction", text, &Catalog::standard()).expect("the variant is valid")
+    let condition = r#"if = "max(p_load, q_load) < delta_max / 2 && min(p_calm, q_calm) >= 16""#;
+    variant("pgrid-paper", "retractPath", condition)
 }
 
 /// A trie of `paths`, with `least` to three times as many peers on each.

@@ -135,37 +135,37 @@ fn capacities(size: Size) -> Findings {
 }
 
 fn impulses(size: Size) -> Findings {
-    let strike = |(servers, spread, rounds): (usize, f64, usize)| {
-        let mut running = Trial { servers, ..Trial::large(size) }.start();
+    let strike = |(trial, spread): (Trial, f64)| {
+        let mut running = trial.start();
         running.periods(5);
-        let [calls, moved] = running.impulse(spread, rounds);
-        [calls, moved, running.utilisation()]
+        running.impulse(spread)
     };
-    let results = each(&[(12, 0.1, 2), (12, 1.0, 2), (3, 0.1, 2)], strike);
+    let [usual, few_servers] = [12, 3].map(|servers| Trial { servers, ..Trial::large(size) });
+    let results = each(&[(usual, 0.1), (usual, 1.0), (few_servers, 0.1)], strike);
+    let [narrow, wide, on_few] = [results[0], results[1], results[2]];
+    let cause = LazyCell::new(|| {
+        let unchecked = each(&[few_servers, usual], |trial| strike((Trial { aborts: false, ..trial }, 0.1)));
+        format!(
+            "A server that fits on no other node stays, so with 3 a node the utilisation is still {:.2}. If no transfer \
+             is aborted, the load moved is {:.2} times the impulse's with 3 a node, and {:.2} with 12.",
+            on_few.utilisation, unchecked[0].movement, unchecked[1].movement
+        )
+    });
     let mut found = Findings::default();
-    found.claim(
-        "V-E: utilisation a period after an impulse",
-        UpTo(0.02),
-        1.0,
-        highest([results[0][2], results[1][2]]),
-    );
+    let utilisation = highest([narrow.utilisation, wide.utilisation]);
+    found.claim("V-E: utilisation a period after an impulse", UpTo(0.02), 1.0, utilisation);
     found.compare(
         "V-E: emergency calls for a narrow impulse, against a wide one",
         AtLeast,
-        results[1][0],
-        results[0][0],
+        wide.emergency_calls,
+        narrow.emergency_calls,
     );
     found
-        .claim("V-E: load moved for a narrow impulse, over the impulse's", AtLeast, 1.0, results[2][1])
-        .follow_up(size, || {
-            format!("Spread over 40 rounds and not two, so that more arrivals call an emergency each, it is {:.2}.", strike((3, 0.1, 40))[1])
-        });
-    found.compare("V-E: that load with 12 servers a node, against 3", AtMost, results[2][1], results[0][1]).follow_up(size, || {
-        format!(
-            "A server that fits on no other node is not moved. With 3 a node the utilisation stays at {:.2}, and with 12 at {:.2}.",
-            results[2][2], results[0][2]
-        )
-    });
+        .claim("V-E: load moved for a narrow impulse, over the impulse's", AtLeast, 1.0, on_few.movement)
+        .follow_up(size, || cause.clone());
+    found
+        .compare("V-E: that load with 12 servers a node, against 3", AtMost, on_few.movement, narrow.movement)
+        .follow_up(size, || cause.clone());
     found
 }
 

@@ -6,15 +6,17 @@
 
 use std::collections::BTreeMap;
 
-use rand::RngExt;
+use rand::{RngExt, SeedableRng};
 
 use crate::key::{Key, KeySpace};
-use crate::lab::reproduce::size::{Size, empty_overlay, tuned};
+use crate::lab::reproduce::size::{Size, changed, empty_overlay, tuned, variant};
 use crate::peer::Start;
 use crate::routing::PeerId;
+use crate::rules::{Random, Rules};
 use crate::sim::{Run, Values, World};
 
 pub(super) const ROUND_SECONDS: f64 = 5.0;
+const IMPULSE_ROUNDS: usize = 2;
 const PAPER_NODES: f64 = 4096.0;
 /// With fewer nodes, the 99.9th percentile is the single worst.
 const NODES_FOR_A_PERCENTILE: usize = 1024;
@@ -28,6 +30,8 @@ pub(super) struct Trial {
     /// T, in seconds.
     pub period: f64,
     pub emergencies: bool,
+    /// Whether a transfer is aborted if it would overload its target, as the paper says.
+    pub aborts: bool,
     pub servers: usize,
     pub directories: usize,
     pub equal_capacities: bool,
@@ -46,6 +50,16 @@ pub(super) struct Figures {
     pub movement: f64,
     /// What the balancer moved, over what nodes' coming and going did.
     pub movement_over_churn: f64,
+}
+
+/// The period that begins with an impulse.
+#[derive(Clone, Copy)]
+pub(super) struct Aftermath {
+    pub emergency_calls: f64,
+    /// What was moved, over what the impulse brought.
+    pub movement: f64,
+    /// The 99.9th percentile, at the end.
+    pub utilisation: f64,
 }
 
 /// A trial under way.
@@ -74,6 +88,7 @@ impl Trial {
             utilisation: 0.8,
             period: 60.0,
             emergencies: true,
+            aborts: true,
             servers: 12,
             directories: nodes / 256,
             equal_capacities: false,
@@ -85,7 +100,7 @@ impl Trial {
 
     /// Builds the ring and fills it.
     pub(super) fn start(self) -> Running {
-        let mut rng = <crate::rules::Random as rand::SeedableRng>::seed_from_u64(!self.size.seed);
+        let mut rng = Random::seed_from_u64(!self.size.seed);
         let pareto = std::iter::repeat_with(|| (1.0 - rng.random::<f64>()).powf(-0.5))
             .filter(|&draw| draw <= self.clip);
         let capacities: Vec<f64> =
@@ -98,7 +113,8 @@ impl Trial {
              one_to_many={emergencies} tombstone_rounds=64",
             self.period / ROUND_SECONDS
         );
-        let mut world = World::new(tuned("virtual-servers", &changes), self.size.seed, 1);
+        let rules = if self.aborts { tuned("virtual-servers", "") } else { never_aborting() };
+        let mut world = World::new(changed(rules, &changes), self.size.seed, 1);
         (world.capacities, world.values) = (capacities, self.values);
         let mut running = Running { trial: self, run: empty_overlay(world, self.nodes), unit_load };
         for _ in 0..20 {
@@ -140,22 +156,25 @@ impl Running {
         Figures { utilisation, movement: moved / arrived, movement_over_churn: balanced / (moved - balanced) }
     }
 
-    /// A tenth more load arrives over `rounds`, on `spread` of the id space. Returns the calls for emergency
-    /// balancing, and the load moved over the impulse's, until a period after it began or ten rounds after it ended.
-    pub(super) fn impulse(&mut self, spread: f64, rounds: usize) -> [f64; 2] {
+    /// A tenth more load arrives at once, on `spread` of the id space.
+    pub(super) fn impulse(&mut self, spread: f64) -> Aftermath {
         let calls =
             |run: &Run<'_>| run.report().rules_fired.get("callEmergency").map_or(0.0, |&calls| calls as f64);
         let (calls_before, moved_before) = (calls(&self.run), self.run.world.total.bytes_moved);
         let mut arrived = 0.0;
-        for _ in 0..rounds {
-            arrived += self.arrive(self.trial.objects / 10 / rounds, spread);
+        for _ in 0..IMPULSE_ROUNDS {
+            arrived += self.arrive(self.trial.objects / 10 / IMPULSE_ROUNDS, spread);
             self.run.pass(1);
         }
-        self.run.pass(((self.trial.period / ROUND_SECONDS) as usize).saturating_sub(rounds).max(10) as u64);
-        [calls(&self.run) - calls_before, (self.run.world.total.bytes_moved - moved_before) as f64 / arrived]
+        self.run.pass(((self.trial.period / ROUND_SECONDS) as usize).saturating_sub(IMPULSE_ROUNDS) as u64);
+        Aftermath {
+            emergency_calls: calls(&self.run) - calls_before,
+            movement: (self.run.world.total.bytes_moved - moved_before) as f64 / arrived,
+            utilisation: self.utilisation(),
+        }
     }
 
-    pub(super) fn utilisation(&self) -> f64 {
+    fn utilisation(&self) -> f64 {
         let mut loads = self.run.world.inspect(|peer| peer.summary().weight as f64 / peer.card().capacity);
         loads.sort_by(f64::total_cmp);
         loads[(0.999 * loads.len() as f64).ceil() as usize - 1] / self.unit_load
@@ -206,4 +225,13 @@ impl Running {
         };
         self.servers().into_iter().filter_map(moved).sum()
     }
+}
+
+fn never_aborting() -> Rules {
+    variant("virtual-servers", "transferServers", r#"with = { full = "1000 * full" }"#)
+}
+
+#[test]
+fn the_variant_that_only_a_miss_runs_compiles() {
+    assert!(never_aborting().text().contains("1000 * full"));
 }
