@@ -1,6 +1,7 @@
 //! Reading a user's rules beside the built-in ones: what they lack, and what in them is new.
 
 use std::collections::BTreeSet;
+use std::sync::LazyLock;
 
 use crate::rules::Rules;
 
@@ -46,13 +47,16 @@ const DUTIES: [Duty; 6] = [
     },
 ];
 
+static BUILT_IN: LazyLock<Vec<Rules>> =
+    LazyLock::new(|| Rules::built_in_names().flat_map(Rules::built_in).collect());
+
 /// A warning if `rules` cannot do what the most similar built-in set can, with that set's rules for it.
 pub(crate) fn missing_plumbing(rules: &Rules) -> Option<String> {
     let ours = actions(rules);
-    let candidates = built_in().filter(|model| model.key_space() == rules.key_space());
+    let candidates = BUILT_IN.iter().filter(|model| model.key_space() == rules.key_space());
     let model =
         candidates.min_by_key(|model| std::cmp::Reverse(actions(model).intersection(&ours).count()))?;
-    let theirs = actions(&model);
+    let theirs = actions(model);
     let mut advice = String::new();
     for duty in DUTIES.iter().filter(|duty| duty.way_among(&ours).is_none()) {
         let Some(way) = duty.way_among(&theirs) else { continue };
@@ -74,8 +78,8 @@ pub(crate) fn missing_plumbing(rules: &Rules) -> Option<String> {
 /// The indices of the rules that are neither switched off nor, word for word, in a built-in set. Many built-in
 /// rules mend faults, and it is no news if they are idle.
 pub(crate) fn novel_rules(rules: &Rules) -> Vec<usize> {
-    let gists = |set: Rules| Vec::from_iter((0..set.rule_count()).map(|rule| set.gist_of(rule).to_owned()));
-    let stock: BTreeSet<String> = built_in().flat_map(gists).collect();
+    let stock: BTreeSet<&str> =
+        BUILT_IN.iter().flat_map(|set| (0..set.rule_count()).map(|rule| set.gist_of(rule))).collect();
     let is_novel = |&rule: &usize| !rules.is_switched_off(rule) && !stock.contains(rules.gist_of(rule));
     (0..rules.rule_names().count()).filter(is_novel).collect()
 }
@@ -86,10 +90,6 @@ impl Duty {
     }
 }
 
-fn built_in() -> impl Iterator<Item = Rules> {
-    Rules::built_in_names().flat_map(Rules::built_in)
-}
-
 /// Those that can happen.
 fn actions(rules: &Rules) -> BTreeSet<&str> {
     let live = (0..rules.rule_count()).filter(|&rule| !rules.is_switched_off(rule));
@@ -98,7 +98,7 @@ fn actions(rules: &Rules) -> BTreeSet<&str> {
 
 #[test]
 fn every_built_in_set_has_a_way_to_do_each_duty() {
-    for rules in built_in() {
+    for rules in BUILT_IN.iter() {
         let rules = rules.set("replicas", 3).unwrap();
         for duty in &DUTIES {
             assert!(duty.way_among(&actions(&rules)).is_some(), "{}: {}", rules.name(), duty.what);
