@@ -32,7 +32,7 @@ pub(super) fn register(catalog: &mut Catalog) {
             .scheme(ORDERED);
     }
     catalog
-        .action("meetLighter", |scene| Plan::of_steps([Step::Invite(scene.note()?.1, "invite")]))
+        .action("meetLighter", |scene| Some(Plan::new().invite(scene.note()?.1, "invite")))
         .only_on(&["note"])
         .scheme(ORDERED);
 }

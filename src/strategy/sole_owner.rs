@@ -5,7 +5,7 @@ use rand::seq::IteratorRandom;
 use super::deal::Deal;
 use crate::key::{KeySpace, Range};
 use crate::routing::PeerId;
-use crate::rules::{Catalog, Plan, Scene, Step};
+use crate::rules::{Catalog, Plan, Scene};
 
 pub(super) fn register(catalog: &mut Catalog) {
     catalog.action("closeGap", close_gap).only_on(&["gap"]).picks_first_owners();
@@ -51,7 +51,7 @@ fn hand_over(scene: &mut Scene<'_>) -> Option<Plan> {
 fn meet_neighbour(scene: &mut Scene<'_>) -> Option<Plan> {
     let sides = scene.p().card.ranges.iter().flat_map(|range| [(range, false), (range, true)]);
     let neighbours: Vec<PeerId> = sides.filter_map(|(range, above)| neighbour(scene, range, above)).collect();
-    Plan::of_steps([Step::Invite(neighbours.into_iter().choose(scene.rng)?, "neighbour")])
+    Some(Plan::new().invite(neighbours.into_iter().choose(scene.rng)?, "neighbour"))
 }
 
 /// Who owns the range above or below our `range`, as far as we know. It may be ourselves.

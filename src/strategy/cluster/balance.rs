@@ -4,7 +4,7 @@
 //! does not make its taker busy, and so does not cause one for requests that would undo it.
 
 use super::sample::candidates;
-use crate::rules::{Plan, Scene, Step, View};
+use crate::rules::{Plan, Scene, View};
 use crate::strategy::deal::Deal;
 use crate::strategy::replica_set::ReplicaSet;
 
@@ -17,7 +17,7 @@ pub(super) fn seek_less(scene: &mut Scene<'_>, measure: fn(&View) -> f64) -> Opt
     let takers =
         candidates(scene).filter(|peer| measure(peer) < measure(p) && movable(scene, peer).next().is_some());
     let least = takers.min_by(|a, b| measure(a).total_cmp(&measure(b)))?;
-    Plan::of_steps([Step::Invite(least.card.id, "candidate")])
+    Some(Plan::new().invite(least.card.id, "candidate"))
 }
 
 /// Gives the partner the copy that evens the two out best, and more while neither passes `share`.

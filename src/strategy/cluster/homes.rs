@@ -8,7 +8,7 @@ use rand::seq::IteratorRandom;
 
 use super::sample::candidates;
 use crate::routing::Card;
-use crate::rules::{Plan, Scene, Step, View};
+use crate::rules::{Plan, Scene, View};
 use crate::strategy::deal::Deal;
 use crate::strategy::replica_set::ReplicaSet;
 
@@ -61,7 +61,7 @@ pub(super) fn seek_home(scene: &mut Scene<'_>) -> Option<Plan> {
     let homes: Vec<_> =
         ReplicaSet::all(scene).filter_map(|set| best_home(set, Need::of(scene, &set)?)).collect();
     let home = homes.into_iter().choose(scene.rng).filter(|_| !scene.p().busy)?;
-    Plan::of_steps([Step::Invite(home, "candidate")])
+    Some(Plan::new().invite(home, "candidate"))
 }
 
 pub(super) fn restore_copies(scene: &mut Scene<'_>) -> Option<Plan> {
@@ -112,7 +112,7 @@ pub(super) fn retire(scene: &mut Scene<'_>) -> Option<Plan> {
 pub(super) fn seek_replica(scene: &mut Scene<'_>) -> Option<Plan> {
     let crowded = ReplicaSet::all(scene).filter(|set| can_spare(scene, set, set.own));
     let fellows: Vec<_> = crowded.flat_map(|set| set.fellows).map(|fellow| fellow.id).collect();
-    Plan::of_steps([Step::Invite(fellows.into_iter().choose(scene.rng)?, "replica")])
+    Some(Plan::new().invite(fellows.into_iter().choose(scene.rng)?, "replica"))
 }
 
 /// Of two peers that a range can spare, the fuller lets it go.

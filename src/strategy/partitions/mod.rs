@@ -172,7 +172,7 @@ fn seek_assignee(scene: &mut Scene<'_>) -> Option<Plan> {
     match copy.places(p).map(|(_, assignee)| assignee).filter(|&assignee| assignee != p.id).choose(scene.rng)
     {
         Some(dead) if (scene.is_missing)(dead) => Plan::of_steps([ask_registrar(dead, 0)]),
-        Some(assignee) => Plan::of_steps([Step::Invite(assignee, "assignee")]),
+        Some(assignee) => Some(Plan::new().invite(assignee, "assignee")),
         None => {
             let size = 1.0 / copy.assignees.len() as f64;
             p.ranges.iter().any(|range| range.width() != size).then(|| hand_over(copy, p, p))?
