@@ -4,7 +4,7 @@ use std::io::{self, Write};
 
 use super::style::{count, sparkline, write_table};
 use crate::lab::figures::fixed;
-use crate::lab::{costs, key_space};
+use crate::lab::{costs, key_space, single};
 use crate::sim::Outcome;
 
 const WIDTH: usize = 64;
@@ -100,24 +100,22 @@ pub(super) fn print(outcome: &Outcome, out: &mut impl Write) -> io::Result<()> {
             count(report.items_moved)
         ),
     )?;
-    if !report.incidents.is_empty() {
-        writeln!(out, "\nWhat each incident cost")?;
-        write_table(out, &costs::table(&[("", std::slice::from_ref(report))]))?;
+    if let Some(table) = costs::table(&[("", std::slice::from_ref(report))]) {
+        writeln!(out, "\n{}", costs::HEADING)?;
+        write_table(out, &table)?;
     }
 
     let ranges = outcome.ranges();
     let (loads, owners): (Vec<f64>, Vec<f64>) =
         ranges.iter().map(|&(_, load, owners)| (load, owners as f64)).unzip();
-    let labels = key_space::labels(outcome);
+    let labels = key_space::labels(outcome, &Vec::from_iter(ranges.iter().map(|(range, ..)| range.start())));
     let (first, last) = (labels.first().map_or("", String::as_str), labels.last().map_or("", String::as_str));
     writeln!(out, "\nAcross the key space, from the range at `{first:.32}` to that at `{last:.32}`")?;
     writeln!(out, "  Load      {}  up to {}", sparkline(&loads, WIDTH), count(load.max))?;
     writeln!(out, "  Replicas  {}  up to {}", sparkline(&owners, WIDTH), replicas.max)?;
 
-    let mut fired: Vec<(&String, &u64)> = report.rules_fired.iter().collect();
-    fired.sort_by_key(|&(_, &times)| std::cmp::Reverse(times));
     writeln!(out, "\nRules fired")?;
-    for (action, &times) in fired.into_iter().filter(|&(_, &times)| times > 0) {
+    for (action, times) in single::firings(&report) {
         writeln!(out, "  {action:<20}{:>12}", count(times).to_string())?;
     }
     Ok(())

@@ -86,7 +86,7 @@ impl Comparison {
 
     /// `None` if there were no incidents.
     pub(crate) fn costs(&self) -> Option<Table> {
-        Some(costs::table(&Vec::from_iter(self.groups()))).filter(|table| table.len() > 1)
+        costs::table(&Vec::from_iter(self.groups()))
     }
 
     pub(crate) fn legend() -> String {
@@ -147,9 +147,7 @@ impl Comparison {
                 idle.map(|label| format!("Under {}, {label} never fired.", rules.name())),
             ));
         }
-        if let Some(table) = self.costs() {
-            document.heading("What each incident cost").table(&table).text(costs::LEGEND);
-        }
+        costs::add_section(&mut document, &Vec::from_iter(self.groups()));
         document.charts(&[IMBALANCE, HOPS, MESSAGES, MOVED_PER_COPY].each_ref().map(bars)).charts(&[
             metrics::trade_off(self.groups()),
             over_time("Balance over time", &IMBALANCE, |sample| sample.imbalance),

@@ -1,9 +1,10 @@
 //! The table of what each incident cost.
 
-use super::document::{Table, add_column};
+use super::document::{Document, Table, add_column};
 use super::figures::{Estimate, column};
 use crate::sim::{Cost, Report};
 
+pub(crate) const HEADING: &str = "What each incident cost";
 pub(crate) const LEGEND: &str = "Rounds: from the incident's end to the last change. Least: the copies that must move \
     to restore those that are missing, or to give new and resized peers their shares.";
 
@@ -16,8 +17,8 @@ const COLUMNS: [(&str, Read); 4] = [
     ("Over the least", Cost::over_least),
 ];
 
-/// A row for each incident under each set-up, with the means of its runs.
-pub(crate) fn table(setups: &[(impl AsRef<str>, &[Report])]) -> Table {
+/// A row for each incident under each set-up, with the means of its runs. `None` if there were no incidents.
+pub(crate) fn table(setups: &[(impl AsRef<str>, &[Report])]) -> Option<Table> {
     let incidents = |runs: &[Report]| runs.first().map_or(0, |run| run.incidents.len());
     let mut rows: Vec<(String, Vec<&Cost>)> = Vec::new();
     for nth in 0..setups.iter().map(|(_, runs)| incidents(runs)).max().unwrap_or(0) {
@@ -36,5 +37,11 @@ pub(crate) fn table(setups: &[(impl AsRef<str>, &[Report])]) -> Table {
             rows.iter().map(|(_, costs)| Estimate::of(costs.iter().filter_map(|cost| read(cost))));
         add_column(&mut table, heading, column(estimates));
     }
-    table
+    (!rows.is_empty()).then_some(table)
+}
+
+pub(super) fn add_section(document: &mut Document, setups: &[(impl AsRef<str>, &[Report])]) {
+    if let Some(table) = table(setups) {
+        document.heading(HEADING).table(&table).text(LEGEND);
+    }
 }

@@ -5,12 +5,11 @@ use std::collections::BTreeMap;
 use crate::key::{Key, KeySpace};
 use crate::sim::Outcome;
 
-/// Under ordered keys, a label for each range of [`Outcome::ranges`] is the first key that it holds, or its lower
+/// Under ordered keys, the label of the range at each of `starts` is the first key that it holds, or that
 /// bound if it is empty. Under hashed keys it is the hash at that bound.
-pub(crate) fn labels(outcome: &Outcome) -> Vec<String> {
-    let starts = outcome.ranges().into_iter().map(|(range, ..)| range.start().clone());
+pub(crate) fn labels(outcome: &Outcome, starts: &[&Key]) -> Vec<String> {
     if outcome.world.rules.key_space() == KeySpace::Hashed {
-        return starts.map(|start| format!("hash {:04x}", start.point() >> 48)).collect();
+        return starts.iter().map(|start| format!("hash {:04x}", start.point() >> 48)).collect();
     }
     let first_keys = outcome.world.inspect(|peer| {
         let first = |range| peer.store.key_at(range, 0, |summary| summary.keys);
@@ -19,7 +18,7 @@ pub(crate) fn labels(outcome: &Outcome) -> Vec<String> {
         )
     });
     let first_keys: BTreeMap<Key, Key> = first_keys.into_iter().flatten().collect();
-    let keys: Vec<Key> = starts.map(|start| first_keys.get(&start).cloned().unwrap_or(start)).collect();
+    let keys: Vec<&Key> = starts.iter().map(|&start| first_keys.get(start).unwrap_or(start)).collect();
     let is_text = |key: &Key| str::from_utf8(key).is_ok_and(|text| !text.contains(char::is_control));
     if first_keys.values().all(is_text) {
         keys.iter().map(|key| String::from_utf8_lossy(key).replace(char::is_control, "")).collect()

@@ -36,13 +36,11 @@ pub(crate) fn document(outcome: &Outcome, history: &History) -> Document {
     if is_a_users_variant(rules) {
         document.quotation(rules.name(), rules.as_written());
     }
-    if !report.incidents.is_empty() {
-        let table = costs::table(&[("", std::slice::from_ref(report))]);
-        document.heading("What each incident cost").table(&table).text(costs::LEGEND);
-    }
+    costs::add_section(&mut document, &[("", std::slice::from_ref(report))]);
 
-    let (ranges, labels) = (outcome.ranges(), key_space::labels(outcome));
+    let ranges = outcome.ranges();
     let starts: Vec<&Key> = ranges.iter().map(|(range, ..)| range.start()).collect();
+    let labels = key_space::labels(outcome, &starts);
     let (unit, stride) = (rules.settings().load_unit.noun(), ranges.len().div_ceil(MAX_COLUMNS).max(1));
     let across = if stride == 1 {
         ACROSS.to_owned()
@@ -81,10 +79,7 @@ pub(crate) fn document(outcome: &Outcome, history: &History) -> Document {
             .charts(&[Chart::columns("Each peer's share", "peer", "percent of the reads", shares)]);
     }
 
-    let mut firings = Vec::from_iter(report.rules_fired.iter().filter(|&(_, &times)| times > 0));
-    firings.sort_by_key(|&(_, &times)| std::cmp::Reverse(times));
-    let firings =
-        firings.into_iter().map(|(action, &times)| (action.clone(), Estimate::exactly(times as f64)));
+    let firings = firings(report).map(|(action, times)| (action.to_owned(), Estimate::exactly(times as f64)));
     document.heading("How it got there").charts(&[
         Chart::lines("Load over time", "round", &format!("{unit} a peer"))
             .with("fullest", history.over_time(|sample| sample.load.max as f64))
@@ -112,9 +107,16 @@ pub(crate) fn document(outcome: &Outcome, history: &History) -> Document {
     document
 }
 
+/// The actions that were carried out, the most frequent first.
+pub(crate) fn firings(report: &Report) -> impl Iterator<Item = (&str, u64)> {
+    let mut firings = Vec::from_iter(report.rules_fired.iter().map(|(action, &times)| (&action[..], times)));
+    firings.sort_by_key(|&(_, times)| std::cmp::Reverse(times));
+    firings.into_iter().filter(|&(_, times)| times > 0)
+}
+
 /// Such a file is short, and is what its report is about.
 pub(super) fn is_a_users_variant(rules: &Rules) -> bool {
-    rules.extends_another() && Rules::built_in_names().all(|name| name != rules.name())
+    rules.extends_another() && !Rules::is_built_in(rules.name())
 }
 
 /// The labels of the user's own rules that fired in none of `runs`.

@@ -103,8 +103,8 @@ impl StoredRules {
 
 /// Of the name if the rules are built in and of the file's own text if not, and of what was set.
 fn request_digest(rules: &Rules) -> u64 {
-    let is_built_in = Rules::built_in_names().any(|name| name == rules.name());
-    let mut lines = vec![if is_built_in { rules.name() } else { rules.as_written() }.to_owned()];
+    let asked_for = if Rules::is_built_in(rules.name()) { rules.name() } else { rules.as_written() };
+    let mut lines = vec![asked_for.to_owned()];
     lines.extend(rules.file().overrides.iter().map(|(name, value)| format!("{name}={value}")));
     xxh3_64(lines.join("\n").as_bytes())
 }

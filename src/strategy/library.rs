@@ -29,6 +29,10 @@ impl Rules {
         RULE_SETS.iter().map(|file| file.name)
     }
 
+    pub(crate) fn is_built_in(name: &str) -> bool {
+        Self::built_in_names().any(|known| known == name)
+    }
+
     /// The built-in rule set `name`.
     pub fn built_in(name: &str) -> Result<Self, RuleError> {
         let found = RULE_SETS.iter().find(|file| file.name == name);
@@ -41,7 +45,7 @@ impl Rules {
         let path = name_or_path.as_ref();
         let name = path.to_string_lossy();
         let looks_like_a_path = name.contains(['/', '\\', '.']) || path.is_file();
-        let is_built_in = Self::built_in_names().any(|known| known == name);
+        let is_built_in = Self::is_built_in(&name);
         if !looks_like_a_path && !is_built_in && path.with_extension("toml").is_file() {
             return Err(RuleError::new(format!("unknown rule set `{name}`; did you mean `{name}.toml`?")));
         } else if !looks_like_a_path || is_built_in {

@@ -103,8 +103,7 @@ impl<'a> Reader<'a> {
         let mut sets: Vec<(String, Rules)> = Vec::new();
         for entry in self.file.rules.get_ref() {
             let (name, beside) = (entry.get_ref(), self.path.with_file_name(entry.get_ref()));
-            let is_file = Rules::built_in_names().all(|known| known != name)
-                && (name.contains(['/', '.']) || beside.is_file());
+            let is_file = !Rules::is_built_in(name) && (name.contains(['/', '.']) || beside.is_file());
             let rules = if is_file { Rules::open(&beside) } else { Rules::built_in(name) };
             // A fault inside a rule file has a place of its own.
             let rules = rules.map_err(|error| {

@@ -110,10 +110,7 @@ impl<'a> Results<'a> {
         let mut document =
             Document::new(if self.plan.description.is_empty() { "A sweep" } else { &self.plan.description });
         document.warnings(&self.failures()).text(&self.legend()).table(&self.table()).charts(&charts);
-        let costs = costs::table(&Vec::from_iter(self.groups()));
-        if costs.len() > 1 {
-            document.heading("What each incident cost").table(&costs).text(costs::LEGEND);
-        }
+        costs::add_section(&mut document, &Vec::from_iter(self.groups()));
         document.listing("The experiment", &self.plan.text);
         document
     }
