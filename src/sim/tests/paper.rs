@@ -89,16 +89,17 @@ fn probes_and_all_levels_refill_the_subtrees_that_split() {
 
 #[test]
 fn probes_sample_as_often_as_random_meetings_do() {
-    let fired = |proactive: bool, action: &str| {
+    let [probing, passive] = [true, false].map(|proactive| {
         let rules = rules("pgrid-paper").set("delta_max", 0).unwrap().set("proactive", proactive).unwrap();
         let mut run = Run::new(World::new(rules, 1, 1), Vec::new());
-        let layout = ready_made::random_trie(8, 4..=4, &mut run.world.rng);
+        let layout = ready_made::random_trie(16, 4..=4, &mut run.world.rng);
         ready_made::populate(&mut run.world, &layout, &[]);
         run.pass(40);
-        run.report().rules_fired[action] as f64
-    };
-    let (probes, meetings) = (fired(true, "countProbe"), fired(false, "collectStatistics"));
-    assert!((0.9..1.1).contains(&(probes / meetings)), "{probes} against {meetings}");
+        run.report().rules_fired
+    });
+    let (sent, counted, met) = (probing["probeLevel"], probing["countProbe"], passive["collectStatistics"]);
+    assert!(sent.abs_diff(met) < met / 20, "{sent} probes against {met} meetings");
+    assert!(sent - counted < sent / 25, "{counted} of {sent} probes counted, though they may overlap");
 }
 
 #[test]
