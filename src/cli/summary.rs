@@ -115,7 +115,7 @@ pub(super) fn print(outcome: &Outcome, out: &mut impl Write) -> io::Result<()> {
     writeln!(out, "  Replicas  {}  up to {}", sparkline(&owners, WIDTH), replicas.max)?;
 
     writeln!(out, "\nRules fired")?;
-    for (action, times) in single::firings(&report) {
+    for (action, times) in single::firings(report) {
         writeln!(out, "  {action:<20}{:>12}", count(times).to_string())?;
     }
     Ok(())
