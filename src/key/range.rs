@@ -27,6 +27,10 @@ impl Range {
         Self(Arc::new((start, None)))
     }
 
+    pub(crate) fn only(key: &Key) -> Self {
+        Self(Arc::new((key.clone(), Some(key.successor()))))
+    }
+
     /// The keys that start with `prefix`.
     pub fn prefix(prefix: &[u8]) -> Self {
         let end = prefix.iter().rposition(|&byte| byte != 0xff);

@@ -2,6 +2,7 @@
 
 use std::fs::{self, File, TryLockError};
 use std::io::{self, Write};
+use std::ops::ControlFlow;
 use std::path::Path;
 
 use serde::de::DeserializeOwned;
@@ -13,11 +14,11 @@ use super::{NodeError, wire};
 use crate::key::KeySpace;
 use crate::peer::Saved;
 use crate::routing::PeerId;
-use crate::store::{Disk, OpenError, Store};
+use crate::store::{Disk, OpenError, Resources, Store};
 
-const FORMAT: &str = "pgrid data format 2";
-/// It has no cohorts on its records, no ledger and no rules.
-const FORMAT_1: &str = "pgrid data format 1";
+const FORMAT: &str = "pgrid data format 3";
+/// Format 2 has no saved index and no values apart. Format 1 also has no cohorts, no ledger and no rules.
+const EARLIER_FORMATS: [&str; 2] = ["pgrid data format 2", "pgrid data format 1"];
 const IDENTITY: &str = "identity";
 const RULES: &str = "rules";
 /// What a damaged database is called until its records have been copied.
@@ -44,7 +45,7 @@ pub(super) struct DataDir {
 
 impl DataDir {
     /// With `salvage` a damaged one opens as a new node's, which has whatever keys can be read.
-    pub(super) fn open(path: &Path, cache_bytes: u64, salvage: bool) -> Result<Self, NodeError> {
+    pub(super) fn open(path: &Path, resources: Resources, salvage: bool) -> Result<Self, NodeError> {
         let opening = format!("cannot open the data directory {}", path.display());
         let lock = create_private(path)
             .and_then(|()| File::options().create(true).append(true).open(path.join("LOCK")));
@@ -55,16 +56,16 @@ impl DataDir {
         })?;
 
         let format = read_or_write_format(path).map_err(NodeError::system(&opening))?;
-        if ![FORMAT, FORMAT_1].contains(&format.trim()) {
+        if format.trim() != FORMAT && !EARLIER_FORMATS.contains(&format.trim()) {
             let found = &format[..format.floor_char_boundary(60)];
             return Err(NodeError::setting(&opening)(format!(
-                "its FORMAT says {:?}, and this release reads {FORMAT:?} and the one before",
+                "its FORMAT says {:?}, and this release reads {FORMAT:?} and those before",
                 found.trim()
             )));
         }
         let was_salvaging = path.join(SALVAGING).try_exists().map_err(NodeError::system(&opening))?;
-        let read = || read_database(&path.join("db"), cache_bytes);
-        let salvaged = || salvage_directory(path, cache_bytes).and_then(|()| read());
+        let read = || read_database(&path.join("db"), resources, salvage);
+        let salvaged = || salvage_directory(path, resources).and_then(|()| read());
         let contents = match if was_salvaging { salvaged() } else { read() } {
             Err(OpenError::Damaged(what)) if salvage && !was_salvaging => {
                 tracing::warn!("salvaging {}: {what}", path.display());
@@ -89,41 +90,46 @@ impl DataDir {
     }
 }
 
+/// Unless it `is_suspect` no record is read, and damage to one shows only later.
 fn read_database(
     path: &Path,
-    cache_bytes: u64,
+    resources: Resources,
+    is_suspect: bool,
 ) -> Result<(Disk, Store, Option<Identity>, Option<StoredRules>), OpenError> {
-    let disk = Disk::open(path, cache_bytes, false)?;
+    let disk = Disk::open(path, resources, false)?;
     let (identity, rules) = (read_note(&disk, IDENTITY)?, read_note(&disk, RULES)?);
+    if is_suspect {
+        disk.read_through(|_, _| ControlFlow::Continue(()));
+    }
     let store = Store::open(Box::new(disk.clone()));
     disk.fault().map_or(Ok((disk, store, identity, rules)), |what| Err(OpenError::Damaged(what)))
 }
 
 /// Sets the damaged database aside, and puts what can be read in its place. Each step can be taken again
 /// after a crash.
-fn salvage_directory(path: &Path, cache_bytes: u64) -> Result<(), OpenError> {
+fn salvage_directory(path: &Path, resources: Resources) -> Result<(), OpenError> {
     let (database, source) = (path.join("db"), path.join(SALVAGING));
     if !source.try_exists()? {
         fs::rename(&database, &source)?;
     }
-    salvage_database(&source, &database, cache_bytes)?;
+    salvage_database(&source, &database, resources)?;
     let kept = (1..).map(|nth| path.join(format!("damaged-{nth}"))).find(|kept| !kept.exists());
     Ok(fs::rename(&source, kept.unwrap_or_default())?)
 }
 
 /// Makes a new node's database of the records that can be read. What the old node had seen and had
 /// promised no longer holds of them, so its identity stays behind.
-fn salvage_database(source: &Path, path: &Path, cache_bytes: u64) -> Result<(), OpenError> {
+fn salvage_database(source: &Path, path: &Path, resources: Resources) -> Result<(), OpenError> {
     if path.try_exists()? {
         fs::remove_dir_all(path)?;
     }
-    let (damaged, fresh) = (Disk::open(source, cache_bytes, true)?, Disk::open(path, cache_bytes, false)?);
+    let (damaged, fresh) = (Disk::open(source, resources, true)?, Disk::open(path, resources, false)?);
     let rules: Option<StoredRules> = read_note(&damaged, RULES).unwrap_or_default();
     damaged.copy_unmarked_to(&fresh).map_err(OpenError::System)?;
     fresh.commit(fresh.seal(vec![rules_note(rules.as_ref())])).map_err(OpenError::System)
 }
 
-/// To be called before anything is written. Format 2 only adds to format 1, so nothing else need change.
+/// To be called before anything is written. Each format only adds to the one before, so nothing else need change.
 pub(super) fn upgrade(path: &Path) -> Result<(), NodeError> {
     let upgrade = || if read_or_write_format(path)?.trim() == FORMAT { Ok(()) } else { write_format(path) };
     upgrade().map_err(NodeError::system(format!("cannot write to {}", path.display())))

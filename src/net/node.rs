@@ -26,7 +26,7 @@ use crate::actor::{Desk, Handle, WallClock};
 use crate::peer::{Event, Micros, Peer, Setup, Start};
 use crate::routing::PeerId;
 use crate::rules::Rules;
-use crate::store::{Batch, Disk, Store};
+use crate::store::{Batch, Disk, Resources, Store};
 
 /// After leaving, how long goodbyes and the last answers get to go out.
 const FAREWELL: Duration = Duration::from_millis(300);
@@ -153,8 +153,11 @@ impl NodeBuilder {
         let peer_address = peers.local_addr().map_err(NodeError::system("cannot listen"))?;
         let (client_address, http_address) =
             (client.as_ref().and_then(address_of), http.as_ref().and_then(address_of));
-        let DataDir { disk, store, identity, rules: stored_rules, lock } =
-            DataDir::open(&self.data, self.cache_bytes, self.salvage)?;
+        let DataDir { disk, store, identity, rules: stored_rules, lock } = DataDir::open(
+            &self.data,
+            Resources { cache_bytes: self.cache_bytes, open_files: 900 },
+            self.salvage,
+        )?;
         let rules = self.rules_to_run(identity.as_ref(), stored_rules.as_ref())?;
         let key_space = rules.key_space();
         let beginning = Beginning { store, identity, stored_rules, rules, advertised, is_fixed };

@@ -80,7 +80,7 @@ impl Ledger {
     }
 
     /// The merge law, for a record that this ledger's copy does not have.
-    pub(super) fn is_obsolete(&self, key: &Key, record: &Record) -> bool {
+    pub(super) fn is_obsolete<V>(&self, key: &Key, record: &Record<V>) -> bool {
         record.stamp < self.collected_at(key) && self.has_seen(key, record.cohort)
     }
 
@@ -318,7 +318,7 @@ mod tests {
     }
 
     fn is_obsolete(ledger: &Ledger, cohort: Cohort, stamp: Stamp) -> bool {
-        ledger.is_obsolete(&"k".into(), &Record { stamp, value: Some("v".into()), cohort })
+        ledger.is_obsolete(&"k".into(), &Record { stamp, value: Some("v"), cohort })
     }
 
     #[test]

@@ -8,7 +8,7 @@ use super::Core;
 use super::message::{Lookup, Message, Operation, Outcome};
 use crate::key::{Key, Range};
 use crate::routing::{Card, PeerId, Reference};
-use crate::store::Budget;
+use crate::store::{Budget, Take};
 
 const MAX_HOPS: u8 = 64;
 /// A lookup for a key that nobody owns goes round in circles, and is dropped when that shows.
@@ -110,7 +110,7 @@ pub(super) fn read(core: &mut Core, lookup: &Lookup) {
 fn get(core: &Core, key: &Key) -> Outcome {
     let record = core.store.get(key);
     match core.held.lost().around(key) {
-        Some(lost) if !record.as_ref().is_some_and(|record| core.vouches_for(key, record)) => {
+        Some(lost) if !core.store.head(key).is_some_and(|head| core.vouches_for(key, &head)) => {
             Outcome::Lost { range: lost.clone(), items: Vec::new(), next: None }
         }
         _ => Outcome::Value(record.and_then(|record| record.value)),
@@ -129,7 +129,17 @@ fn page(core: &Core, range: &Range, limit: usize) -> Outcome {
     let before_lost = || served.until(next_lost?.start());
     let served = lost.clone().or_else(before_lost).unwrap_or(served);
     let budget = Budget { entries: limit.min(PAGE.entries), ..PAGE };
-    let (entries, more) = core.store.page(&served, budget, |_, record| record.value.is_some());
+    let (entries, more) = core
+        .store
+        .read(
+            &served,
+            |summary| summary.keys,
+            budget.entries,
+            move |reader| {
+                reader.page(budget, |_, head| if head.value.is_some() { Take::All } else { Take::Nothing })
+            },
+        )
+        .wait();
     let items = entries.into_iter().filter_map(|entry| Some((entry.key, entry.record.value?))).collect();
     let next = more.or_else(|| served.end().filter(|_| served.ends_before(range)).cloned());
     match lost {

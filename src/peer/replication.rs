@@ -16,7 +16,7 @@ use super::timeouts::WRITE_ROUNDS;
 use super::{Core, Effect, Micros};
 use crate::key::Key;
 use crate::routing::PeerId;
-use crate::store::{Cohort, Entry, Record, Term};
+use crate::store::{Cohort, Entry, Incumbent, Term};
 
 const MAX_PENDING: usize = 65_536;
 const MAX_PROVEN: usize = 64;
@@ -83,17 +83,17 @@ impl Writes {
         core.activity.last_write = since;
         write.mark(core, 0);
         let is_proven = self.proven.contains(&write.entry.record.cohort);
-        let old = if is_proven { write.store(core) } else { core.store.get(&write.entry.key) };
-        write.existed = old.as_ref().is_some_and(|old| old.value.is_some());
+        let old = if is_proven { write.store(core) } else { core.store.incumbent(&write.entry) };
+        write.existed = old.is_some_and(|old| old.has_value);
         if write.existed {
             core.note_demand(&write.entry.key);
         }
-        if let Some(old) = old.filter(|old| *old > write.entry.record) {
-            if old.outdates(&write.entry.record) && !insist {
+        if let Some(old) = old.filter(|old| old.as_record.is_gt()) {
+            if old.as_write.is_gt() && !insist {
                 return write.respond(core, Outcome::Superseded(old.stamp));
             }
             // That record stands for this write, so it must be made as safe.
-            write.entry.record = old;
+            write.entry.record = core.store.get(&write.entry.key).unwrap_or(write.entry.record);
             write.mark(core, 0);
         }
         self.send_out(core, Box::new(write));
@@ -211,7 +211,7 @@ impl Write {
     }
 
     /// Returns what was there.
-    fn store(&mut self, core: &mut Core) -> Option<Record> {
+    fn store(&mut self, core: &mut Core) -> Option<Incumbent> {
         let old = core.store.merge(&self.entry);
         self.changes = Some(core.store.changes());
         old
@@ -248,10 +248,10 @@ pub(super) fn store(core: &mut Core, coordinator: PeerId, id: Id, entry: &Entry)
             core.join_cohort(key, record.cohort);
         }
         let old = core.store.merge(entry);
-        if old.as_ref().is_some_and(|old| old.value.is_some() && record.outdates(old)) {
+        if old.is_some_and(|old| old.has_value && old.as_write.is_lt()) {
             core.note_demand(key);
         }
-        stored.later = old.filter(|old| old.outdates(record)).map(|later| later.stamp);
+        stored.later = old.filter(|old| old.as_write.is_gt()).map(|later| later.stamp);
     }
     core.send(coordinator, Message::Stored(stored));
 }

@@ -133,8 +133,8 @@ impl Stage {
             let bits = |path: Path| (0..path.len()).map(|at| if path.bit(at) { '1' } else { '0' }).collect();
             let path: String = core.card().range().and_then(Path::of).map_or("-".into(), bits);
             let mut names = Vec::new();
-            core.store.scan(&Range::all(), |_, record| {
-                names.push(String::from_utf8(record.value.as_ref().unwrap().to_vec()).unwrap());
+            core.store.scan(&Range::all(), |key, _| {
+                names.push(String::from_utf8(core.store.get(key).unwrap().value.unwrap().to_vec()).unwrap());
                 true
             });
             format!("{}:{path}{{{}}}", core.id, names.join(","))

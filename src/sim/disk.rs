@@ -7,7 +7,7 @@ use std::sync::mpsc;
 use crate::actor::GroupCommit;
 use crate::key::{Key, Range};
 use crate::peer::{Core, Effect, Micros, Saved};
-use crate::store::{Backend, Memory, Record, Store};
+use crate::store::{Backend, Head, Memory, Record, Records, Store};
 
 /// `None` removes the key.
 type Change = (Key, Option<Record>);
@@ -97,11 +97,17 @@ impl Image {
     }
 }
 
-impl Backend for Cache {
-    fn get(&self, key: &Key) -> Option<Record> {
-        self.memory.get(key)
+impl Records for Cache {
+    fn head(&self, key: &Key) -> Option<Head> {
+        self.memory.head(key)
     }
 
+    fn scan(&self, range: &Range, visit: &mut dyn FnMut(&Key, &Head) -> ControlFlow<()>) {
+        self.memory.scan(range, visit);
+    }
+}
+
+impl Backend for Cache {
     fn insert(&mut self, key: Key, record: Record) {
         let _ = self.journal.send((key.clone(), Some(record.clone())));
         self.memory.insert(key, record);
@@ -110,9 +116,5 @@ impl Backend for Cache {
     fn remove(&mut self, key: &Key) {
         let _ = self.journal.send((key.clone(), None));
         self.memory.remove(key);
-    }
-
-    fn scan(&self, range: &Range, visit: &mut dyn FnMut(&Key, &Record) -> ControlFlow<()>) {
-        self.memory.scan(range, visit);
     }
 }

@@ -2,17 +2,48 @@
 
 use std::ops::ControlFlow;
 
-use super::Record;
-use crate::key::{Key, Range};
+use super::{Head, Record, Summary, Value};
+use crate::key::{Bytes, Key, Range};
 
-/// A sorted map of records.
+/// A sorted map of records, to read.
 ///
 /// Nothing here returns an error. A backend that can fail remembers the failure, and whoever runs
 /// the peer must check for it before letting any of the peer's effects out.
-pub(crate) trait Backend: Send {
-    fn get(&self, key: &Key) -> Option<Record>;
+pub(crate) trait Records {
+    fn head(&self, key: &Key) -> Option<Head>;
+
+    /// Shows `visit` the heads of `range` in key order, until it breaks.
+    fn scan(&self, range: &Range, visit: &mut dyn FnMut(&Key, &Head) -> ControlFlow<()>);
+
+    /// The value of a key whose head says [`Value::Apart`].
+    fn value_apart(&self, _: &Key) -> Bytes {
+        Bytes::default()
+    }
+
+    fn complete(&self, key: &Key, Head { stamp, value, cohort }: Head) -> Record {
+        let value = value.map(|value| match value {
+            Value::Here(bytes) => bytes,
+            Value::Apart(_) => self.value_apart(key),
+        });
+        Record { stamp, value, cohort }
+    }
+}
+
+/// The same, to write. The methods with a default are for a backend that is not all in memory.
+pub(crate) trait Backend: Records + Send {
     fn insert(&mut self, key: Key, record: Record);
     fn remove(&mut self, key: &Key);
-    /// Shows `visit` the records of `range` in key order, until it breaks.
-    fn scan(&self, range: &Range, visit: &mut dyn FnMut(&Key, &Record) -> ControlFlow<()>);
+
+    /// Keeps the summary of the store's segment at `start` with the records, or with `None` forgets it.
+    fn save_segment(&mut self, _start: &Key, _: Option<Summary>) {}
+
+    /// In key order.
+    fn saved_segments(&self) -> Vec<(Key, Summary)> {
+        Vec::new()
+    }
+
+    /// The records of `range` as they are now, for another thread to read. `None` if reading never waits.
+    fn snapshot(&self, _: &Range) -> Option<Box<dyn Records + Send>> {
+        None
+    }
 }

@@ -1,81 +1,97 @@
-//! Records on disk, in fjall.
+//! Records on disk.
 //!
 //! fjall holds its journal's lock while it syncs, so the peer's thread never writes to it. Changes
 //! gather in memory, where reads see them, and are committed a [`Batch`] at a time by another thread.
+//! Heads that were used lately are kept in memory too, so it is known which reads may have to wait.
 
 use std::collections::BTreeMap;
-use std::iter::Peekable;
 use std::ops::{Bound, ControlFlow};
 use std::path::Path;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
-use fjall::config::{PartitioningPolicy, PinningPolicy};
-use fjall::{Database, Keyspace, KeyspaceCreateOptions, PersistMode};
+use quick_cache::Weighter;
+use quick_cache::unsync::Cache;
 
+use super::format::{NOTE, RECORD, SEGMENT, decode_summary, encode, encode_summary, place};
 use super::recovery::{self, OpenError, Tally};
-use super::{Backend, Cohort, Record, Stamp};
-use crate::key::{Key, MAX_BOUND_LEN, Range};
-
-const MEMTABLE_BYTES: u64 = 16 << 20;
-/// The least that fjall allows. It bounds the time and memory that a restart takes.
-const JOURNAL_BYTES: u64 = 64 << 20;
-
-/// fjall has no empty key, so every key has a byte in front. These two are part of the format.
-const RECORD: u8 = b'r';
-const NOTE: u8 = b'n';
-/// What comes next in a stored record.
-const VALUE: u8 = 1;
-const MARKED: u8 = 2;
+use super::tables::{MEMTABLE_BYTES, Resources, Tables, describe, shadowing};
+use super::{Backend, Head, Record, Records, Summary, Value};
+use crate::key::{Bytes, Key, Range};
 
 /// The note that counts the batches.
 const BATCHES: &str = "batches";
-
-/// `None` removes a key.
-type Changes = BTreeMap<Key, Option<Record>>;
+/// About what a head in the cache takes beside its key and value.
+const CACHED_OVERHEAD: u64 = 192;
 
 /// Cheap to clone; the clones share everything.
 #[derive(Clone)]
-pub(crate) struct Disk {
-    database: Database,
-    keyspace: Keyspace,
-    layers: Arc<Mutex<Layers>>,
-    tally: Arc<Tally>,
+pub(crate) struct Disk(Arc<Shared>);
+
+struct Shared {
+    tables: Tables,
+    layers: Mutex<Layers>,
+    tally: Tally,
+    /// Since the last sweep.
+    removals: AtomicU64,
 }
 
-#[derive(Default)]
 struct Layers {
     open: Changes,
     /// Being committed.
     sealed: Arc<Changes>,
-    fault: Option<String>,
-    /// How many batches have been sealed, ever.
+    /// `None` if there is no such key.
+    recent: Cache<Key, Option<Head>, BySize>,
+    /// How many batches have been committed, ever.
     batches: u64,
+}
+
+/// `None` removes a key. Every value is [`Value::Here`].
+#[derive(Default)]
+struct Changes {
+    records: BTreeMap<Key, Option<Head>>,
+    segments: BTreeMap<Key, Option<Summary>>,
 }
 
 /// Changes that reach the disk together or not at all.
 pub(crate) struct Batch {
     number: u64,
-    records: Arc<Changes>,
+    changes: Arc<Changes>,
     notes: Vec<(&'static str, Vec<u8>)>,
+}
+
+/// One range as it was at some moment.
+struct Snapshot {
+    disk: Disk,
+    stored: fjall::Snapshot,
+    /// Sorted.
+    changes: Vec<(Key, Option<Head>)>,
+}
+
+#[derive(Clone)]
+struct BySize;
+
+impl Weighter<Key, Option<Head>> for BySize {
+    fn weight(&self, key: &Key, head: &Option<Head>) -> u64 {
+        let value =
+            if let Some(Head { value: Some(Value::Here(value)), .. }) = head { value.len() } else { 0 };
+        (key.len() + value) as u64 + CACHED_OVERHEAD
+    }
 }
 
 impl Disk {
     /// With `salvage`, a damaged database opens with what can be read of it.
-    pub(crate) fn open(path: &Path, cache_bytes: u64, salvage: bool) -> Result<Self, OpenError> {
+    pub(crate) fn open(path: &Path, resources: Resources, salvage: bool) -> Result<Self, OpenError> {
         let synced = recovery::prepare(path, salvage)?;
-        let builder = Database::builder(path).cache_size(cache_bytes).max_journaling_size(JOURNAL_BYTES);
-        let database = builder.open().map_err(classify)?;
-        // Filters and indexes grow with the data, so they too must live in the cache, in small parts.
-        let options = || {
-            KeyspaceCreateOptions::default()
-                .max_memtable_size(MEMTABLE_BYTES)
-                .filter_block_pinning_policy(PinningPolicy::new([true, false]))
-                .index_block_pinning_policy(PinningPolicy::new([true, false]))
-                .filter_block_partitioning_policy(PartitioningPolicy::new([false, true]))
-                .index_block_partitioning_policy(PartitioningPolicy::new([false, true]))
-        };
-        let keyspace = database.keyspace("pgrid", options).map_err(classify)?;
-        let disk = Self { database, keyspace, layers: Arc::default(), tally: Arc::new(Tally::open(path)?) };
+        // Half for single heads, and half for fjall's blocks.
+        let cache_bytes = resources.cache_bytes / 2;
+        let tables = Tables::open(path, Resources { cache_bytes, ..resources })?;
+        let recent =
+            Cache::with_weighter((cache_bytes / (2 * CACHED_OVERHEAD)) as usize, cache_bytes, BySize);
+        let layers =
+            Mutex::new(Layers { open: Changes::default(), sealed: Arc::default(), recent, batches: 0 });
+        let removals = tables.stored_removals().into();
+        let disk = Self(Arc::new(Shared { tables, layers, tally: Tally::open(path)?, removals }));
         let counted = disk.note(BATCHES).map_err(OpenError::Damaged)?.and_then(|note| note.try_into().ok());
         let found = counted.map_or(0, u64::from_be_bytes);
         match synced.saturating_sub(found) {
@@ -87,53 +103,107 @@ impl Disk {
             _ if salvage => {}
             gone => return Err(OpenError::Damaged(format!("the last {gone} batches of writes are gone"))),
         }
-        disk.tally.set(found)?;
+        disk.0.tally.set(found)?;
         disk.layers().batches = found;
         Ok(disk)
     }
 
     /// What a batch has stored under `name`, apart from the records.
     pub(crate) fn note(&self, name: &str) -> Result<Option<Vec<u8>>, String> {
-        let note = self.keyspace.get(Key::joined(&[NOTE], name.as_bytes())).map_err(describe)?;
+        let note = self.0.tables.heads.get(place(NOTE, name.as_bytes())).map_err(describe)?;
         Ok(note.map(|note| note.to_vec()))
     }
 
-    /// The first read that failed. Whatever the peer concluded since may be wrong.
+    /// The first read or sweep that failed. Whatever the peer concluded since may be wrong.
     pub(crate) fn fault(&self) -> Option<String> {
-        self.layers().fault.clone()
+        self.0.tables.fault().map(str::to_owned)
+    }
+
+    /// Whether [`Records::head`] would not have to wait. Calling that on another thread makes it so.
+    pub(crate) fn is_at_hand(&self, key: &Key) -> bool {
+        let layers = self.layers();
+        layers.recent.contains_key(key) || layers.changed(key).is_some()
     }
 
     /// Takes the changes so far. The batch before must have been committed.
     pub(crate) fn seal(&self, notes: Vec<(&'static str, Vec<u8>)>) -> Batch {
         let mut layers = self.layers();
         layers.sealed = Arc::new(std::mem::take(&mut layers.open));
-        layers.batches += 1;
-        Batch { number: layers.batches, records: layers.sealed.clone(), notes }
+        Batch { number: layers.batches + 1, changes: layers.sealed.clone(), notes }
     }
 
     /// Returns once `batch` is synced.
     pub(crate) fn commit(&self, batch: Batch) -> Result<(), String> {
-        let mut writes = self.database.batch().durability(Some(PersistMode::SyncData));
-        for (key, record) in batch.records.iter() {
-            match record {
-                Some(record) => writes.insert(&self.keyspace, &*place(key), encode(record)),
-                None => writes.remove(&self.keyspace, &*place(key)),
+        let tables @ Tables { heads, values, .. } = &self.0.tables;
+        let (mut writes, has_large_values) = (tables.batch(), values.approximate_len() > 0);
+        for (key, head) in &batch.changes.records {
+            let place = place(RECORD, key);
+            if let Some(value) = head.as_ref().and_then(Head::large_value) {
+                writes.insert(values, &*place, &**value);
+            } else if has_large_values && values.contains_key(&place).map_err(describe)? {
+                writes.remove(values, &*place);
+            }
+            match head {
+                Some(head) => writes.insert(heads, &*place, encode(&head.outlined(key))),
+                None => writes.remove(heads, &*place),
+            }
+        }
+        for (start, summary) in &batch.changes.segments {
+            match summary {
+                Some(summary) => writes.insert(heads, &*place(SEGMENT, start), encode_summary(summary)),
+                None => writes.remove(heads, &*place(SEGMENT, start)),
             }
         }
         for (name, note) in batch.notes.into_iter().chain([(BATCHES, batch.number.to_be_bytes().to_vec())]) {
-            writes.insert(&self.keyspace, &*Key::joined(&[NOTE], name.as_bytes()), note);
+            writes.insert(heads, &*place(NOTE, name.as_bytes()), note);
         }
-        writes.commit().map_err(describe)?;
-        self.tally.set(batch.number).map_err(|error| error.to_string())
+        tables.commit(writes)?;
+        let removals = batch.changes.records.values().filter(|head| head.is_none()).count();
+        self.0.removals.fetch_add(removals as u64, Ordering::Relaxed);
+        {
+            let mut layers = self.layers();
+            (layers.sealed, layers.batches) = (Arc::default(), batch.number);
+        }
+        self.0.tally.set(batch.number).map_err(|error| error.to_string())
     }
 
-    /// Copies the records up to the first that cannot be read, without their cohorts. What is left for
-    /// the next batch of `other` is not yet synced.
+    /// The size of its files, but for the journals.
+    pub(crate) fn table_bytes(&self) -> u64 {
+        self.0.tables.bytes()
+    }
+
+    /// How much of the disk must be free for a sweep, if `live` is what the store has.
+    pub(crate) fn room_to_sweep(&self, live: Summary) -> u64 {
+        self.0.tables.room_to_sweep(live)
+    }
+
+    /// Gives back dead space, if there is enough of it. Returns whether there was.
+    pub(crate) fn sweep(&self, live: Summary, is_called_off: impl Fn() -> bool) -> bool {
+        let Shared { tables, removals, .. } = &*self.0;
+        let is_due = tables.is_littered(live, removals.load(Ordering::Relaxed));
+        if is_due {
+            removals.store(0, Ordering::Relaxed);
+            tables.or_fault(tables.sweep(live, is_called_off));
+        }
+        is_due
+    }
+
+    /// Shows `visit` each record, up to the first that cannot be read.
+    pub(crate) fn read_through(&self, mut visit: impl FnMut(&Key, Record) -> ControlFlow<()>) {
+        let snapshot = self.snapshot_of(&Range::all());
+        snapshot.scan(&Range::all(), &mut |key, head| {
+            let record = snapshot.complete(key, head.clone());
+            if self.0.tables.fault().is_some() { ControlFlow::Break(()) } else { visit(key, record) }
+        });
+    }
+
+    /// Copies the records that can be read, without their cohorts. What is left for the next batch of
+    /// `other` is not yet synced.
     pub(crate) fn copy_unmarked_to(&self, other: &Self) -> Result<(), String> {
         let (mut other, mut bytes, mut outcome) = (other.clone(), 0, Ok(()));
-        self.scan(&Range::all(), &mut |key, record| {
-            other.insert(key.clone(), Record::new(record.stamp, record.value.clone()));
+        self.read_through(|key, record| {
             bytes += record.size(key) as u64 + size_of::<(Key, Record)>() as u64;
+            other.insert(key.clone(), Record::new(record.stamp, record.value));
             if bytes > MEMTABLE_BYTES {
                 (bytes, outcome) = (0, other.commit(other.seal(Vec::new())));
             }
@@ -142,177 +212,118 @@ impl Disk {
         outcome
     }
 
+    fn snapshot_of(&self, range: &Range) -> Snapshot {
+        let layers = self.layers();
+        let (stored, changes) = (self.0.tables.database.snapshot(), layers.changes_in(range).collect());
+        Snapshot { disk: self.clone(), stored, changes }
+    }
+
+    fn change(&self, key: Key, head: Option<Head>) {
+        let outlined = head.as_ref().map(|head| head.outlined(&key));
+        let mut layers = self.layers();
+        layers.recent.insert(key.clone(), outlined);
+        layers.open.records.insert(key, head);
+    }
+
     fn layers(&self) -> MutexGuard<'_, Layers> {
-        self.layers.lock().unwrap_or_else(PoisonError::into_inner)
+        self.0.layers.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+impl Layers {
+    fn changed(&self, key: &Key) -> Option<&Option<Head>> {
+        self.open.records.get(key).or_else(|| self.sealed.records.get(key))
+    }
+
+    fn changes_in(&self, range: &Range) -> impl Iterator<Item = (Key, Option<Head>)> {
+        let bounds = (Bound::Included(range.start()), range.end().map_or(Bound::Unbounded, Bound::Excluded));
+        let [open, sealed] = [&self.open, &*self.sealed].map(|changes| {
+            changes.records.range::<Key, _>(bounds).map(|(key, head)| (key.clone(), head.clone()))
+        });
+        shadowing(open, sealed)
+    }
+}
+
+impl Records for Disk {
+    fn head(&self, key: &Key) -> Option<Head> {
+        let batches = {
+            let layers = self.layers();
+            if let Some(head) = layers.recent.get(key).or_else(|| layers.changed(key)) {
+                return head.clone();
+            }
+            layers.batches
+        };
+        let head = self.0.tables.head(None, key);
+        let mut layers = self.layers();
+        // If this is not the peer's thread, the key may have been written meanwhile.
+        if layers.batches == batches && layers.changed(key).is_none() {
+            layers.recent.insert(key.clone(), head.clone());
+        }
+        head
+    }
+
+    fn scan(&self, range: &Range, visit: &mut dyn FnMut(&Key, &Head) -> ControlFlow<()>) {
+        let (layers, tables) = (self.layers(), &self.0.tables);
+        tables.scan(&tables.database.snapshot(), range, layers.changes_in(range), visit);
+    }
+
+    fn value_apart(&self, key: &Key) -> Bytes {
+        self.snapshot_of(&Range::only(key)).value_apart(key)
     }
 }
 
 impl Backend for Disk {
-    fn get(&self, key: &Key) -> Option<Record> {
-        let mut layers = self.layers();
-        if let Some(change) = layers.open.get(key).or_else(|| layers.sealed.get(key)) {
-            return change.clone();
-        }
-        let stored = self.keyspace.get(place(key)).map_err(describe).transpose()?;
-        stored.and_then(|bytes| decode(&bytes)).map_err(|fault| layers.fault = Some(fault)).ok()
-    }
-
     fn insert(&mut self, key: Key, record: Record) {
-        self.layers().open.insert(key, Some(record));
+        self.change(key, Some(record.into()));
     }
 
     fn remove(&mut self, key: &Key) {
-        self.layers().open.insert(key.clone(), None);
+        self.change(key.clone(), None);
     }
 
-    fn scan(&self, range: &Range, visit: &mut dyn FnMut(&Key, &Record) -> ControlFlow<()>) {
-        let Layers { open, sealed, fault, .. } = &mut *self.layers();
-        let end = range.end().map_or([RECORD + 1].into(), place);
-        let stored = self.keyspace.range(place(range.start())..end).map_while(|guard| {
-            let entry = guard.into_inner().map_err(describe);
-            let entry = entry.and_then(|(key, bytes)| Ok((Key::from(&key[1..]), Some(decode(&bytes)?))));
-            entry.map_err(|error| *fault = Some(error)).ok()
-        });
-        let bounds = (Bound::Included(range.start()), range.end().map_or(Bound::Unbounded, Bound::Excluded));
-        let [open, sealed] = [&*open, &**sealed].map(|changes| {
-            changes.range::<Key, _>(bounds).map(|(key, record)| (key.clone(), record.clone()))
-        });
-        let _ = shadowing(shadowing(open, sealed), stored).try_for_each(|(key, record)| {
-            record.map_or(ControlFlow::Continue(()), |record| visit(&key, &record))
-        });
+    fn save_segment(&mut self, start: &Key, summary: Option<Summary>) {
+        self.layers().open.segments.insert(start.clone(), summary);
     }
-}
 
-/// Merges two sorted streams. Where both have a key, `upper` wins.
-fn shadowing<T>(
-    upper: impl Iterator<Item = (Key, T)>,
-    lower: impl Iterator<Item = (Key, T)>,
-) -> impl Iterator<Item = (Key, T)> {
-    let (mut upper, mut lower): (Peekable<_>, Peekable<_>) = (upper.peekable(), lower.peekable());
-    std::iter::from_fn(move || {
-        let Some((next, _)) = upper.peek() else { return lower.next() };
-        lower.next_if(|(key, _)| key == next);
-        lower.next_if(|(key, _)| key < next).or_else(|| upper.next())
-    })
-}
-
-/// No stored key is as long as the longest bound, so cutting a longer one changes no answer.
-fn place(key: &Key) -> Key {
-    Key::joined(&[RECORD], &key[..key.len().min(MAX_BOUND_LEN + 1)])
-}
-
-/// The stamp, big-endian. Then, if the record has a cohort, [`MARKED`] and the cohort, big-endian. Then,
-/// unless it is a tombstone, [`VALUE`] and the value. Format 1 had no cohorts, and is otherwise the same.
-fn encode(record: &Record) -> Vec<u8> {
-    let mut bytes = Vec::with_capacity(18 + record.value.as_ref().map_or(0, |value| value.len()));
-    bytes.extend(record.stamp.to_be_bytes());
-    if record.cohort != Cohort::NONE {
-        bytes.push(MARKED);
-        bytes.extend(record.cohort.0.to_be_bytes());
+    fn saved_segments(&self) -> Vec<(Key, Summary)> {
+        let tables = &self.0.tables;
+        let read = |guard: fjall::Guard| {
+            let (key, summary) = guard.into_inner().map_err(describe)?;
+            Ok((Key::from(&key[1..]), decode_summary(&summary)?))
+        };
+        tables.or_fault(tables.heads.prefix([SEGMENT]).map(read).collect()).unwrap_or_default()
     }
-    if let Some(value) = &record.value {
-        bytes.push(VALUE);
-        bytes.extend_from_slice(value);
-    }
-    bytes
-}
 
-fn decode(bytes: &[u8]) -> Result<Record, String> {
-    let number = |bytes| <[u8]>::split_first_chunk(bytes).ok_or("a stored record is damaged");
-    let (stamp, rest) = number(bytes)?;
-    let (cohort, rest) = if let [MARKED, rest @ ..] = rest { number(rest)? } else { (&[0; 8], rest) };
-    let (stamp, cohort) = (Stamp::from_be_bytes(*stamp), Cohort(u64::from_be_bytes(*cohort)));
-    Ok(Record { stamp, value: rest.get(1..).map(Into::into), cohort })
-}
-
-fn classify(error: fjall::Error) -> OpenError {
-    let is_refusal = |error: &std::io::Error| {
-        error.raw_os_error().is_some() && error.kind() != std::io::ErrorKind::NotFound
-    };
-    match &error {
-        fjall::Error::Io(cause) | fjall::Error::Storage(fjall::LsmError::Io(cause)) if is_refusal(cause) => {
-            OpenError::System(describe(error))
-        }
-        _ => OpenError::Damaged(describe(error)),
+    fn snapshot(&self, range: &Range) -> Option<Box<dyn Records + Send>> {
+        Some(Box::new(self.snapshot_of(range)))
     }
 }
 
-fn describe(error: fjall::Error) -> String {
-    match error {
-        fjall::Error::Io(error) | fjall::Error::Storage(fjall::LsmError::Io(error)) => error.to_string(),
-        fjall::Error::Poisoned => "an earlier write failed; the disk may be full".to_owned(),
-        other => format!("the database cannot be read ({other:?})"),
+impl Snapshot {
+    fn changes_from(&self, start: &Key) -> &[(Key, Option<Head>)] {
+        &self.changes[self.changes.partition_point(|(key, _)| key < start)..]
+    }
+
+    fn changed(&self, key: &Key) -> Option<&Option<Head>> {
+        self.changes_from(key).first().filter(|(changed, _)| changed == key).map(|(_, head)| head)
+    }
+}
+
+impl Records for Snapshot {
+    fn head(&self, key: &Key) -> Option<Head> {
+        self.changed(key).cloned().unwrap_or_else(|| self.disk.0.tables.head(Some(&self.stored), key))
+    }
+
+    fn scan(&self, range: &Range, visit: &mut dyn FnMut(&Key, &Head) -> ControlFlow<()>) {
+        let changes = self.changes_from(range.start()).iter().take_while(|(key, _)| range.contains(key));
+        self.disk.0.tables.scan(&self.stored, range, changes.cloned(), visit);
+    }
+
+    fn value_apart(&self, key: &Key) -> Bytes {
+        let changed = self.changed(key).and_then(|head| head.as_ref()?.large_value());
+        changed.cloned().unwrap_or_else(|| self.disk.0.tables.value(Some(&self.stored), key))
     }
 }
 
 #[cfg(test)]
-mod tests {
-    use rand::rngs::Xoshiro256PlusPlus;
-    use rand::{RngExt, SeedableRng};
-
-    use super::*;
-    use crate::store::Memory;
-
-    fn contents(backend: &dyn Backend, range: &Range) -> Vec<(Key, Record)> {
-        let mut all = Vec::new();
-        backend.scan(range, &mut |key, record| {
-            all.push((key.clone(), record.clone()));
-            ControlFlow::Continue(())
-        });
-        all
-    }
-
-    #[test]
-    fn records_are_stored_as_format_1_has_them() {
-        let [value, tombstone] = [Some("v".into()), None].map(|value| encode(&Record::new(258, value)));
-        assert_eq!((&*value, &*tombstone), (&b"\0\0\0\0\0\0\x01\x02\x01v"[..], &b"\0\0\0\0\0\0\x01\x02"[..]));
-        assert_eq!(&*place(&"k".into()), b"rk");
-    }
-
-    #[test]
-    fn a_cohort_is_stored_as_format_2_has_it() {
-        for (value, end) in [(Some("".into()), &b"\x01"[..]), (None, b"")] {
-            let record = Record { stamp: 258, value, cohort: Cohort(1 << 32 | 7) };
-            let stored = [b"\0\0\0\0\0\0\x01\x02\x02\0\0\0\x01\0\0\0\x07", end].concat();
-            assert_eq!((encode(&record), decode(&stored)), (stored, Ok(record)));
-        }
-    }
-
-    #[test]
-    fn reads_see_every_layer_and_a_restart_sees_what_was_committed() {
-        let directory = tempfile::tempdir().unwrap();
-        let mut disk = Disk::open(directory.path(), 1 << 20, false).unwrap();
-        let mut rng = Xoshiro256PlusPlus::seed_from_u64(1);
-        let (mut model, mut sealed, mut committed) = (Memory::Few(Vec::new()), None, Vec::new());
-        for stamp in 0..3000 {
-            let key = Key::from(vec![rng.random_range(250..=255); rng.random_range(0..8)]);
-            let value = rng.random_bool(0.8).then(|| vec![1; rng.random_range(0..3)].into());
-            let remove = rng.random_bool(0.3);
-            for backend in [&mut disk as &mut dyn Backend, &mut model] {
-                if remove {
-                    backend.remove(&key)
-                } else {
-                    backend.insert(key.clone(), Record::new(stamp, value.clone()))
-                }
-            }
-            match (stamp % 100, sealed.take_if(|_| stamp % 100 == 30)) {
-                (_, Some((batch, then))) => committed = disk.commit(batch).map(|()| then).unwrap(),
-                (10, _) => {
-                    sealed =
-                        Some((disk.seal(vec![("name", b"note".to_vec())]), contents(&model, &Range::all())))
-                }
-                _ => {}
-            }
-            assert_eq!(disk.get(&key), model.get(&key));
-            assert_eq!(
-                contents(&disk, &Range::prefix(&key)),
-                contents(&model, &Range::prefix(&key)),
-                "step {stamp}"
-            );
-        }
-        drop(disk);
-        let disk = Disk::open(directory.path(), 1 << 20, false).unwrap();
-        assert_eq!(contents(&disk, &Range::all()), committed);
-        assert_eq!(disk.note("name"), Ok(Some(b"note".to_vec())));
-    }
-}
+mod tests;

@@ -41,14 +41,36 @@ impl Cohort {
 /// greater value. Merging is therefore commutative, associative and idempotent, which is what lets
 /// replicas exchange records in any order, any number of times.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub(crate) struct Record {
+pub(crate) struct Record<V = Bytes> {
     pub stamp: Stamp,
     /// `None` is a tombstone: the key was deleted.
-    pub value: Option<Bytes>,
+    pub value: Option<V>,
     /// A write may be tried by several cohorts in turn. That does not make it another write, so
     /// digests leave this out.
     #[serde(default, skip_serializing_if = "Cohort::is_none")]
     pub cohort: Cohort,
+}
+
+/// From this length on, a value is stored apart from its key, and travels apart from small messages.
+pub(crate) const LARGE_VALUE_LEN: usize = 16 << 10;
+
+/// A record as far as it can be known without reading a large value.
+pub(crate) type Head = Record<Value>;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) enum Value {
+    Here(Bytes),
+    #[cfg_attr(not(feature = "node"), expect(dead_code, reason = "only a disk keeps values apart"))]
+    Apart(Outline),
+}
+
+/// What a [`Summary`] needs to know of a value.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Outline {
+    pub len: u32,
+    pub weight: u32,
+    /// Of the whole record.
+    pub fingerprint: u64,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -76,17 +98,69 @@ impl Record {
     pub(crate) fn size(&self, key: &Key) -> usize {
         key.len() + self.value.as_ref().map_or(0, |value| value.len())
     }
+}
 
-    /// Nine digits at most are read, so that no sum of weights can overflow.
-    fn weight(&self) -> u64 {
-        let Some(value) = &self.value else { return 0 };
-        let digits = value.iter().take(9).take_while(|byte| byte.is_ascii_digit());
-        digits.fold(0, |number, digit| 10 * number + u64::from(digit - b'0')).max(1)
+impl From<Record> for Head {
+    fn from(Record { stamp, value, cohort }: Record) -> Self {
+        Self { stamp, value: value.map(Value::Here), cohort }
+    }
+}
+
+impl Head {
+    pub(crate) fn value_len(&self) -> usize {
+        match &self.value {
+            None => 0,
+            Some(Value::Here(value)) => value.len(),
+            Some(Value::Apart(outline)) => outline.len as usize,
+        }
+    }
+
+    pub(crate) fn size(&self, key: &Key) -> usize {
+        key.len() + self.value_len()
     }
 
     pub(crate) fn fingerprint(&self, key: &Key) -> u64 {
         let of_key = xxh3_64_with_seed(key, self.stamp);
-        self.value.as_ref().map_or(of_key, |value| xxh3_64_with_seed(value, of_key))
+        match &self.value {
+            None => of_key,
+            Some(Value::Here(value)) => xxh3_64_with_seed(value, of_key),
+            Some(Value::Apart(outline)) => outline.fingerprint,
+        }
+    }
+
+    /// With an empty value in place of any.
+    pub(super) fn emptied(&self) -> Self {
+        Self { value: self.value.as_ref().map(|_| Value::Here(Bytes::default())), ..*self }
+    }
+
+    /// Its value, if that is here and belongs apart.
+    #[cfg(feature = "node")]
+    pub(super) fn large_value(&self) -> Option<&Bytes> {
+        match &self.value {
+            Some(Value::Here(value)) if value.len() >= LARGE_VALUE_LEN => Some(value),
+            _ => None,
+        }
+    }
+
+    /// With an outline in place of a large value.
+    #[cfg(feature = "node")]
+    pub(super) fn outlined(&self, key: &Key) -> Self {
+        let Some(value) = self.large_value() else { return self.clone() };
+        let outline =
+            Outline { len: value.len() as u32, weight: self.weight(), fingerprint: self.fingerprint(key) };
+        Self { value: Some(Value::Apart(outline)), ..*self }
+    }
+
+    /// Nine digits at most are read, so that no sum of weights can overflow.
+    fn weight(&self) -> u32 {
+        match &self.value {
+            None => 0,
+            Some(Value::Here(value)) => {
+                let digits = value.iter().take(9).take_while(|byte| byte.is_ascii_digit());
+                digits.fold(0, |number, digit| 10 * number + u32::from(digit - b'0')).max(1)
+            }
+            Some(Value::Apart(outline)) => outline.weight,
+        }
     }
 }
 
@@ -103,7 +177,7 @@ pub(crate) enum LoadUnit {
 }
 
 /// About what a disk spends on a record beside its key and value: the stamp, the cohort and the index.
-const KEY_ALLOWANCE: u64 = 32;
+pub(super) const KEY_ALLOWANCE: u64 = 32;
 
 impl LoadUnit {
     /// What an amount of it is called, as in "12 keys".
@@ -134,13 +208,13 @@ pub(crate) struct Summary {
 }
 
 impl Summary {
-    pub(crate) fn of(key: &Key, record: &Record) -> Self {
+    pub(crate) fn of(key: &Key, record: &Head) -> Self {
         let live = u64::from(record.value.is_some());
         Self {
             keys: live,
             tombstones: 1 - live,
             bytes: live * record.size(key) as u64,
-            weight: record.weight(),
+            weight: record.weight().into(),
             digest: record.fingerprint(key),
         }
     }

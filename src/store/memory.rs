@@ -3,15 +3,15 @@
 use std::collections::BTreeMap;
 use std::ops::{Bound, ControlFlow};
 
-use super::{Backend, Record};
+use super::{Backend, Head, Record, Records};
 use crate::key::{Key, Range};
 
 const FEW: usize = 64;
 
 /// Most simulated peers hold few keys, which take half the room in a sorted list.
 pub(crate) enum Memory {
-    Few(Vec<(Key, Record)>),
-    Many(BTreeMap<Key, Record>),
+    Few(Vec<(Key, Head)>),
+    Many(BTreeMap<Key, Head>),
 }
 
 impl Default for Memory {
@@ -20,19 +20,38 @@ impl Default for Memory {
     }
 }
 
-fn find(list: &[(Key, Record)], key: &Key) -> Result<usize, usize> {
+fn find(list: &[(Key, Head)], key: &Key) -> Result<usize, usize> {
     list.binary_search_by(|(held, _)| held.cmp(key))
 }
 
-impl Backend for Memory {
-    fn get(&self, key: &Key) -> Option<Record> {
+impl Records for Memory {
+    fn head(&self, key: &Key) -> Option<Head> {
         match self {
             Self::Few(list) => find(list, key).ok().map(|at| list[at].1.clone()),
             Self::Many(map) => map.get(key).cloned(),
         }
     }
 
+    fn scan(&self, range: &Range, visit: &mut dyn FnMut(&Key, &Head) -> ControlFlow<()>) {
+        let _ = match self {
+            Self::Few(list) => {
+                let from_start = list[list.partition_point(|(key, _)| key < range.start())..].iter();
+                from_start
+                    .take_while(|(key, _)| range.contains(key))
+                    .try_for_each(|(key, record)| visit(key, record))
+            }
+            Self::Many(map) => {
+                let bounds =
+                    (Bound::Included(range.start()), range.end().map_or(Bound::Unbounded, Bound::Excluded));
+                map.range::<Key, _>(bounds).try_for_each(|(key, record)| visit(key, record))
+            }
+        };
+    }
+}
+
+impl Backend for Memory {
     fn insert(&mut self, key: Key, record: Record) {
+        let record = Head::from(record);
         match self {
             Self::Few(list) => match find(list, &key) {
                 Ok(at) => list[at].1 = record,
@@ -62,22 +81,6 @@ impl Backend for Memory {
             }
         }
     }
-
-    fn scan(&self, range: &Range, visit: &mut dyn FnMut(&Key, &Record) -> ControlFlow<()>) {
-        let _ = match self {
-            Self::Few(list) => {
-                let from_start = list[list.partition_point(|(key, _)| key < range.start())..].iter();
-                from_start
-                    .take_while(|(key, _)| range.contains(key))
-                    .try_for_each(|(key, record)| visit(key, record))
-            }
-            Self::Many(map) => {
-                let bounds =
-                    (Bound::Included(range.start()), range.end().map_or(Bound::Unbounded, Bound::Excluded));
-                map.range::<Key, _>(bounds).try_for_each(|(key, record)| visit(key, record))
-            }
-        };
-    }
 }
 
 #[test]
@@ -87,7 +90,7 @@ fn it_is_a_sorted_map_as_it_grows_and_shrinks() {
         let (key, record) = (Key::from([(step * 37 % 101) as u8]), Record::new(step, None));
         if step / 150 % 2 == 0 {
             memory.insert(key.clone(), record.clone());
-            model.insert(key.clone(), record);
+            model.insert(key.clone(), Head::from(record));
         } else {
             memory.remove(&key);
             model.remove(&key);
@@ -101,6 +104,6 @@ fn it_is_a_sorted_map_as_it_grows_and_shrinks() {
             seen,
             model.clone().into_iter().filter(|(key, _)| range.contains(key)).collect::<Vec<_>>()
         );
-        assert_eq!(memory.get(&key).as_ref(), model.get(&key), "step {step}");
+        assert_eq!(memory.head(&key).as_ref(), model.get(&key), "step {step}");
     }
 }

@@ -2,7 +2,8 @@
 //!
 //! Balancing asks for the load of a range and the key that halves it; repair asks for its digest.
 //! To answer without reading everything, the store cuts its keys into segments of up to a few
-//! hundred, and keeps a [`Summary`] of each in memory.
+//! hundred, and keeps a [`Summary`] of each in memory. This index also tells a scan where nothing is
+//! alive. A disk saves it with the records, so a start need not read those.
 
 mod backend;
 mod demand;
@@ -10,23 +11,35 @@ mod demand;
 mod disk;
 mod entry;
 #[cfg(feature = "node")]
+mod format;
+#[cfg(feature = "node")]
 mod journal;
 mod memory;
+mod read;
 #[cfg(feature = "node")]
 mod recovery;
+#[cfg(feature = "node")]
+mod sweep;
+#[cfg(feature = "node")]
+mod tables;
 
+use std::cmp::Ordering;
 use std::ops::ControlFlow;
 
-pub(crate) use backend::Backend;
+pub(crate) use backend::{Backend, Records};
 pub(crate) use demand::Demand;
 #[cfg(feature = "node")]
 pub(crate) use disk::{Batch, Disk};
-pub(crate) use entry::{Cohort, Entry, LoadUnit, Record, Stamp, Summary, Term};
+pub(crate) use entry::{Cohort, Entry, Head, LARGE_VALUE_LEN, LoadUnit, Record, Stamp, Summary, Term, Value};
 pub(crate) use memory::Memory;
+use read::Route;
+pub(crate) use read::{Budget, Read, Reader, Take};
 #[cfg(feature = "node")]
 pub(crate) use recovery::OpenError;
+#[cfg(feature = "node")]
+pub(crate) use tables::Resources;
 
-use crate::key::{Key, Range};
+use crate::key::{Key, MAX_BOUND_LEN, Range};
 
 const SEGMENT_ENTRIES: u64 = 256;
 /// A small store can afford finer segments, which make digests cheaper.
@@ -34,13 +47,8 @@ const FINEST_SEGMENT: u64 = 32;
 /// The most records that one step passes over, lest a sea of tombstones make queries wait.
 const MAX_SKIPPED: u64 = 16_384;
 const SEGMENT_BYTES: u64 = 1 << 20;
-
-/// How much one read may return. The first entry is returned whatever its size.
-#[derive(Clone, Copy)]
-pub(crate) struct Budget {
-    pub entries: usize,
-    pub bytes: usize,
-}
+/// The most separate stretches that one page reads.
+const MAX_STRETCHES: usize = 64;
 
 pub(crate) struct Store {
     backend: Box<dyn Backend>,
@@ -49,6 +57,17 @@ pub(crate) struct Store {
     total: Summary,
     changes: u64,
     removals: u64,
+}
+
+/// The record that an entry finds in its place.
+#[derive(Clone, Copy)]
+pub(crate) struct Incumbent {
+    pub stamp: Stamp,
+    pub has_value: bool,
+    /// `Greater` if it is another write than the entry, and wins over it.
+    pub as_write: Ordering,
+    /// The same, but two cohorts' tries of one write differ too.
+    pub as_record: Ordering,
 }
 
 #[derive(Default)]
@@ -64,24 +83,34 @@ impl Segment {
     }
 }
 
+fn index(records: &dyn Records) -> Vec<Segment> {
+    let (mut segments, mut open) = (Vec::with_capacity(1), Segment::default());
+    records.scan(&Range::all(), &mut |key, head| {
+        if open.summary.entries() >= SEGMENT_ENTRIES / 2 || open.summary.bytes >= SEGMENT_BYTES / 2 {
+            let next = Segment { start: key.clone(), summary: Summary::default() };
+            segments.push(std::mem::replace(&mut open, next));
+        }
+        open.summary += Summary::of(key, head);
+        ControlFlow::Continue(())
+    });
+    segments.push(open);
+    segments
+}
+
 impl Store {
     pub(crate) fn in_memory() -> Self {
         Self::open(Box::new(Memory::default()))
     }
 
-    /// Reads `backend` once, to index it.
-    pub(crate) fn open(backend: Box<dyn Backend>) -> Self {
-        let mut segments = Vec::with_capacity(1);
-        let mut open = Segment::default();
-        backend.scan(&Range::all(), &mut |key, record| {
-            if open.summary.entries() >= SEGMENT_ENTRIES / 2 || open.summary.bytes >= SEGMENT_BYTES / 2 {
-                let next = Segment { start: key.clone(), summary: Summary::default() };
-                segments.push(std::mem::replace(&mut open, next));
-            }
-            open.summary += Summary::of(key, record);
-            ControlFlow::Continue(())
-        });
-        segments.push(open);
+    /// Reads `backend` once to index it, unless it has saved the index.
+    pub(crate) fn open(mut backend: Box<dyn Backend>) -> Self {
+        let saved = backend.saved_segments().into_iter().map(|(start, summary)| Segment { start, summary });
+        let mut segments = Vec::from_iter(saved);
+        if segments.first().is_none_or(|first| !first.start.is_empty()) {
+            segments.iter().for_each(|segment| backend.save_segment(&segment.start, None));
+            segments = index(&*backend);
+            segments.iter().for_each(|segment| backend.save_segment(&segment.start, Some(segment.summary)));
+        }
         let total = segments.iter().map(|segment| segment.summary).sum();
         Self { backend, segments, total, changes: 0, removals: 0 }
     }
@@ -100,33 +129,56 @@ impl Store {
         self.total
     }
 
+    pub(crate) fn head(&self, key: &Key) -> Option<Head> {
+        self.backend.head(key)
+    }
+
     pub(crate) fn get(&self, key: &Key) -> Option<Record> {
-        self.backend.get(key)
+        self.fetch(key).wait()
+    }
+
+    /// Only a large value is left pending.
+    pub(crate) fn fetch(&self, key: &Key) -> Read<Option<Record>> {
+        let Some(head) = self.head(key) else { return Read::Done(None) };
+        let is_apart = matches!(head.value, Some(Value::Apart(_)));
+        match is_apart.then(|| self.backend.snapshot(&Range::only(key))).flatten() {
+            None => Read::Done(Some(self.backend.complete(key, head))),
+            Some(snapshot) => {
+                let key = key.clone();
+                Read::Pending(Box::new(move || Some(snapshot.complete(&key, head))))
+            }
+        }
+    }
+
+    pub(crate) fn incumbent(&self, entry: &Entry) -> Option<Incumbent> {
+        self.head(&entry.key).map(|old| self.compare(&old, entry))
     }
 
     /// Stores `entry` unless a record that wins over it is there. Returns what was there.
-    pub(crate) fn merge(&mut self, entry: &Entry) -> Option<Record> {
-        let old = self.backend.get(&entry.key);
-        if old.as_ref().is_some_and(|old| *old >= entry.record) {
-            return old;
+    pub(crate) fn merge(&mut self, entry: &Entry) -> Option<Incumbent> {
+        let old = self.head(&entry.key);
+        let incumbent = old.as_ref().map(|old| self.compare(old, entry));
+        if incumbent.is_some_and(|incumbent| incumbent.as_record.is_ge()) {
+            return incumbent;
         }
         let at = self.segment_of(&entry.key);
         if let Some(old) = &old {
             self.deduct(at, Summary::of(&entry.key, old));
         }
-        let added = Summary::of(&entry.key, &entry.record);
+        let added = Summary::of(&entry.key, &entry.record.clone().into());
         self.segments[at].summary += added;
         self.total += added;
         self.changes += 1;
         self.backend.insert(entry.key.clone(), entry.record.clone());
+        self.save_segment(at);
         if self.segments[at].is_oversized(self.segment_limit()) {
             self.halve_segment(at);
         }
-        old
+        incumbent
     }
 
     pub(crate) fn remove(&mut self, key: &Key) {
-        self.remove_all(Vec::from_iter(self.get(key).map(|record| (key.clone(), Summary::of(key, &record)))));
+        self.remove_all(Vec::from_iter(self.head(key).map(|head| (key.clone(), Summary::of(key, &head)))));
     }
 
     /// Removes up to `limit` entries from the start of `range`. Returns the rest, if it has more.
@@ -170,36 +222,34 @@ impl Store {
         next
     }
 
-    /// Shows `visit` the records of `range` in key order, for as long as it returns true.
-    pub(crate) fn scan(&self, range: &Range, mut visit: impl FnMut(&Key, &Record) -> bool) {
-        self.backend.scan(range, &mut |key, record| {
-            if visit(key, record) { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
-        });
+    /// Shows `visit` the heads of `range` in key order, for as long as it returns true.
+    pub(crate) fn scan(&self, range: &Range, mut visit: impl FnMut(&Key, &Head) -> bool) {
+        let mut visit = |key: &Key, head: &Head| {
+            if visit(key, head) { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
+        };
+        let mut rest = Some(range.clone());
+        while let Some(range) = rest {
+            let route = self.route(&range, Summary::entries, 4 * SEGMENT_ENTRIES);
+            let has_ended = route.scan(&*self.backend, &mut visit);
+            rest = route.next.filter(|_| has_ended).and_then(|next| range.from(&next));
+        }
     }
 
-    /// The first entries of `range` that `wanted` picks, and the key to go on from if it may have more.
-    pub(crate) fn page(
+    /// Has `job` read the start of `range`. It is shown `enough` of the records that `count` counts, if there
+    /// are as many and they are not too far apart, and may be shown others.
+    pub(crate) fn read<T>(
         &self,
         range: &Range,
-        budget: Budget,
-        mut wanted: impl FnMut(&Key, &Record) -> bool,
-    ) -> (Vec<Entry>, Option<Key>) {
-        let (mut entries, mut bytes, mut skipped, mut next) = (Vec::new(), 0, 0, None);
-        self.scan(range, |key, record| {
-            if !wanted(key, record) {
-                skipped += 1;
-                next = (skipped > MAX_SKIPPED).then(|| key.clone());
-                return next.is_none();
-            }
-            bytes += record.size(key);
-            if !entries.is_empty() && (entries.len() >= budget.entries || bytes > budget.bytes) {
-                next = Some(key.clone());
-                return false;
-            }
-            entries.push(Entry { key: key.clone(), record: record.clone() });
-            true
-        });
-        (entries, next)
+        count: fn(&Summary) -> u64,
+        enough: usize,
+        job: impl FnOnce(Reader<'_>) -> T + Send + 'static,
+    ) -> Read<T> {
+        let route = self.route(range, count, enough as u64);
+        let hull = route.stretches.first().zip(route.stretches.last()).map(|(first, last)| first.hull(last));
+        match hull.and_then(|hull| self.backend.snapshot(&hull)) {
+            Some(snapshot) => Read::Pending(Box::new(move || job(Reader { records: &*snapshot, route }))),
+            None => Read::Done(job(Reader { records: &*self.backend, route })),
+        }
     }
 
     pub(crate) fn first_key(&self, range: &Range) -> Option<Key> {
@@ -226,7 +276,11 @@ impl Store {
             joined += next.summary;
             let small = joined.entries() <= limit / 2 && joined.bytes <= SEGMENT_BYTES / 4;
             let join = small && bounds.binary_search(&&next.start).is_err();
-            kept.summary = if join { joined } else { kept.summary };
+            if join {
+                kept.summary = joined;
+                self.backend.save_segment(&next.start, None);
+                self.backend.save_segment(&kept.start, Some(joined));
+            }
             join
         });
         bounds.into_iter().for_each(|bound| self.cut(bound));
@@ -248,6 +302,47 @@ impl Store {
             found.is_none()
         });
         found
+    }
+
+    fn compare(&self, old: &Head, Entry { key, record }: &Entry) -> Incumbent {
+        let by_value = || {
+            let is_repeat = old.fingerprint(key) == Head::from(record.clone()).fingerprint(key);
+            if is_repeat {
+                Ordering::Equal
+            } else {
+                self.backend.complete(key, old.clone()).value.cmp(&record.value)
+            }
+        };
+        let as_write = old.stamp.cmp(&record.stamp).then_with(by_value);
+        let as_record = as_write.then(old.cohort.cmp(&record.cohort));
+        Incumbent { stamp: old.stamp, has_value: old.value.is_some(), as_write, as_record }
+    }
+
+    /// It leaves out the segments in which `count` finds nothing. Those may be full of tombstones, or of
+    /// removed keys that a disk has yet to forget.
+    fn route(&self, range: &Range, count: fn(&Summary) -> u64, enough: u64) -> Route {
+        let (first, mut runs) = (self.segment_of(range.start()), Vec::<(usize, usize)>::new());
+        let (mut counted, mut skipped, mut next) = (0, 0, None);
+        for (at, Segment { start, summary }) in self.segments.iter().enumerate().skip(first) {
+            if at > first && !range.contains(start) {
+                break;
+            } else if count(summary) == 0 {
+                continue;
+            } else if counted > enough || skipped > MAX_SKIPPED || runs.len() > MAX_STRETCHES {
+                next = Some(start.clone());
+                break;
+            }
+            // All of the first may lie before the range.
+            counted += if at > first { count(summary) } else { 0 };
+            skipped += summary.entries() - count(summary);
+            match runs.last_mut() {
+                Some((_, last)) if *last + 1 == at => *last = at,
+                _ => runs.push((at, at)),
+            }
+        }
+        let stretch =
+            |(first, last)| self.segment_range(first).hull(&self.segment_range(last)).intersect(range);
+        Route { stretches: runs.into_iter().filter_map(stretch).collect(), next }
     }
 
     /// What each segment holds of `range`. Only the two outer ones may have to be read.
@@ -297,10 +392,16 @@ impl Store {
 
     fn cut(&mut self, boundary: &Key) {
         let at = self.segment_of(boundary);
-        let Some((_, upper)) = self.segment_range(at).split_at(boundary) else { return };
+        let parts = self.segment_range(at).split_at(boundary).filter(|_| boundary.len() <= MAX_BOUND_LEN);
+        let Some((_, upper)) = parts else { return };
         let summary = self.read_summary(&upper);
         self.segments[at].summary -= summary;
         self.segments.insert(at + 1, Segment { start: upper.start().clone(), summary });
+        (at..=at + 1).for_each(|at| self.save_segment(at));
+    }
+
+    fn save_segment(&mut self, at: usize) {
+        self.backend.save_segment(&self.segments[at].start, Some(self.segments[at].summary));
     }
 
     fn remove_all(&mut self, doomed: Vec<(Key, Summary)>) {
@@ -314,7 +415,9 @@ impl Store {
             let is_empty =
                 |at: usize| self.segments.get(at).is_some_and(|segment| segment.summary.entries() == 0);
             if at > 0 && is_empty(at) && is_empty(at - 1) {
-                self.segments.remove(at);
+                self.backend.save_segment(&self.segments.remove(at).start, None);
+            } else {
+                self.save_segment(at);
             }
         }
     }
@@ -332,6 +435,15 @@ mod tests {
 
     use super::*;
 
+    fn read_unindexed(store: &Store, range: &Range) -> Summary {
+        let mut summary = Summary::default();
+        store.backend.scan(range, &mut |key, head| {
+            summary += Summary::of(key, head);
+            ControlFlow::Continue(())
+        });
+        summary
+    }
+
     #[test]
     fn the_index_agrees_with_the_data_through_writes_and_removals() {
         let mut rng = Xoshiro256PlusPlus::seed_from_u64(1);
@@ -345,9 +457,9 @@ mod tests {
             else {
                 continue;
             };
-            let summary = store.read_summary(&range);
+            let summary = read_unindexed(&store, &range);
             assert_eq!(store.summary(&range), summary, "step {step}");
-            assert_eq!(store.total(), store.read_summary(&Range::all()));
+            assert_eq!(store.total(), read_unindexed(&store, &Range::all()));
             if let Some(median) = store.key_at(&range, summary.keys / 2, |summary| summary.keys) {
                 let below = range.until(&median).map_or(0, |lower| store.summary(&lower).keys);
                 assert_eq!(below, summary.keys / 2);
@@ -363,18 +475,22 @@ mod tests {
     }
 
     #[test]
-    fn a_sea_of_tombstones_is_crossed_and_collected_in_steps() {
+    fn a_sea_of_tombstones_is_skipped_by_a_page_and_collected_in_steps() {
         let mut store = Store::in_memory();
         for nth in 0..=40_000u32 {
             let record = Record::new(1, (nth == 40_000).then(|| "last".into()));
             store.merge(&Entry { key: nth.to_be_bytes().into(), record });
         }
-        let (budget, start) = (Budget { entries: 1, bytes: 1 }, Some(Key::default()));
-        let page = |from: &Key| {
-            store.page(&Range::starting_at(from.clone()), budget, |_, record| record.value.is_some())
+        let first_value = |reader: Reader<'_>| {
+            let mut shown = 0;
+            let page = reader.page(Budget { entries: 1, bytes: 1 }, |_, head| {
+                shown += 1;
+                if head.value.is_some() { Take::All } else { Take::Nothing }
+            });
+            (page.0.len(), page.1, shown <= SEGMENT_ENTRIES)
         };
-        let found = std::iter::successors(start.clone(), |from| page(from).1).map(|from| page(&from).0.len());
-        assert_eq!(found.collect::<Vec<_>>(), [0, 0, 1]);
+        assert_eq!(store.read(&Range::all(), |summary| summary.keys, 1, first_value).wait(), (1, None, true));
+        let start = Some(Key::default());
         assert_eq!(
             std::iter::successors(start, |from| store.collect_tombstones(from, |_, _| true)).count(),
             3
@@ -388,7 +504,7 @@ mod tests {
         let delete = Entry { key: "k".into(), record: Record::new(2, None) };
         for order in [[&put, &delete], [&delete, &put]] {
             let mut store = Store::in_memory();
-            order.into_iter().for_each(|entry| drop(store.merge(entry)));
+            order.into_iter().for_each(|entry| _ = store.merge(entry));
             assert_eq!(store.get(&put.key), Some(delete.record.clone()));
         }
     }

@@ -10,7 +10,7 @@ use crate::peer::ledger::Ledger;
 use crate::peer::lineage::Origin;
 use crate::peer::message::{Message, Testimony};
 use crate::routing::{Card, PeerId};
-use crate::store::{Cohort, Entry, Record, Stamp, Term};
+use crate::store::{Cohort, Entry, Head, Record, Stamp, Term};
 
 const MAX_LEADS: usize = 64;
 
@@ -72,7 +72,7 @@ impl Core {
     }
 
     /// Whether `record`, which we have, can be told to a client although its range is lost.
-    pub(in crate::peer) fn vouches_for(&self, key: &Key, record: &Record) -> bool {
+    pub(in crate::peer) fn vouches_for(&self, key: &Key, record: &Head) -> bool {
         self.knowledge.ledger.has_seen(key, record.cohort)
     }
 
@@ -88,7 +88,7 @@ impl Core {
     }
 
     /// The cohort that others should take our `record` to be of.
-    pub(in crate::peer) fn mark_of(&self, key: &Key, record: &Record) -> Cohort {
+    pub(in crate::peer) fn mark_of<V>(&self, key: &Key, record: &Record<V>) -> Cohort {
         let Knowledge { ledger, doubts, alias, .. } = &self.knowledge;
         let has_retired = ledger.has_retired(key, record.cohort) && !doubts.has_glimpsed(record.cohort);
         if record.cohort != Cohort::NONE && !has_retired {
@@ -135,7 +135,7 @@ impl Core {
                 continue;
             }
             (count, bytes) = (count + 1, bytes + record.size(key) as u64);
-            if self.card().holds(key) && self.store.merge(entry).is_none_or(|old| old < *record) {
+            if self.card().holds(key) && self.store.merge(entry).is_none_or(|old| old.as_record.is_lt()) {
                 oldest = oldest.min(record.stamp);
                 self.note_glimpse(key, record.cohort, source);
             }
@@ -153,7 +153,7 @@ impl Core {
         &mut self,
         range: &Range,
         theirs: &Ledger,
-        lacks: impl Fn(&Key, &Record) -> bool,
+        lacks: impl Fn(&Key, &Head) -> bool,
     ) {
         let mut obsolete = Vec::new();
         self.store.scan(range, |key, record| {
@@ -314,7 +314,7 @@ impl Core {
         self.held.serving().iter().for_each(|range| _ = ledger.emigrate(range, *alias));
     }
 
-    fn with_mark(&self, key: &Key, record: Record) -> Record {
+    fn with_mark<V>(&self, key: &Key, record: Record<V>) -> Record<V> {
         Record { cohort: self.mark_of(key, &record), ..record }
     }
 

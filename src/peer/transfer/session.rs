@@ -7,7 +7,7 @@ use crate::peer::ledger::Ledger;
 use crate::peer::message::{Chunk, Have, Id, Message, Opening, Pull, Testimony};
 use crate::peer::{Core, Micros};
 use crate::routing::PeerId;
-use crate::store::{Record, Stamp};
+use crate::store::{Head, Stamp};
 
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Purpose {
@@ -121,7 +121,7 @@ impl Session {
             let answered = rest.map_or(Some(asked.clone()), |rest| asked.until(rest));
             if let Some(answered) = answered.filter(|_| !chunk.lacking.is_empty()) {
                 // A source that has another version of a key, older or newer, has sent it.
-                let lacks = |key: &Key, record: &Record| {
+                let lacks = |key: &Key, record: &Head| {
                     chunk.lacking.binary_search(&record.fingerprint(key)).is_ok()
                         && chunk.entries.binary_search_by(|entry| entry.key.cmp(key)).is_err()
                 };

@@ -5,7 +5,7 @@ use crate::key::{Key, Range};
 use crate::peer::Core;
 use crate::peer::message::{Chunk, Have, Message, Pull};
 use crate::routing::PeerId;
-use crate::store::Record;
+use crate::store::{Head, Reader, Summary, Take};
 
 pub(in crate::peer) fn serve(core: &mut Core, to: PeerId, pull: Pull) {
     let Pull { id, range, have, newcomer, opening } = pull;
@@ -51,12 +51,18 @@ pub(in crate::peer) fn serve(core: &mut Core, to: PeerId, pull: Pull) {
 
 /// Adds the first of our entries that are not among the receiver's `prints`, and says which of those we lack.
 fn add_entries(core: &Core, range: &Range, prints: &[u64], chunk: &mut Chunk) {
-    let mut shared = vec![false; prints.len()];
-    let is_news = |key: &Key, record: &Record| {
-        prints.is_empty()
-            || prints.binary_search(&record.fingerprint(key)).map(|at| shared[at] = true).is_err()
+    let known = prints.to_vec();
+    let job = move |reader: Reader<'_>| {
+        let mut shared = vec![false; known.len()];
+        let page = reader.page(CHUNK, |key: &Key, head: &Head| {
+            let is_news = known.is_empty()
+                || known.binary_search(&head.fingerprint(key)).map(|at| shared[at] = true).is_err();
+            if is_news { Take::All } else { Take::Nothing }
+        });
+        (page, shared)
     };
-    let (entries, next) = core.store.page(range, CHUNK, is_news);
+    let ((entries, next), shared) =
+        core.store.read(range, Summary::entries, CHUNK.entries + prints.len(), job).wait();
     chunk.entries = core.marked(entries);
     chunk.parts.extend(next.and_then(|next| range.from(&next)).map(|rest| (rest, None)));
     if core.knowledge.ledger.collected_in(range) > 0 {

@@ -217,10 +217,9 @@ impl Trial {
         let values_in_doubt = |peer: &Core| {
             let mut found = Vec::new();
             for range in &peer.doubted() {
-                peer.store.scan(range, |position, record| {
-                    found.extend(
-                        record.value.clone().map(|value| (peer.rules.key_space().key(position), value)),
-                    );
+                peer.store.scan(range, |position, _| {
+                    let value = peer.store.get(position).and_then(|record| record.value);
+                    found.extend(value.map(|value| (peer.rules.key_space().key(position), value)));
                     true
                 });
             }

@@ -68,7 +68,7 @@ impl Run<'_, '_> {
 
     /// In rounds.
     fn age(&self, nth: u64) -> Option<f64> {
-        Some((self.scene.age_of)(self.scene.store.get(&self.key(nth)?)?.stamp))
+        Some((self.scene.age_of)(self.scene.store.head(&self.key(nth)?)?.stamp))
     }
 
     /// The place of the newest key, if the keys up to it were written in their order, and lately. Older

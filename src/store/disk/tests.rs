@@ -1,0 +1,135 @@
+use rand::rngs::Xoshiro256PlusPlus;
+use rand::{RngExt, SeedableRng};
+
+use super::*;
+use crate::store::{Entry, LARGE_VALUE_LEN, Memory, Store};
+
+fn open(directory: &tempfile::TempDir) -> Disk {
+    Disk::open(directory.path(), Resources { cache_bytes: 1 << 20, open_files: 64 }, false).unwrap()
+}
+
+fn contents(records: &dyn Records, range: &Range) -> Vec<(Key, Record)> {
+    let mut heads = Vec::new();
+    records.scan(range, &mut |key, head| {
+        heads.push((key.clone(), head.clone()));
+        ControlFlow::Continue(())
+    });
+    heads.into_iter().map(|(key, head)| (key.clone(), records.complete(&key, head))).collect()
+}
+
+/// Bytes that do not compress, under keys from 0 on.
+fn fill(store: &mut Store, disk: &Disk, keys: u32, len: usize) {
+    let mut rng = Xoshiro256PlusPlus::seed_from_u64(1);
+    for nth in 0..keys {
+        let mut value = vec![0; len];
+        rng.fill(&mut value[..]);
+        store.merge(&Entry { key: nth.to_be_bytes().into(), record: Record::new(1, Some(value.into())) });
+        if nth as usize % ((4 << 20) / len) == 0 || nth + 1 == keys {
+            disk.commit(disk.seal(Vec::new())).unwrap();
+        }
+    }
+}
+
+fn size_of_files(path: &Path) -> u64 {
+    let size = |path: std::path::PathBuf| {
+        if path.is_dir() { size_of_files(&path) } else { path.metadata().map_or(0, |file| file.len()) }
+    };
+    std::fs::read_dir(path).unwrap().map(|entry| size(entry.unwrap().path())).sum()
+}
+
+#[test]
+fn reads_see_every_layer_a_snapshot_its_moment_and_a_restart_what_was_committed() {
+    let directory = tempfile::tempdir().unwrap();
+    let mut disk = open(&directory);
+    let mut rng = Xoshiro256PlusPlus::seed_from_u64(1);
+    let (mut model, mut sealed, mut committed) = (Memory::default(), None, Vec::new());
+    let mut snapshot = (disk.snapshot_of(&Range::all()), Vec::new());
+    for stamp in 0..3000 {
+        let key = Key::from(vec![rng.random_range(250..=255); rng.random_range(0..8)]);
+        let len = [0, 1, 2, LARGE_VALUE_LEN][rng.random_range(0..4)];
+        let value = rng.random_bool(0.8).then(|| vec![stamp as u8; len].into());
+        let remove = rng.random_bool(0.3);
+        for backend in [&mut disk as &mut dyn Backend, &mut model] {
+            if remove {
+                backend.remove(&key)
+            } else {
+                backend.insert(key.clone(), Record::new(stamp, value.clone()))
+            }
+        }
+        match (stamp % 100, sealed.take_if(|_| stamp % 100 == 30)) {
+            (_, Some((batch, then))) => committed = disk.commit(batch).map(|()| then).unwrap(),
+            (10, _) => {
+                sealed = Some((disk.seal(vec![("name", b"note".to_vec())]), contents(&model, &Range::all())))
+            }
+            _ => {}
+        }
+        if stamp % 70 == 0 {
+            assert!(contents(&snapshot.0, &Range::all()) == snapshot.1, "step {stamp}");
+            snapshot = (disk.snapshot_of(&Range::all()), contents(&model, &Range::all()));
+        }
+        let get = |records: &dyn Records| records.head(&key).map(|head| records.complete(&key, head));
+        assert!(get(&disk) == get(&model), "step {stamp}");
+        let range = Range::prefix(&key);
+        assert!(contents(&disk, &range) == contents(&model, &range), "step {stamp}");
+    }
+    drop((disk, snapshot));
+    let disk = open(&directory);
+    assert!(contents(&disk, &Range::all()) == committed);
+    assert_eq!(disk.note("name"), Ok(Some(b"note".to_vec())));
+}
+
+#[test]
+fn a_head_is_read_without_its_large_value_and_stands_for_it() {
+    let (directory, key) = (tempfile::tempdir().unwrap(), Key::from("k"));
+    let record = Record::new(7, Some(vec![b'3'; 1 << 20].into()));
+    let mut disk = open(&directory);
+    disk.insert(key.clone(), record.clone());
+    disk.commit(disk.seal(Vec::new())).unwrap();
+    drop(disk);
+    let disk = open(&directory);
+    assert!(!disk.is_at_hand(&key));
+    let head = disk.head(&key).unwrap();
+    assert!(disk.is_at_hand(&key) && matches!(head.value, Some(Value::Apart(_))));
+    assert_eq!(Summary::of(&key, &head), Summary::of(&key, &record.into()));
+}
+
+#[test]
+fn a_start_takes_the_saved_index_and_reads_no_record() {
+    let directory = tempfile::tempdir().unwrap();
+    let disk = open(&directory);
+    let mut store = Store::open(Box::new(disk.clone()));
+    fill(&mut store, &disk, 5000, 10);
+    let middle = Range::new(1000u32.to_be_bytes().into(), Some(3500u32.to_be_bytes().into())).unwrap();
+    store.discard(&middle, 2000);
+    store.align(std::slice::from_ref(&middle));
+    disk.commit(disk.seal(Vec::new())).unwrap();
+    let before = (store.total(), store.summary(&middle));
+    // Reading this would be a fault.
+    disk.0.tables.heads.insert(&*place(RECORD, b"z"), "?").unwrap();
+    drop((store, disk));
+
+    let disk = open(&directory);
+    let store = Store::open(Box::new(disk.clone()));
+    assert_eq!(((store.total(), store.summary(&middle)), disk.fault()), (before, None));
+}
+
+#[test]
+fn a_sweep_gives_back_the_space_of_small_values_and_of_large_ones() {
+    for (keys, len) in [(48_000, 1 << 10), (192, 256 << 10)] {
+        let directory = tempfile::tempdir().unwrap();
+        let disk = open(&directory);
+        let mut store = Store::open(Box::new(disk.clone()));
+        fill(&mut store, &disk, keys, len);
+        assert!(!disk.sweep(store.total(), || false));
+        // Every file keeps some.
+        (0..keys).filter(|nth| nth % 16 != 0).for_each(|nth| store.remove(&nth.to_be_bytes().into()));
+        disk.commit(disk.seal(Vec::new())).unwrap();
+        assert!(disk.sweep(store.total(), || false));
+        let files = size_of_files(&directory.path().join("keyspaces"));
+        assert!(
+            files < store.total().bytes * 3 / 2 + (10 << 20),
+            "{files} bytes are left of {len}-byte values"
+        );
+        assert_eq!((contents(&disk, &Range::all()).len() as u32, disk.fault()), (keys / 16, None));
+    }
+}

@@ -1,0 +1,169 @@
+//! What has been committed: a fjall database, with the heads in one keyspace and large values in another.
+
+use std::iter::Peekable;
+use std::ops::ControlFlow;
+use std::path::Path;
+use std::sync::OnceLock;
+use std::time::Duration;
+
+use fjall::config::{PartitioningPolicy, PinningPolicy};
+use fjall::{
+    AbstractTree, CompressionType, Database, Keyspace, KeyspaceCreateOptions, KvSeparationOptions,
+    OwnedWriteBatch, PersistMode, Readable, Snapshot,
+};
+
+use super::Head;
+use super::format::{RECORD, decode, place};
+use super::recovery::OpenError;
+use crate::key::{Bytes, Key, Range};
+
+pub(super) const MEMTABLE_BYTES: u64 = 16 << 20;
+/// The least that fjall allows. It bounds the time and memory that a restart takes.
+const JOURNAL_BYTES: u64 = 64 << 20;
+/// Just short of where fjall itself would hold a writer up, in loops that do not end if a flush has failed.
+const MAX_SEALED_MEMTABLES: usize = 3;
+const MAX_FIRST_LEVEL_RUNS: usize = 19;
+const POLL: Duration = Duration::from_millis(2);
+
+/// What a database may take of the machine.
+#[derive(Clone, Copy)]
+pub(crate) struct Resources {
+    pub cache_bytes: u64,
+    pub open_files: usize,
+}
+
+pub(super) struct Tables {
+    pub database: Database,
+    pub heads: Keyspace,
+    pub values: Keyspace,
+    fault: OnceLock<String>,
+}
+
+impl Tables {
+    pub(super) fn open(path: &Path, resources: Resources) -> Result<Self, OpenError> {
+        let database = Database::builder(path)
+            .cache_size(resources.cache_bytes)
+            .max_cached_files(Some(resources.open_files))
+            .max_journaling_size(JOURNAL_BYTES)
+            .journal_compression(CompressionType::None)
+            .open()
+            .map_err(classify)?;
+        // Filters and indexes grow with the data, so they too must live in the cache, in small parts.
+        let options = || {
+            KeyspaceCreateOptions::default()
+                .max_memtable_size(MEMTABLE_BYTES)
+                .filter_block_pinning_policy(PinningPolicy::new([true, false]))
+                .index_block_pinning_policy(PinningPolicy::new([true, false]))
+                .filter_block_partitioning_policy(PartitioningPolicy::new([false, true]))
+                .index_block_partitioning_policy(PartitioningPolicy::new([false, true]))
+        };
+        // A pass rewrites half of the files that are a sixth dead, and so needs room for under half of the values.
+        let separation = KvSeparationOptions::default()
+            .file_target_size(MEMTABLE_BYTES / 2)
+            .staleness_threshold(1.0 / 6.0)
+            .age_cutoff(0.5);
+        let heads = database.keyspace("pgrid", options).map_err(classify)?;
+        let values = database.keyspace("values", || options().with_kv_separation(Some(separation)));
+        Ok(Self { values: values.map_err(classify)?, heads, database, fault: OnceLock::new() })
+    }
+
+    /// The first thing that failed. Whatever the peer concluded since may be wrong.
+    pub(super) fn fault(&self) -> Option<&str> {
+        self.fault.get().map(String::as_str)
+    }
+
+    pub(super) fn or_fault<T>(&self, outcome: Result<T, String>) -> Option<T> {
+        outcome.map_err(|fault| self.fault.set(fault)).ok()
+    }
+
+    /// As of `snapshot`, or of now.
+    pub(super) fn head(&self, snapshot: Option<&Snapshot>, key: &Key) -> Option<Head> {
+        let stored = get(&self.heads, snapshot, key).transpose()?;
+        self.or_fault(stored.and_then(|bytes| decode(&bytes)))
+    }
+
+    pub(super) fn value(&self, snapshot: Option<&Snapshot>, key: &Key) -> Bytes {
+        let stored = get(&self.values, snapshot, key);
+        let stored = stored.and_then(|value| value.ok_or_else(|| "a stored value is missing".to_owned()));
+        self.or_fault(stored).map(|value| Bytes::from(&*value)).unwrap_or_default()
+    }
+
+    /// Shows `visit` the heads of `range`, with `changes` laid over them. Those are sorted, and `None` removes a key.
+    pub(super) fn scan(
+        &self,
+        snapshot: &Snapshot,
+        range: &Range,
+        changes: impl Iterator<Item = (Key, Option<Head>)>,
+        visit: &mut dyn FnMut(&Key, &Head) -> ControlFlow<()>,
+    ) {
+        let end = range.end().map_or([RECORD + 1].into(), |end| place(RECORD, end));
+        let stored = snapshot.range(&self.heads, place(RECORD, range.start())..end).map_while(|guard| {
+            let entry = guard.into_inner().map_err(describe);
+            self.or_fault(entry.and_then(|(key, bytes)| Ok((Key::from(&key[1..]), Some(decode(&bytes)?)))))
+        });
+        let _ = shadowing(changes, stored)
+            .try_for_each(|(key, head)| head.map_or(ControlFlow::Continue(()), |head| visit(&key, &head)));
+    }
+
+    pub(super) fn batch(&self) -> OwnedWriteBatch {
+        self.database.batch().durability(Some(PersistMode::SyncData))
+    }
+
+    /// Returns once `batch` is synced.
+    pub(super) fn commit(&self, batch: OwnedWriteBatch) -> Result<(), String> {
+        self.wait_while(|keyspace| {
+            keyspace.sealed_memtable_count() >= MAX_SEALED_MEMTABLES
+                || keyspace.tree.l0_run_count() >= MAX_FIRST_LEVEL_RUNS
+        })?;
+        batch.commit().map_err(describe)
+    }
+
+    /// Waits for fjall's own threads, unless they have failed.
+    pub(super) fn wait_while(&self, is_behind: impl Fn(&Keyspace) -> bool) -> Result<(), String> {
+        while is_behind(&self.heads) || is_behind(&self.values) {
+            self.database.persist(PersistMode::Buffer).map_err(describe)?;
+            std::thread::sleep(POLL);
+        }
+        Ok(())
+    }
+}
+
+fn get(keyspace: &Keyspace, snapshot: Option<&Snapshot>, key: &Key) -> Result<Option<fjall::Slice>, String> {
+    let key = place(RECORD, key);
+    snapshot.map_or_else(|| keyspace.get(&key), |snapshot| snapshot.get(keyspace, &key)).map_err(describe)
+}
+
+/// Merges two sorted streams. Where both have a key, `upper` wins.
+pub(super) fn shadowing<T>(
+    upper: impl Iterator<Item = (Key, T)>,
+    lower: impl Iterator<Item = (Key, T)>,
+) -> impl Iterator<Item = (Key, T)> {
+    let (mut upper, mut lower): (Peekable<_>, Peekable<_>) = (upper.peekable(), lower.peekable());
+    std::iter::from_fn(move || {
+        let Some((next, _)) = upper.peek() else { return lower.next() };
+        lower.next_if(|(key, _)| key == next);
+        lower.next_if(|(key, _)| key < next).or_else(|| upper.next())
+    })
+}
+
+fn classify(error: fjall::Error) -> OpenError {
+    let is_refusal = |error: &std::io::Error| {
+        error.raw_os_error().is_some() && error.kind() != std::io::ErrorKind::NotFound
+    };
+    match &error {
+        fjall::Error::Io(cause) | fjall::Error::Storage(fjall::LsmError::Io(cause)) if is_refusal(cause) => {
+            OpenError::System(describe(error))
+        }
+        _ => OpenError::Damaged(describe(error)),
+    }
+}
+
+pub(super) fn describe(error: fjall::Error) -> String {
+    match error {
+        fjall::Error::Io(error) | fjall::Error::Storage(fjall::LsmError::Io(error)) => error.to_string(),
+        fjall::Error::Poisoned => {
+            "the database could not write one of its files, and the log says why".to_owned()
+        }
+        other => format!("the database is damaged ({other:?})"),
+    }
+}
