@@ -11,6 +11,8 @@ use crate::peer::{Answer, QueryError, Request, Ticket};
 
 /// Further requests wait their turn.
 const MAX_IN_FLIGHT: usize = 1024;
+/// Large writes have turns of their own, so that they cannot take them all.
+const MAX_LARGE_IN_FLIGHT: usize = 256;
 
 /// A way in to some peer.
 pub(crate) trait Port: Send + Sync {
@@ -23,17 +25,18 @@ pub(crate) struct Desk {
     waiting: DashMap<Ticket, oneshot::Sender<Result<Answer, QueryError>>>,
     next_ticket: AtomicU64,
     room: Semaphore,
+    room_for_large: Semaphore,
     /// Why no more requests are taken.
     closed: OnceLock<QueryError>,
 }
 
 impl Desk {
     pub(crate) fn new() -> Arc<Self> {
-        let room = Semaphore::new(MAX_IN_FLIGHT);
         Arc::new(Self {
             waiting: DashMap::new(),
             next_ticket: AtomicU64::new(0),
-            room,
+            room: Semaphore::new(MAX_IN_FLIGHT),
+            room_for_large: Semaphore::new(MAX_LARGE_IN_FLIGHT),
             closed: OnceLock::new(),
         })
     }
@@ -49,6 +52,7 @@ impl Desk {
     pub(crate) fn close(&self, reason: QueryError) {
         self.closed.get_or_init(|| reason);
         self.room.close();
+        self.room_for_large.close();
         self.waiting.clear();
     }
 
@@ -141,7 +145,13 @@ impl Handle {
         Ok(self.ask_for_page(&range, Request::Scan(range.clone(), limit)).await?.0)
     }
 
-    /// The same, but a page may end in a lost range, with what there is of it. That range is returned too.
+    /// The same, but the values are not fetched, and may be empty.
+    #[cfg(feature = "node")]
+    pub(crate) async fn page_of_keys(&self, range: Range, limit: usize) -> Result<Page, QueryError> {
+        Ok(self.ask_for_page(&range, Request::Keys(range.clone(), limit)).await?.0)
+    }
+
+    /// As [`Self::page_of_positions`], but a page may end in a lost range, with what there is of it. That range is returned too.
     pub(crate) async fn salvage(&self, range: Range) -> Result<(Page, Option<Range>), QueryError> {
         self.ask_for_page(&range, Request::Salvage(range.clone(), usize::MAX)).await
     }
@@ -163,7 +173,8 @@ impl Handle {
     async fn ask(&self, request: Request) -> Result<Answer, QueryError> {
         request.check_limits()?;
         let desk = &self.desk;
-        let _turn = desk.room.acquire().await.map_err(|_| desk.refusal())?;
+        let room = if request.large_len().is_some() { &desk.room_for_large } else { &desk.room };
+        let _turn = room.acquire().await.map_err(|_| desk.refusal())?;
         let ticket = desk.next_ticket.fetch_add(1, Ordering::Relaxed);
         let (sender, answer) = oneshot::channel();
         desk.waiting.insert(ticket, sender);

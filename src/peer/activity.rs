@@ -10,6 +10,7 @@ pub(crate) struct Activity {
     pub(super) calm_since: Micros,
     pub(super) last_rearranged: Micros,
     pub(super) last_write: Micros,
+    pub(super) last_read: Micros,
     pub(super) average: Average,
     /// Reads answered since the peer started.
     pub served: u64,

@@ -1,9 +1,10 @@
 //! What goes into a peer, and what comes out.
 
-use super::{Envelope, Micros};
+use super::{Core, Envelope, Micros};
 use crate::key::{Bytes, Key, MAX_BOUND_LEN, MAX_KEY_LEN, MAX_VALUE_LEN, Range, RangeSet};
 use crate::routing::PeerId;
 use crate::rules::Rules;
+use crate::store::LARGE_VALUE_LEN;
 
 /// The client's name for a request.
 pub(crate) type Ticket = u64;
@@ -13,6 +14,18 @@ pub(crate) enum Event {
     Wake,
     Message(Envelope),
     Request(Ticket, Request),
+    /// What an [`Effect::Read`] has returned.
+    #[cfg_attr(not(feature = "node"), expect(dead_code, reason = "only a disk keeps a read waiting"))]
+    Resume(Sequel),
+    /// The disk has room for so much load. If it is full, the peer takes deletes and no values.
+    #[cfg_attr(not(feature = "node"), allow(dead_code, reason = "only a disk fills up"))]
+    Room {
+        capacity: f64,
+        is_full: bool,
+    },
+    /// Copy at most so many bytes a second from other peers, except to catch up.
+    #[cfg_attr(not(feature = "node"), allow(dead_code, reason = "it is a node's setting"))]
+    CapCopying(u64),
     /// This peer can be reached, and should be called whenever nobody else answers. If it is the
     /// peer itself, there is nobody else to join.
     Introduce(PeerId),
@@ -32,11 +45,17 @@ pub(crate) enum Event {
     Explain,
 }
 
+/// What is left to do once a read has returned.
+pub(crate) struct Sequel(pub(super) Box<dyn FnOnce(&mut Core) + Send>);
+
 pub(crate) enum Effect {
     Send(PeerId, Envelope),
     /// Deliver [`Event::Wake`] after this long.
     Wake(Micros),
     Answer(Ticket, Result<Answer, QueryError>),
+    /// Run this where it may wait for the disk, and deliver [`Event::Resume`]. It may be lost, like a message.
+    #[cfg_attr(not(feature = "node"), expect(dead_code, reason = "only a disk keeps a read waiting"))]
+    Read(Box<dyn FnOnce() -> Sequel + Send>),
     /// What must survive a restart has changed.
     Save,
     /// The query traffic of this event must wait until so many of the store's changes are durable.
@@ -66,11 +85,20 @@ pub(crate) enum Request {
     Put(Key, Option<Bytes>),
     /// The first keys of a range, up to a number of them.
     Scan(Range, usize),
-    /// The same, but of a lost range it gives what there is, and not an error.
+    /// The same, but the values may come empty.
+    #[cfg_attr(not(feature = "node"), allow(dead_code, reason = "it is for a node's clients"))]
+    Keys(Range, usize),
+    /// As a scan, but of a lost range it gives what there is, and not an error.
     Salvage(Range, usize),
 }
 
 impl Request {
+    /// The length of its value, if that is a large one.
+    pub(crate) fn large_len(&self) -> Option<usize> {
+        let Self::Put(_, Some(value)) = self else { return None };
+        Some(value.len()).filter(|&len| len >= LARGE_VALUE_LEN)
+    }
+
     pub(crate) fn check_limits(&self) -> Result<(), QueryError> {
         let longest_key = match self {
             Self::Put(_, Some(value)) if value.len() > MAX_VALUE_LEN => {
@@ -78,7 +106,7 @@ impl Request {
             }
             Self::Get(key) | Self::Put(key, _) => key.len(),
             // A scan goes on from a position or a boundary, which may be longer than a key.
-            Self::Scan(range, _) | Self::Salvage(range, _) => {
+            Self::Scan(range, _) | Self::Keys(range, _) | Self::Salvage(range, _) => {
                 let bound = range.start().len().max(range.end().map_or(0, |end| end.len()));
                 if bound > MAX_BOUND_LEN { bound } else { 0 }
             }
@@ -127,6 +155,9 @@ pub enum QueryError {
     /// Too many requests are in flight. Nothing was done; try again.
     #[error("too many requests are in flight")]
     Busy,
+    /// A replica's disk is nearly full, so it takes deletes and no values. The write may still take effect.
+    #[error("a replica's disk is nearly full; delete some keys, make room on it, or add a node")]
+    Full,
     /// The node's disk has failed, so it serves nothing until it is restarted.
     #[error("this node's disk has failed: {0}")]
     Storage(String),

@@ -1,4 +1,4 @@
-//! Whether a peer may have missed writes while it was stopped or frozen.
+//! Whether a peer may have missed writes while it was stopped, frozen or left behind.
 
 use std::collections::BTreeMap;
 
@@ -21,8 +21,11 @@ impl Freshness {
         matches!(self, Self::CatchingUp { .. })
     }
 
-    pub(super) fn note_pull(&mut self, mate: PeerId, range: Range) {
-        if let Self::CatchingUp { pulled, .. } = self {
+    /// A pull that `began` too early may not have found all that was missed.
+    pub(super) fn note_pull(&mut self, mate: PeerId, range: Range, began: Micros) {
+        if let Self::CatchingUp { since, pulled } = self
+            && began >= *since
+        {
             pulled.entry(mate).or_default().insert(range);
         }
     }

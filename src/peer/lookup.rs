@@ -8,7 +8,7 @@ use super::Core;
 use super::message::{Lookup, Message, Operation, Outcome};
 use crate::key::{Key, Range};
 use crate::routing::{Card, PeerId, Reference};
-use crate::store::{Budget, Take};
+use crate::store::{Budget, Head, Read, Reader, Take};
 
 const MAX_HOPS: u8 = 64;
 /// A lookup for a key that nobody owns goes round in circles, and is dropped when that shows.
@@ -61,7 +61,7 @@ pub(super) fn route(core: &mut Core, from: PeerId, mut lookup: Box<Lookup>) -> O
     } else if for_owner {
         core.card().owned_around(key).is_some()
     } else {
-        core.held.serving().contains(key) && !core.freshness.is_catching_up()
+        core.held.serving().contains(key) && core.is_current()
     };
     if arrived {
         return Some(lookup);
@@ -88,7 +88,7 @@ pub(super) fn route(core: &mut Core, from: PeerId, mut lookup: Box<Lookup>) -> O
 pub(super) fn read(core: &mut Core, lookup: &Lookup) {
     let outcome = match &lookup.operation {
         Operation::Get(key) => get(core, key),
-        Operation::Scan { range, limit } => page(core, range, *limit),
+        Operation::Scan { range, limit, keys_only } => page(core, range, *limit, *keys_only),
         Operation::Locate(key) => {
             let mates =
                 core.known.mates.confirmed().filter(|mate| mate.holds(key) && !core.is_silent(mate.id));
@@ -99,29 +99,30 @@ pub(super) fn read(core: &mut Core, lookup: &Lookup) {
         Operation::Put { .. } | Operation::Visit(_) | Operation::Note(..) => return,
     };
     core.activity.served += 1;
+    core.activity.last_read = core.clock.now();
     if lookup.hops > 0 {
         core.note_demand(lookup.operation.key());
     } else if core.rules.is_by_range() {
         core.activity.demand.count_local();
     }
-    core.respond(lookup.origin, lookup.id, lookup.hops, lookup.operation.key(), outcome);
+    let (&Lookup { origin, id, hops, .. }, key) = (lookup, lookup.operation.key().clone());
+    core.after(outcome, move |core, outcome| core.respond(origin, id, hops, &key, outcome));
 }
 
-fn get(core: &Core, key: &Key) -> Outcome {
-    let record = core.store.get(key);
+fn get(core: &Core, key: &Key) -> Read<Outcome> {
     match core.held.lost().around(key) {
         Some(lost) if !core.store.head(key).is_some_and(|head| core.vouches_for(key, &head)) => {
-            Outcome::Lost { range: lost.clone(), items: Vec::new(), next: None }
+            Read::Done(Outcome::Lost { range: lost.clone(), items: Vec::new(), next: None })
         }
-        _ => Outcome::Value(record.and_then(|record| record.value)),
+        _ => core.store.fetch(key).map(|record| Outcome::Value(record.and_then(|record| record.value))),
     }
 }
 
 /// A page is lost throughout, or nowhere.
-fn page(core: &Core, range: &Range, limit: usize) -> Outcome {
+fn page(core: &Core, range: &Range, limit: usize, keys_only: bool) -> Read<Outcome> {
     let served = core.held.serving().around(range.start()).and_then(|served| served.intersect(range));
     let Some(served) = served else {
-        return Outcome::Page { items: Vec::new(), next: Some(range.start().clone()) };
+        return Read::Done(Outcome::Page { items: Vec::new(), next: Some(range.start().clone()) });
     };
     let next_lost = core.held.lost().at_or_after(served.start());
     let lost =
@@ -129,23 +130,22 @@ fn page(core: &Core, range: &Range, limit: usize) -> Outcome {
     let before_lost = || served.until(next_lost?.start());
     let served = lost.clone().or_else(before_lost).unwrap_or(served);
     let budget = Budget { entries: limit.min(PAGE.entries), ..PAGE };
-    let (entries, more) = core
-        .store
-        .read(
-            &served,
-            |summary| summary.keys,
-            budget.entries,
-            move |reader| {
-                reader.page(budget, |_, head| if head.value.is_some() { Take::All } else { Take::Nothing })
-            },
-        )
-        .wait();
-    let items = entries.into_iter().filter_map(|entry| Some((entry.key, entry.record.value?))).collect();
-    let next = more.or_else(|| served.end().filter(|_| served.ends_before(range)).cloned());
-    match lost {
-        Some(range) => Outcome::Lost { range, items, next },
-        None => Outcome::Page { items, next },
-    }
+    let beyond = served.end().filter(|_| served.ends_before(range)).cloned();
+    let take = move |_: &Key, head: &Head| match head.value {
+        None => Take::Nothing,
+        Some(_) if keys_only => Take::Key,
+        Some(_) => Take::All,
+    };
+    let job = move |reader: Reader<'_>| {
+        let (entries, more) = reader.page(budget, take);
+        let items = entries.into_iter().filter_map(|entry| Some((entry.key, entry.record.value?))).collect();
+        let next = more.or(beyond);
+        match lost {
+            Some(range) => Outcome::Lost { range, items, next },
+            None => Outcome::Page { items, next },
+        }
+    };
+    core.store.read(&served, |summary| summary.keys, budget.entries, job)
 }
 
 /// Any of the owners that an earlier answer has named, so that they share the reads.

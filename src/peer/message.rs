@@ -44,6 +44,27 @@ impl Envelope {
         matches!(&self.message, Message::Lookup(lookup) if matches!(lookup.operation, Operation::Get(_)))
     }
 
+    /// About how many bytes of keys and values it carries.
+    #[cfg(feature = "node")]
+    pub(crate) fn payload(&self) -> usize {
+        match &self.message {
+            Message::Response { outcome, .. } => outcome.bytes(),
+            message => bytes_in(message.entries()),
+        }
+    }
+
+    /// What a repeat of this request or answer has in common with it, and no other message to the same peer.
+    #[cfg(feature = "node")]
+    pub(crate) fn subject(&self) -> Option<(PeerId, Id, bool)> {
+        match &self.message {
+            Message::Lookup(lookup) => Some((lookup.origin, lookup.id, false)),
+            Message::Replicate(id, _) => Some((self.from, *id, false)),
+            Message::Response { id, .. } => Some((self.from, *id, true)),
+            Message::Chunk(chunk) => Some((self.from, chunk.id, true)),
+            _ => None,
+        }
+    }
+
     pub(crate) fn traffic(&self) -> Traffic {
         match &self.message {
             Message::Lookup(lookup)
@@ -94,6 +115,33 @@ pub(super) enum Message {
     },
     Replicate(Id, Box<Entry>),
     Stored(Stored),
+
+    /// I want to acknowledge writes without you, or have done so.
+    Notice(Id),
+    /// I answer no reads until you readmit me.
+    Behind(Id),
+    /// Every write reaches you again.
+    Readmit(Id),
+}
+
+impl Message {
+    #[cfg(feature = "node")]
+    pub(super) fn entries(&self) -> &[Entry] {
+        match self {
+            Self::Lookup(lookup) => match &lookup.operation {
+                Operation::Put { entry, .. } => std::slice::from_ref(entry),
+                _ => &[],
+            },
+            Self::Replicate(_, entry) => std::slice::from_ref(entry),
+            Self::Chunk(chunk) => &chunk.entries,
+            Self::Offer(offer) => offer.entries.as_deref().unwrap_or_default(),
+            _ => &[],
+        }
+    }
+}
+
+fn bytes_in(entries: &[Entry]) -> usize {
+    entries.iter().map(|entry| entry.record.size(&entry.key)).sum()
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -158,6 +206,9 @@ pub(super) struct Pull {
     /// On the first pull of any range, to ask for a [`Testimony`].
     #[serde(default)]
     pub opening: Option<Opening>,
+    /// Large values that have only just been written may be left out, since they are probably on their way.
+    #[serde(default)]
+    pub can_wait: bool,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -215,6 +266,21 @@ pub(super) struct Chunk {
     /// What the source has in the range, if it sends all that because the receiver has too much to list.
     #[serde(default)]
     pub whole: Option<Summary>,
+    /// Something was left out, as the pull allowed.
+    #[serde(default)]
+    pub is_partial: bool,
+    /// The source may have missed writes.
+    #[serde(default)]
+    pub is_behind: bool,
+    /// The source is serving clients.
+    #[serde(default)]
+    pub is_busy: bool,
+}
+
+impl Chunk {
+    pub(super) fn bytes(&self) -> usize {
+        bytes_in(&self.entries)
+    }
 }
 
 /// I want to drop what I have in this range. Confirm that you have it.
@@ -266,6 +332,8 @@ pub(super) enum Operation {
     Scan {
         range: Range,
         limit: usize,
+        #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+        keys_only: bool,
     },
     /// Who owns this key, other than the origin?
     Locate(Key),
@@ -283,6 +351,10 @@ pub(super) struct Note {
 }
 
 impl Operation {
+    pub(super) fn bytes(&self) -> usize {
+        if let Self::Put { entry, .. } = self { entry.record.size(&entry.key) } else { 0 }
+    }
+
     pub(super) fn key(&self) -> &Key {
         match self {
             Self::Get(key) | Self::Locate(key) | Self::Note(key, _) => key,
@@ -301,6 +373,8 @@ pub(super) enum Outcome {
     },
     Superseded(Stamp),
     NoQuorum,
+    /// A replica has no room for the value.
+    Full,
     Page {
         items: Vec<(Key, Bytes)>,
         next: Option<Key>,
@@ -311,6 +385,18 @@ pub(super) enum Outcome {
         items: Vec<(Key, Bytes)>,
         next: Option<Key>,
     },
+}
+
+impl Outcome {
+    pub(super) fn bytes(&self) -> usize {
+        match self {
+            Self::Value(Some(value)) => value.len(),
+            Self::Page { items, .. } | Self::Lost { items, .. } => {
+                items.iter().map(|(key, value)| key.len() + value.len()).sum()
+            }
+            _ => 0,
+        }
+    }
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -11,6 +11,7 @@
 //! - `transfer`: copying what differs, to fill a new range or repair an old one;
 //! - `release`: dropping a range and its keys, once the new owners confirm them;
 //! - `query`, `lookup` and `replication`: requests at their origin, on their way, and at replicas;
+//! - `laggards` and `lag`: going on without a slow replica, which then answers no reads;
 //! - `audit`: finding out how complete our copy is, for the `ledger`, and collecting tombstones;
 //! - `upkeep`: the checks of each round, which find dead peers and unowned ranges.
 //!
@@ -34,6 +35,8 @@ mod firing;
 mod forwarding;
 mod freshness;
 mod holdings;
+mod lag;
+mod laggards;
 mod ledger;
 mod lineage;
 mod lookup;
@@ -43,6 +46,7 @@ mod outbox;
 mod query;
 mod release;
 mod replication;
+mod round_trip;
 #[cfg(test)]
 mod scenarios;
 mod start;
@@ -52,12 +56,14 @@ mod upkeep;
 
 pub(crate) use clock::Micros;
 pub use event::QueryError;
-pub(crate) use event::{Answer, Effect, Event, Request, Ticket};
+pub(crate) use event::{Answer, Effect, Event, Request, Sequel, Ticket};
 pub(crate) use lineage::Origin;
 pub(crate) use message::{Envelope, Traffic};
 pub(crate) use start::{Saved, Setup, Start};
 
 pub(crate) use self::core::Core;
+#[cfg(feature = "node")]
+use crate::key::Key;
 use crate::routing::PeerId;
 use crate::rules::{EventId, Memory, Occasion, Rules};
 use agreement::Agreement;
@@ -121,6 +127,28 @@ impl Peer {
         &self.core
     }
 
+    /// Shows `visit` the keys that `event` would look up, so that a home can first fetch them from its disk.
+    #[cfg(feature = "node")]
+    pub(crate) fn keys_read_by(&self, event: &Event, mut visit: impl FnMut(&Key)) {
+        let mut visit = |key: &Key| {
+            if self.core.card().holds(key) {
+                visit(key)
+            }
+        };
+        match event {
+            Event::Request(_, Request::Get(key) | Request::Put(key, _)) => {
+                visit(&self.core.rules.key_space().position(key))
+            }
+            Event::Message(Envelope { message: Message::Lookup(lookup), .. }) => {
+                if let Operation::Get(_) | Operation::Put { .. } = lookup.operation {
+                    visit(lookup.operation.key())
+                }
+            }
+            Event::Message(envelope) => envelope.message.entries().iter().for_each(|entry| visit(&entry.key)),
+            _ => {}
+        }
+    }
+
     /// Takes one event at local time `now`, which must not run backwards, and appends what must
     /// happen to `effects`. If the store is durable, the caller must sync it before acting on them,
     /// except that query traffic need only wait for what [`Effect::Rely`] says.
@@ -131,16 +159,22 @@ impl Peer {
             }
             return;
         }
+        let idle = now.saturating_sub(self.core.clock.now());
         self.core.clock.set(now);
         self.core.outbox.swap_effects(effects);
         if now.saturating_sub(self.next_round) > self.core.brief_patience() {
             self.next_round = now + self.core.random_phase();
             self.core.recover();
+        } else if idle > self.core.time_to_fall_silent() {
+            lag::ask_mates(&mut self.core);
         }
         match event {
             Event::Wake => self.wake(now),
             Event::Message(envelope) => self.admit(envelope),
             Event::Request(ticket, request) => self.queries.begin(&mut self.core, ticket, request),
+            Event::Resume(Sequel(sequel)) => sequel(&mut self.core),
+            Event::Room { capacity, is_full } => self.core.set_room(capacity, is_full),
+            Event::CapCopying(bytes) => self.transfers.cap(bytes),
             Event::Introduce(peer) => self.core.introduce(peer),
             Event::Leave => self.core.set_leaving(true),
             Event::Stay => self.core.set_leaving(false),
@@ -171,6 +205,8 @@ impl Peer {
             self.release.beat(&mut self.core);
             self.queries.beat(&mut self.core);
             self.writes.beat(&mut self.core);
+            laggards::probe(&mut self.core);
+            lag::beat(&mut self.core);
         }
         if self.next_round <= now {
             // After a stall, skip the missed rounds and keep the phase.
@@ -181,6 +217,7 @@ impl Peer {
     }
 
     fn round(&mut self) {
+        laggards::forget_the_past(&mut self.core);
         self.encounters.round(&mut self.core);
         self.audits.round(&mut self.core, &mut self.transfers);
         for gap in self.upkeep.round(&mut self.core) {
@@ -264,6 +301,11 @@ impl Peer {
             }
             Message::Replicate(id, entry) => replication::store(core, from, id, &entry),
             Message::Stored(stored) => self.writes.receive(core, from, stored),
+            Message::Notice(id) => lag::heed(core, from, id),
+            Message::Behind(id) => {
+                laggards::hear_promise(core, from, id, self.writes.usual_round_trip(core));
+            }
+            Message::Readmit(id) => lag::readmitted(core, from, id),
         }
     }
 

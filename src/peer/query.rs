@@ -4,33 +4,48 @@
 //! If a replica holds a greater stamp, from a faster clock, the write is stamped once more: after
 //! that, anything greater was not yet acknowledged when this write began. One that is older than the
 //! tombstones which a replica has collected is stamped again too.
+//!
+//! Large writes take turns, a window of bytes at a time, so that they wait here and not in front of small
+//! requests on the way.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
 
 use super::lookup::PAGE;
 use super::message::{Id, Lookup, Message, Operation, Outcome};
+use super::round_trip::{Attempts, RoundTrips};
+use super::timeouts::TURN_ROUNDS;
 use super::{Answer, Core, Effect, Micros, QueryError, Request, Ticket};
-use crate::key::{Bytes, Key};
+use crate::key::{Bytes, Key, MAX_VALUE_LEN};
 use crate::store::{Entry, Record};
 
 const MAX_PENDING: usize = 16_384;
 /// A write needs a new stamp once or twice, unless a replica has collected up to the end of time.
 const MAX_RESTAMPS: u8 = 16;
+const WINDOW_BYTES: usize = MAX_VALUE_LEN;
 
 #[derive(Default)]
 pub(super) struct Queries {
     /// Boxed, since a map keeps room for eleven once it has had one.
     pending: BTreeMap<Id, Box<Query>>,
+    round_trips: RoundTrips,
+    /// Only while there are large writes.
+    window: Option<Box<Window>>,
+}
+
+#[derive(Default)]
+struct Window {
+    /// The large writes that are on their first attempt, and their sizes. One that has had to be repeated may
+    /// be for a range that is down, and must not hold up the others.
+    under_way: Vec<(Id, usize)>,
+    /// With the time since which each has waited.
+    waiting: VecDeque<(Ticket, Request, Micros)>,
 }
 
 struct Query {
     ticket: Ticket,
     operation: Operation,
-    attempts: u64,
+    attempts: Attempts,
     restamps: u8,
-    sent: Micros,
-    /// When it began, or last got a part of its answer.
-    progress: Micros,
     /// What to say if time runs out.
     failure: QueryError,
     takes_lost_pages: bool,
@@ -40,20 +55,50 @@ struct Query {
 
 impl Queries {
     pub(super) fn is_active(&self) -> bool {
-        !self.pending.is_empty()
+        !self.pending.is_empty() || self.window.is_some()
     }
 
     pub(super) fn begin(&mut self, core: &mut Core, ticket: Ticket, request: Request) {
-        let room = match self.pending.len() {
+        let waiting =
+            self.window.as_ref().map(|window| &window.waiting).filter(|_| request.large_len().is_some());
+        // Better a refusal now than after a wait.
+        let is_hopeless =
+            |(_, _, since): &(_, _, Micros)| core.clock.since(*since) > core.clock.rounds(TURN_ROUNDS) / 2;
+        let room = match self.pending.len() + waiting.map_or(0, VecDeque::len) {
             // It goes once its queries are answered, which busy clients would never allow.
             _ if core.card().leaving && core.held.is_empty() => Err(QueryError::Stopped),
-            ..MAX_PENDING => Ok(()),
+            ..MAX_PENDING if !waiting.and_then(VecDeque::front).is_some_and(is_hopeless) => Ok(()),
             _ => Err(QueryError::Busy),
         };
         if let Err(error) = request.check_limits().and(room) {
             return core.outbox.push(Effect::Answer(ticket, Err(error)));
         }
+        if request.large_len().is_some() {
+            self.window.get_or_insert_default().waiting.push_back((ticket, request, core.clock.now()));
+            self.move_window(core, None);
+        } else {
+            self.start(core, ticket, request);
+        }
+    }
+
+    /// Starts the large writes that there is room for, now that `done` needs none.
+    fn move_window(&mut self, core: &mut Core, done: Option<Id>) {
+        let Some(mut window) = self.window.take() else { return };
+        window.under_way.retain(|&(id, _)| Some(id) != done);
+        let mut room = WINDOW_BYTES - window.under_way.iter().map(|(_, bytes)| bytes).sum::<usize>();
+        while let Some((ticket, request, _)) =
+            window.waiting.pop_front_if(|(_, request, _)| request.large_len() <= Some(room))
+        {
+            let bytes = request.large_len().unwrap_or(0);
+            room -= bytes;
+            window.under_way.push((self.start(core, ticket, request), bytes));
+        }
+        self.window = (!window.under_way.is_empty()).then_some(window);
+    }
+
+    fn start(&mut self, core: &mut Core, ticket: Ticket, request: Request) -> Id {
         let space = core.rules.key_space();
+        let keys_only = matches!(request, Request::Keys(..));
         let takes_lost_pages = matches!(request, Request::Salvage(..));
         let operation = match request {
             Request::Get(key) => Operation::Get(space.position(&key)),
@@ -62,8 +107,8 @@ impl Queries {
                     Entry { key: space.position(&key), record: Record::new(core.clock.stamp(), value) };
                 Operation::Put { entry, insist: false }
             }
-            Request::Scan(range, limit) | Request::Salvage(range, limit) => {
-                Operation::Scan { range, limit: limit.clamp(1, PAGE.entries) }
+            Request::Scan(range, limit) | Request::Keys(range, limit) | Request::Salvage(range, limit) => {
+                Operation::Scan { range, limit: limit.clamp(1, PAGE.entries), keys_only }
             }
         };
         let (failure, items) = (QueryError::Unavailable, Vec::new());
@@ -72,20 +117,21 @@ impl Queries {
             Box::new(Query {
                 ticket,
                 operation,
-                attempts: 0,
+                attempts: Attempts::default(),
                 restamps: 0,
-                sent: 0,
-                progress: 0,
                 failure,
                 takes_lost_pages,
                 items,
                 bytes: 0,
             }),
-        );
+        )
     }
 
     pub(super) fn receive(&mut self, core: &mut Core, id: Id, hops: u8, outcome: Outcome) {
         let Some(mut query) = self.pending.remove(&id) else { return };
+        let bytes = query.operation.bytes() + outcome.bytes();
+        self.round_trips.note(&core.clock, query.attempts, bytes, self.pending.len());
+        self.move_window(core, Some(id));
         let answer = match (outcome, &mut query.operation) {
             (Outcome::Value(value), Operation::Get(_)) => Answer::Value { value, hops },
             (Outcome::Written { existed }, Operation::Put { .. }) => Answer::Written { existed },
@@ -95,11 +141,12 @@ impl Queries {
                 query.restamps += 1;
                 core.clock.observe(stamp);
                 (entry.record.stamp, *insist) = (core.clock.stamp(), true);
-                return self.launch(core, query);
+                self.launch(core, query);
+                return;
             }
-            (Outcome::Page { items, next }, Operation::Scan { range, limit }) => {
+            (Outcome::Page { items, next }, Operation::Scan { range, limit, .. }) => {
                 *limit = limit.saturating_sub(items.len());
-                query.bytes += items.iter().map(|(key, value)| key.len() + value.len()).sum::<usize>();
+                query.bytes += bytes;
                 if query.items.is_empty() {
                     query.items = items
                 } else {
@@ -109,7 +156,8 @@ impl Queries {
                     next.as_ref().filter(|&next| next > range.start()).and_then(|next| range.from(next));
                 if let Some(rest) = rest.filter(|_| *limit > 0 && query.bytes < PAGE.bytes) {
                     *range = rest;
-                    return self.launch(core, query);
+                    self.launch(core, query);
+                    return;
                 }
                 Answer::Page { items: query.items, next, lost: None }
             }
@@ -119,6 +167,9 @@ impl Queries {
             }
             (Outcome::Lost { .. }, Operation::Get(_) | Operation::Scan { .. }) => {
                 return core.outbox.push(Effect::Answer(query.ticket, Err(QueryError::Lost)));
+            }
+            (Outcome::Full, Operation::Put { .. }) => {
+                return core.outbox.push(Effect::Answer(query.ticket, Err(QueryError::Full)));
             }
             (outcome, _) => {
                 if let Outcome::NoQuorum = outcome {
@@ -132,33 +183,51 @@ impl Queries {
     }
 
     pub(super) fn beat(&mut self, core: &mut Core) {
-        let deadline = core.query_deadline();
-        for (_, query) in self.pending.extract_if(.., |_, query| core.clock.since(query.progress) > deadline)
+        let (deadline, mut done) = (core.query_deadline(), Vec::new());
+        for (id, query) in
+            self.pending.extract_if(.., |_, query| core.clock.since(query.attempts.first) > deadline)
         {
             core.outbox.push(Effect::Answer(query.ticket, Err(query.failure)));
+            done.push(id);
         }
         let repeats = repeats_a_beat(self.pending.len());
-        let is_due =
-            |query: &Query| core.clock.since(query.sent) >= core.clock.beats(query.attempts.clamp(2, 6));
+        let is_due = |Query { attempts, operation, .. }: &Query| {
+            let least = core.clock.beats(attempts.count.clamp(2, 6).into());
+            core.clock.since(attempts.last)
+                >= least.max(self.round_trips.timeout(&core.clock, *attempts, operation.bytes()))
+        };
         let mut due: Vec<_> = self.pending.iter_mut().filter(|(_, query)| is_due(query)).collect();
-        due.sort_by_key(|(_, query)| query.sent);
-        due.into_iter().take(repeats).for_each(|(&id, query)| query.send(core, id));
+        due.sort_by_key(|(_, query)| query.attempts.last);
+        for (&id, query) in due.into_iter().take(repeats) {
+            query.send(core, id);
+            done.push(id);
+        }
+        if let Some(window) = &mut self.window {
+            let is_overdue = |(_, _, since): &mut (_, _, Micros)| {
+                core.clock.since(*since) > core.clock.rounds(TURN_ROUNDS)
+            };
+            while let Some((ticket, ..)) = window.waiting.pop_front_if(is_overdue) {
+                core.outbox.push(Effect::Answer(ticket, Err(QueryError::Busy)));
+            }
+        }
+        done.into_iter().for_each(|id| self.move_window(core, Some(id)));
     }
 
     /// Under a new id, so that answers to an earlier step are ignored.
-    fn launch(&mut self, core: &mut Core, mut query: Box<Query>) {
+    fn launch(&mut self, core: &mut Core, mut query: Box<Query>) -> Id {
         let id = core.ids.fresh();
-        (query.attempts, query.progress) = (0, core.clock.now());
+        query.attempts = Attempts::default();
         query.send(core, id);
         self.pending.insert(id, query);
+        id
     }
 }
 
 impl Query {
     fn send(&mut self, core: &mut Core, id: Id) {
-        let careful = self.attempts > 0;
+        let careful = self.attempts.count > 0;
         // Now and then start from elsewhere, in case it is our own table that misleads.
-        let detour = (self.attempts % 3 == 2).then(|| core.known.contacts.any(&mut core.rng)).flatten();
+        let detour = (self.attempts.count % 3 == 2).then(|| core.known.contacts.any(&mut core.rng)).flatten();
         let hops = u8::from(detour.is_some());
         let lookup = Lookup {
             origin: core.id,
@@ -169,7 +238,7 @@ impl Query {
             via: None,
             operation: self.operation.clone(),
         };
-        (self.attempts, self.sent) = (self.attempts + 1, core.clock.now());
+        self.attempts.add(core.clock.now());
         core.send(detour.unwrap_or(core.id), Message::Lookup(Box::new(lookup)));
     }
 }

@@ -1,7 +1,7 @@
 //! A write at the replica that coordinates it.
 //!
-//! The write goes to its *cohort*: every holder of its key that still answers. It is acknowledged when
-//! they are a quorum and all have it, which is what lets any one replica answer a read. If a member
+//! The write goes to its *cohort*: every holder of its key that still answers, but for `laggards`. It is
+//! acknowledged when they are a quorum and all have it, which is what lets any one replica answer a read. If a member
 //! falls silent, another turns up, or one has closed the cohort, the write starts over with a new one.
 //!
 //! The coordinator stores the write as it sends it, so that all the disks sync at once. For a cohort's
@@ -12,8 +12,9 @@ use std::collections::BTreeMap;
 
 use super::message::{Id, Lookup, Message, Operation, Outcome, Refusal, Stored};
 use super::query::repeats_a_beat;
+use super::round_trip::{Attempts, RoundTrips};
 use super::timeouts::WRITE_ROUNDS;
-use super::{Core, Effect, Micros};
+use super::{Core, Effect, Micros, laggards};
 use crate::key::Key;
 use crate::routing::PeerId;
 use crate::store::{Cohort, Entry, Incumbent, Term};
@@ -29,6 +30,7 @@ pub(super) struct Writes {
     pending: BTreeMap<Id, Box<Write>>,
     /// The last few cohorts whose members have all answered us.
     proven: Vec<Cohort>,
+    round_trips: RoundTrips,
 }
 
 struct Write {
@@ -42,6 +44,10 @@ struct Write {
     members: Vec<PeerId>,
     lacking: Vec<PeerId>,
     since: Micros,
+    /// To reach this cohort.
+    attempts: Attempts,
+    /// When enough of it had answered to make a quorum.
+    quorate: Option<Micros>,
     restarts: u8,
     /// The store's count of changes once our own copy was in it, if it is.
     changes: Option<u64>,
@@ -52,12 +58,20 @@ impl Writes {
         !self.pending.is_empty()
     }
 
+    pub(super) fn usual_round_trip(&self, core: &Core) -> Micros {
+        self.round_trips.usual(&core.clock)
+    }
+
     pub(super) fn begin(&mut self, core: &mut Core, lookup: Lookup) {
-        let Lookup { origin, id: request, hops, operation: Operation::Put { entry, insist }, .. } = lookup
+        let Lookup {
+            origin, id: request, hops, careful, operation: Operation::Put { entry, insist }, ..
+        } = lookup
         else {
             return;
         };
-        if self.pending.len() >= MAX_PENDING {
+        let is_under_way =
+            || self.pending.values().any(|write| (write.origin, write.request) == (origin, request));
+        if self.pending.len() >= MAX_PENDING || (careful && is_under_way()) {
             return;
         }
         let (members, since) = (answering_holders(core, &entry.key), core.clock.now());
@@ -72,6 +86,8 @@ impl Writes {
             members,
             lacking,
             since,
+            attempts: Attempts::default(),
+            quorate: None,
             restarts: 0,
             changes: None,
         };
@@ -79,6 +95,8 @@ impl Writes {
             return write.respond(core, Outcome::Superseded(core.clock.shared()));
         } else if 1 + write.members.len() < core.quorum() {
             return write.respond(core, Outcome::NoQuorum);
+        } else if write.lacks_room(core) {
+            return write.respond(core, Outcome::Full);
         }
         core.activity.last_write = since;
         write.mark(core, 0);
@@ -107,7 +125,10 @@ impl Writes {
             (Some(Refusal::TooLate), _) => write.respond(core, Outcome::Superseded(core.clock.shared())),
             (None, Some(stamp)) if !write.insist => write.respond(core, Outcome::Superseded(stamp)),
             (None, _) => {
-                write.lacking.retain(|&member| member != from);
+                write.cross_off(core, from);
+                if write.quorate == Some(core.clock.now()) || write.lacking.is_empty() {
+                    self.round_trips.note(&core.clock, write.attempts, write.bytes(), self.pending.len());
+                }
                 if write.lacking.is_empty() {
                     self.review(core, stored.id, write);
                 } else {
@@ -122,16 +143,19 @@ impl Writes {
         let is_late = |_: &Id, write: &mut Box<Write>| core.clock.since(write.since) >= core.clock.beats(1);
         for (id, mut write) in self.pending.extract_if(.., is_late).collect::<Vec<_>>() {
             write.lacking.iter().for_each(|&member| core.suspect(member));
-            if core.clock.since(write.since) > core.clock.rounds(WRITE_ROUNDS) {
+            let timeout = |attempts| self.round_trips.timeout(&core.clock, attempts, write.bytes());
+            let deadline = core.clock.rounds(WRITE_ROUNDS).max(2 * timeout(Attempts::default()));
+            if core.clock.since(write.since) > deadline {
                 write.respond(core, Outcome::NoQuorum);
                 continue;
             }
-            let may_repeat = repeats.next().is_some();
+            let is_due = core.clock.since(write.attempts.last) >= timeout(write.attempts);
+            let may_repeat = is_due && repeats.next().is_some();
             if may_repeat {
                 write.restarts = write.restarts.min(QUICK_RESTARTS - 1);
             }
             self.review(core, id, write);
-            if let Some(write) = self.pending.get(&id).filter(|_| may_repeat) {
+            if let Some(write) = self.pending.get_mut(&id).filter(|_| may_repeat) {
                 write.send(core, id);
             }
         }
@@ -141,6 +165,7 @@ impl Writes {
     fn send_out(&mut self, core: &mut Core, mut write: Box<Write>) {
         let id = core.ids.fresh();
         write.lacking.clone_from(&write.members);
+        (write.attempts, write.quorate) = Default::default();
         write.send(core, id);
         if write.lacking.is_empty() {
             self.finish(core, id, write);
@@ -178,6 +203,11 @@ impl Writes {
             self.proven.retain(|&other| other != cohort);
             self.proven.truncate(MAX_PROVEN - 1);
             self.proven.insert(0, cohort);
+        }
+        if !core.known.detector.suspects().is_empty() {
+            let holders = core.known.mates.holding(&write.entry.key).map(|mate| mate.id);
+            let absent: Vec<PeerId> = holders.filter(|holder| !write.members.contains(holder)).collect();
+            absent.into_iter().for_each(|holder| laggards::note_absence(core, holder));
         }
         write.changes.into_iter().for_each(|changes| core.outbox.push(Effect::Rely(changes)));
         write.respond(core, Outcome::Written { existed: write.existed });
@@ -217,7 +247,27 @@ impl Write {
         old
     }
 
-    fn send(&self, core: &mut Core, id: Id) {
+    fn bytes(&self) -> usize {
+        self.entry.record.size(&self.entry.key)
+    }
+
+    fn lacks_room(&self, core: &Core) -> bool {
+        let is_full = |member: &PeerId| core.known.mates.get(*member).is_some_and(|mate| mate.card.is_full);
+        self.entry.record.value.is_some() && (core.card().is_full || self.members.iter().any(is_full))
+    }
+
+    fn cross_off(&mut self, core: &mut Core, member: PeerId) {
+        let Some(at) = self.lacking.iter().position(|&lacking| lacking == member) else { return };
+        self.lacking.remove(at);
+        if let Some(quorate) = self.quorate {
+            laggards::note_answer(core, member, self.attempts.first, quorate);
+        } else if 1 + self.members.len() - self.lacking.len() >= core.quorum() {
+            self.quorate = Some(core.clock.now());
+        }
+    }
+
+    fn send(&mut self, core: &mut Core, id: Id) {
+        self.attempts.add(core.clock.now());
         for &member in &self.lacking {
             core.send(member, Message::Replicate(id, Box::new(self.entry.clone())));
         }
@@ -239,6 +289,13 @@ pub(super) fn store(core: &mut Core, coordinator: PeerId, id: Id, entry: &Entry)
     let mut stored = Stored { id, later: None, newcomers, refusal: None };
     // A coordinator of the first release marks nothing, and knows no refusal but `later`.
     let (is_marked, term) = (record.cohort != Cohort::NONE, core.knowledge.ledger.term_at(key));
+    if core.card().is_full && record.value.is_some() {
+        // What was sent before our card said so still fits in the reserve.
+        core.announce_to(coordinator);
+        if !is_marked {
+            return;
+        }
+    }
     if is_too_late(core, entry) {
         (stored.later, stored.refusal) = (Some(core.clock.shared()), Some(Refusal::TooLate));
     } else if is_marked && record.cohort.term() < term {
@@ -256,8 +313,16 @@ pub(super) fn store(core: &mut Core, coordinator: PeerId, id: Id, entry: &Entry)
     core.send(coordinator, Message::Stored(stored));
 }
 
+/// A laggard is among them only if there is no quorum without it.
 fn answering_holders(core: &Core, key: &Key) -> Vec<PeerId> {
-    core.known.mates.holding(key).map(|mate| mate.id).filter(|&mate| !core.is_silent(mate)).collect()
+    let mut holders: Vec<PeerId> =
+        core.known.mates.holding(key).map(|mate| mate.id).filter(|&mate| !core.is_silent(mate)).collect();
+    for laggard in core.laggards.left_behind() {
+        if holders.len() >= core.quorum() {
+            holders.retain(|&holder| holder != laggard);
+        }
+    }
+    holders
 }
 
 /// Whether a delete that came after it may have been collected, here or while we were frozen or cut off.

@@ -12,6 +12,8 @@ use super::clock::Clock;
 use super::core::{Knowledge, Portrait};
 use super::freshness::Freshness;
 use super::holdings::Holdings;
+use super::lag::Lag;
+use super::laggards::Laggards;
 use super::lineage::{Lineage, Origin};
 use super::outbox::{Ids, Outbox};
 use super::{Core, Micros};
@@ -75,6 +77,8 @@ impl Core {
             held: Holdings::new(Card { zone, ..Card::new(id, capacity) }),
             knowledge: Knowledge::default(),
             freshness: Freshness::Current,
+            lag: Lag::default(),
+            laggards: Laggards::default(),
             promise: None,
             activity: Activity::new(now),
             known: Acquaintances::new(
@@ -208,8 +212,6 @@ impl Core {
             self.miss(&mate);
             self.suspect(mate.id);
         }
-        if !self.held.serving().is_empty() {
-            self.freshness = Freshness::CatchingUp { since: self.clock.now(), pulled: Default::default() };
-        }
+        self.catch_up();
     }
 }

@@ -28,6 +28,8 @@ pub(super) const PROMISE_ROUNDS: u64 = 3;
 
 /// Time for a member to fall silent, and for the write to be made again without it.
 pub(super) const WRITE_ROUNDS: u64 = 2 * SILENCE_ROUNDS;
+/// The longest that a large write waits for its turn at its origin.
+pub(super) const TURN_ROUNDS: u64 = 20;
 /// A query outlasts a few lost messages on each hop, however short `patience` is.
 const SHORTEST_QUERY_ROUNDS: u64 = 12;
 /// No client is kept waiting for longer, however long `patience` is.
@@ -53,6 +55,12 @@ impl Core {
     /// How long a peer may be silent before it is given up.
     pub(super) fn patience(&self) -> Micros {
         self.clock.rounds(self.rules.settings().patience)
+    }
+
+    /// A running peer takes an event at least once a round. After a longer pause than this, its mates may have
+    /// suspected it, found it silent, and gone on.
+    pub(super) fn time_to_fall_silent(&self) -> Micros {
+        self.clock.rounds(SILENCE_ROUNDS) + self.clock.beats(1)
     }
 
     /// How long to look for a copy that nobody is known to have. A peer that has been frozen for longer

@@ -41,6 +41,9 @@ pub struct Card {
     pub(crate) released: Vec<HandOver>,
     pub(crate) capacity: f64,
     pub(crate) leaving: bool,
+    /// Its disk has no room for more values.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub(crate) is_full: bool,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) zone: Option<Arc<str>>,
 }
@@ -73,6 +76,7 @@ impl Card {
             released,
             capacity,
             leaving: false,
+            is_full: false,
             zone: None,
         }
     }

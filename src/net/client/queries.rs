@@ -155,7 +155,7 @@ impl Queries {
         let whole = if self.require_order().is_ok() { pattern.range() } else { Range::all() };
         let (mut keys, mut next) = (Vec::new(), 0);
         if let Some(range) = whole.from(&from) {
-            let page = self.handle.page_of_positions(range, count).await?;
+            let page = self.handle.page_of_keys(range, count).await?;
             keys.extend(
                 page.items
                     .into_iter()

@@ -76,6 +76,7 @@ impl From<QueryError> for Reply {
         match error {
             QueryError::Unavailable | QueryError::Busy => Self::Error(format!("TRYAGAIN {error}")),
             QueryError::NoQuorum => Self::Error(format!("NOREPLICAS {error}")),
+            QueryError::Full => Self::Error(format!("NOSPACE {error}")),
             QueryError::Lost => Self::Error(format!("LOST {error}")),
             _ => Self::error(error),
         }

@@ -318,6 +318,7 @@ impl Home for Networked {
         for effect in effects.drain(..) {
             match effect {
                 Effect::Wake(delay) => PeerActor::wake_after(context, delay),
+                Effect::Read(read) => context.address().do_send(Deliver(None, Event::Resume(read()))),
                 Effect::Fired { rule, reassigned } => self.note_firing(peer, rule, reassigned),
                 Effect::Received { entries, .. } => self.counters.keys_moved_in += entries,
                 other => self.release(other),

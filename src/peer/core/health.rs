@@ -23,6 +23,7 @@ impl Core {
         self.has_joined()
             && has_role
             && is_current
+            && !self.lag.is_behind()
             && self.fewest_answering_copies().unwrap_or(1) >= self.quorum()
     }
 
@@ -58,6 +59,16 @@ impl Core {
     pub(crate) fn unanswering(&self) -> impl Iterator<Item = PeerId> {
         let suspects = self.known.detector.suspects().iter().map(|&(peer, _)| peer);
         suspects.filter(|&peer| self.is_silent(peer)).chain(self.known.detector.missing())
+    }
+
+    /// The replicas that answer, but so slowly that our writes do not wait for them.
+    pub(crate) fn laggards(&self) -> impl Iterator<Item = PeerId> {
+        self.laggards.left_behind().filter(|&peer| !self.is_silent(peer))
+    }
+
+    /// Whether other replicas go on without this one.
+    pub(crate) fn is_left_behind(&self) -> bool {
+        self.lag.has_notice()
     }
 
     /// Whether nobody that answers could take the peer's ranges.

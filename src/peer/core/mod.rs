@@ -16,15 +16,17 @@ use super::activity::Activity;
 use super::clock::Clock;
 use super::freshness::Freshness;
 use super::holdings::Holdings;
+use super::lag::Lag;
+use super::laggards::Laggards;
 use super::lineage::{Lineage, Origin};
 use super::message::{Id, Message, Outcome};
 use super::outbox::{Ids, Outbox};
 use super::timeouts::PROMISE_ROUNDS;
-use super::{Effect, Envelope, Micros};
+use super::{Effect, Envelope, Micros, Sequel};
 use crate::key::{Key, RangeSet};
 use crate::routing::{Card, PeerId};
 use crate::rules::{Random, Rules};
-use crate::store::{Store, Summary};
+use crate::store::{Read, Store, Summary};
 pub(super) use completeness::{Knowledge, Source};
 pub(super) use portrait::Portrait;
 
@@ -40,11 +42,13 @@ pub(crate) struct Core {
     pub held: Holdings,
     pub(super) knowledge: Knowledge,
     pub(super) freshness: Freshness,
+    pub(super) lag: Lag,
     pub(super) promise: Option<Promise>,
     pub activity: Activity,
 
     // Who is known
     pub known: Acquaintances,
+    pub(super) laggards: Laggards,
     /// The most replicas that the overlay is known to have had.
     pub(super) peak: usize,
     pub(super) portrait: Portrait,
@@ -69,7 +73,23 @@ impl Core {
 
     /// Whether the peer serves exactly what it owns, and holds no other keys.
     pub(crate) fn is_at_rest(&self) -> bool {
-        self.held.filling().is_empty() && !self.held.has_leftovers() && !self.freshness.is_catching_up()
+        self.held.filling().is_empty() && !self.held.has_leftovers() && self.is_current()
+    }
+
+    /// Whether, as far as it can tell, it has every acknowledged write of what it serves.
+    pub(crate) fn is_current(&self) -> bool {
+        !self.freshness.is_catching_up() && !self.lag.is_behind()
+    }
+
+    /// Answers no reads until it has pulled from every mate, in pulls that begin from now on.
+    pub(super) fn catch_up(&mut self) {
+        if !self.held.serving().is_empty() {
+            self.freshness = Freshness::CatchingUp { since: self.clock.now(), pulled: Default::default() };
+        }
+    }
+
+    pub(super) fn has_clients(&self) -> bool {
+        self.clock.since(self.activity.last_read.max(self.activity.last_write)) < self.clock.beats(1)
     }
 
     /// Of the keys in our ranges.
@@ -125,7 +145,7 @@ impl Core {
     }
 
     pub(super) fn has_loose_ends(&self) -> bool {
-        !self.is_at_rest() || !self.known.detector.suspects().is_empty()
+        !self.is_at_rest() || !self.known.detector.suspects().is_empty() || self.laggards.is_active()
     }
 
     /// Changes whenever a record is removed, and at a restart.
@@ -140,6 +160,21 @@ impl Core {
         let (origin, horizon) = (self.overlay(), self.lineage.horizon);
         let envelope = Envelope { from: self.id, clock: self.clock.shared(), origin, horizon, message };
         self.outbox.push(Effect::Send(to, envelope));
+    }
+
+    /// Does `then` with what `read` finds: at once, or in a later event if that means waiting for a disk.
+    pub(super) fn after<T: Send + 'static>(
+        &mut self,
+        read: Read<T>,
+        then: impl FnOnce(&mut Self, T) + Send + 'static,
+    ) {
+        match read {
+            Read::Done(found) => then(self, found),
+            Read::Pending(work) => self.outbox.push(Effect::Read(Box::new(move || {
+                let found = work();
+                Sequel(Box::new(move |core| then(core, found)))
+            }))),
+        }
     }
 
     /// Answers the request `id` of `origin`, which was about `key`.

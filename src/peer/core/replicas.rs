@@ -39,7 +39,9 @@ impl Core {
         }
         let mut range = self.card().kept_around(key)?.clone();
         let mut peers = vec![self.id];
-        for mate in self.known.mates.confirmed().filter(|mate| !self.is_silent(mate.id)) {
+        let is_prompt =
+            |mate: &&Arc<Card>| !self.is_silent(mate.id) && !self.laggards.has_left_behind(mate.id);
+        for mate in self.known.mates.confirmed().filter(is_prompt) {
             if let Some(shared) = mate.kept_around(key).and_then(|kept| kept.intersect(&range)) {
                 range = shared;
                 peers.push(mate.id);

@@ -7,6 +7,7 @@
 //! The first answer also has the source's *testimony*: its ledger and its doubts. The receiver drops
 //! what that shows to be obsolete as it goes, and takes the ledger for its own once it has everything.
 
+mod pace;
 mod search;
 mod session;
 mod source;
@@ -16,11 +17,13 @@ use std::sync::Arc;
 use super::core::Source;
 use super::freshness::Freshness;
 use super::message::{Chunk, Message, Offer, Receipt};
+use super::round_trip::Attempts;
 use super::timeouts::SILENCE_ROUNDS;
 use super::{Core, free_if_empty, lookup};
 use crate::key::{Key, Range};
 use crate::routing::{Card, PeerId};
 use crate::store::{Budget, Stamp, Summary};
+use pace::Pace;
 use search::Searches;
 use session::{Purpose, Session};
 pub(super) use source::serve;
@@ -42,11 +45,16 @@ const MAX_OPEN_RANGES: usize = 1024;
 pub(super) struct Transfers {
     sessions: Vec<Session>,
     searches: Searches,
+    pace: Pace,
 }
 
 impl Transfers {
     pub(super) fn is_active(&self) -> bool {
         !self.sessions.is_empty()
+    }
+
+    pub(super) fn cap(&mut self, bytes_a_second: u64) {
+        self.pace.cap = Some(bytes_a_second);
     }
 
     pub(super) fn is_auditing(&self) -> bool {
@@ -83,18 +91,18 @@ impl Transfers {
 
     pub(super) fn beat(&mut self, core: &mut Core) {
         self.sessions.retain_mut(|session| {
-            if session.resting {
-                if core.clock.since(session.asked) >= core.clock.beats(REST_BEATS) || !is_being_written(core)
-                {
+            if session.attempts.count == 0 {
+                let is_recent = |since| core.clock.since(since) < core.clock.beats(REST_BEATS);
+                let rests = session.resting.is_some_and(is_recent) && is_being_written(core);
+                if !rests && may_pull(core, &self.pace) {
                     session.ask(core);
                 }
                 return true;
-            } else if core.clock.since(session.asked) < core.clock.beats(1 << session.tries) {
+            } else if core.clock.since(session.attempts.last) < self.pace.timeout(core, session.attempts) {
                 return true;
             }
-            session.tries += 1;
             core.suspect(session.source);
-            let hopeful = session.tries <= MAX_TRIES && !core.is_silent(session.source);
+            let hopeful = session.attempts.count <= MAX_TRIES && !core.is_silent(session.source);
             if hopeful {
                 session.ask(core);
             }
@@ -114,6 +122,15 @@ impl Transfers {
         stale: bool,
     ) -> Option<Range> {
         let at = self.sessions.iter().position(|session| session.id == chunk.id && session.source == from)?;
+        // An answer to a repeat may come after we have put the pull off.
+        if self.sessions[at].attempts.count == 0 {
+            return None;
+        }
+        self.pace.charge(core, std::mem::take(&mut self.sessions[at].attempts), &chunk);
+        if core.card().is_full && chunk.entries.iter().any(|entry| entry.record.value.is_some()) {
+            self.pace.put_off(core);
+            return None;
+        }
         let mut session = self.sessions.swap_remove(at);
         let asked = session.open.pop()?;
         session.served &= chunk.served && !stale;
@@ -134,15 +151,15 @@ impl Transfers {
             return finish(core, session);
         }
         if session.open.len() <= MAX_OPEN_RANGES && session.is_wanted(core) {
-            (session.id, session.tries) = (core.ids.fresh(), 0);
+            (session.id, session.attempts) = (core.ids.fresh(), Attempts::default());
             let session = self.sessions.push_mut(session);
             // Under steady writes digests always differ, by the writes in flight. Chasing those
             // at full speed would only take time from the clients.
             let can_wait = matches!(session.purpose, Purpose::Repair | Purpose::Audit)
                 && !core.freshness.is_catching_up();
             if can_wait && !fruitful && is_being_written(core) {
-                (session.resting, session.asked) = (true, core.clock.now());
-            } else {
+                session.resting = Some(core.clock.now());
+            } else if may_pull(core, &self.pace) {
                 session.ask(core);
             }
         }
@@ -196,7 +213,10 @@ impl Transfers {
     }
 
     fn open(&mut self, core: &mut Core, source: PeerId, range: Range, purpose: Purpose) {
-        self.sessions.push_mut(Session::new(core, source, range, purpose)).ask(core);
+        let session = self.sessions.push_mut(Session::new(core, source, range, purpose));
+        if may_pull(core, &self.pace) {
+            session.ask(core);
+        }
     }
 
     /// Ranges are copied one at a time. One that may have no copy holds up no other, nor is it held up.
@@ -231,20 +251,33 @@ impl Transfers {
 
 /// Returns the range, if it counts toward an audit.
 fn finish(core: &mut Core, session: Session) -> Option<Range> {
+    if session.is_partial {
+        return None;
+    }
     session.conclude(core);
     if !matches!(session.purpose, Purpose::Inherit(_)) {
         core.freshness.note_check();
     }
     match session.purpose {
-        Purpose::Fill => core.start_serving(&session.range, &session.lost),
+        Purpose::Fill => {
+            core.start_serving(&session.range, &session.lost);
+            if session.is_behind || core.lag.ended >= session.began {
+                core.catch_up();
+            }
+        }
         Purpose::Inherit(offer) => {
             core.send(session.source, Message::Receipt(offer, receipt_for(core, &session.range)))
         }
-        Purpose::Repair => core.freshness.note_pull(session.source, session.range),
+        Purpose::Repair => core.freshness.note_pull(session.source, session.range, session.began),
         // No tombstone is collected beside a replica of the first release, which could not follow.
         Purpose::Audit => return session.testimony.map(|_| session.range),
     }
     None
+}
+
+/// Reads wait for a peer to catch up, so that is not slowed, unless there is no room for it.
+fn may_pull(core: &Core, pace: &Pace) -> bool {
+    pace.is_free(core) || (core.freshness.is_catching_up() && !core.card().is_full)
 }
 
 fn is_being_written(core: &Core) -> bool {

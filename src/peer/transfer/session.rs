@@ -5,6 +5,7 @@ use crate::key::{Key, Range, RangeSet};
 use crate::peer::core::Source;
 use crate::peer::ledger::Ledger;
 use crate::peer::message::{Chunk, Have, Id, Message, Opening, Pull, Testimony};
+use crate::peer::round_trip::Attempts;
 use crate::peer::{Core, Micros};
 use crate::routing::PeerId;
 use crate::store::{Head, Stamp};
@@ -26,10 +27,14 @@ pub(super) struct Session {
     /// Still to pull. The last one is being asked for, under `id`.
     pub open: Vec<Range>,
     pub id: Id,
-    pub asked: Micros,
-    pub tries: u32,
-    /// The next pull is being put off, since `asked`.
-    pub resting: bool,
+    /// None have been made while the next pull is being put off.
+    pub attempts: Attempts,
+    /// Since when that has been for the sake of writes.
+    pub resting: Option<Micros>,
+    pub began: Micros,
+    /// Whether the source has left something out, or may itself have missed writes.
+    pub is_partial: bool,
+    pub is_behind: bool,
     /// Whether the source had a complete copy at every step.
     pub served: bool,
     pub lost: RangeSet,
@@ -51,9 +56,11 @@ impl Session {
             purpose,
             open: vec![range.clone()],
             id: core.ids.fresh(),
-            asked: 0,
-            tries: 0,
-            resting: false,
+            attempts: Attempts::default(),
+            resting: None,
+            began: core.clock.now(),
+            is_partial: false,
+            is_behind: false,
             served: true,
             lost: RangeSet::default(),
             testimony: None,
@@ -84,8 +91,13 @@ impl Session {
             joined: core.knowledge.ledger.open_cohorts(&range),
             in_doubt: self.purpose == Purpose::Audit && core.doubted().overlaps(&range),
         });
-        (self.resting, self.asked) = (false, core.clock.now());
-        core.send(self.source, Message::Pull(Box::new(Pull { id: self.id, range, have, newcomer, opening })));
+        let can_wait = self.purpose == Purpose::Repair && !core.freshness.is_catching_up();
+        self.resting = None;
+        self.attempts.add(core.clock.now());
+        core.send(
+            self.source,
+            Message::Pull(Box::new(Pull { id: self.id, range, have, newcomer, opening, can_wait })),
+        );
     }
 
     /// Merges the answer to the pull of `asked`. Returns the stamp of the oldest entry that it added.
@@ -93,6 +105,8 @@ impl Session {
         if std::mem::take(&mut self.is_opening) {
             (self.testimony, self.removals) = (chunk.testimony.take(), chunk.removals);
         }
+        self.is_partial |= chunk.is_partial;
+        self.is_behind |= chunk.is_behind;
         self.lost.extend(chunk.lost.iter().cloned());
         for card in &chunk.mates {
             core.hear_of(card);

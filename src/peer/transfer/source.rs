@@ -5,15 +5,20 @@ use crate::key::{Key, Range};
 use crate::peer::Core;
 use crate::peer::message::{Chunk, Have, Message, Pull};
 use crate::routing::PeerId;
-use crate::store::{Head, Reader, Summary, Take};
+use crate::store::{Head, LARGE_VALUE_LEN, Reader, Stamp, Summary, Take};
+
+/// A large write that is older than this is no longer on its way.
+const FRESH_ROUNDS: u64 = 8;
 
 pub(in crate::peer) fn serve(core: &mut Core, to: PeerId, pull: Pull) {
-    let Pull { id, range, have, newcomer, opening } = pull;
+    let Pull { id, range, have, newcomer, opening, can_wait } = pull;
     let mut chunk = Chunk {
         id,
         served: core.held.serving().covers(&range),
         lost: core.held.lost().within(&range),
         removals: core.removals(),
+        is_behind: !core.is_current(),
+        is_busy: core.has_clients(),
         ..Chunk::default()
     };
     if let Some(card) = &newcomer {
@@ -31,8 +36,9 @@ pub(in crate::peer) fn serve(core: &mut Core, to: PeerId, pull: Pull) {
         chunk.references.extend_from_slice(core.known.forwarding.surroundings());
     }
     chunk.testimony = opening.map(|opening| core.testify(&range, &opening.joined));
+    let fresh_since = can_wait.then(|| core.clock.shared().saturating_sub(core.clock.rounds(FRESH_ROUNDS)));
     match have {
-        Have::Few(prints) => add_entries(core, &range, &prints, &mut chunk),
+        Have::Few(prints) => return send_entries(core, to, range, prints, fresh_since, chunk),
         Have::Many(theirs) => {
             let ours = core.store.summary(&range);
             // Halving pays if it soon lets the receiver list what it has.
@@ -42,31 +48,51 @@ pub(in crate::peer) fn serve(core: &mut Core, to: PeerId, pull: Pull) {
                 chunk.parts = divide(core, &range).into_iter().map(summarised).collect();
             } else if ours != theirs {
                 chunk.whole = Some(ours);
-                add_entries(core, &range, &[], &mut chunk);
+                return send_entries(core, to, range, Vec::new(), fresh_since, chunk);
             }
         }
     }
     core.send(to, Message::Chunk(Box::new(chunk)));
 }
 
-/// Adds the first of our entries that are not among the receiver's `prints`, and says which of those we lack.
-fn add_entries(core: &Core, range: &Range, prints: &[u64], chunk: &mut Chunk) {
-    let known = prints.to_vec();
+/// Sends `chunk` with the first of our entries that are not among the receiver's `prints`, and says which of
+/// those we lack. Large values that are `fresh_since` some time are left out.
+fn send_entries(
+    core: &mut Core,
+    to: PeerId,
+    range: Range,
+    prints: Vec<u64>,
+    fresh_since: Option<Stamp>,
+    mut chunk: Chunk,
+) {
+    let (whole, enough) = (range.clone(), CHUNK.entries + prints.len());
+    let has_collected = core.knowledge.ledger.collected_in(&range) > 0;
     let job = move |reader: Reader<'_>| {
-        let mut shared = vec![false; known.len()];
-        let page = reader.page(CHUNK, |key: &Key, head: &Head| {
-            let is_news = known.is_empty()
-                || known.binary_search(&head.fingerprint(key)).map(|at| shared[at] = true).is_err();
-            if is_news { Take::All } else { Take::Nothing }
-        });
-        (page, shared)
+        let mut shared = vec![false; prints.len()];
+        let take = |key: &Key, head: &Head| {
+            let is_fresh = || fresh_since.is_some_and(|since| head.stamp > since);
+            match (!prints.is_empty()).then(|| prints.binary_search(&head.fingerprint(key))) {
+                Some(Ok(at)) => shared[at] = true,
+                _ if head.value_len() >= LARGE_VALUE_LEN && is_fresh() => chunk.is_partial = true,
+                _ => return Take::All,
+            }
+            Take::Nothing
+        };
+        let (entries, next) = reader.page(CHUNK, take);
+        chunk.entries = entries;
+        chunk.parts.extend(next.and_then(|next| range.from(&next)).map(|rest| (rest, None)));
+        // The receiver would take a key that was left out for one that we have deleted.
+        if chunk.is_partial {
+            chunk.whole = None;
+        } else if has_collected {
+            chunk.lacking =
+                prints.iter().zip(shared).filter(|(_, shared)| !shared).map(|(&print, _)| print).collect();
+        }
+        chunk
     };
-    let ((entries, next), shared) =
-        core.store.read(range, Summary::entries, CHUNK.entries + prints.len(), job).wait();
-    chunk.entries = core.marked(entries);
-    chunk.parts.extend(next.and_then(|next| range.from(&next)).map(|rest| (rest, None)));
-    if core.knowledge.ledger.collected_in(range) > 0 {
-        chunk.lacking =
-            prints.iter().zip(shared).filter(|(_, shared)| !shared).map(|(&print, _)| print).collect();
-    }
+    let read = core.store.read(&whole, Summary::entries, enough, job);
+    core.after(read, move |core, chunk| {
+        let entries = core.marked(chunk.entries);
+        core.send(to, Message::Chunk(Box::new(Chunk { entries, ..chunk })));
+    });
 }
