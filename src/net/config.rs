@@ -32,6 +32,9 @@ pub struct NodeBuilder {
     pub(super) round: Duration,
     pub(super) max_clients: usize,
     pub(super) idle_timeout: Duration,
+    pub(super) threads: Option<usize>,
+    pub(super) copy_rate: Option<u64>,
+    pub(super) reserve_bytes: Option<u64>,
     pub(super) salvage: bool,
     /// Nobody can be looking for an earlier node at its address.
     pub(crate) is_surely_new: bool,
@@ -67,6 +70,9 @@ impl NodeBuilder {
             round: Duration::from_millis(500),
             max_clients: 1024,
             idle_timeout: Duration::from_secs(3600),
+            threads: None,
+            copy_rate: None,
+            reserve_bytes: None,
             salvage: false,
             is_surely_new: false,
             listen: "127.0.0.1:0".to_owned(),
@@ -152,7 +158,8 @@ impl NodeBuilder {
         Self { round, ..self }
     }
 
-    /// How many clients may be connected at once. By default 1,024.
+    /// How many clients may be connected at once. By default 1,024, and fewer if the process may not open
+    /// enough files. A node raises the process's soft limit on those as it starts.
     pub fn max_clients(self, max_clients: usize) -> Self {
         Self { max_clients, ..self }
     }
@@ -160,6 +167,23 @@ impl NodeBuilder {
     /// How long a client may stay connected and silent. By default an hour.
     pub fn idle_timeout(self, idle_timeout: Duration) -> Self {
         Self { idle_timeout, ..self }
+    }
+
+    /// Threads for TLS and clients. With 0 the peer's own thread does that. By default two fewer than
+    /// the machine has cores, and 8 at most.
+    pub fn threads(self, threads: usize) -> Self {
+        Self { threads: Some(threads), ..self }
+    }
+
+    /// The most bytes a second that it copies from other nodes for balance and repair. By default no limit.
+    pub fn copy_rate(self, bytes_a_second: u64) -> Self {
+        Self { copy_rate: Some(bytes_a_second), ..self }
+    }
+
+    /// How much of the disk it leaves free, beside room to rewrite its tables. By default 256 MiB, or a
+    /// quarter of a small disk.
+    pub fn reserve_bytes(self, reserve_bytes: u64) -> Self {
+        Self { reserve_bytes: Some(reserve_bytes), ..self }
     }
 
     /// If the directory is damaged, starts a new node with the keys that can be read, and does not refuse.
@@ -223,6 +247,11 @@ impl NodeBuilder {
         require((1e-6..=1e6).contains(&self.capacity), "the capacity must be from 0.000001 to 1000000")?;
         require((1 << 20..=1 << 40).contains(&self.cache_bytes), "the cache must be from 1 MiB to 1 TiB")?;
         require((20..=60_000).contains(&self.round.as_millis()), "a round must last from 20 ms to a minute")?;
+        require(self.threads.is_none_or(|threads| threads <= 256), "--threads must be from 0 to 256")?;
+        require(
+            self.copy_rate.is_none_or(|rate| rate >= 1 << 20),
+            "the copy rate must be 1 MiB a second or more",
+        )?;
         require((1..=1_000_000).contains(&self.max_clients), "--max-clients must be from 1 to 1000000")?;
         require(
             (1..=1 << 25).contains(&self.idle_timeout.as_secs()),

@@ -5,9 +5,9 @@ use std::time::Duration;
 use actix::{Addr, Context};
 use tokio::sync::{oneshot, watch};
 
-use super::home::{NodeActor, Phase, visit};
+use super::home::{Arrive, NodeActor, Phase, visit};
 use super::status::{Bounds, Cluster, Status};
-use crate::actor::{Deliver, Port};
+use crate::actor::Port;
 use crate::peer::{Event, Request, Ticket};
 use crate::routing::PeerId;
 use crate::rules::RuleFile;
@@ -98,7 +98,7 @@ impl Console {
 
 impl Port for Console {
     fn submit(&self, ticket: Ticket, request: Request) -> bool {
-        self.actor.do_send(Deliver(None, Event::Request(ticket, request)));
+        self.actor.do_send(Arrive(None, Event::Request(ticket, request)));
         self.actor.connected()
     }
 }

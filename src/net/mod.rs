@@ -1,7 +1,7 @@
 //! The networked node: the peer on a durable store, with ports for peers, clients and operators.
 //!
-//! One thread runs the actor and all peer and client sockets, so a request crosses no thread unless
-//! it waits for the disk. Another thread commits to the disk, and a third serves HTTP.
+//! One thread runs the actor. The `workers` serve its connections, the `disk_threads` wait for its disk, and
+//! one more serves HTTP.
 
 mod book;
 mod charter;
@@ -9,7 +9,9 @@ mod client;
 mod config;
 mod console;
 mod data_dir;
+mod disk_threads;
 mod error;
+mod files;
 mod home;
 mod http;
 mod mesh;
@@ -17,9 +19,11 @@ mod node;
 mod port;
 mod preference;
 mod secret;
+mod space;
 pub(crate) mod status;
 mod tls;
 mod wire;
+mod workers;
 
 pub use config::NodeBuilder;
 pub use error::NodeError;

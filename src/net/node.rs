@@ -2,11 +2,12 @@
 
 use std::net::SocketAddr;
 use std::path::PathBuf;
-use std::sync::{Arc, mpsc};
+use std::rc::Rc;
+use std::sync::{Arc, Mutex, mpsc};
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
-use actix::{Actor, Addr, Context, System};
+use actix::{Addr, AsyncContext, Context, System};
 use tokio::net::TcpListener;
 use tokio::sync::{oneshot, watch};
 
@@ -15,18 +16,21 @@ use super::charter::StoredRules;
 use super::config::Ports;
 use super::console::Console;
 use super::data_dir::{self, DataDir, Identity};
+use super::disk_threads::DiskThreads;
+use super::files::OpenFiles;
 use super::home::{self, Commits, Governance, Networked, NodeActor, Phase};
 use super::mesh::{self, Credentials, Mesh};
 use super::preference::FIRST_DEFAULT;
 use super::secret::random_48_bits;
 use super::tls::{self, PeerTls};
 use super::wire::Terms;
+use super::workers::Workers;
 use super::{NodeBuilder, NodeError, Secret, client, http};
 use crate::actor::{Desk, Handle, WallClock};
 use crate::peer::{Event, Micros, Peer, Setup, Start};
 use crate::routing::PeerId;
 use crate::rules::Rules;
-use crate::store::{Batch, Disk, Resources, Store};
+use crate::store::{Disk, Resources, Store};
 
 /// After leaving, how long goodbyes and the last answers get to go out.
 const FAREWELL: Duration = Duration::from_millis(300);
@@ -118,6 +122,7 @@ impl Drop for Node {
 
 /// What a node's directory and ports say about how it starts.
 struct Beginning {
+    disk: Disk,
     store: Store,
     identity: Option<Identity>,
     stored_rules: Option<StoredRules>,
@@ -125,6 +130,7 @@ struct Beginning {
     rules: Rules,
     advertised: String,
     is_fixed: bool,
+    max_peer_connections: usize,
 }
 
 impl NodeBuilder {
@@ -153,30 +159,38 @@ impl NodeBuilder {
         let peer_address = peers.local_addr().map_err(NodeError::system("cannot listen"))?;
         let (client_address, http_address) =
             (client.as_ref().and_then(address_of), http.as_ref().and_then(address_of));
-        let DataDir { disk, store, identity, rules: stored_rules, lock } = DataDir::open(
-            &self.data,
-            Resources { cache_bytes: self.cache_bytes, open_files: 900 },
-            self.salvage,
-        )?;
+        let files = OpenFiles::claim(self.max_clients);
+        let resources = Resources { cache_bytes: self.cache_bytes, open_files: files.tables };
+        let DataDir { disk, store, identity, rules: stored_rules, lock } =
+            DataDir::open(&self.data, resources, self.salvage)?;
         let rules = self.rules_to_run(identity.as_ref(), stored_rules.as_ref())?;
         let key_space = rules.key_space();
-        let beginning = Beginning { store, identity, stored_rules, rules, advertised, is_fixed };
+        let beginning = Beginning {
+            disk,
+            store,
+            identity,
+            stored_rules,
+            rules,
+            advertised,
+            is_fixed,
+            max_peer_connections: files.peers,
+        };
 
         let system = System::new();
-        let writer = system.block_on(async {
-            let (writer, batches) = mpsc::channel();
-            let (desk, commits) = (Desk::new(), Commits::new(disk.clone(), writer));
-            let (id, console) =
-                self.start_peer(beginning, commits, desk.clone(), asynchronous(peers)?).await?;
-            let writer = start_writer(disk, batches, console.clone())?;
+        let disk_threads = system.block_on(async {
+            let workers = Rc::new(Workers::start(self.threads.unwrap_or_else(Workers::count_for_machine)));
+            let desk = Desk::new();
+            let (id, console, disk_threads) =
+                self.start_peer(beginning, workers.clone(), desk.clone(), asynchronous(peers)?).await?;
             let handle = Handle::new(Arc::new(console.clone()), desk, key_space);
             if let Some(listener) = client {
                 let service =
                     client::Service::new(self, handle.clone(), console.clone(), client_tls.clone())?;
-                actix_rt::spawn(service.listen(asynchronous(listener)?));
+                actix_rt::spawn(service.listen(asynchronous(listener)?, files.clients, workers));
             }
-            let server =
-                http.map(|listener| http::start(listener, console.clone(), self.password, client_tls));
+            let server = http.map(|listener| {
+                http::start(listener, console.clone(), self.password, client_tls, files.http)
+            });
             let server = server.transpose().map_err(NodeError::system("cannot serve HTTP"))?;
 
             let (stop, stopped) = oneshot::channel();
@@ -200,11 +214,11 @@ impl NodeBuilder {
             if let Some(server) = server {
                 server.stop(false).await;
             }
-            Ok(writer)
+            Ok(disk_threads)
         });
         // The database closes with the last of its users, and only then may another node have it.
         drop(system);
-        let _ = writer?.join();
+        disk_threads?.into_iter().for_each(|thread| drop(thread.join()));
         drop(lock);
         Ok(())
     }
@@ -241,11 +255,20 @@ impl NodeBuilder {
     async fn start_peer(
         &self,
         beginning: Beginning,
-        commits: Commits,
+        workers: Rc<Workers>,
         desk: Arc<Desk>,
         listener: TcpListener,
-    ) -> Result<(PeerId, Console), NodeError> {
-        let Beginning { store, identity, stored_rules, rules, advertised, is_fixed } = beginning;
+    ) -> Result<(PeerId, Console, Vec<JoinHandle<()>>), NodeError> {
+        let Beginning {
+            disk,
+            store,
+            identity,
+            stored_rules,
+            rules,
+            advertised,
+            is_fixed,
+            max_peer_connections,
+        } = beginning;
         let is_resumed = identity.is_some();
         let (id, start, known) = match identity {
             Some(Identity { id, peer, listings, .. }) => (id, Start::Resume(Box::new(peer)), listings),
@@ -269,39 +292,50 @@ impl NodeBuilder {
         data_dir::upgrade(&self.data)?;
         let (capacity, random_seed) = (self.capacity, random_48_bits()?);
         let zone = self.zone.as_deref().map(Arc::from);
+        let mut context = Context::new();
+        let actor = context.address();
+        let (live, path, listener_of_disk) = (Mutex::new(store.total()), self.data.clone(), actor.clone());
+        let threads = DiskThreads { disk: disk.clone(), path, reserve: self.reserve_bytes, round, live };
+        let (queues, disk_threads) = threads
+            .start(move |news| {
+                home::visit(&listener_of_disk, |actor, context| actor.hear_from_disk(news, context))
+            })
+            .map_err(NodeError::system("cannot start a thread"))?;
         let setup = Setup { id, rules, start, store, seeds: Vec::new(), capacity, zone, round, random_seed };
 
         let (phases, phase) = watch::channel(Phase::CatchingUp);
-        let actor = NodeActor::create(|context| {
-            let actor = actix::AsyncContext::address(context);
-            let own =
-                Listing { id, address: Some(advertised.clone()), since: 0, rules: None, removed_from: None };
-            let mesh =
-                Mesh::new(own, &known, credentials, Box::new(move |arrival| home::receive(&actor, arrival)));
-            actix_rt::spawn(mesh.clone().listen(listener));
-            actix_rt::spawn(mesh.clone().keep_announcing());
-            for address in &self.join {
-                actix_rt::spawn(mesh.clone().join(address.clone(), self.join.len() == 1));
-            }
-            // A copy that was started elsewhere with the same settings finds its original there.
-            let (caller, own_address) = (mesh.clone(), is_resumed.then_some(advertised));
-            actix_rt::spawn(async move { caller.look_for_twin(own_address).await });
+        let own =
+            Listing { id, address: Some(advertised.clone()), since: 0, rules: None, removed_from: None };
+        let receiver = actor.clone();
+        let mesh = Mesh::new(
+            own,
+            &known,
+            credentials,
+            workers,
+            Box::new(move |arrival| home::receive(&receiver, arrival)),
+        );
+        actix_rt::spawn(mesh.clone().listen(listener, max_peer_connections));
+        actix_rt::spawn(mesh.clone().keep_announcing());
+        for address in &self.join {
+            actix_rt::spawn(mesh.clone().join(address.clone(), self.join.len() == 1));
+        }
+        // A copy that was started elsewhere with the same settings finds its original there.
+        let (caller, own_address) = (mesh.clone(), is_resumed.then_some(advertised));
+        actix_rt::spawn(async move { caller.look_for_twin(own_address).await });
 
-            let peer = Peer::new(setup, clock.now());
-            let governance = Governance::new(stored_rules, self.rules.clone(), peer.state(), clock.now());
-            let home =
-                Networked::new(mesh, commits, governance, desk, phases, clock, self.cluster_name.clone());
-            let mut actor = NodeActor { peer, home };
-            actor.step(None, Event::Wake, context);
-            actor.review_rules(context);
-            actor.log_rule_warnings();
-            actor
-        });
+        let peer = Peer::new(setup, clock.now());
+        let governance = Governance::new(stored_rules, self.rules.clone(), peer.state(), clock.now());
+        let home = Networked::new(mesh, Commits::new(disk, queues), governance, desk, phases, clock, self);
+        let mut node = NodeActor { peer, home };
+        node.step(None, self.copy_rate.map_or(Event::Wake, Event::CapCopying), &mut context);
+        node.review_rules(&mut context);
+        node.log_rule_warnings();
+        context.run(node);
         if self.join.is_empty() {
             let may_be_sought = is_fixed && !self.is_surely_new;
             found_unless_sought(actor.clone(), id, may_be_sought.then(|| mesh::founding_delay(round)));
         }
-        Ok((id, Console { actor, phase }))
+        Ok((id, Console { actor, phase }, disk_threads))
     }
 }
 
@@ -325,20 +359,4 @@ fn found_unless_sought(actor: Addr<NodeActor>, id: PeerId, delay: Option<Duratio
 
 fn asynchronous(listener: std::net::TcpListener) -> Result<TcpListener, NodeError> {
     TcpListener::from_std(listener).map_err(NodeError::system("cannot listen"))
-}
-
-fn start_writer(
-    disk: Disk,
-    batches: mpsc::Receiver<Batch>,
-    console: Console,
-) -> Result<JoinHandle<()>, NodeError> {
-    let write = move || {
-        for outcome in batches.into_iter().map(|batch| disk.commit(batch)) {
-            home::visit(&console.actor, move |actor, context| actor.committed(outcome, context));
-        }
-    };
-    thread::Builder::new()
-        .name("pgrid-disk".into())
-        .spawn(write)
-        .map_err(NodeError::system("cannot start a thread"))
 }

@@ -51,6 +51,13 @@ pub(crate) struct Status {
     pub replica_peers: Vec<u64>,
     pub peers_known: usize,
     pub peers_down: Vec<Absentee>,
+    /// The replicas that answer, but so slowly that this node's writes do not wait for them.
+    pub laggards: Vec<Absentee>,
+    /// What its tables take, and what the file system has left.
+    pub disk_bytes: u64,
+    pub disk_free_bytes: u64,
+    /// So nearly that it refuses values.
+    pub disk_is_full: bool,
     pub warnings: Vec<String>,
     pub rules_fired: BTreeMap<String, u64>,
     /// The last few that changed ranges, the latest first.
@@ -103,41 +110,69 @@ pub(crate) struct Counters {
 pub(crate) struct Cluster {
     /// The node that asked comes first.
     pub nodes: Vec<Status>,
+    /// Those that are connected and did not answer in time, as they last were, if that is known.
+    #[serde(default)]
+    pub not_answering: Vec<Status>,
     pub down: Vec<Absentee>,
     /// Nodes beyond the number that are asked.
     pub unasked: usize,
 }
 
-/// A range, with the holding of its fullest owner.
+/// A range, with the holding of its fullest owner. It has none if no node has told of it.
 pub(crate) struct Shard<'a> {
-    pub bounds: &'a Bounds,
-    pub holding: &'a Holding,
+    pub bounds: Bounds,
+    pub holding: Holding,
+    key_space: KeySpace,
     pub owners: Vec<&'a Status>,
 }
 
 impl Cluster {
-    /// In key order, which is the order of their hex.
+    /// In key order, which is the order of their hex, and with no gap between them.
     pub(crate) fn shards(&self) -> Vec<Shard<'_>> {
-        let mut shards: BTreeMap<&Bounds, Shard<'_>> = BTreeMap::new();
-        for node in &self.nodes {
+        let key_space = self.nodes.first().map(|node| node.key_space).unwrap_or_default();
+        let unowned = |bounds| Shard { bounds, holding: Holding::default(), key_space, owners: Vec::new() };
+        let mut known: BTreeMap<&Bounds, Shard<'_>> = BTreeMap::new();
+        for node in self.nodes.iter().chain(&self.not_answering) {
             for (bounds, holding) in node.ranges.iter().zip(&node.holdings) {
-                let shard = shards.entry(bounds).or_insert(Shard { bounds, holding, owners: Vec::new() });
-                shard.holding = if holding.keys > shard.holding.keys { holding } else { shard.holding };
+                let shard = known.entry(bounds).or_insert_with(|| unowned(bounds.clone()));
+                if shard.owners.is_empty() || holding.keys > shard.holding.keys {
+                    shard.holding = holding.clone();
+                }
                 shard.owners.push(node);
             }
         }
-        shards.into_values().collect()
+        let (mut shards, mut covered) = (Vec::new(), Some(String::new()));
+        for shard in known.into_values() {
+            let (start, end) = shard.bounds.clone();
+            shards.extend(
+                covered.clone().filter(|covered| *covered < start).map(|from| unowned((from, Some(start)))),
+            );
+            covered = covered.zip(end).map(|(covered, end)| covered.max(end));
+            shards.push(shard);
+        }
+        shards.extend(covered.map(|from| unowned((from, None))));
+        shards
+    }
+
+    /// What is wrong with `node`, beyond its state.
+    pub(crate) fn remarks(&self, node: &Status) -> impl Iterator<Item = &'static str> {
+        let is_slow =
+            self.nodes.iter().flat_map(|other| &other.laggards).any(|laggard| laggard.id == node.id);
+        [is_slow.then_some("slow"), node.disk_is_full.then_some("disk full")].into_iter().flatten()
     }
 }
 
 impl Shard<'_> {
     pub(crate) fn span(&self) -> [String; 2] {
-        span(self.bounds, self.owners.first().map(|owner| owner.key_space).unwrap_or_default())
+        span(&self.bounds, self.key_space)
     }
 
-    /// "lost" or "in doubt", if some of it is at one of its owners.
+    /// "unknown" with no owner. "lost" or "in doubt", if some of it is at one of its owners.
     pub(crate) fn trouble(&self) -> Option<&'static str> {
-        let (start, end) = self.bounds;
+        if self.owners.is_empty() {
+            return Some("unknown");
+        }
+        let (start, end) = &self.bounds;
         let is_below = |key: &String, end: &Option<String>| end.as_ref().is_none_or(|end| key < end);
         let overlaps =
             |(other_start, other_end): &Bounds| is_below(start, other_end) && is_below(other_start, end);

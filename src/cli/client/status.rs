@@ -11,10 +11,14 @@ pub(super) fn print(cluster: &Cluster, out: &mut impl Write) -> io::Result<()> {
     let Some(own) = cluster.nodes.first() else { return Ok(()) };
     let shards = cluster.shards();
     let keys = count(shards.iter().fold(0, |keys: u64, shard| keys.saturating_add(shard.holding.keys)));
+    let busy = match cluster.not_answering.len() {
+        0 => String::new(),
+        nodes => format!("{nodes} not answering, "),
+    };
     writeln!(out, "Node {} at {} is {}, with the rules {}.", own.id, own.address, own.state, own.edition())?;
     writeln!(
         out,
-        "Nodes: {} up, {} down. Ranges: {}. Keys: {keys}.",
+        "Nodes: {} up, {busy}{} down. Ranges: {}. Keys: {keys}.",
         cluster.nodes.len(),
         cluster.down.len(),
         shards.len()
@@ -36,10 +40,12 @@ pub(super) fn print(cluster: &Cluster, out: &mut impl Write) -> io::Result<()> {
         writeln!(out, "  and {} more", shards.len() - SHOWN_RANGES)?;
     }
 
-    let up = cluster.nodes.iter().map(|node| {
+    let up = cluster.nodes.iter().chain(&cluster.not_answering).map(|node| {
+        let state =
+            cluster.remarks(node).fold(node.state.clone(), |state, remark| format!("{state}, {remark}"));
         let zone = printable(node.zone.as_deref().unwrap_or_default().as_bytes());
         let [keys, bytes] = [node.key_count, node.bytes].map(|number| count(number).to_string());
-        vec![node.address.clone(), node.id.to_string(), node.state.clone(), keys, node.edition(), bytes, zone]
+        vec![node.address.clone(), node.id.to_string(), state, keys, node.edition(), bytes, zone]
     });
     let down =
         cluster.down.iter().map(|node| vec![node.address.clone(), node.id.to_string(), "DOWN".to_owned()]);

@@ -95,6 +95,15 @@ pub(in crate::cli) struct Settings {
     /// How long a client may stay connected and silent [default: 3600]
     #[arg(long, value_name = "SECONDS", env = "PGRID_IDLE_TIMEOUT", help_heading = "Tuning")]
     idle_timeout: Option<u64>,
+    /// Threads for TLS and clients; with 0 the peer's own does that [default: two fewer than the cores, up to 8]
+    #[arg(long, value_name = "N", env = "PGRID_THREADS", help_heading = "Tuning")]
+    threads: Option<usize>,
+    /// The most that this node copies in a second, for balance and repair [default: no limit]
+    #[arg(long, value_name = "MIB", env = "PGRID_COPY_RATE_MIB", help_heading = "Tuning")]
+    copy_rate_mib: Option<u64>,
+    /// How much of the disk to leave free, beside room to rewrite the tables [default: 256]
+    #[arg(long, value_name = "MIB", env = "PGRID_RESERVE_MIB", help_heading = "Tuning")]
+    reserve_mib: Option<u64>,
 }
 
 impl Settings {
@@ -133,11 +142,11 @@ impl Settings {
         node = with(node, password, NodeBuilder::password);
         node = with(node, tls, |node, (certificate, key)| node.tls(certificate, key));
         node = with(node, self.capacity.or(file.capacity), NodeBuilder::capacity);
-        node = with(
-            node,
-            self.cache_mib.or(file.cache_mib).map(|mib| mib.saturating_mul(1 << 20)),
-            NodeBuilder::cache_bytes,
-        );
+        let bytes = |mib: Option<u64>| mib.map(|mib| mib.saturating_mul(1 << 20));
+        node = with(node, bytes(self.cache_mib.or(file.cache_mib)), NodeBuilder::cache_bytes);
+        node = with(node, bytes(self.copy_rate_mib.or(file.copy_rate_mib)), NodeBuilder::copy_rate);
+        node = with(node, bytes(self.reserve_mib.or(file.reserve_mib)), NodeBuilder::reserve_bytes);
+        node = with(node, self.threads.or(file.threads), NodeBuilder::threads);
         node = with(node, self.round_ms.or(file.round_ms).map(Duration::from_millis), NodeBuilder::round);
         node = with(node, self.max_clients.or(file.max_clients), NodeBuilder::max_clients);
         Ok(with(

@@ -10,16 +10,30 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use crate::net::port::within;
 
 pub(super) const SMALL: usize = 256 << 10;
-pub(super) const LARGE_AT_ONCE: usize = 8;
-const WAIT: Duration = Duration::from_secs(20);
+const LARGE_AT_ONCE: usize = 8;
+/// Any more are refused at once.
+const MAX_WAITING: usize = 256;
+const WAIT: Duration = Duration::from_secs(10);
+
+/// What the connections of a node share.
+pub(super) struct Places {
+    free: Arc<Semaphore>,
+    queue: Semaphore,
+}
 
 pub(super) struct Allowance {
-    places: Arc<Semaphore>,
+    places: Arc<Places>,
     held: RefCell<Option<OwnedSemaphorePermit>>,
 }
 
+impl Default for Places {
+    fn default() -> Self {
+        Self { free: Arc::new(Semaphore::new(LARGE_AT_ONCE)), queue: Semaphore::new(MAX_WAITING) }
+    }
+}
+
 impl Allowance {
-    pub(super) fn new(places: Arc<Semaphore>) -> Self {
+    pub(super) fn new(places: Arc<Places>) -> Self {
         Self { places, held: RefCell::default() }
     }
 
@@ -30,7 +44,7 @@ impl Allowance {
     /// Returns whether there is room for `bytes` without waiting.
     pub(super) fn extend_now(&self, bytes: usize) -> bool {
         if !self.covers(bytes) {
-            self.held.replace(self.places.clone().try_acquire_owned().ok());
+            self.held.replace(self.places.free.clone().try_acquire_owned().ok());
         }
         self.covers(bytes)
     }
@@ -38,8 +52,10 @@ impl Allowance {
     /// Waits its turn, if `bytes` is a lot.
     pub(super) async fn extend_to(&self, bytes: usize) -> io::Result<()> {
         if !self.covers(bytes) {
-            let place =
-                within(WAIT, async { self.places.clone().acquire_owned().await.map_err(io::Error::other) });
+            let _in_queue = self.places.queue.try_acquire().map_err(io::Error::other)?;
+            let place = within(WAIT, async {
+                self.places.free.clone().acquire_owned().await.map_err(io::Error::other)
+            });
             self.held.replace(Some(place.await?));
         }
         Ok(())

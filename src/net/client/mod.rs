@@ -10,21 +10,20 @@ mod queries;
 mod reply;
 mod session;
 
-use std::cell::RefCell;
 use std::io;
 use std::rc::Rc;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use tokio::net::{TcpListener, TcpStream};
-use tokio::sync::Semaphore;
 use tokio_rustls::TlsAcceptor;
 
 use super::console::Console;
 use super::secret::{Password, random_48_bits};
+use super::workers::Workers;
 use super::{NodeBuilder, NodeError, port};
 use crate::actor::Handle;
-use allowance::{Allowance, LARGE_AT_ONCE};
+use allowance::{Allowance, Places};
 use cursors::Cursors;
 use queries::Queries;
 use session::Session;
@@ -33,9 +32,8 @@ pub(super) struct Service {
     queries: Queries,
     password: Option<Password>,
     tls: Option<TlsAcceptor>,
-    max_clients: usize,
     idle_timeout: Duration,
-    large_buffers: Arc<Semaphore>,
+    large_buffers: Arc<Places>,
 }
 
 impl Service {
@@ -49,23 +47,24 @@ impl Service {
             queries: Queries {
                 handle,
                 console,
-                cursors: RefCell::new(Cursors::starting_after(random_48_bits()?)),
+                cursors: Mutex::new(Cursors::starting_after(random_48_bits()?)),
             },
             password: settings.password,
             tls: tls.map(|config| Arc::new(config).into()),
-            max_clients: settings.max_clients,
             idle_timeout: settings.idle_timeout,
-            large_buffers: Arc::new(Semaphore::new(LARGE_AT_ONCE)),
+            large_buffers: Arc::default(),
         })
     }
 
-    pub(super) async fn listen(self, listener: TcpListener) {
-        let service = Rc::new(self);
+    pub(super) async fn listen(self, listener: TcpListener, max_clients: usize, workers: Rc<Workers>) {
+        let service = Arc::new(self);
         let serve = |stream| {
-            let service = service.clone();
-            async move { drop(service.serve(stream).await) }
+            let (service, worker) = (service.clone(), workers.pick());
+            async move {
+                drop(worker.serve(stream, move |stream| async move { service.serve(stream).await }).await)
+            }
         };
-        port::accept(listener, service.max_clients, b"-ERR max number of clients reached\r\n", serve).await;
+        port::accept(listener, max_clients, b"-ERR max number of clients reached\r\n", serve).await;
     }
 
     async fn serve(&self, stream: TcpStream) -> io::Result<()> {

@@ -44,6 +44,11 @@ impl Parser {
         if self.missing > 0 && !self.refused { self.size } else { 0 }
     }
 
+    /// Skips the rest of the request that is arriving.
+    pub(super) fn refuse(&mut self) {
+        (self.refused, self.arguments) = (true, Vec::new());
+    }
+
     /// Takes the next request from `input`, if all of it is there.
     pub(super) fn next(&mut self, input: &mut BytesMut, limit: usize) -> Option<Parsed> {
         loop {
@@ -87,7 +92,7 @@ impl Parser {
                 }
                 _ => return Step::Again,
             };
-            (self.refused, self.arguments) = (true, Vec::new());
+            self.refuse();
             Step::Done(Parsed::Refused(reason))
         })
     }

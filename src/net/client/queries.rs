@@ -1,7 +1,7 @@
 //! Carrying out a client's queries.
 
-use std::cell::RefCell;
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use futures_util::future::{join_all, try_join_all};
 use futures_util::{StreamExt, TryStreamExt, stream};
@@ -27,7 +27,7 @@ pub(super) const REDIS_VERSION: &str = "7.0.0";
 pub(super) struct Queries {
     pub handle: Handle,
     pub console: Console,
-    pub cursors: RefCell<Cursors>,
+    pub cursors: Mutex<Cursors>,
 }
 
 impl Queries {
@@ -148,8 +148,7 @@ impl Queries {
     }
 
     async fn scan(&self, cursor: u64, pattern: &Pattern, count: usize) -> Result<Reply, Reply> {
-        let resumed =
-            if cursor == 0 { Some(Key::default()) } else { self.cursors.borrow_mut().resume(cursor) };
+        let resumed = if cursor == 0 { Some(Key::default()) } else { self.cursors().resume(cursor) };
         let from =
             resumed.ok_or_else(|| Reply::error("invalid cursor: it has expired, or is from another node"))?;
         let whole = if self.require_order().is_ok() { pattern.range() } else { Range::all() };
@@ -163,7 +162,7 @@ impl Queries {
                     .filter(|key| pattern.matches(key))
                     .map(Reply::Bulk),
             );
-            next = page.rest.map_or(0, |rest| self.cursors.borrow_mut().issue(rest.start().clone(), cursor));
+            next = page.rest.map_or(0, |rest| self.cursors().issue(rest.start().clone(), cursor));
         }
         Ok(Reply::Array(vec![Reply::text(next.to_string()), Reply::Array(keys)]))
     }
@@ -202,6 +201,10 @@ impl Queries {
             format!("peers_known:{}\r\npeers_down:{}\r\n", status.peers_known, status.peers_down.len()),
         ];
         Ok(Reply::text(lines.join("\r\n")))
+    }
+
+    fn cursors(&self) -> MutexGuard<'_, Cursors> {
+        self.cursors.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     fn require_order(&self) -> Result<(), QueryError> {

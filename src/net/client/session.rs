@@ -9,6 +9,7 @@ use super::queries::{CONCURRENT_READS, CONCURRENT_WRITES, Queries, REDIS_VERSION
 use super::reply::Reply;
 use crate::key::Key;
 use crate::net::secret::Password;
+use crate::peer::QueryError;
 
 /// After so many refusals, a client that has not given the password is cut off.
 const MAX_ATTEMPTS: usize = 16;
@@ -45,6 +46,18 @@ impl<'a> Session<'a> {
 
     pub(super) fn arriving(&self) -> usize {
         self.parser.pending()
+    }
+
+    /// Answers the request that is arriving, for which there is no room.
+    pub(super) fn turn_away(&mut self, output: &mut BytesMut) {
+        self.parser.refuse();
+        Reply::from(QueryError::Busy).write(self.version, output);
+    }
+
+    /// Ends the conversation, and leaves the requests that have not been answered undone.
+    pub(super) fn break_off(&mut self, reason: String, output: &mut BytesMut) {
+        self.is_over = true;
+        Reply::error(reason).write(self.version, output);
     }
 
     /// Answers the next request in `input`, and any after it that can run at the same time. Returns

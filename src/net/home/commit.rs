@@ -1,17 +1,16 @@
-//! The node's side of group commit: the thread that syncs, and the frames that wait for it.
-
-use std::sync::mpsc;
+//! The node's side of group commit: the batch that is being synced, and the frames that wait for it.
 
 use crate::actor::GroupCommit;
+use crate::net::disk_threads::DiskQueues;
 use crate::net::mesh::Room;
 use crate::peer::Effect;
-use crate::store::{Batch, Disk};
+use crate::store::{Disk, Store};
 
 pub(in crate::net) struct Commits {
     pub(super) group: GroupCommit,
-    disk: Disk,
-    /// To the thread that commits. `None` once nothing more may reach the disk.
-    writer: Option<mpsc::Sender<Batch>>,
+    pub(super) disk: Disk,
+    /// `None` once nothing more may reach the disk.
+    pub(super) queues: Option<DiskQueues>,
     /// The store's count of changes after the last event.
     seen: u64,
     /// Of the frames whose records are in each batch. A slow disk so slows their senders.
@@ -20,9 +19,9 @@ pub(in crate::net) struct Commits {
 }
 
 impl Commits {
-    pub(in crate::net) fn new(disk: Disk, writer: mpsc::Sender<Batch>) -> Self {
+    pub(in crate::net) fn new(disk: Disk, queues: DiskQueues) -> Self {
         let (group, syncing, gathering) = Default::default();
-        Self { group, disk, writer: Some(writer), seen: 0, syncing, gathering }
+        Self { group, disk, queues: Some(queues), seen: 0, syncing, gathering }
     }
 
     pub(super) fn fault(&self) -> Option<String> {
@@ -30,7 +29,7 @@ impl Commits {
     }
 
     pub(super) fn is_abandoned(&self) -> bool {
-        self.writer.is_none()
+        self.queues.is_none()
     }
 
     /// Keeps a frame's `room` until the changes that it made, if any, are synced.
@@ -41,11 +40,11 @@ impl Commits {
     }
 
     /// `notes` is asked only if the saved state has changed.
-    pub(super) fn seal(&mut self, changes: u64, notes: impl FnOnce() -> Vec<(&'static str, Vec<u8>)>) {
-        if let Some(writer) = &self.writer {
-            let notes = if self.group.seal(changes) { notes() } else { Vec::new() };
+    pub(super) fn seal(&mut self, store: &Store, notes: impl FnOnce() -> Vec<(&'static str, Vec<u8>)>) {
+        if let Some(queues) = &self.queues {
+            let notes = if self.group.seal(store.changes()) { notes() } else { Vec::new() };
             self.syncing = std::mem::take(&mut self.gathering);
-            let _ = writer.send(self.disk.seal(notes));
+            let _ = queues.batches.send((self.disk.seal(notes), store.total()));
         }
     }
 
@@ -58,6 +57,6 @@ impl Commits {
     /// Drops all that waits. Returns whether that is news.
     pub(super) fn abandon(&mut self) -> bool {
         (self.group, self.syncing, self.gathering) = Default::default();
-        self.writer.take().is_some()
+        self.queues.take().is_some()
     }
 }

@@ -1,6 +1,7 @@
 //! The peer's home on a network: real time, frames, and a disk that effects must wait for.
 
 mod commit;
+mod reads;
 mod report;
 mod rules;
 
@@ -11,15 +12,20 @@ use std::sync::Arc;
 use actix::{ActorContext, Addr, AsyncContext, Context};
 use tokio::sync::watch;
 
+use super::NodeBuilder;
 use super::data_dir::{Identity, identity_note, rules_note};
+use super::disk_threads::News;
 use super::mesh::{Arrival, Mesh, Room, explain_twin};
-use super::status::{Bounds, Counters, Status};
+use super::space::{Level, Space};
+use super::status::{Bounds, Counters};
 use super::wire::{Frame, MAX_CLOCK_ERROR, Membership};
 use crate::actor::{Deliver, Desk, Home, PeerActor, Visit, WallClock};
 use crate::key::RangeSet;
 use crate::peer::{Core, Effect, Event, Micros, Origin, Peer, QueryError};
 use crate::routing::PeerId;
 pub(super) use commit::Commits;
+pub(super) use reads::Arrive;
+use report::Inquiry;
 pub(super) use rules::Governance;
 
 const RECENT_FIRINGS: usize = 32;
@@ -55,8 +61,10 @@ pub(super) struct Networked {
     /// By action, since the rules may change.
     fired: BTreeMap<String, u64>,
     recent: VecDeque<(Micros, usize, String)>,
-    /// When the other nodes were last asked for their status, and who has answered since.
-    inquiry: (Micros, BTreeMap<PeerId, Option<Status>>),
+    inquiry: Inquiry,
+    space: Space,
+    /// As the operator has set it.
+    capacity: f64,
 }
 
 /// Has `visit` run on the actor, after what is already in its mailbox.
@@ -70,16 +78,24 @@ pub(super) fn visit(
 pub(super) fn receive(actor: &Addr<NodeActor>, arrival: Arrival) {
     match arrival {
         Arrival::Frame(_, Frame::Peer(envelope), room) => {
-            actor.do_send(Deliver(Some(room), Event::Message(envelope)))
+            actor.do_send(Arrive(Some(room), Event::Message(envelope)))
         }
         Arrival::Frame(from, frame, room) => visit(actor, move |actor, context| {
+            actor.home.mesh.reinstate(from);
             match frame {
+                Frame::Listings(listings) => actor.home.mesh.learn(listings),
                 Frame::Charter(charter) => actor.consider_charter(*charter, context),
                 Frame::AcceptLoss(ranges) => actor.accept_loss(&ranges, context),
                 Frame::Remove(node) => actor.remove(node, context),
                 other => actor.take_part_in_inquiry(from, other),
             }
             drop(room);
+        }),
+        Arrival::Unreadable(from) => visit(actor, move |actor, _| {
+            actor
+                .home
+                .mesh
+                .complain(format!("dropped a frame from peer {from} that this release cannot read"));
         }),
         Arrival::Twin(address) => visit(actor, move |actor, _| {
             actor.home.fall_silent(QueryError::Stopped, Phase::Duplicate(explain_twin(&address)));
@@ -100,7 +116,7 @@ impl Networked {
         desk: Arc<Desk>,
         phase: watch::Sender<Phase>,
         clock: WallClock,
-        cluster: String,
+        settings: &NodeBuilder,
     ) -> Self {
         Self {
             mesh,
@@ -109,14 +125,16 @@ impl Networked {
             desk,
             phase,
             clock,
-            cluster,
+            cluster: settings.cluster_name.clone(),
             has_left: false,
             seal_is_due: false,
             room: None,
             counters: Counters::default(),
             fired: BTreeMap::new(),
             recent: VecDeque::new(),
-            inquiry: Default::default(),
+            inquiry: Inquiry::default(),
+            space: Space::default(),
+            capacity: settings.capacity,
         }
     }
 
@@ -132,7 +150,7 @@ impl Networked {
         match effect {
             Effect::Send(to, envelope) => {
                 self.counters.messages_sent += 1;
-                self.mesh.send(to, &Frame::Peer(envelope));
+                self.mesh.send(to, Frame::Peer(envelope));
             }
             Effect::Answer(ticket, answer) => {
                 self.counters.queries += 1;
@@ -228,7 +246,7 @@ impl NodeActor {
         mesh.others()
             .iter()
             .filter(|other| other.rules.is_some())
-            .for_each(|other| mesh.send(other.id, &frame));
+            .for_each(|other| mesh.send(other.id, frame.clone()));
     }
 
     /// Stops waiting for `node`, so that its copies are replaced now.
@@ -250,7 +268,7 @@ impl NodeActor {
             return Err(format!("this cluster has had no node {node}"));
         }
         let told = others.iter().filter(|other| other.id != node && other.rules.is_some());
-        told.for_each(|other| self.home.mesh.send(other.id, &Frame::Remove(node)));
+        told.for_each(|other| self.home.mesh.send(other.id, Frame::Remove(node)));
         self.home.mesh.strike_out(node);
         self.remove(node, context);
         Ok(())
@@ -269,7 +287,7 @@ impl NodeActor {
             let listings = home.mesh.book.borrow().listings();
             Identity { id: peer.id, key_space: peer.rules.key_space(), peer: peer.saved(), listings }
         };
-        home.commits.seal(peer.store.changes(), || {
+        home.commits.seal(&peer.store, || {
             let has_new_rules = std::mem::take(&mut home.governance.is_unsaved) || home.has_left;
             let rules =
                 has_new_rules.then(|| rules_note((!home.has_left).then_some(&home.governance.stored)));
@@ -277,7 +295,28 @@ impl NodeActor {
         });
     }
 
-    pub(super) fn committed(&mut self, outcome: Result<(), String>, context: &mut Context<Self>) {
+    pub(super) fn hear_from_disk(&mut self, news: News, context: &mut Context<Self>) {
+        match news {
+            News::Committed(outcome) => self.committed(outcome, context),
+            News::Space(space) => self.follow_space(space, context),
+        }
+    }
+
+    fn follow_space(&mut self, space: Space, context: &mut Context<Self>) {
+        if std::mem::replace(&mut self.home.space, space).level != space.level {
+            match space.warning() {
+                Some(warning) => tracing::warn!("{warning}"),
+                None => tracing::info!("the disk has room again"),
+            }
+        }
+        let (capacity, is_full) = (self.home.capacity * space.share(), space.level == Level::Full);
+        let card = self.peer.state().card();
+        if (card.capacity, card.is_full) != (capacity, is_full) {
+            self.step(None, Event::Room { capacity, is_full }, context);
+        }
+    }
+
+    fn committed(&mut self, outcome: Result<(), String>, context: &mut Context<Self>) {
         if let Err(fault) = outcome {
             return self.home.fail(fault);
         }
@@ -318,7 +357,7 @@ impl Home for Networked {
         for effect in effects.drain(..) {
             match effect {
                 Effect::Wake(delay) => PeerActor::wake_after(context, delay),
-                Effect::Read(read) => context.address().do_send(Deliver(None, Event::Resume(read()))),
+                Effect::Read(read) => self.read(read, context),
                 Effect::Fired { rule, reassigned } => self.note_firing(peer, rule, reassigned),
                 Effect::Received { entries, .. } => self.counters.keys_moved_in += entries,
                 other => self.release(other),

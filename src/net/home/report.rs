@@ -1,6 +1,6 @@
 //! The node's status, and asking the other nodes for theirs.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use super::{NodeActor, Phase};
 use crate::key::Range;
@@ -11,6 +11,13 @@ use crate::routing::PeerId;
 
 const SECOND: Micros = 1_000_000;
 const MAX_ASKED: usize = 256;
+
+#[derive(Default)]
+pub(super) struct Inquiry {
+    asked_at: Micros,
+    /// For each node that was asked then: whether it has answered, and the last that it ever said.
+    nodes: BTreeMap<PeerId, (bool, Option<Status>)>,
+}
 
 impl NodeActor {
     pub(in crate::net) fn status(&self) -> Status {
@@ -30,7 +37,7 @@ impl NodeActor {
                 first_key,
             }
         };
-        let kept = peer.kept_ranges();
+        let (kept, [bytes_sent, bytes_received]) = (peer.kept_ranges(), home.mesh.bytes());
         let replicas = kept.iter().flat_map(|range| peer.answering_replicas(range));
         let replica_peers = Vec::from_iter(BTreeSet::from_iter(replicas.map(|replica| replica.id.0)));
         let mut status = Status {
@@ -46,6 +53,7 @@ impl NodeActor {
             state: match phase {
                 Phase::CatchingUp if kept.is_empty() => "joining",
                 Phase::CatchingUp => "catching up",
+                Phase::Ready if peer.is_left_behind() => "left behind",
                 Phase::Ready if peer.is_at_rest() => "serving",
                 Phase::Ready => "moving keys",
                 Phase::Leaving => "leaving",
@@ -77,20 +85,25 @@ impl NodeActor {
             replica_peers,
             peers_known: self.home.mesh.others().len(),
             peers_down: peer.unanswering().filter_map(|peer| self.absentee(peer)).collect(),
+            laggards: peer.laggards().filter_map(|peer| self.absentee(peer)).collect(),
+            disk_bytes: home.space.tables,
+            disk_free_bytes: home.space.free,
+            disk_is_full: peer.card().is_full,
             recent_firings: Vec::from_iter(home.recent.iter().map(|(at, rule, action)| Firing {
                 seconds_ago: (now - at) / SECOND,
                 rule: rule + 1,
                 action: action.clone(),
             })),
             counters: Counters {
-                bytes_sent: home.mesh.bytes[0].get(),
-                bytes_received: home.mesh.bytes[1].get(),
+                bytes_sent,
+                bytes_received,
                 reads_served: peer.activity.served,
                 ..home.counters
             },
             ..Status::default()
         };
         status.warnings = warnings(&status, phase, peer.has_copies_in_one_zone())
+            .chain(home.space.warning())
             .chain(home.governance.warnings(peer))
             .collect();
         status
@@ -99,28 +112,53 @@ impl NodeActor {
     /// Asks the other nodes for their status, unless they have just been asked.
     pub(in crate::net) fn inquire(&mut self) {
         let now = self.home.clock.now();
-        if now - self.home.inquiry.0 > SECOND {
-            let asked = self.home.mesh.others().into_iter().take(MAX_ASKED).map(|listing| (listing.id, None));
-            self.home.inquiry = (now, asked.collect());
-            self.home.inquiry.1.keys().for_each(|&node| self.home.mesh.send(node, &Frame::Inquiry));
+        let (inquiry, mesh) = (&mut self.home.inquiry, &self.home.mesh);
+        if now - inquiry.asked_at > SECOND {
+            let mut earlier = std::mem::take(&mut inquiry.nodes);
+            for node in mesh.others().into_iter().take(MAX_ASKED).map(|listing| listing.id) {
+                inquiry.nodes.insert(node, (false, earlier.remove(&node).and_then(|(_, status)| status)));
+                mesh.send(node, Frame::Inquiry);
+            }
+            inquiry.asked_at = now;
         }
     }
 
     /// The outcome of the inquiry, once all have answered or have had time to.
     pub(in crate::net) fn cluster(&self) -> Option<Cluster> {
-        let (asked_at, answers) = &self.home.inquiry;
-        let silent = || answers.iter().filter(|(_, answer)| answer.is_none()).map(|(&node, _)| node);
-        (silent().next().is_none() || self.home.clock.now() - asked_at > SECOND * 3 / 4).then(|| Cluster {
-            nodes: [self.status()].into_iter().chain(answers.values().flatten().cloned()).collect(),
-            down: silent().filter_map(|node| self.absentee(node)).collect(),
-            unasked: self.home.mesh.others().len().saturating_sub(MAX_ASKED),
-        })
+        let Inquiry { asked_at, nodes } = &self.home.inquiry;
+        if nodes.values().any(|(has_answered, _)| !has_answered)
+            && self.home.clock.now() - asked_at < SECOND * 3 / 4
+        {
+            return None;
+        }
+        let unasked = self.home.mesh.others().len().saturating_sub(MAX_ASKED);
+        let mut cluster =
+            Cluster { nodes: vec![self.status()], not_answering: Vec::new(), down: Vec::new(), unasked };
+        for (&node, (has_answered, status)) in nodes {
+            if *has_answered {
+                cluster.nodes.extend(status.clone());
+            } else if let Some(Absentee { id, address }) =
+                self.absentee(node).filter(|_| self.home.mesh.reaches(node))
+            {
+                let state = "not answering".to_owned();
+                cluster.not_answering.push(Status {
+                    id,
+                    address,
+                    state,
+                    ready: false,
+                    ..status.clone().unwrap_or_default()
+                });
+            } else {
+                cluster.down.extend(self.absentee(node));
+            }
+        }
+        Some(cluster)
     }
 
     pub(super) fn take_part_in_inquiry(&mut self, from: PeerId, frame: Frame) {
-        match (frame, self.home.inquiry.1.get_mut(&from)) {
-            (Frame::Status(status), Some(answer)) => *answer = Some(*status),
-            (Frame::Inquiry, _) => self.home.mesh.send(from, &Frame::Status(Box::new(self.status()))),
+        match (frame, self.home.inquiry.nodes.get_mut(&from)) {
+            (Frame::Status(status), Some(answer)) => *answer = (true, Some(*status)),
+            (Frame::Inquiry, _) => self.home.mesh.send(from, Frame::Status(Box::new(self.status()))),
             _ => {}
         }
     }
@@ -150,6 +188,10 @@ fn warnings(status: &Status, phase: Phase, shares_a_zone: bool) -> impl Iterator
         }),
         (!status.ranges_in_doubt.is_empty()).then(|| {
             "some ranges are in doubt: the missing replicas may have later writes, so reads may be stale and deletes are kept; start those nodes, or run `pgrid accept-loss`".to_owned()
+        }),
+        (!status.laggards.is_empty()).then(|| {
+            let laggards = Vec::from_iter(status.laggards.iter().map(|laggard| laggard.address.as_str())).join(", ");
+            format!("writes do not wait for {laggards}, which is slow and answers no reads until it has caught up")
         }),
     ];
     warnings.into_iter().flatten()

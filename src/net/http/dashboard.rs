@@ -20,6 +20,7 @@ pub(super) fn render(cluster: &Cluster) -> Markup {
         }
         .tiles {
             div { b { (cluster.nodes.len()) } "nodes up" }
+            @if !cluster.not_answering.is_empty() { div { b.bad { (cluster.not_answering.len()) } "not answering" } }
             div { b.bad[!cluster.down.is_empty()] { (cluster.down.len()) } "nodes down" }
             div { b { (shards.len()) } "ranges" }
             div { b { (keys) } "keys" }
@@ -40,11 +41,12 @@ fn key_space(shards: &[Shard<'_>], wanted: usize) -> Markup {
         h2 { "Key space" }
         .strip {
             @for shard in shown {
-                @let height = format!("height: {:.1}%", 100.0 * shard.holding.keys as f64 / fullest as f64);
+                @let keys = if shard.owners.is_empty() { fullest } else { shard.holding.keys };
+                @let height = format!("height: {:.1}%", 100.0 * keys as f64 / fullest as f64);
                 div.short[shard.owners.len() < wanted || shard.trouble().is_some()] style=(height) title=(shard.span().join(" to ")) {}
             }
         }
-        p.quiet { "Keys in each range, in order, up to " (fullest) ". An orange range has fewer than " (wanted) " replicas, or is lost or in doubt." }
+        p.quiet { "Keys in each range, in order, up to " (fullest) ". An orange range has fewer than " (wanted) " replicas, or is lost, in doubt or unknown." }
         .scroll { table {
             tr { th { "From" } th { "Up to" } th { "First key" } th.number { "Keys" } th.number { "Bytes" } th.number { "Replicas" } th { "On" } th {} }
             @for shard in shown {
@@ -64,7 +66,7 @@ fn key_space(shards: &[Shard<'_>], wanted: usize) -> Markup {
 }
 
 fn nodes(cluster: &Cluster) -> Markup {
-    let mut nodes: Vec<&Status> = cluster.nodes.iter().collect();
+    let mut nodes: Vec<&Status> = cluster.nodes.iter().chain(&cluster.not_answering).collect();
     nodes.sort_by_key(|node| &node.address);
     html! {
         h2 { "Nodes" }
@@ -76,7 +78,7 @@ fn nodes(cluster: &Cluster) -> Markup {
                     td { (node.address) }
                     td { (node.id) }
                     td { (node.zone.as_deref().unwrap_or_default()) }
-                    td.bad[!node.ready] { (node.state) @if !node.lost_ranges.is_empty() { span.bad { ", with lost ranges" } } }
+                    td.bad[!node.ready] { (node.state) @for remark in cluster.remarks(node) { span.bad { ", " (remark) } } @if !node.lost_ranges.is_empty() { span.bad { ", with lost ranges" } } }
                     td.number { (node.ranges.len()) }
                     td.number { (node.key_count) }
                     td.number { (node.bytes) }

@@ -27,6 +27,18 @@ pub(super) fn render(status: &Status) -> String {
         ("write_quorum", "Copies that a write needs.", status.write_quorum as u64),
         ("peers_known", "Other nodes whose address is known.", status.peers_known as u64),
         ("peers_down", "Nodes that have stopped answering this one.", status.peers_down.len() as u64),
+        (
+            "laggards",
+            "Replicas so slow that this node's writes do not wait for them.",
+            status.laggards.len() as u64,
+        ),
+        ("disk_bytes", "The size of the database's tables.", status.disk_bytes),
+        ("disk_free_bytes", "What the file system has left.", status.disk_free_bytes),
+        (
+            "disk_full",
+            "Whether the disk is so nearly full that values are refused.",
+            u64::from(status.disk_is_full),
+        ),
         ("queries_total", "Gets, writes and pages asked of this node.", counters.queries),
         ("queries_failed_total", "Those that ended in an error.", counters.queries_failed),
         ("reads_served_total", "Reads answered here, whichever node was asked.", counters.reads_served),

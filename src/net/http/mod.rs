@@ -17,7 +17,6 @@ use super::console::Console;
 use super::home::Phase;
 use super::secret::Password;
 
-const MAX_CONNECTIONS: usize = 256;
 const POLICY: &str = "default-src 'none'; style-src 'unsafe-inline'; img-src data:; frame-ancestors 'none'";
 
 #[derive(Clone)]
@@ -31,6 +30,7 @@ pub(super) fn start(
     console: Console,
     password: Option<Password>,
     tls: Option<rustls::ServerConfig>,
+    max_connections: usize,
 ) -> io::Result<ServerHandle> {
     let site = Data::new(Site { console, password });
     let app = move || {
@@ -45,7 +45,7 @@ pub(super) fn start(
             .service(web::resource(["/healthz", "/readyz"]).get(probe).head(probe))
             .service(web::resource(["/", "/status", "/cluster", "/metrics"]).get(report))
     };
-    let server = HttpServer::new(app).workers(1).max_connections(MAX_CONNECTIONS).disable_signals();
+    let server = HttpServer::new(app).workers(1).max_connections(max_connections).disable_signals();
     let server = match tls {
         Some(tls) => server.listen_rustls_0_23(listener, tls)?.run(),
         None => server.listen(listener)?.run(),

@@ -2,9 +2,11 @@
 //!
 //! A connection carries frames one way, from the node that dialled it, and heartbeats the other way.
 //! Nothing here retransmits: the peer expects to lose messages, so a full queue or a dead link
-//! simply drops them.
+//! simply drops them. What is known of the nodes stays on the peer's thread, and each connection's bytes are
+//! moved by a worker.
 
 mod inbound;
+mod lane;
 mod outbound;
 mod twin;
 
@@ -12,18 +14,21 @@ use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
 use std::rc::Rc;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
-use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio::sync::OwnedSemaphorePermit;
 
 use super::book::{Book, FORGOTTEN, Listing, MAX_LISTINGS};
 use super::charter::{Charter, Stance};
 use super::tls::PeerTls;
 use super::wire::{self, Frame, Greeting, Membership, Run, Terms};
+use super::workers::Workers;
 use crate::actor::WallClock;
-use crate::peer::{Micros, Traffic};
+use crate::peer::Micros;
 use crate::routing::PeerId;
-use outbound::Lane;
+use inbound::Intake;
+use lane::{Kind, Lane, Link};
 pub(super) use outbound::founding_delay;
 pub(super) use twin::explain_twin;
 
@@ -31,8 +36,8 @@ const HANDSHAKE_TIME: Duration = Duration::from_secs(5);
 const HEARTBEAT: Duration = Duration::from_secs(1);
 /// A connection that has carried nothing for so long is closed.
 const IDLE_TIME: Duration = Duration::from_secs(60);
-/// Of frames that have been read and not yet handled or synced. Beyond it, reading stops.
-const INBOUND_BYTES: usize = 3 * wire::MAX_FRAME_LEN;
+/// About what a frame costs beyond the keys and values in it, while it is queued.
+const FRAME_OVERHEAD: usize = 512;
 const RENEWAL: Duration = Duration::from_secs(3600);
 const COMPLAINT_INTERVAL: Micros = 30_000_000;
 const MAX_COMPLAINTS: usize = 64;
@@ -42,6 +47,8 @@ pub(super) type Room = OwnedSemaphorePermit;
 
 pub(super) enum Arrival {
     Frame(PeerId, Frame, Room),
+    /// A frame from this peer, which must be of a later release.
+    Unreadable(PeerId),
     /// A peer that answered at an address where we did not know it to be.
     Met(PeerId),
     BookChanged,
@@ -59,8 +66,6 @@ pub(super) struct Credentials {
 
 pub(super) struct Mesh {
     pub book: RefCell<Book>,
-    /// Bytes of frames, sent and received.
-    pub bytes: [Cell<u64>; 2],
     /// The peer can store nothing more, so its messages are dropped.
     pub is_deaf: Cell<bool>,
     /// What greetings say of the peer: its membership, and the lead of its overlay's time.
@@ -69,11 +74,11 @@ pub(super) struct Mesh {
     /// When each node last greeted us, by our clock. Its listing goes by its own.
     heard: RefCell<BTreeMap<PeerId, Micros>>,
     charter: RefCell<Option<Charter>>,
-    credentials: Credentials,
-    /// Two for each peer, so that queries never queue behind a transfer.
-    lanes: RefCell<BTreeMap<(PeerId, bool), Rc<Lane>>>,
-    room: Arc<Semaphore>,
-    deliver: Box<dyn Fn(Arrival)>,
+    credentials: Arc<Credentials>,
+    lanes: RefCell<BTreeMap<(PeerId, Kind), Arc<Lane>>>,
+    bytes_sent: Arc<AtomicU64>,
+    intake: Arc<Intake>,
+    workers: Rc<Workers>,
     complaints: RefCell<BTreeMap<String, Micros>>,
 }
 
@@ -82,34 +87,45 @@ impl Mesh {
         own: Listing,
         known: &[Listing],
         credentials: Credentials,
-        deliver: Box<dyn Fn(Arrival)>,
+        workers: Rc<Workers>,
+        deliver: Box<dyn Fn(Arrival) + Send + Sync>,
     ) -> Rc<Self> {
         let mut book = Book::default();
         known.iter().for_each(|listing| _ = book.file(listing));
         let mesh = Rc::new(Self {
             book: RefCell::new(book),
-            bytes: Default::default(),
             is_deaf: Cell::new(false),
             own: RefCell::new(own.clone()),
             standing: Cell::default(),
             heard: RefCell::default(),
             charter: RefCell::default(),
-            credentials,
+            credentials: Arc::new(credentials),
             lanes: RefCell::default(),
-            room: Arc::new(Semaphore::new(INBOUND_BYTES)),
-            deliver,
+            bytes_sent: Arc::default(),
+            intake: Arc::new(Intake::new(deliver)),
+            workers,
             complaints: RefCell::default(),
         });
         mesh.announce(own.address);
         mesh
     }
 
-    pub(super) fn send(self: &Rc<Self>, to: PeerId, frame: &Frame) {
-        let is_bulk = matches!(frame, Frame::Peer(envelope) if envelope.traffic() == Traffic::Transfer);
-        let open = self.lanes.borrow().get(&(to, is_bulk)).cloned();
-        if let Some(lane) = open.or_else(|| self.open_lane(to, is_bulk)) {
+    pub(super) fn send(self: &Rc<Self>, to: PeerId, frame: Frame) {
+        let kind = Kind::of(&frame);
+        let open = self.lanes.borrow().get(&(to, kind)).cloned();
+        if let Some(lane) = open.or_else(|| self.open_lane(to, kind)) {
             lane.push(frame);
         }
+    }
+
+    /// Whether a connection to `node` stands, which shows that its process is there.
+    pub(super) fn reaches(&self, node: PeerId) -> bool {
+        self.lanes.borrow().get(&(node, Kind::Small)).is_some_and(|lane| lane.link() == Link::Up)
+    }
+
+    /// Of frames, sent and received.
+    pub(super) fn bytes(&self) -> [u64; 2] {
+        [&*self.bytes_sent, &self.intake.bytes_received].map(|bytes| bytes.load(Ordering::Relaxed))
     }
 
     /// Tells everyone where we are, or with `None` that we have left.
@@ -128,7 +144,7 @@ impl Mesh {
     }
 
     /// A node that was removed while it was frozen or cut off does not know, and so does not list itself anew.
-    fn reinstate(self: &Rc<Self>, node: PeerId) {
+    pub(super) fn reinstate(self: &Rc<Self>, node: PeerId) {
         let removed = self.book.borrow().get(node).filter(|listing| listing.removed_from.is_some()).cloned();
         if let Some(listing) = removed {
             self.learn(vec![listing.with_removal_toggled()]);
@@ -189,18 +205,18 @@ impl Mesh {
 
     fn update_rules_of(&self, peer: PeerId, lane: &Lane) {
         if let Some(charter) = self.book.borrow().get(peer).and_then(|listing| self.charter_for(listing)) {
-            lane.push(&charter);
+            lane.push(charter);
         }
     }
 
-    fn learn(self: &Rc<Self>, mut listings: Vec<Listing>) {
+    pub(super) fn learn(self: &Rc<Self>, mut listings: Vec<Listing>) {
         let lanes = self.lanes.borrow();
         listings.retain(|listing| {
             let before = self.book.borrow().get(listing.id).and_then(|known| known.address.clone());
             if !self.book.borrow_mut().file(listing) {
                 return false;
             }
-            for lane in [false, true].into_iter().filter_map(|is_bulk| lanes.get(&(listing.id, is_bulk))) {
+            for lane in Kind::ALL.into_iter().filter_map(|kind| lanes.get(&(listing.id, kind))) {
                 lane.redial(before != listing.address);
                 self.update_rules_of(listing.id, lane);
             }
@@ -211,8 +227,11 @@ impl Mesh {
             return;
         }
         let news = Frame::Listings(listings);
-        lanes.iter().filter(|((_, is_bulk), _)| !is_bulk).for_each(|(_, lane)| lane.push(&news));
-        (self.deliver)(Arrival::BookChanged);
+        lanes
+            .iter()
+            .filter(|((_, kind), _)| *kind == Kind::Small)
+            .for_each(|(_, lane)| lane.push(news.clone()));
+        (self.intake.deliver)(Arrival::BookChanged);
     }
 
     fn greeting(&self) -> Greeting {
@@ -225,7 +244,7 @@ impl Mesh {
     }
 
     /// Warns, but not of the same thing twice in a while, and not without bound.
-    fn complain(&self, complaint: String) {
+    pub(super) fn complain(&self, complaint: String) {
         let (mut complaints, now) = (self.complaints.borrow_mut(), self.credentials.clock.now());
         complaints.retain(|_, &mut at| now - at < COMPLAINT_INTERVAL);
         if complaints.len() < MAX_COMPLAINTS && !complaints.contains_key(&complaint) {

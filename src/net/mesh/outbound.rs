@@ -1,22 +1,23 @@
 //! Connections that this node dials: to send, and to join.
 
-use std::cell::{Cell, RefCell};
 use std::io;
 use std::rc::Rc;
+use std::sync::Arc;
 use std::time::Duration;
 
 use rustls::pki_types::ServerName;
-use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
-use tokio::sync::Notify;
-use tokio::time::{sleep, timeout};
+use tokio::time::sleep;
 use tokio_rustls::client::TlsStream;
 
-use super::{Arrival, Credentials, HANDSHAKE_TIME, HEARTBEAT, IDLE_TIME, Mesh};
+use super::lane::{Kind, Lane, Link};
+use super::{Arrival, Credentials, HANDSHAKE_TIME, HEARTBEAT, Mesh};
 use crate::net::book::FORGOTTEN;
 use crate::net::port::within;
 use crate::net::tls::{PEER_NAME, explain};
 use crate::net::wire::{self, Frame, Greeting};
+use crate::net::workers::Worker;
 use crate::peer::Micros;
 use crate::routing::PeerId;
 
@@ -25,8 +26,6 @@ const FIRST_BACK_OFF: Duration = Duration::from_millis(50);
 const LAST_BACK_OFF: Duration = Duration::from_secs(1);
 /// A `--join` address is looked at again this often, in case another node has come to live there.
 const REJOIN: Duration = Duration::from_secs(15);
-/// How much may wait for a peer that is not connected, and for one that is.
-const QUEUE_BYTES: [usize; 2] = [256 << 10, 16 << 20];
 
 /// How long a new node listens before it founds a cluster. If it has taken the place of one whose disk
 /// was wiped, that cluster keeps calling the address, and finds it by then.
@@ -38,51 +37,15 @@ fn last_back_off(round: Micros) -> Duration {
     LAST_BACK_OFF.min(2 * Duration::from_micros(round))
 }
 
-/// Frames on their way to one peer. All that have gathered go in one write.
-#[derive(Default)]
-pub(super) struct Lane {
-    queue: RefCell<Vec<u8>>,
-    is_connected: Cell<bool>,
-    filled: Notify,
-    outdated: Notify,
-}
-
-impl Lane {
-    pub(super) fn push(&self, frame: &Frame) {
-        let mut queue = self.queue.borrow_mut();
-        if queue.len() < QUEUE_BYTES[usize::from(self.is_connected.get())] && wire::encode(&mut queue, frame)
-        {
-            self.filled.notify_one();
-        }
-    }
-
-    /// A peer that has restarted must be answered at once, not when our back-off ends.
-    pub(super) fn redial(&self, has_moved: bool) {
-        if has_moved || !self.is_connected.get() {
-            self.outdated.notify_one();
-        }
-    }
-
-    /// Waits for a frame. Returns false if none came for a long time.
-    async fn has_work(&self) -> bool {
-        while self.queue.borrow().is_empty() {
-            if timeout(IDLE_TIME, self.filled.notified()).await.is_err() {
-                return false;
-            }
-        }
-        true
-    }
-}
-
 impl Mesh {
-    pub(super) fn open_lane(self: &Rc<Self>, to: PeerId, is_bulk: bool) -> Option<Rc<Lane>> {
+    pub(super) fn open_lane(self: &Rc<Self>, to: PeerId, kind: Kind) -> Option<Arc<Lane>> {
         self.book.borrow().get(to)?.address.as_ref()?;
-        let (mesh, lane) = (self.clone(), Rc::new(Lane::default()));
-        self.lanes.borrow_mut().insert((to, is_bulk), lane.clone());
+        let (mesh, lane) = (self.clone(), Arc::new(Lane::default()));
+        self.lanes.borrow_mut().insert((to, kind), lane.clone());
         let driven = lane.clone();
         actix_rt::spawn(async move {
             mesh.drive(to, &driven).await;
-            mesh.lanes.borrow_mut().remove(&(to, is_bulk));
+            mesh.lanes.borrow_mut().remove(&(to, kind));
         });
         Some(lane)
     }
@@ -93,13 +56,13 @@ impl Mesh {
         let mut back_off = FIRST_BACK_OFF;
         loop {
             match self.dial(&address).await {
-                Ok((_, greeting)) => {
+                Ok((_, greeting, _)) => {
                     let is_us = greeting.sender.id == self.own.borrow().id;
                     if is_us && is_only {
                         sleep(founding_delay(self.credentials.terms.round)).await;
                     }
                     if is_only || !is_us {
-                        (self.deliver)(Arrival::Met(greeting.sender.id));
+                        (self.intake.deliver)(Arrival::Met(greeting.sender.id));
                     }
                     sleep(REJOIN).await;
                 }
@@ -113,8 +76,8 @@ impl Mesh {
     }
 
     /// A node that has gone down is called even with nothing to say, in case a new one starts in its place.
-    async fn drive(self: &Rc<Self>, to: PeerId, lane: &Lane) {
-        let Credentials { clock, terms, .. } = &self.credentials;
+    async fn drive(self: &Rc<Self>, to: PeerId, lane: &Arc<Lane>) {
+        let Credentials { clock, terms, .. } = &*self.credentials;
         let (mut back_off, mut down_since) = (FIRST_BACK_OFF, None);
         while down_since.is_some_and(|since| clock.now() - since < FORGOTTEN) || lane.has_work().await {
             let Some(address) = self.book.borrow().get(to).and_then(|listing| listing.address.clone()) else {
@@ -126,29 +89,31 @@ impl Mesh {
                 if error.kind() == io::ErrorKind::PermissionDenied {
                     self.complain(format!("refused the node at {address}: {error}"));
                 }
-                let was_connected = lane.is_connected.take();
+                let was_connected = lane.link() == Link::Up;
                 if ![io::ErrorKind::PermissionDenied, io::ErrorKind::AddrInUse].contains(&error.kind()) {
                     down_since = was_down_since.filter(|_| !was_connected).or(Some(clock.now()));
                 }
                 back_off =
                     if was_connected { FIRST_BACK_OFF } else { last_back_off(terms.round).min(2 * back_off) };
-                lane.queue.take();
+                lane.set_link(Link::Down);
                 sleep(back_off).await;
             };
             tokio::select! {
                 () = attempt => {}
                 () = lane.outdated.notified() => {}
             }
-            lane.is_connected.set(false);
+            if lane.link() == Link::Up {
+                lane.set_link(Link::Untried);
+            }
         }
     }
 
     /// Sends the lane's frames until it is idle.
-    async fn deliver_to(self: &Rc<Self>, to: PeerId, address: &str, lane: &Lane) -> io::Result<()> {
-        let (mut stream, Greeting { sender, book, .. }) = self.dial(address).await?;
+    async fn deliver_to(self: &Rc<Self>, to: PeerId, address: &str, lane: &Arc<Lane>) -> io::Result<()> {
+        let (mut stream, Greeting { sender, book, .. }, worker) = self.dial(address).await?;
         if sender.id != to {
             if sender.id != self.own.borrow().id {
-                (self.deliver)(Arrival::Met(sender.id));
+                (self.intake.deliver)(Arrival::Met(sender.id));
             }
             return Err(io::Error::new(io::ErrorKind::AddrInUse, "another peer lives there now"));
         }
@@ -160,34 +125,34 @@ impl Mesh {
         if book != self.book.borrow().digest() {
             wire::encode(&mut opening, &Frame::Listings(self.book.borrow().listings()));
         }
-        within(HANDSHAKE_TIME, stream.write_all(&opening)).await?;
-        lane.is_connected.set(true);
-        let (reader, writer) = tokio::io::split(stream);
-        tokio::select! {
-            written = self.write_frames(lane, writer) => written,
-            heard = hear_heartbeats(reader) => heard,
-        }
+        let (lane, sent) = (lane.clone(), self.bytes_sent.clone());
+        let pump = async move || {
+            within(HANDSHAKE_TIME, stream.write_all(&opening)).await?;
+            lane.set_link(Link::Up);
+            let (reader, writer) = tokio::io::split(stream);
+            tokio::select! {
+                written = lane.drain(writer, &sent) => written,
+                heard = hear_heartbeats(reader) => heard,
+            }
+        };
+        worker.run(pump).await
     }
 
-    async fn write_frames(&self, lane: &Lane, mut stream: impl AsyncWrite + Unpin) -> io::Result<()> {
-        while lane.has_work().await {
-            let frames = lane.queue.take();
-            self.bytes[0].update(|sent| sent + frames.len() as u64);
-            stream.write_all(&frames).await?;
-            stream.flush().await?;
-        }
-        stream.shutdown().await
-    }
-
-    pub(super) async fn dial(self: &Rc<Self>, address: &str) -> io::Result<(TlsStream<TcpStream>, Greeting)> {
-        let (stream, greeting) =
-            within(HANDSHAKE_TIME, self.credentials.dial(address, &self.greeting())).await?;
+    /// The worker is the one whose thread the connection wakes.
+    pub(super) async fn dial(
+        self: &Rc<Self>,
+        address: &str,
+    ) -> io::Result<(TlsStream<TcpStream>, Greeting, Worker)> {
+        let (worker, credentials) = (self.workers.pick(), self.credentials.clone());
+        let (address, ours) = (address.to_owned(), self.greeting());
+        let dial = async move || within(HANDSHAKE_TIME, credentials.dial(&address, &ours)).await;
+        let (stream, greeting) = worker.run(dial).await?;
         if greeting.sender.id == self.own.borrow().id {
             self.face_twin(&greeting);
         } else {
             self.meet(&greeting.sender);
         }
-        Ok((stream, greeting))
+        Ok((stream, greeting, worker))
     }
 }
 

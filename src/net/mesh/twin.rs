@@ -78,12 +78,12 @@ impl Mesh {
             Some(run) if run.id == ours.id => {}
             Some(run) if !are_we_later(run) => self.renew(),
             // One of the first release would never give way.
-            _ => (self.deliver)(Arrival::Twin(theirs.sender.address.clone().unwrap_or_default())),
+            _ => (self.intake.deliver)(Arrival::Twin(theirs.sender.address.clone().unwrap_or_default())),
         }
     }
 
     async fn tell_of_move(self: &Rc<Self>, old_address: &str, listing: Listing) {
-        let Ok((mut stream, greeting)) = self.dial(old_address).await else { return };
+        let Ok((mut stream, greeting, _)) = self.dial(old_address).await else { return };
         let mut frame = Vec::new();
         if greeting.sender.id == listing.id && wire::encode(&mut frame, &Frame::Listings(vec![listing])) {
             let _ =

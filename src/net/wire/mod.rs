@@ -68,7 +68,7 @@ pub(super) struct Terms {
     pub round: Micros,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub(super) enum Frame {
     Peer(Envelope),
     Listings(Vec<Listing>),

@@ -91,9 +91,7 @@ impl Core {
     }
 
     pub(in crate::peer) fn set_room(&mut self, capacity: f64, is_full: bool) {
-        if (self.card().capacity, self.card().is_full) != (capacity, is_full) {
-            self.publish(Card { capacity, is_full, ..Card::clone(self.card()) }, Vec::new());
-        }
+        self.publish(Card { capacity, is_full, ..Card::clone(self.card()) }, Vec::new());
     }
 
     /// A commit that never reached us may have given our mates a card for us, which this one outdates.

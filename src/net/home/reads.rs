@@ -1,0 +1,52 @@
+//! Keeping the peer's thread from waiting for the disk.
+//!
+//! An event whose keys are not in memory waits while another thread fetches them, and other events pass it.
+//! Scans and large values are read by yet another, from a snapshot.
+
+use actix::{AsyncContext, Context, Handler, Message};
+
+use super::NodeActor;
+use crate::actor::Deliver;
+use crate::net::mesh::Room;
+use crate::peer::{Event, Sequel};
+use crate::store::Records;
+
+/// An event from a client or another node.
+pub(in crate::net) struct Arrive(pub Option<Room>, pub Event);
+
+impl Message for Arrive {
+    type Result = ();
+}
+
+impl Handler<Arrive> for NodeActor {
+    type Result = ();
+
+    fn handle(&mut self, Arrive(room, event): Arrive, context: &mut Context<Self>) {
+        let (disk, mut cold) = (&self.home.commits.disk, Vec::new());
+        // A peer that can store nothing more takes nothing more.
+        let Some(queues) = &self.home.commits.queues else { return };
+        if let Event::Message(envelope) = &event {
+            self.home.mesh.reinstate(envelope.from);
+        }
+        self.peer.keys_read_by(&event, |key| cold.extend((!disk.is_at_hand(key)).then(|| key.clone())));
+        if cold.is_empty() || queues.lookups.is_full() {
+            return self.step(room, event, context);
+        }
+        let (disk, actor) = (disk.clone(), context.address());
+        let _ = queues.lookups.try_send(Box::new(move || {
+            cold.iter().for_each(|key| drop(disk.head(key)));
+            actor.do_send(Deliver(room, event));
+        }));
+    }
+}
+
+impl super::Networked {
+    pub(super) fn read(&self, read: Box<dyn FnOnce() -> Sequel + Send>, context: &Context<NodeActor>) {
+        let actor = context.address();
+        if let Some(queues) = &self.commits.queues {
+            let _ = queues
+                .long_reads
+                .try_send(Box::new(move || actor.do_send(Deliver(None, Event::Resume(read())))));
+        }
+    }
+}
