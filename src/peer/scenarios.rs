@@ -3,6 +3,8 @@
 //! A state lists each peer as `id:path{keys}`. A key named `A1` starts with the bits 00, `D1` with
 //! 01, `B1` with 10 and `C1` with 11, as in the P-Grid paper's example.
 
+mod load;
+
 use std::collections::VecDeque;
 
 use super::message::Receipt;
@@ -19,6 +21,7 @@ struct Stage {
     peers: Vec<Peer>,
     now: Micros,
     fired: Vec<String>,
+    answers: Vec<Result<Answer, QueryError>>,
     /// Picks messages that wait in `delayed` until the script lets them through.
     delays: fn(PeerId, &Message) -> bool,
     delayed: Vec<Effect>,
@@ -56,7 +59,14 @@ impl Stage {
             Peer { next_round: Micros::MAX, ..Peer::new(setup, START) }
         };
         let peers = cast.split(' ').enumerate().map(peer).collect();
-        Self { peers, now: START, fired: Vec::new(), delays: |_, _| false, delayed: Vec::new() }
+        Self {
+            peers,
+            now: START,
+            fired: Vec::new(),
+            answers: Vec::new(),
+            delays: |_, _| false,
+            delayed: Vec::new(),
+        }
     }
 
     /// Peers whose only rules do `actions` on every invitation.
@@ -99,6 +109,7 @@ impl Stage {
                     self.delayed.push(effect)
                 }
                 Effect::Send(to, envelope) => effects.extend(self.give(to, Event::Message(envelope))),
+                Effect::Answer(_, answer) => self.answers.push(answer),
                 Effect::Fired { rule, .. } => {
                     self.fired.push(self.peers[0].core.rules.action_of(rule).name.clone());
                 }

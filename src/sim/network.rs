@@ -20,6 +20,9 @@ const LAN_LATENCY: Micros = 250;
 /// The longest that a delayed message or a duplicate is held back.
 const MAX_DELAY: Micros = 2 * ROUND;
 
+/// Slow enough to hold up every write, and not to count as silent.
+const CRAWL: Micros = ROUND * 3 / 10;
+
 /// How long messages take.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -56,6 +59,8 @@ pub(crate) struct Network {
     pub reorder: f64,
     /// The peers on one side of a partition.
     pub cut_off: Arc<BTreeSet<PeerId>>,
+    /// A peer whose every message is late, on its way in and on its way out.
+    pub crawler: Option<PeerId>,
     /// Whether to note where gets go.
     pub tapped: bool,
 }
@@ -74,6 +79,7 @@ impl Network {
             NetworkKind::Wan => up_to(MAX_LATENCY),
             NetworkKind::Lan => LAN_LATENCY,
         };
-        [Some(latency), repeated.then(|| up_to(MAX_DELAY))]
+        let crawl = if self.crawler.is_some_and(|crawler| [from, to].contains(&crawler)) { CRAWL } else { 0 };
+        [Some(latency + crawl), repeated.then(|| up_to(MAX_DELAY))]
     }
 }

@@ -94,10 +94,7 @@ fn a_full_disk_fails_writes_clearly_and_loses_nothing() {
 fn a_range_far_larger_than_a_frame_moves_in_bounded_memory() {
     let grid = Grid::new();
     let first = grid.start("a", "--cache-mib 8");
-    // Bytes that do not compress.
-    let value: Vec<u8> = (0..1u64 << 17)
-        .flat_map(|nth| xxhash_rust::xxh3::xxh3_64(&nth.to_be_bytes()).to_be_bytes())
-        .collect();
+    let value = noise(1 << 20);
     let mut connection = first.redis();
     (0..300).for_each(|key| connection.set(key, &value).unwrap());
     let second = grid.start("b", &format!("--cache-mib 8 --join {}", first.peers));

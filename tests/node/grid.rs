@@ -244,6 +244,11 @@ pub(crate) fn await_split(nodes: &[Node], keys: usize) {
     await_three_copies(nodes, keys);
 }
 
+/// Bytes that do not compress.
+pub(crate) fn noise(len: usize) -> Vec<u8> {
+    (0u64..).flat_map(|nth| xxhash_rust::xxh3::xxh3_64(&nth.to_be_bytes()).to_be_bytes()).take(len).collect()
+}
+
 pub(crate) fn numbered(prefix: &str, count: usize) -> Vec<String> {
     (0..count).map(|nth| format!("{prefix}-{nth:05}")).collect()
 }

@@ -208,7 +208,8 @@ impl Networked {
         let phase = Phase::Failed(format!("the disk has failed: {fault}"));
         if self.fall_silent(QueryError::Storage(fault.clone()), phase) {
             tracing::error!(
-                "the disk has failed, so this node serves nothing until it is restarted: {fault}"
+                "the disk has failed, so this node serves nothing until it is restarted: {fault}. If its data is \
+                 damaged, start it on an empty directory with --join, or with --salvage if it has the only copy"
             );
         }
     }

@@ -89,6 +89,11 @@ fn trial(seed: u64) -> Result<(), String> {
     if weather != Weather::Calm && storm.rng.random() {
         storm.spoil_messages();
     }
+    if seed % 5 == 4 {
+        // That is no fault, so it excuses no stale read.
+        let crawler = storm.trial.owners(&storm.trial.busy_key(0)).first().copied();
+        storm.trial.run.world.change_network(|network| network.crawler = crawler);
+    }
     for _ in 0..storm.rng.random_range(3..12) {
         match weather {
             Weather::Calm => storm.change_members(),

@@ -220,3 +220,32 @@ fn a_copy_that_is_too_large_to_list_drops_what_was_deleted_while_it_was_away() {
     run.pass(10);
     assert_eq!(run.world.inspect(|peer| peer.store.total().entries()), [5; 3]);
 }
+
+#[test]
+fn a_crawling_replica_is_left_behind_and_readmitted_and_no_read_is_stale() {
+    for (name, peers) in [("pgrid", 3), ("pgrid-cluster", 3), ("pgrid-cluster", 5)] {
+        let mut trial = Trial::start(
+            &overlay(peers)
+                .rules(rules(name).set("tombstone_rounds", 160).unwrap())
+                .network(NetworkKind::Lan),
+        );
+        let key = trial.busy_key(0);
+        let [crawler, healthy, ..] = trial.owners(&key)[..] else { panic!("it has three copies") };
+        trial.run.world.change_network(|network| network.crawler = Some(crawler));
+        let mut rounds_left_behind = 0;
+        for round in 0..60 {
+            for nth in 0..10 {
+                trial.send(healthy, Request::Put(key.clone(), Some(format!("{round}.{nth}").into())));
+                trial.send(crawler, Request::Get(key.clone()));
+            }
+            if round == 20 {
+                trial.run.world.spawn(Start::Join, Vec::new());
+            }
+            trial.wait(1);
+            let laggards = trial.run.world.inspect(|peer| peer.laggards().collect::<Vec<_>>()).concat();
+            rounds_left_behind += usize::from(laggards.contains(&crawler));
+        }
+        assert!(rounds_left_behind >= 15, "{name} with {peers}: {rounds_left_behind}");
+        trial.verify().unwrap();
+    }
+}

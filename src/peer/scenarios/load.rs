@@ -1,0 +1,90 @@
+//! Large values, slow replicas and paced copying.
+
+use super::*;
+use crate::key::Bytes;
+
+/// Three replicas that know each other.
+fn trio() -> Stage {
+    let mut stage = wanting_three_copies("0{} 0{} 0{}");
+    for (guest, host) in [(1, 2), (1, 3), (2, 3)] {
+        stage.invite(guest, host);
+    }
+    stage
+}
+
+impl Stage {
+    fn ask(&mut self, peer: u64, request: Request) {
+        let effects = self.give(PeerId(peer), Event::Request(0, request));
+        self.deliver(effects);
+    }
+
+    fn put(&mut self, key: u8, value: &Bytes) {
+        self.ask(1, Request::Put([key].into(), Some(value.clone())));
+    }
+
+    fn pass(&mut self, beats: u64, awake: &[u64]) {
+        for _ in 0..beats {
+            self.now += ROUND / 8;
+            let effects = awake.iter().flat_map(|&id| self.give(PeerId(id), Event::Wake)).collect();
+            self.deliver(effects);
+        }
+    }
+}
+
+#[test]
+fn large_writes_take_turns_are_not_repeated_in_haste_and_let_small_ones_pass() {
+    let (mut stage, large) = (trio(), Bytes::from(vec![0; 3 << 20]));
+    stage.delays = |_, message| matches!(message, Message::Replicate(_, entry) if entry.key[0] > 0);
+    (1..=24).for_each(|key| stage.put(key, &large));
+    stage.put(0, &"small".into());
+    stage.pass(12, &[1, 2, 3]);
+    assert_eq!((stage.answers.len(), stage.delayed.len()), (1, 2));
+    stage.delays = |_, _| false;
+    let delayed = std::mem::take(&mut stage.delayed);
+    stage.deliver(delayed);
+    assert!(stage.answers.len() == 25 && stage.answers.iter().all(Result::is_ok));
+}
+
+#[test]
+fn large_writes_wait_while_there_is_hope_and_are_then_refused_at_once() {
+    let (mut stage, large) = (trio(), Bytes::from(vec![0; 3 << 20]));
+    stage.delays = |_, message| matches!(message, Message::Replicate(..));
+    (0..40).for_each(|key| stage.put(key, &large));
+    stage.pass(8 * 11, &[1, 2, 3]);
+    assert_eq!(stage.answers, []);
+    stage.put(40, &large);
+    assert_eq!(stage.answers, [Err(QueryError::Busy)]);
+}
+
+#[test]
+fn a_replica_that_thaws_after_writes_went_on_without_it_gives_no_stale_answer() {
+    let mut stage = trio();
+    stage.put(0, &"old".into());
+    stage.delays = |to, _| to == PeerId(3);
+    stage.put(0, &"new".into());
+    stage.pass(16, &[1, 2]);
+    assert_eq!(stage.answers.len(), 2);
+    // The client's request is first in line, and the rest was lost.
+    stage.delayed.clear();
+    stage.delays = |_, _| false;
+    stage.ask(3, Request::Get([0].into()));
+    stage.pass(24, &[1, 2, 3]);
+    assert!(matches!(&stage.answers[2], Ok(Answer::Value { value: Some(value), .. }) if **value == *b"new"));
+    assert!(stage.peers[2].core.is_current() && stage.state().ends_with("3:0{new}"));
+}
+
+#[test]
+fn copying_keeps_to_the_operators_cap() {
+    let copied_in_two_seconds = |cap: u64| {
+        let mut stage = Stage::doing(&["refExchange"], "0{} 0{}");
+        let record = Record::new(START - 100 * ROUND, Some(vec![b'v'; 64 << 10].into()));
+        for nth in 0..128 {
+            stage.peers[1].core.store.merge(&Entry { key: [nth].into(), record: record.clone() });
+        }
+        stage.give(PeerId(1), Event::CapCopying(cap));
+        is_in_doubt_after_pull(&mut stage, 2);
+        stage.wait();
+        stage.peers[0].core.store.total().bytes >> 20
+    };
+    assert_eq!([1 << 20, 2 << 20, 1 << 30].map(copied_in_two_seconds), [2, 4, 8]);
+}
