@@ -1,6 +1,15 @@
 #!/usr/bin/env bash
-# pgrid beside etcd and Redis, on loopback. Name `beside` or `growth` to run only that part.
+# Measures real nodes on loopback: benches/node.sh [PART]... [WORD]...
+#
+#   beside    three nodes and six, beside etcd and Redis
+#   growth    rates, the time to start and memory, at 500,000 and 5 million keys
+#
+# With no part, all run. Further words narrow a part, as in `beside pgrid put`; an unknown one lists them.
+# PGRID_BIN names another pgrid to measure than this tree's.
 set -euo pipefail
+if [ -n "${PGRID_BIN:-}" ]; then
+    PGRID_BIN=$(realpath "$PGRID_BIN")
+fi
 cd "$(dirname "$0")/.."
 
 if ! command -v etcd >/dev/null || ! command -v redis-server >/dev/null; then

@@ -1,110 +1,135 @@
-//! One load generator for every server: fifty clients, each with one request under way.
+//! One load generator for every server. Each client has one request under way. A trial allows no error.
 
-use std::time::Instant;
+use std::ops::Range;
+use std::rc::Rc;
+use std::time::{Duration, Instant};
 
-use rand::rngs::Xoshiro256PlusPlus;
-use rand::{RngExt, SeedableRng};
+use rand::SeedableRng;
 
-use crate::client::Client;
-use crate::servers::Servers;
+use crate::client::{Client, Outcome, Target, block_on};
+use crate::data::{self, Random, SMALL};
+use crate::figures::Figures;
+use crate::workload::{Requests, Workload};
 
-const CLIENTS: u64 = 50;
-const SCAN_KEYS: u64 = 1000;
-const FILL_BATCH: u64 = 100;
+pub(crate) const CLIENTS: usize = 50;
+const TRIAL: Duration = Duration::from_secs(3);
+/// Batches only set the scene, so a node may refuse one now and then.
+const ATTEMPTS: usize = 5;
 
-#[derive(Clone, Copy, Debug)]
-pub(crate) enum Operation {
-    Put,
-    Get,
-    Scan,
-    /// Puts and gets by turns.
-    Mixed,
+#[derive(Clone, Copy)]
+pub(crate) struct Load {
+    pub workload: Workload,
+    pub clients: usize,
+    pub keys: u64,
 }
 
-pub(crate) struct Figures {
-    /// A second.
-    pub rate: f64,
-    /// In seconds.
-    pub p99: f64,
+/// How to get through many keys.
+#[derive(Clone, Copy)]
+pub(crate) struct Batches {
+    pub clients: usize,
+    pub keys_each: u64,
 }
 
-fn key(number: u64) -> Vec<u8> {
-    format!("key{number:09}").into()
-}
-
-/// A hundred bytes that do not compress.
-fn value(rng: &mut Xoshiro256PlusPlus) -> Vec<u8> {
-    let mut value = vec![0; 100];
-    rng.fill(&mut value[..]);
-    value
-}
-
-/// Runs `work` for each client, spread over the servers.
-async fn each_client<T: 'static>(
-    servers: &Servers,
-    work: impl AsyncFn(u64, Client, Xoshiro256PlusPlus) -> T + Clone + 'static,
-) -> Vec<T> {
-    let (mut tasks, mut results) = (Vec::new(), Vec::new());
-    for (nth, address) in (0..CLIENTS).zip(servers.addresses.iter().cycle()) {
-        let (client, work) = (Client::connect(address, servers.name == "etcd").await, work.clone());
-        tasks.push(actix_rt::spawn(async move {
-            work(nth, client, Xoshiro256PlusPlus::seed_from_u64(nth)).await
-        }));
+impl Load {
+    /// The median of three trials.
+    pub(crate) fn measure(self, target: &Target) -> Figures {
+        Figures::median([0, 1, 2].map(|trial| self.drive(target, trial, |elapsed| elapsed > TRIAL)))
     }
-    for task in tasks {
-        results.push(task.await.expect("every request succeeds"));
-    }
-    results
-}
 
-pub(crate) async fn fill(servers: &Servers, keys: std::ops::Range<u64>) {
-    let work = async move |nth, mut client: Client, mut rng| {
-        for first in (keys.start + nth * FILL_BATCH..keys.end).step_by((CLIENTS * FILL_BATCH) as usize) {
-            client
-                .put_many(
-                    (first..keys.end.min(first + FILL_BATCH))
-                        .map(|number| (key(number), value(&mut rng)))
-                        .collect(),
-                )
-                .await;
-        }
-    };
-    each_client(servers, work).await;
-}
-
-/// Every answer is checked for the number of keys that it should have.
-pub(crate) async fn drive(
-    servers: &Servers,
-    operation: Operation,
-    keys: u64,
-    is_over: impl Fn() -> bool + Clone + 'static,
-) -> Figures {
-    let work = async move |nth: u64, mut client: Client, _| {
-        // Each kind of trial draws other keys, or reads would find what was just written in memory.
-        let (mut rng, mut latencies) =
-            (Xoshiro256PlusPlus::seed_from_u64(nth + CLIENTS * (keys + operation as u64)), Vec::new());
-        while !is_over() {
-            let (number, start) = (rng.random_range(0..keys - SCAN_KEYS), Instant::now());
-            match (operation, latencies.len() % 2) {
-                (Operation::Put, _) | (Operation::Mixed, 0) => client.put(key(number), value(&mut rng)).await,
-                (Operation::Scan, _) => {
-                    assert_eq!(client.scan(key(number), key(number + SCAN_KEYS)).await, SCAN_KEYS as usize)
-                }
-                _ => assert_eq!(client.get(key(number)).await, 1),
+    pub(crate) fn drive(
+        self,
+        target: &Target,
+        trial: usize,
+        is_over: impl Fn(Duration) -> bool + Clone + 'static,
+    ) -> Figures {
+        // A lone client tries each server in turn, since only one of etcd's members leads.
+        let mut target = target.clone();
+        let servers = target.addresses.len();
+        target.addresses.rotate_left(trial % servers);
+        let requests = Rc::new(Requests::new(self.workload, self.keys));
+        let (latencies, elapsed) = each_client(&target, self.clients, async move |nth, mut client| {
+            let (mut random, mut latencies, start) = (self.random(trial, nth), Vec::new(), Instant::now());
+            while !is_over(start.elapsed()) {
+                let (request, sent) = (requests.draw(&mut random), Instant::now());
+                request.send(&mut client).await?;
+                latencies.push(sent.elapsed());
             }
-            latencies.push(start.elapsed().as_secs_f64());
-        }
-        latencies
-    };
-    let start = Instant::now();
-    let mut latencies = each_client(servers, work).await.concat();
-    let rate = latencies.len() as f64 / start.elapsed().as_secs_f64();
-    latencies.sort_by(f64::total_cmp);
-    Figures { rate, p99: latencies[latencies.len() * 99 / 100] }
+            Ok(latencies)
+        });
+        Figures::new(latencies.concat(), elapsed)
+    }
+
+    /// Each trial draws other keys, or reads would find what was just written in memory.
+    fn random(self, trial: usize, client: usize) -> Random {
+        let occasion = [self.workload as u64, self.clients as u64, self.keys, trial as u64, client as u64];
+        Random::seed_from_u64(xxhash_rust::xxh3::xxh3_64(occasion.map(u64::to_le_bytes).as_flattened()))
+    }
 }
 
-impl std::fmt::Display for Figures {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        write!(f, "{:>7.0} a second, p99 {:.1} ms", self.rate, 1000.0 * self.p99)
+impl Batches {
+    pub(crate) fn run(
+        self,
+        target: &Target,
+        keys: Range<u64>,
+        send: impl AsyncFn(&mut Client, Range<u64>) -> Outcome + Clone + 'static,
+    ) {
+        each_client(target, self.clients, async move |nth, mut client| {
+            for first in keys.clone().step_by(self.keys_each as usize).skip(nth).step_by(self.clients) {
+                let (batch, mut failures) = (first..keys.end.min(first + self.keys_each), 0);
+                while let Err(error) = send(&mut client, batch.clone()).await {
+                    failures += 1;
+                    if failures == ATTEMPTS || !is_refusal(&error.to_string()) {
+                        return Err(error);
+                    }
+                    println!("repeating the batch from key {first}: {error}");
+                }
+            }
+            Ok(())
+        });
     }
+
+    pub(crate) fn store(self, target: &Target, keys: Range<u64>, key: fn(u64) -> Vec<u8>, value_len: usize) {
+        self.run(target, keys, async move |client, batch| {
+            let mut random = Random::seed_from_u64(batch.start);
+            let pairs = batch.map(|number| (key(number), data::value(number, value_len, &mut random)));
+            client.put_many(&Vec::from_iter(pairs)).await
+        });
+    }
+}
+
+/// After these the connection is sound, and a write is safe to repeat.
+fn is_refusal(error: &str) -> bool {
+    error.starts_with("-TRYAGAIN") || error.starts_with("-NOREPLICAS")
+}
+
+/// Stores the keys that the workloads read.
+pub(crate) fn fill(target: &Target, keys: Range<u64>) {
+    Batches { clients: CLIENTS, keys_each: 100 }.store(
+        target,
+        keys,
+        |number| data::key(number).into(),
+        SMALL,
+    );
+}
+
+/// Also returns how long the work took, which starts once all have connected.
+fn each_client<T: 'static>(
+    target: &Target,
+    count: usize,
+    work: impl AsyncFn(usize, Client) -> Outcome<T> + Clone + 'static,
+) -> (Vec<T>, Duration) {
+    block_on(async {
+        let (mut clients, mut results) = (Vec::new(), Vec::new());
+        for nth in 0..count {
+            clients.push((nth, target.connect(nth).await.expect("a connection"), work.clone()));
+        }
+        let start = Instant::now();
+        let tasks = clients
+            .into_iter()
+            .map(|(nth, client, work)| actix_rt::spawn(async move { work(nth, client).await }));
+        for task in Vec::from_iter(tasks) {
+            results.push(task.await.expect("a client that ends").expect("every request succeeds"));
+        }
+        (results, start.elapsed())
+    })
 }

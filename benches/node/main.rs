@@ -1,83 +1,63 @@
-//! Three pgrid nodes beside three etcd members, and pgrid as its data grows. Run `benches/node.sh`.
+//! Real nodes on loopback: beside etcd, under pressure, and as their data grows. Run `benches/node.sh`.
 #![allow(clippy::disallowed_methods, reason = "a benchmark reads the clock")]
 
-mod client;
-mod load;
+// The parts.
+mod beside;
+mod growth;
+
+// The servers.
+mod cluster;
 #[path = "../memory/mod.rs"]
 mod memory;
-mod servers;
+mod process;
+mod rivals;
+mod status;
 
-use std::time::{Duration, Instant};
+// The clients.
+mod client;
+mod data;
+mod grpc;
+mod load;
+mod resp;
+mod workload;
 
-use load::{Figures, Operation};
-use servers::Servers;
+// The command line, and what is printed.
+mod figures;
+mod words;
 
-const OPERATIONS: [Operation; 3] = [Operation::Put, Operation::Get, Operation::Scan];
-const TRIAL: Duration = Duration::from_secs(8);
+use std::process::ExitCode;
 
-async fn trial(servers: &Servers, operation: Operation, keys: u64) -> Figures {
-    let start = Instant::now();
-    let figures = load::drive(servers, operation, keys, move || start.elapsed() > TRIAL).await;
-    println!("{:<6}{keys:>9} keys  {:<5}{figures}", servers.name, format!("{operation:?}"));
-    figures
+use words::Words;
+
+#[derive(Clone, Copy)]
+struct Part {
+    run: fn(&Words),
+    /// Those that narrow it.
+    words: fn() -> Vec<&'static str>,
 }
 
-async fn beside() {
-    const KEYS: u64 = 50_000;
-    let mut results = Vec::new();
-    for start in [Servers::etcd, Servers::pgrid] {
-        let servers = start();
-        load::fill(&servers, 0..KEYS).await;
-        for operation in OPERATIONS {
-            results.push(trial(&servers, operation, KEYS).await);
-        }
-    }
-    trial(&Servers::redis(), Operation::Put, KEYS).await;
-    for (operation, (etcd, pgrid)) in OPERATIONS.iter().zip(results.iter().zip(&results[3..])) {
-        println!(
-            "{operation:?}: {:.2} times etcd's rate, at {:.2} times its p99",
-            pgrid.rate / etcd.rate,
-            pgrid.p99 / etcd.p99
-        );
-    }
-    println!("etcd's guarantee is stronger: it is linearizable, and pgrid is not.");
-}
+const PARTS: [(&str, Part); 2] = [
+    ("beside", Part { run: beside::run, words: beside::words }),
+    ("growth", Part { run: growth::run, words: growth::words }),
+];
 
-async fn growth() {
-    let (mut servers, mut results) = (Servers::pgrid(), Vec::new());
-    for keys in [0..500_000, 500_000..5_000_000] {
-        load::fill(&servers, keys.clone()).await;
-        for operation in OPERATIONS {
-            results.push(trial(&servers, operation, keys.end).await);
-        }
-        println!(
-            "the largest node has had {:.0} MiB, with a cache of 128",
-            servers.peak_memory() / 1048576.0
-        );
+fn main() -> ExitCode {
+    let words = Words::given();
+    let parts = words.choose(&PARTS);
+    let known =
+        Vec::from_iter(parts.iter().flat_map(|(name, part)| (part.words)().into_iter().chain([*name])));
+    if let Some(word) = words.first_not_in(&known) {
+        eprintln!("Cannot use '{word}'. These are the parts, with the words that narrow each:");
+        PARTS.iter().for_each(|(name, part)| eprintln!("  {name:<9}{}", (part.words)().join(" ")));
+        return ExitCode::FAILURE;
     }
-    for (operation, (small, large)) in OPERATIONS.iter().zip(results.iter().zip(&results[3..])) {
-        println!("{operation:?}: {:.2} of the rate is left with ten times the keys", large.rate / small.rate);
+    let mut code = ExitCode::SUCCESS;
+    for (name, part) in parts {
+        println!("\n== {name}");
+        // A part that fails has said why, and should not cost a long run the others.
+        if std::panic::catch_unwind(|| (part.run)(&words)).is_err() {
+            code = ExitCode::FAILURE;
+        }
     }
-    let usual = trial(&servers, Operation::Mixed, 5_000_000).await;
-    let (start, is_ready) = (Instant::now(), servers.add_pgrid_node());
-    let joining = load::drive(&servers, Operation::Mixed, 5_000_000, is_ready).await;
-    println!(
-        "while a node joins, which took {:.0} s: {joining}, {:.2} times the usual p99",
-        start.elapsed().as_secs_f64(),
-        joining.p99 / usual.p99
-    );
-    println!("the largest node has had {:.0} MiB", servers.peak_memory() / 1048576.0);
-}
-
-fn main() {
-    let wanted: Vec<String> = std::env::args().skip(1).filter(|word| !word.starts_with('-')).collect();
-    let wants = |name: &str| wanted.is_empty() || wanted.iter().any(|word| word == name);
-    actix_rt::System::new().block_on(async {
-        if wants("beside") {
-            beside().await;
-        }
-        if wants("growth") {
-            growth().await;
-        }
-    });
+    code
 }
