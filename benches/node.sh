@@ -3,6 +3,7 @@
 #
 #   beside    three nodes and six, beside etcd and Redis
 #   growth    rates, the time to start and memory, at 500,000 and 5 million keys
+#   join      clients while a fourth node joins
 #
 # With no part, all run. Further words narrow a part, as in `beside pgrid put`; an unknown one lists them.
 # PGRID_BIN names another pgrid to measure than this tree's.

@@ -4,6 +4,7 @@
 // The parts.
 mod beside;
 mod growth;
+mod join;
 
 // The servers.
 mod cluster;
@@ -36,9 +37,10 @@ struct Part {
     words: fn() -> Vec<&'static str>,
 }
 
-const PARTS: [(&str, Part); 2] = [
+const PARTS: [(&str, Part); 3] = [
     ("beside", Part { run: beside::run, words: beside::words }),
     ("growth", Part { run: growth::run, words: growth::words }),
+    ("join", Part { run: |_| join::run(), words: Vec::new }),
 ];
 
 fn main() -> ExitCode {
