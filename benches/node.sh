@@ -2,6 +2,7 @@
 # Measures real nodes on loopback: benches/node.sh [PART]... [WORD]...
 #
 #   beside    three nodes and six, beside etcd and Redis
+#   large     1 to 50 writers of large values
 #   growth    rates, the time to start and memory, at 500,000 and 5 million keys
 #   join      clients while a fourth node joins
 #

@@ -5,6 +5,7 @@
 mod beside;
 mod growth;
 mod join;
+mod large;
 
 // The servers.
 mod cluster;
@@ -21,6 +22,7 @@ mod grpc;
 mod load;
 mod resp;
 mod workload;
+mod writer;
 
 // The command line, and what is printed.
 mod figures;
@@ -37,8 +39,9 @@ struct Part {
     words: fn() -> Vec<&'static str>,
 }
 
-const PARTS: [(&str, Part); 3] = [
+const PARTS: [(&str, Part); 4] = [
     ("beside", Part { run: beside::run, words: beside::words }),
+    ("large", Part { run: large::run, words: large::words }),
     ("growth", Part { run: growth::run, words: growth::words }),
     ("join", Part { run: |_| join::run(), words: Vec::new }),
 ];
