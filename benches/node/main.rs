@@ -5,6 +5,7 @@
 mod beside;
 mod growth;
 mod join;
+mod laggard;
 mod large;
 
 // The servers.
@@ -39,9 +40,10 @@ struct Part {
     words: fn() -> Vec<&'static str>,
 }
 
-const PARTS: [(&str, Part); 4] = [
+const PARTS: [(&str, Part); 5] = [
     ("beside", Part { run: beside::run, words: beside::words }),
     ("large", Part { run: large::run, words: large::words }),
+    ("laggard", Part { run: |_| laggard::run(), words: Vec::new }),
     ("growth", Part { run: growth::run, words: growth::words }),
     ("join", Part { run: |_| join::run(), words: Vec::new }),
 ];
