@@ -7,6 +7,7 @@ mod growth;
 mod join;
 mod laggard;
 mod large;
+mod space;
 
 // The servers.
 mod cluster;
@@ -40,10 +41,11 @@ struct Part {
     words: fn() -> Vec<&'static str>,
 }
 
-const PARTS: [(&str, Part); 5] = [
+const PARTS: [(&str, Part); 6] = [
     ("beside", Part { run: beside::run, words: beside::words }),
     ("large", Part { run: large::run, words: large::words }),
     ("laggard", Part { run: |_| laggard::run(), words: Vec::new }),
+    ("space", Part { run: space::run, words: space::words }),
     ("growth", Part { run: growth::run, words: growth::words }),
     ("join", Part { run: |_| join::run(), words: Vec::new }),
 ];
