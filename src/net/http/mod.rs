@@ -5,18 +5,23 @@ mod metrics;
 
 use std::io;
 use std::net::TcpListener;
+use std::time::Duration;
 
-use actix_web::dev::ServerHandle;
+use actix_web::body::BoxBody;
+use actix_web::dev::{ServerHandle, ServiceRequest, ServiceResponse};
 use actix_web::http::header::{AUTHORIZATION, WWW_AUTHENTICATE};
-use actix_web::middleware::DefaultHeaders;
+use actix_web::middleware::{DefaultHeaders, Next, from_fn};
 use actix_web::web::{self, Data};
-use actix_web::{App, HttpRequest, HttpResponse, HttpServer};
+use actix_web::{App, HttpMessage, HttpRequest, HttpResponse, HttpServer};
 use base64::prelude::{BASE64_STANDARD, Engine};
+use futures_util::StreamExt;
 
 use super::console::Console;
 use super::home::Phase;
 use super::secret::Password;
 
+/// For the body of a request, which no route has a use for.
+const BODY_TIME: Duration = Duration::from_secs(2);
 const POLICY: &str = "default-src 'none'; style-src 'unsafe-inline'; img-src data:; frame-ancestors 'none'";
 
 #[derive(Clone)]
@@ -41,6 +46,7 @@ pub(super) fn start(
         ];
         App::new()
             .app_data(site.clone())
+            .wrap(from_fn(skip_body))
             .wrap(headers.into_iter().fold(DefaultHeaders::new(), DefaultHeaders::add))
             .service(web::resource(["/healthz", "/readyz"]).get(probe).head(probe))
             .service(web::resource(["/", "/status", "/cluster", "/metrics"]).get(report))
@@ -53,6 +59,19 @@ pub(super) fn start(
     let handle = server.handle();
     actix_rt::spawn(server);
     Ok(handle)
+}
+
+/// actix-web would wait for ever for the end of a chunked body.
+async fn skip_body(mut request: ServiceRequest, next: Next<BoxBody>) -> actix_web::Result<ServiceResponse> {
+    let mut body = request.take_payload();
+    let skip = async { while let Some(Ok(_)) = body.next().await {} };
+    if tokio::time::timeout(BODY_TIME, skip).await.is_ok() {
+        return next.call(request).await;
+    }
+    // It closes the connection only if the body is still held as the response is sent.
+    let mut response = HttpResponse::RequestTimeout().finish();
+    response.extensions_mut().insert(body);
+    Ok(request.into_response(response))
 }
 
 /// Probes need no password, so they say no more than yes or no.
