@@ -1,4 +1,5 @@
-//! The threads that wait for the disk, so that the peer's need not: one commits, one sweeps, and a few read.
+//! The threads that wait for the disk, so that the peer's need not: one commits, a few read or write large
+//! values, and two give back space.
 
 use std::io;
 use std::path::PathBuf;
@@ -14,7 +15,8 @@ use crate::actor::WallClock;
 use crate::peer::Micros;
 use crate::store::{Batch, Disk, Summary};
 
-const MAX_WAITING_READS: usize = 4096;
+const ORPHANS_AT_ONCE: usize = 4096;
+const MAX_WAITING_JOBS: usize = 4096;
 const LOOK_EVERY: Duration = Duration::from_millis(250);
 /// A sweep is followed by a rest of so many times its length, within these bounds.
 const REST_FACTOR: u32 = 4;
@@ -31,6 +33,7 @@ pub(super) struct DiskQueues {
     /// Apart, so that they do not wait behind scans and large values.
     pub lookups: Sender<Job>,
     pub long_reads: Sender<Job>,
+    pub large_writes: Sender<Job>,
 }
 
 /// What the committing thread reports.
@@ -58,20 +61,23 @@ impl DiskThreads {
             threads.push(thread::Builder::new().name(name.to_owned()).spawn(work)?);
             Ok(())
         };
-        let mut readers = |count: usize| -> io::Result<Sender<Job>> {
-            let (sender, jobs) = flume::bounded::<Job>(MAX_WAITING_READS);
+        let mut pool = |name: &str, count: usize| -> io::Result<Sender<Job>> {
+            let (sender, jobs) = flume::bounded::<Job>(MAX_WAITING_JOBS);
             for jobs in std::iter::repeat_n(jobs, count) {
-                spawn("pgrid-read", Box::new(move || jobs.iter().for_each(|job| job())))?;
+                spawn(name, Box::new(move || jobs.iter().for_each(|job| job())))?;
             }
             Ok(sender)
         };
-        let (lookups, long_reads) = (readers(cores().clamp(2, 16))?, readers((cores() / 2).clamp(1, 8))?);
+        let lookups = pool("pgrid-lookup", cores().clamp(2, 16))?;
+        let long_reads = pool("pgrid-read", (cores() / 2).clamp(1, 8))?;
+        let large_writes = pool("pgrid-write", cores().clamp(2, 8))?;
         // Group commit has one batch under way at a time.
         let ((batches, sealed), (running, stopped)) = (flume::unbounded(), flume::bounded::<()>(0));
-        let sweeper = shared.clone();
+        let (sweeper, reaper, also_stopped) = (shared.clone(), shared.clone(), stopped.clone());
+        spawn("pgrid-reap", Box::new(move || reaper.keep_reaping(&also_stopped)))?;
         spawn("pgrid-sweep", Box::new(move || sweeper.keep_sweeping(&stopped)))?;
         spawn("pgrid-disk", Box::new(move || drop((shared.keep_committing(&sealed, report), running))))?;
-        Ok((DiskQueues { batches, lookups, long_reads }, threads))
+        Ok((DiskQueues { batches, lookups, long_reads, large_writes }, threads))
     }
 
     /// It looks at the free space after every batch, since a disk can fill faster than any timer.
@@ -106,9 +112,17 @@ impl DiskThreads {
             let (live, clock) = (self.live(), WallClock::start());
             let has_room =
                 Volume::of(&self.path).is_none_or(|volume| volume.free > self.disk.room_to_sweep(live));
-            let has_swept = has_room && self.disk.sweep(live, || stopped.is_disconnected());
+            let has_swept = has_room && self.disk.sweep(live);
             let took = Duration::from_micros(clock.uptime());
             rest = if has_swept { (REST_FACTOR * took).clamp(REST[0], REST[1]) } else { 4 * LOOK_EVERY };
+        }
+    }
+
+    fn keep_reaping(&self, stopped: &Receiver<()>) {
+        let mut orphans = self.disk.look_for_orphans();
+        while stopped.recv_timeout(LOOK_EVERY) == Err(RecvTimeoutError::Timeout) {
+            orphans.by_ref().take(ORPHANS_AT_ONCE).for_each(drop);
+            self.disk.reap();
         }
     }
 

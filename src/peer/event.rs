@@ -4,7 +4,7 @@ use super::{Core, Envelope, Micros};
 use crate::key::{Bytes, Key, MAX_BOUND_LEN, MAX_KEY_LEN, MAX_VALUE_LEN, Range, RangeSet};
 use crate::routing::PeerId;
 use crate::rules::Rules;
-use crate::store::LARGE_VALUE_LEN;
+use crate::store::{Entry, LARGE_VALUE_LEN};
 
 /// The client's name for a request.
 pub(crate) type Ticket = u64;
@@ -56,6 +56,9 @@ pub(crate) enum Effect {
     /// Run this where it may wait for the disk, and deliver [`Event::Resume`]. It may be lost, like a message.
     #[cfg_attr(not(feature = "node"), expect(dead_code, reason = "only a disk keeps a read waiting"))]
     Read(Box<dyn FnOnce() -> Sequel + Send>),
+    /// This large entry will probably be stored soon, so a disk may begin to write it.
+    #[cfg_attr(not(feature = "node"), expect(dead_code, reason = "only a disk has a use for it"))]
+    WriteAhead(Box<Entry>),
     /// What must survive a restart has changed.
     Save,
     /// The query traffic of this event must wait until so many of the store's changes are durable.

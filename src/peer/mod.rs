@@ -149,6 +149,17 @@ impl Peer {
         }
     }
 
+    /// The entries that `event` would store at once, so that a home can write large ones ahead.
+    #[cfg(feature = "node")]
+    pub(crate) fn entries_stored_by(event: &Event) -> &[crate::store::Entry] {
+        match event {
+            Event::Message(Envelope { message, .. }) if !matches!(message, Message::Lookup(_)) => {
+                message.entries()
+            }
+            _ => &[],
+        }
+    }
+
     /// Takes one event at local time `now`, which must not run backwards, and appends what must
     /// happen to `effects`. If the store is durable, the caller must sync it before acting on them,
     /// except that query traffic need only wait for what [`Effect::Rely`] says.

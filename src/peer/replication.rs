@@ -6,7 +6,8 @@
 //!
 //! The coordinator stores the write as it sends it, so that all the disks sync at once. For a cohort's
 //! first writes it stores last. If it vanished with a record of a cohort that nobody else had heard of,
-//! that record could never be found obsolete.
+//! that record could never be found obsolete. It also stores a large value last, so that its disk can write
+//! that ahead, and not in the batch that small writes are waiting for.
 
 use std::collections::BTreeMap;
 
@@ -100,8 +101,9 @@ impl Writes {
         }
         core.activity.last_write = since;
         write.mark(core, 0);
-        let is_proven = self.proven.contains(&write.entry.record.cohort);
-        let old = if is_proven { write.store(core) } else { core.store.incumbent(&write.entry) };
+        let is_large = write.entry.record.belongs_apart();
+        let stores_first = !is_large && self.proven.contains(&write.entry.record.cohort);
+        let old = if stores_first { write.store(core) } else { core.store.incumbent(&write.entry) };
         write.existed = old.is_some_and(|old| old.has_value);
         if write.existed {
             core.note_demand(&write.entry.key);
@@ -113,6 +115,9 @@ impl Writes {
             // That record stands for this write, so it must be made as safe.
             write.entry.record = core.store.get(&write.entry.key).unwrap_or(write.entry.record);
             write.mark(core, 0);
+        }
+        if is_large {
+            core.outbox.push(Effect::WriteAhead(Box::new(write.entry.clone())));
         }
         self.send_out(core, Box::new(write));
     }

@@ -15,17 +15,18 @@ pub(crate) trait Records {
     /// Shows `visit` the heads of `range` in key order, until it breaks.
     fn scan(&self, range: &Range, visit: &mut dyn FnMut(&Key, &Head) -> ControlFlow<()>);
 
-    /// The value of a key whose head says [`Value::Apart`].
-    fn value_apart(&self, _: &Key) -> Bytes {
+    /// The value of a head that says [`Value::Apart`].
+    fn value_apart(&self, _: &Key, _: &Head) -> Bytes {
         Bytes::default()
     }
 
-    fn complete(&self, key: &Key, Head { stamp, value, cohort }: Head) -> Record {
-        let value = value.map(|value| match value {
-            Value::Here(bytes) => bytes,
-            Value::Apart(_) => self.value_apart(key),
-        });
-        Record { stamp, value, cohort }
+    fn complete(&self, key: &Key, head: Head) -> Record {
+        let value = match head.value {
+            None => None,
+            Some(Value::Here(bytes)) => Some(bytes),
+            Some(Value::Apart(_)) => Some(self.value_apart(key, &head)),
+        };
+        Record { stamp: head.stamp, value, cohort: head.cohort }
     }
 }
 
@@ -33,6 +34,9 @@ pub(crate) trait Records {
 pub(crate) trait Backend: Records + Send {
     fn insert(&mut self, key: Key, record: Record);
     fn remove(&mut self, key: &Key);
+
+    /// `head` is about to be replaced or removed.
+    fn release(&mut self, _: &Key, _head: &Head) {}
 
     /// Keeps the summary of the store's segment at `start` with the records, or with `None` forgets it.
     fn save_segment(&mut self, _start: &Key, _: Option<Summary>) {}

@@ -13,14 +13,17 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use quick_cache::Weighter;
 use quick_cache::unsync::Cache;
 
-use super::format::{NOTE, RECORD, SEGMENT, decode_summary, encode, encode_summary, place};
+use super::format::{FILE, NOTE, RECORD, SEGMENT, decode_summary, encode, encode_summary, place};
 use super::recovery::{self, OpenError, Tally};
 use super::tables::{MEMTABLE_BYTES, Resources, Tables, describe, shadowing};
-use super::{Backend, Head, Record, Records, Summary, Value};
+use super::vault::{Lease, Name, Vault};
+use super::{Backend, Entry, Head, Record, Records, Summary, Value};
 use crate::key::{Bytes, Key, Range};
 
 /// The note that counts the batches.
 const BATCHES: &str = "batches";
+/// The one that sums the values in the vault.
+const BYTES_APART: &str = "bytes apart";
 /// About what a head in the cache takes beside its key and value.
 const CACHED_OVERHEAD: u64 = 192;
 
@@ -30,6 +33,8 @@ pub(crate) struct Disk(Arc<Shared>);
 
 struct Shared {
     tables: Tables,
+    vault: Vault,
+    bytes_apart: AtomicU64,
     layers: Mutex<Layers>,
     tally: Tally,
     /// Since the last sweep.
@@ -51,6 +56,8 @@ struct Layers {
 struct Changes {
     records: BTreeMap<Key, Option<Head>>,
     segments: BTreeMap<Key, Option<Summary>>,
+    /// The vault's files, with their lengths and, unless their record has gone, their values.
+    files: BTreeMap<Name, (u64, Option<Bytes>)>,
 }
 
 /// Changes that reach the disk together or not at all.
@@ -66,6 +73,7 @@ struct Snapshot {
     stored: fjall::Snapshot,
     /// Sorted.
     changes: Vec<(Key, Option<Head>)>,
+    _lease: Lease,
 }
 
 #[derive(Clone)]
@@ -91,9 +99,21 @@ impl Disk {
         let layers =
             Mutex::new(Layers { open: Changes::default(), sealed: Arc::default(), recent, batches: 0 });
         let removals = tables.stored_removals().into();
-        let disk = Self(Arc::new(Shared { tables, layers, tally: Tally::open(path)?, removals }));
-        let counted = disk.note(BATCHES).map_err(OpenError::Damaged)?.and_then(|note| note.try_into().ok());
-        let found = counted.map_or(0, u64::from_be_bytes);
+        let (vault, bytes_apart) = (Vault::new(path.join("values")), AtomicU64::default());
+        let disk = Self(Arc::new(Shared {
+            tables,
+            vault,
+            bytes_apart,
+            layers,
+            tally: Tally::open(path)?,
+            removals,
+        }));
+        let number = |name| {
+            let note = disk.note(name).map_err(OpenError::Damaged)?;
+            Ok::<_, OpenError>(note.and_then(|note| note.try_into().ok()).map_or(0, u64::from_be_bytes))
+        };
+        disk.0.bytes_apart.store(number(BYTES_APART)?, Ordering::Relaxed);
+        let found = number(BATCHES)?;
         match synced.saturating_sub(found) {
             0 => {}
             // Some disks say that they have synced a moment before they have.
@@ -125,6 +145,17 @@ impl Disk {
         layers.recent.contains_key(key) || layers.changed(key).is_some()
     }
 
+    /// Writes the value of an entry that is about to be stored, if it belongs apart, so that its batch need not.
+    pub(crate) fn write_ahead(&self, Entry { key, record }: &Entry) {
+        if record.belongs_apart()
+            && let Some((name, value)) =
+                Name::of(&Head::from(record.clone()).outlined(key)).zip(record.value.as_ref())
+        {
+            // The batch will tell of a failure.
+            let _ = self.0.vault.write(name, value);
+        }
+    }
+
     /// Takes the changes so far. The batch before must have been committed.
     pub(crate) fn seal(&self, notes: Vec<(&'static str, Vec<u8>)>) -> Batch {
         let mut layers = self.layers();
@@ -134,15 +165,29 @@ impl Disk {
 
     /// Returns once `batch` is synced.
     pub(crate) fn commit(&self, batch: Batch) -> Result<(), String> {
-        let tables @ Tables { heads, values, .. } = &self.0.tables;
-        let (mut writes, has_large_values) = (tables.batch(), values.approximate_len() > 0);
+        let Shared { tables: tables @ Tables { heads, .. }, vault, .. } = &*self.0;
+        let (mut writes, mut holds) = (tables.batch(), Vec::new());
+        let mut bytes_apart = self.0.bytes_apart.load(Ordering::Relaxed);
+        for (&name, (len, value)) in &batch.changes.files {
+            match (value, self.lists(name)?) {
+                (Some(value), false) => {
+                    holds.push(vault.write(name, value)?);
+                    writes.insert(heads, &*place(FILE, &name.to_bytes()), []);
+                    bytes_apart += len;
+                }
+                (None, true) => {
+                    holds.push(vault.release(name));
+                    writes.remove(heads, &*place(FILE, &name.to_bytes()));
+                    bytes_apart = bytes_apart.saturating_sub(*len);
+                }
+                _ => {}
+            }
+        }
+        if !batch.changes.files.is_empty() {
+            writes.insert(heads, &*place(NOTE, BYTES_APART.as_bytes()), bytes_apart.to_be_bytes());
+        }
         for (key, head) in &batch.changes.records {
             let place = place(RECORD, key);
-            if let Some(value) = head.as_ref().and_then(Head::large_value) {
-                writes.insert(values, &*place, &**value);
-            } else if has_large_values && values.contains_key(&place).map_err(describe)? {
-                writes.remove(values, &*place);
-            }
             match head {
                 Some(head) => writes.insert(heads, &*place, encode(&head.outlined(key))),
                 None => writes.remove(heads, &*place),
@@ -158,6 +203,10 @@ impl Disk {
             writes.insert(heads, &*place(NOTE, name.as_bytes()), note);
         }
         tables.commit(writes)?;
+        self.0.bytes_apart.store(bytes_apart, Ordering::Relaxed);
+        let dropped = batch.changes.files.iter().filter(|(_, (_, value))| value.is_none());
+        dropped.for_each(|(&name, _)| drop(vault.release(name)));
+        drop(holds);
         let removals = batch.changes.records.values().filter(|head| head.is_none()).count();
         self.0.removals.fetch_add(removals as u64, Ordering::Relaxed);
         {
@@ -169,31 +218,45 @@ impl Disk {
 
     /// The size of its files, but for the journals.
     pub(crate) fn table_bytes(&self) -> u64 {
-        self.0.tables.bytes()
+        self.0.tables.heads.disk_space() + self.0.bytes_apart.load(Ordering::Relaxed)
     }
 
     /// How much of the disk must be free for a sweep, if `live` is what the store has.
     pub(crate) fn room_to_sweep(&self, live: Summary) -> u64 {
-        self.0.tables.room_to_sweep(live)
+        self.0.tables.room_to_sweep(self.in_tables(live))
     }
 
-    /// Gives back dead space, if there is enough of it. Returns whether there was.
-    pub(crate) fn sweep(&self, live: Summary, is_called_off: impl Fn() -> bool) -> bool {
+    /// Gives back the dead space in the tables, if there is enough of it. Returns whether there was.
+    pub(crate) fn sweep(&self, live: Summary) -> bool {
         let Shared { tables, removals, .. } = &*self.0;
-        let is_due = tables.is_littered(live, removals.load(Ordering::Relaxed));
+        let is_due = tables.is_littered(self.in_tables(live), removals.load(Ordering::Relaxed));
         if is_due {
             removals.store(0, Ordering::Relaxed);
-            tables.or_fault(tables.sweep(live, is_called_off));
+            tables.or_fault(tables.sweep());
         }
         is_due
     }
 
-    /// Shows `visit` each record, up to the first that cannot be read.
+    /// Deletes the files of values that went a few calls ago.
+    pub(crate) fn reap(&self) {
+        self.0.vault.reap(|name| self.lists(name).unwrap_or(true));
+    }
+
+    /// Looks at one file at each step, and has it reaped if a crash has left it without a record.
+    pub(crate) fn look_for_orphans(&self) -> impl Iterator<Item = ()> {
+        self.0.vault.names().map(|name| {
+            if self.lists(name) == Ok(false) {
+                self.0.vault.release(name);
+            }
+        })
+    }
+
+    /// Shows `visit` each record that can be read, up to the first table that cannot.
     pub(crate) fn read_through(&self, mut visit: impl FnMut(&Key, Record) -> ControlFlow<()>) {
         let snapshot = self.snapshot_of(&Range::all());
         snapshot.scan(&Range::all(), &mut |key, head| {
             let record = snapshot.complete(key, head.clone());
-            if self.0.tables.fault().is_some() { ControlFlow::Break(()) } else { visit(key, record) }
+            if record.size(key) == head.size(key) { visit(key, record) } else { ControlFlow::Continue(()) }
         });
     }
 
@@ -212,15 +275,29 @@ impl Disk {
         outcome
     }
 
+    fn lists(&self, name: Name) -> Result<bool, String> {
+        self.0.tables.heads.contains_key(place(FILE, &name.to_bytes())).map_err(describe)
+    }
+
+    fn in_tables(&self, live: Summary) -> Summary {
+        Summary { bytes: live.bytes.saturating_sub(self.0.bytes_apart.load(Ordering::Relaxed)), ..live }
+    }
+
     fn snapshot_of(&self, range: &Range) -> Snapshot {
+        let _lease = self.0.vault.lease();
         let layers = self.layers();
         let (stored, changes) = (self.0.tables.database.snapshot(), layers.changes_in(range).collect());
-        Snapshot { disk: self.clone(), stored, changes }
+        Snapshot { disk: self.clone(), stored, changes, _lease }
     }
 
     fn change(&self, key: Key, head: Option<Head>) {
         let outlined = head.as_ref().map(|head| head.outlined(&key));
         let mut layers = self.layers();
+        if let Some((name, value)) =
+            outlined.as_ref().and_then(Name::of).zip(head.as_ref().and_then(Head::large_value))
+        {
+            layers.open.files.insert(name, (value.len() as u64, Some(value.clone())));
+        }
         layers.recent.insert(key.clone(), outlined);
         layers.open.records.insert(key, head);
     }
@@ -267,8 +344,8 @@ impl Records for Disk {
         tables.scan(&tables.database.snapshot(), range, layers.changes_in(range), visit);
     }
 
-    fn value_apart(&self, key: &Key) -> Bytes {
-        self.snapshot_of(&Range::only(key)).value_apart(key)
+    fn value_apart(&self, key: &Key, head: &Head) -> Bytes {
+        self.snapshot_of(&Range::only(key)).value_apart(key, head)
     }
 }
 
@@ -279,6 +356,12 @@ impl Backend for Disk {
 
     fn remove(&mut self, key: &Key) {
         self.change(key.clone(), None);
+    }
+
+    fn release(&mut self, key: &Key, head: &Head) {
+        if let Some(name) = Name::of(&head.outlined(key)) {
+            self.layers().open.files.insert(name, (head.value_len() as u64, None));
+        }
     }
 
     fn save_segment(&mut self, start: &Key, summary: Option<Summary>) {
@@ -319,9 +402,10 @@ impl Records for Snapshot {
         self.disk.0.tables.scan(&self.stored, range, changes.cloned(), visit);
     }
 
-    fn value_apart(&self, key: &Key) -> Bytes {
+    fn value_apart(&self, key: &Key, head: &Head) -> Bytes {
+        let Shared { tables, vault, .. } = &*self.disk.0;
         let changed = self.changed(key).and_then(|head| head.as_ref()?.large_value());
-        changed.cloned().unwrap_or_else(|| self.disk.0.tables.value(Some(&self.stored), key))
+        changed.cloned().or_else(|| tables.or_fault(vault.read(key, head))).unwrap_or_default()
     }
 }
 

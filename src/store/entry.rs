@@ -51,8 +51,10 @@ pub(crate) struct Record<V = Bytes> {
     pub cohort: Cohort,
 }
 
-/// From this length on, a value is stored apart from its key, and travels apart from small messages.
+/// From this length on, a value waits its turn and travels apart from small messages.
 pub(crate) const LARGE_VALUE_LEN: usize = 16 << 10;
+/// From this length on, a disk keeps it apart from its key. A file for each is too slow for smaller ones.
+const APART_VALUE_LEN: usize = 64 << 10;
 
 /// A record as far as it can be known without reading a large value.
 pub(crate) type Head = Record<Value>;
@@ -93,6 +95,11 @@ impl Record {
     /// Whether this is another write than `other`, and wins over it.
     pub(crate) fn outdates(&self, other: &Self) -> bool {
         (self.stamp, &self.value) > (other.stamp, &other.value)
+    }
+
+    /// Whether a disk would keep its value apart.
+    pub(crate) fn belongs_apart(&self) -> bool {
+        self.value.as_ref().is_some_and(|value| value.len() >= APART_VALUE_LEN)
     }
 
     pub(crate) fn size(&self, key: &Key) -> usize {
@@ -137,7 +144,7 @@ impl Head {
     #[cfg(feature = "node")]
     pub(super) fn large_value(&self) -> Option<&Bytes> {
         match &self.value {
-            Some(Value::Here(value)) if value.len() >= LARGE_VALUE_LEN => Some(value),
+            Some(Value::Here(value)) if value.len() >= APART_VALUE_LEN => Some(value),
             _ => None,
         }
     }

@@ -12,6 +12,8 @@ use crate::key::{Key, MAX_BOUND_LEN};
 pub(super) const RECORD: u8 = b'r';
 pub(super) const NOTE: u8 = b'n';
 pub(super) const SEGMENT: u8 = b'i';
+/// The name of a file in the vault that a record refers to.
+pub(super) const FILE: u8 = b'f';
 
 const VALUE: u8 = 1;
 const MARKED: u8 = 2;

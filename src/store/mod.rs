@@ -22,6 +22,8 @@ mod recovery;
 mod sweep;
 #[cfg(feature = "node")]
 mod tables;
+#[cfg(feature = "node")]
+mod vault;
 
 use std::cmp::Ordering;
 use std::ops::ControlFlow;
@@ -163,7 +165,7 @@ impl Store {
         }
         let at = self.segment_of(&entry.key);
         if let Some(old) = &old {
-            self.deduct(at, Summary::of(&entry.key, old));
+            self.deduct(at, &entry.key, old);
         }
         let added = Summary::of(&entry.key, &entry.record.clone().into());
         self.segments[at].summary += added;
@@ -178,7 +180,7 @@ impl Store {
     }
 
     pub(crate) fn remove(&mut self, key: &Key) {
-        self.remove_all(Vec::from_iter(self.head(key).map(|head| (key.clone(), Summary::of(key, &head)))));
+        self.remove_all(Vec::from_iter(self.head(key).map(|head| (key.clone(), head))));
     }
 
     /// Removes up to `limit` entries from the start of `range`. Returns the rest, if it has more.
@@ -186,7 +188,7 @@ impl Store {
         let (mut doomed, mut rest) = (Vec::new(), None);
         self.scan(range, |key, record| {
             if doomed.len() < limit {
-                doomed.push((key.clone(), Summary::of(key, record)));
+                doomed.push((key.clone(), record.clone()));
             } else {
                 rest = range.from(key);
             }
@@ -212,7 +214,7 @@ impl Store {
             read += self.segments[at].summary.entries();
             self.scan(&self.segment_range(at), |key, record| {
                 if record.value.is_none() && expired(key, record.stamp) {
-                    doomed.push((key.clone(), Summary::of(key, record)));
+                    doomed.push((key.clone(), record.clone()));
                 }
                 true
             });
@@ -404,13 +406,13 @@ impl Store {
         self.backend.save_segment(&self.segments[at].start, Some(self.segments[at].summary));
     }
 
-    fn remove_all(&mut self, doomed: Vec<(Key, Summary)>) {
-        for (key, summary) in doomed {
-            self.backend.remove(&key);
+    fn remove_all(&mut self, doomed: Vec<(Key, Head)>) {
+        for (key, head) in doomed {
             self.removals += 1;
             self.changes += 1;
             let at = self.segment_of(&key);
-            self.deduct(at, summary);
+            self.deduct(at, &key, &head);
+            self.backend.remove(&key);
             // One empty segment may stay, since it can mark the bound of a range.
             let is_empty =
                 |at: usize| self.segments.get(at).is_some_and(|segment| segment.summary.entries() == 0);
@@ -422,7 +424,9 @@ impl Store {
         }
     }
 
-    fn deduct(&mut self, at: usize, summary: Summary) {
+    fn deduct(&mut self, at: usize, key: &Key, head: &Head) {
+        let summary = Summary::of(key, head);
+        self.backend.release(key, head);
         self.segments[at].summary -= summary;
         self.total -= summary;
     }

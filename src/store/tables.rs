@@ -1,4 +1,4 @@
-//! What has been committed: a fjall database, with the heads in one keyspace and large values in another.
+//! What has been committed: a fjall database with the heads, the index and the notes.
 
 use std::iter::Peekable;
 use std::ops::ControlFlow;
@@ -8,14 +8,14 @@ use std::time::Duration;
 
 use fjall::config::{PartitioningPolicy, PinningPolicy};
 use fjall::{
-    AbstractTree, CompressionType, Database, Keyspace, KeyspaceCreateOptions, KvSeparationOptions,
-    OwnedWriteBatch, PersistMode, Readable, Snapshot,
+    AbstractTree, CompressionType, Database, Keyspace, KeyspaceCreateOptions, OwnedWriteBatch, PersistMode,
+    Readable, Snapshot,
 };
 
 use super::Head;
 use super::format::{RECORD, decode, place};
 use super::recovery::OpenError;
-use crate::key::{Bytes, Key, Range};
+use crate::key::{Key, Range};
 
 pub(super) const MEMTABLE_BYTES: u64 = 16 << 20;
 /// The least that fjall allows. It bounds the time and memory that a restart takes.
@@ -35,7 +35,6 @@ pub(crate) struct Resources {
 pub(super) struct Tables {
     pub database: Database,
     pub heads: Keyspace,
-    pub values: Keyspace,
     fault: OnceLock<String>,
 }
 
@@ -57,14 +56,8 @@ impl Tables {
                 .filter_block_partitioning_policy(PartitioningPolicy::new([false, true]))
                 .index_block_partitioning_policy(PartitioningPolicy::new([false, true]))
         };
-        // A pass rewrites half of the files that are a sixth dead, and so needs room for under half of the values.
-        let separation = KvSeparationOptions::default()
-            .file_target_size(MEMTABLE_BYTES / 2)
-            .staleness_threshold(1.0 / 6.0)
-            .age_cutoff(0.5);
         let heads = database.keyspace("pgrid", options).map_err(classify)?;
-        let values = database.keyspace("values", || options().with_kv_separation(Some(separation)));
-        Ok(Self { values: values.map_err(classify)?, heads, database, fault: OnceLock::new() })
+        Ok(Self { heads, database, fault: OnceLock::new() })
     }
 
     /// The first thing that failed. Whatever the peer concluded since may be wrong.
@@ -78,14 +71,12 @@ impl Tables {
 
     /// As of `snapshot`, or of now.
     pub(super) fn head(&self, snapshot: Option<&Snapshot>, key: &Key) -> Option<Head> {
-        let stored = get(&self.heads, snapshot, key).transpose()?;
+        let stored = {
+            let key = place(RECORD, key);
+            snapshot.map_or_else(|| self.heads.get(&key), |snapshot| snapshot.get(&self.heads, &key))
+        };
+        let stored = stored.map_err(describe).transpose()?;
         self.or_fault(stored.and_then(|bytes| decode(&bytes)))
-    }
-
-    pub(super) fn value(&self, snapshot: Option<&Snapshot>, key: &Key) -> Bytes {
-        let stored = get(&self.values, snapshot, key);
-        let stored = stored.and_then(|value| value.ok_or_else(|| "a stored value is missing".to_owned()));
-        self.or_fault(stored).map(|value| Bytes::from(&*value)).unwrap_or_default()
     }
 
     /// Shows `visit` the heads of `range`, with `changes` laid over them. Those are sorted, and `None` removes a key.
@@ -120,17 +111,12 @@ impl Tables {
 
     /// Waits for fjall's own threads, unless they have failed.
     pub(super) fn wait_while(&self, is_behind: impl Fn(&Keyspace) -> bool) -> Result<(), String> {
-        while is_behind(&self.heads) || is_behind(&self.values) {
+        while is_behind(&self.heads) {
             self.database.persist(PersistMode::Buffer).map_err(describe)?;
             std::thread::sleep(POLL);
         }
         Ok(())
     }
-}
-
-fn get(keyspace: &Keyspace, snapshot: Option<&Snapshot>, key: &Key) -> Result<Option<fjall::Slice>, String> {
-    let key = place(RECORD, key);
-    snapshot.map_or_else(|| keyspace.get(&key), |snapshot| snapshot.get(keyspace, &key)).map_err(describe)
 }
 
 /// Merges two sorted streams. Where both have a key, `upper` wins.

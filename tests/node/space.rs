@@ -96,8 +96,8 @@ fn a_disk_that_has_filled_up_takes_writes_again_after_deletes_with_no_restart() 
 fn damage_to_a_table_is_named_when_it_is_read_and_can_be_salvaged() {
     let grid = Grid::new();
     let mut node = grid.start("a", "");
-    let (keys, tables) = (fill(&node, 40), grid.path("a/db/keyspaces/1/tables"));
-    eventually("it is in tables", || node.status()["disk_bytes"].as_u64() > Some(32 * MIB));
+    let (keys, tables) = (fill(&node, 48), grid.path("a/db/keyspaces/1/tables"));
+    eventually("it is in tables", || node.status()["disk_bytes"].as_u64() > Some(38 * MIB));
     node.kill();
     for table in std::fs::read_dir(tables).unwrap().map(|entry| entry.unwrap().path()) {
         let mut bytes = std::fs::read(&table).unwrap();

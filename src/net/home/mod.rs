@@ -359,6 +359,7 @@ impl Home for Networked {
             match effect {
                 Effect::Wake(delay) => PeerActor::wake_after(context, delay),
                 Effect::Read(read) => self.read(read, context),
+                Effect::WriteAhead(entry) => self.write_ahead(entry),
                 Effect::Fired { rule, reassigned } => self.note_firing(peer, rule, reassigned),
                 Effect::Received { entries, .. } => self.counters.keys_moved_in += entries,
                 other => self.release(other),

@@ -1,15 +1,15 @@
 //! Keeping the peer's thread from waiting for the disk.
 //!
 //! An event whose keys are not in memory waits while another thread fetches them, and other events pass it.
-//! Scans and large values are read by yet another, from a snapshot.
+//! So does one with large values, while those are written ahead. Scans and large values are read by yet another, from a snapshot.
 
 use actix::{AsyncContext, Context, Handler, Message};
 
 use super::NodeActor;
 use crate::actor::Deliver;
 use crate::net::mesh::Room;
-use crate::peer::{Event, Sequel};
-use crate::store::Records;
+use crate::peer::{Event, Peer, Sequel};
+use crate::store::{Entry, Records};
 
 /// An event from a client or another node.
 pub(in crate::net) struct Arrive(pub Option<Room>, pub Event);
@@ -29,18 +29,32 @@ impl Handler<Arrive> for NodeActor {
             self.home.mesh.reinstate(envelope.from);
         }
         self.peer.keys_read_by(&event, |key| cold.extend((!disk.is_at_hand(key)).then(|| key.clone())));
-        if cold.is_empty() || queues.lookups.is_full() {
+        let has_large_values =
+            Peer::entries_stored_by(&event).iter().any(|entry| entry.record.belongs_apart());
+        let writes_ahead = has_large_values && !self.peer.state().card().is_full;
+        let queue = if writes_ahead { &queues.large_writes } else { &queues.lookups };
+        if (cold.is_empty() && !writes_ahead) || queue.is_full() {
             return self.step(room, event, context);
         }
         let (disk, actor) = (disk.clone(), context.address());
-        let _ = queues.lookups.try_send(Box::new(move || {
+        let _ = queue.try_send(Box::new(move || {
             cold.iter().for_each(|key| drop(disk.head(key)));
+            if writes_ahead {
+                Peer::entries_stored_by(&event).iter().for_each(|entry| disk.write_ahead(entry));
+            }
             actor.do_send(Deliver(room, event));
         }));
     }
 }
 
 impl super::Networked {
+    pub(super) fn write_ahead(&self, entry: Box<Entry>) {
+        let disk = self.commits.disk.clone();
+        if let Some(queues) = &self.commits.queues {
+            let _ = queues.large_writes.try_send(Box::new(move || disk.write_ahead(&entry)));
+        }
+    }
+
     pub(super) fn read(&self, read: Box<dyn FnOnce() -> Sequel + Send>, context: &Context<NodeActor>) {
         let actor = context.address();
         if let Some(queues) = &self.commits.queues {

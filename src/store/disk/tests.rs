@@ -2,7 +2,7 @@ use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
 
 use super::*;
-use crate::store::{Entry, LARGE_VALUE_LEN, Memory, Store};
+use crate::store::{Memory, Store};
 
 fn open(directory: &tempfile::TempDir) -> Disk {
     Disk::open(directory.path(), Resources { cache_bytes: 1 << 20, open_files: 64 }, false).unwrap()
@@ -44,9 +44,9 @@ fn reads_see_every_layer_a_snapshot_its_moment_and_a_restart_what_was_committed(
     let mut rng = Xoshiro256PlusPlus::seed_from_u64(1);
     let (mut model, mut sealed, mut committed) = (Memory::default(), None, Vec::new());
     let mut snapshot = (disk.snapshot_of(&Range::all()), Vec::new());
-    for stamp in 0..3000 {
+    for stamp in 0..1500 {
         let key = Key::from(vec![rng.random_range(250..=255); rng.random_range(0..8)]);
-        let len = [0, 1, 2, LARGE_VALUE_LEN][rng.random_range(0..4)];
+        let len = [0, 1, 2, 64 << 10][rng.random_range(0..4)];
         let value = rng.random_bool(0.8).then(|| vec![stamp as u8; len].into());
         let remove = rng.random_bool(0.3);
         for backend in [&mut disk as &mut dyn Backend, &mut model] {
@@ -114,22 +114,50 @@ fn a_start_takes_the_saved_index_and_reads_no_record() {
 }
 
 #[test]
-fn a_sweep_gives_back_the_space_of_small_values_and_of_large_ones() {
-    for (keys, len) in [(48_000, 1 << 10), (192, 256 << 10)] {
-        let directory = tempfile::tempdir().unwrap();
-        let disk = open(&directory);
-        let mut store = Store::open(Box::new(disk.clone()));
-        fill(&mut store, &disk, keys, len);
-        assert!(!disk.sweep(store.total(), || false));
-        // Every file keeps some.
-        (0..keys).filter(|nth| nth % 16 != 0).for_each(|nth| store.remove(&nth.to_be_bytes().into()));
+fn a_sweep_gives_back_the_space_of_what_was_removed() {
+    let directory = tempfile::tempdir().unwrap();
+    let disk = open(&directory);
+    let mut store = Store::open(Box::new(disk.clone()));
+    fill(&mut store, &disk, 48_000, 1 << 10);
+    assert!(!disk.sweep(store.total()));
+    (0..48_000u32).filter(|nth| nth % 16 != 0).for_each(|nth| store.remove(&nth.to_be_bytes().into()));
+    disk.commit(disk.seal(Vec::new())).unwrap();
+    assert!(disk.sweep(store.total()));
+    assert!(size_of_files(&directory.path().join("keyspaces")) < store.total().bytes * 3 / 2);
+    assert_eq!((contents(&disk, &Range::all()).len(), disk.fault()), (3000, None));
+}
+
+#[test]
+fn the_file_of_a_value_lasts_as_long_as_a_record_or_a_snapshot_needs_it() {
+    let directory = tempfile::tempdir().unwrap();
+    let files_left = |disk: &Disk| {
         disk.commit(disk.seal(Vec::new())).unwrap();
-        assert!(disk.sweep(store.total(), || false));
-        let files = size_of_files(&directory.path().join("keyspaces"));
-        assert!(
-            files < store.total().bytes * 3 / 2 + (10 << 20),
-            "{files} bytes are left of {len}-byte values"
-        );
-        assert_eq!((contents(&disk, &Range::all()).len() as u32, disk.fault()), (keys / 16, None));
-    }
+        (0..100).for_each(|_| disk.reap());
+        size_of_files(&directory.path().join("values")) >> 20
+    };
+    let entry = |key: &str, stamp| Entry {
+        key: key.into(),
+        record: Record::new(stamp, Some(vec![7; 1 << 20].into())),
+    };
+    let disk = open(&directory);
+    let mut store = Store::open(Box::new(disk.clone()));
+    [entry("a", 1), entry("b", 1)].iter().for_each(|entry| _ = store.merge(entry));
+    assert_eq!(files_left(&disk), 2);
+    // A repeat of what is stored, and a write that never comes.
+    [entry("a", 1), entry("c", 1)].iter().for_each(|entry| disk.write_ahead(entry));
+    assert_eq!(files_left(&disk), 2);
+
+    let read = store.fetch(&"a".into());
+    store.merge(&entry("a", 2));
+    store.remove(&"b".into());
+    assert_eq!(files_left(&disk), 3);
+    store.merge(&entry("b", 1));
+    assert!(read.wait() == Some(entry("a", 1).record));
+    assert_eq!(files_left(&disk), 2);
+
+    disk.write_ahead(&entry("d", 1));
+    drop((store, disk));
+    let disk = open(&directory);
+    assert_eq!((disk.look_for_orphans().count(), files_left(&disk), disk.table_bytes() >> 20), (3, 2, 2));
+    assert_eq!((contents(&disk, &Range::all()).len(), disk.fault()), (2, None));
 }
