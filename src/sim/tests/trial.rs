@@ -253,6 +253,12 @@ impl Trial {
             // Its directories balance random samples of the peers, and never run out of moves for good.
             self.run.settle(200);
             self.run.world.pause(true);
+            // A pause that falls between a move and the copies that follow it would stop those too.
+            if !self.run.settle(200) {
+                self.run.world.pause(false);
+                self.run.settle(200);
+                self.run.world.pause(true);
+            }
         }
         if !self.run.settle(2000) {
             return Err(format!("guarantee 5: {:?}", self.run.report().unsettled));
