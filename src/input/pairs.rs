@@ -65,14 +65,17 @@ impl Format {
 }
 
 pub(crate) fn read_pairs(path: &Path, layout: &Layout<'_>) -> Result<Rows, InputError> {
-    let (mut source, mut start) = (super::open(path)?, Vec::new());
+    pairs_in(super::open(path)?, &Layout { format: layout.format.or(Format::of_path(path)), ..*layout })
+}
+
+pub(super) fn pairs_in(mut source: Box<dyn Read>, layout: &Layout<'_>) -> Result<Rows, InputError> {
+    let mut start = Vec::new();
     source.by_ref().take(256).read_to_end(&mut start)?;
     let Layout { encoding, key, value, .. } = *layout;
-    let format =
-        layout.format.or(Format::of_path(path)).unwrap_or_else(|| match Format::of_start(&start, encoding) {
-            Format::Lines if key.or(value).is_some() || !layout.has_header => Format::Csv,
-            evident => evident,
-        });
+    let format = layout.format.unwrap_or_else(|| match Format::of_start(&start, encoding) {
+        Format::Lines if key.or(value).is_some() || !layout.has_header => Format::Csv,
+        evident => evident,
+    });
     let source: Box<dyn Read> = Box::new(Cursor::new(start).chain(source));
     Ok(match format {
         Format::Lines => Box::new(
