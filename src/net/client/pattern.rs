@@ -16,15 +16,19 @@ impl Pattern {
     /// takes linear time whatever the pattern.
     pub(super) fn new(glob: &[u8]) -> Option<Self> {
         let (mut prefix, mut rest, mut in_class) = (Vec::new(), String::new(), false);
+        // Whether a `-` here would make a range. Any other is escaped, as `--` is an operator to the regex.
+        let mut can_span = false;
         let mut bytes = glob.iter().copied().peekable();
         (glob.len() <= 2 * MAX_KEY_LEN).then_some(())?;
         while let Some(byte) = bytes.next() {
+            let spans = can_span && byte == b'-' && bytes.peek() != Some(&b']');
+            can_span = in_class && byte != b']' && !spans && !rest.ends_with('-');
             match (byte, in_class) {
                 (b'*', false) => rest.push_str(".*"),
                 (b'?', false) => rest.push('.'),
                 (b'[', false) => rest.push_str(bytes.next_if_eq(&b'^').map_or("[", |_| "[^")),
                 (b']', true) => rest.push(']'),
-                (b'-', true) if bytes.peek() != Some(&b']') => rest.push('-'),
+                (b'-', true) if spans => rest.push('-'),
                 _ => match bytes.next_if(|_| byte == b'\\').unwrap_or(byte) {
                     literal if rest.is_empty() => prefix.push(literal),
                     literal => rest.push_str(&format!("\\x{literal:02x}")),
@@ -66,4 +70,16 @@ fn globs_match_as_in_redis() {
     assert_eq!((matching("h\\*llo"), matching("h.llo"), matching("h")), (vec![3], vec![5], vec![0]));
     assert_eq!(Pattern::new(b"a\\?b*c").unwrap().range(), Range::prefix(b"a?b"));
     assert!(Pattern::new(b"[a").is_none());
+}
+
+#[test]
+fn a_dash_in_a_class_is_a_range_only_between_two_bytes() {
+    let matching = |glob: &str| {
+        let pattern = Pattern::new(glob.as_bytes()).unwrap();
+        "+,-./abcde".chars().filter(|&key| pattern.matches(&[key as u8])).collect::<String>()
+    };
+    assert_eq!(matching("[+--c]"), "+,-c");
+    assert_eq!(matching("[--/]"), "-./");
+    assert_eq!(matching("[a-c-e]"), "-abce");
+    assert_eq!([matching("[-a]"), matching("[a-]")], ["-a", "-a"]);
 }
