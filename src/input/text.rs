@@ -1,6 +1,6 @@
 //! From a file's bytes to UTF-8.
 
-use std::io::{BufRead, BufReader, Read};
+use std::io::{BufRead, BufReader, Cursor, Read};
 use std::str::FromStr;
 
 use encoding_rs_io::DecodeReaderBytesBuilder;
@@ -38,20 +38,22 @@ impl Encoding {
         let mut builder = DecodeReaderBytesBuilder::new();
         builder.encoding(self.legacy).utf8_passthru(true).bom_override(true).strip_bom(true);
         let mut text = BufReader::new(builder.build(source));
-        let start = text.fill_buf()?;
+        // One read is not enough: the decoder's first returns only the bytes that could have been a mark.
+        let mut start = Vec::new();
+        text.by_ref().take(4).read_to_end(&mut start)?;
         if [&b"PK\x03\x04"[..], b"\xd0\xcf\x11\xe0", b"\x1f\x8b"].iter().any(|magic| start.starts_with(magic))
         {
             return Err(InputError::new(
                 "this is a spreadsheet or an archive; save it as CSV or unpack it first",
             ));
         }
-        if start.iter().take(4).any(|&byte| byte == 0) {
+        if start.contains(&0) {
             return Err(InputError::new(
                 "this looks like UTF-16 without a byte-order mark; say so with --encoding utf-16le or utf-16be, \
                  or take it as it is with --encoding bytes",
             ));
         }
-        Ok(Box::new(text))
+        Ok(Box::new(Cursor::new(start).chain(text)))
     }
 
     /// Refuses what would otherwise become a key that nobody typed.
@@ -68,5 +70,13 @@ impl Encoding {
             }
             _ => Ok(()),
         }
+    }
+}
+
+#[test]
+fn a_spreadsheet_is_told_from_text() {
+    for file in [&b"PK\x03\x04\x14\0"[..], b"\xd0\xcf\x11\xe0\xa1\xb1"] {
+        let refusal = Encoding::default().decode(Box::new(file)).err().unwrap();
+        assert!(refusal.problem.starts_with("this is a spreadsheet"), "{refusal}");
     }
 }
