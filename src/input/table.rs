@@ -1,7 +1,7 @@
 //! Named columns of a CSV or TSV file. The header gives away the delimiter, and where the table starts.
 
 use std::collections::BTreeSet;
-use std::io::{Read, Take};
+use std::io::{self, BufRead, Read, Take};
 
 use csv::{ByteRecord, Reader, ReaderBuilder};
 
@@ -18,12 +18,10 @@ const HEADER_LINES: usize = 50;
 const MAX_HEADER_LEN: usize = 1 << 20;
 /// Room for the longest key and value, even if they are all quotes.
 const MAX_ROW_LEN: u64 = 3 * (MAX_KEY_LEN + MAX_VALUE_LEN) as u64;
-/// A row appended to the file. If it does not arrive by itself, a quote was left open.
-const LAST_ROW: &[u8] = b"\n\0end\0\n";
 
 /// The rows of a table that are not blank: the line of each, and its cells in the columns asked for.
 pub(crate) struct Table {
-    rows: Reader<Take<Box<dyn Read>>>,
+    rows: Reader<Take<Feed>>,
     encoding: Encoding,
     header: Vec<String>,
     header_line: u64,
@@ -88,8 +86,7 @@ impl Table {
     }
 
     fn below(header: Vec<String>, header_line: u64, delimiter: u8, lines: Lines, encoding: Encoding) -> Self {
-        let rest: Box<dyn Read> = Box::new(lines.into_rest().chain(LAST_ROW));
-        let rows = reader(delimiter).from_reader(rest.take(0));
+        let rows = reader(delimiter).from_reader(Feed::below(header_line, lines.into_rest()).take(0));
         Self { rows, encoding, header, header_line, columns: Vec::new(), row: ByteRecord::new() }
     }
 
@@ -100,25 +97,18 @@ impl Table {
                 .rows
                 .read_byte_record(&mut self.row)
                 .map_err(|error| InputError::new(error.to_string()))?;
-            let line = self.line_of_row();
-            let last_cell = self.row.iter().next_back().unwrap_or_default();
+            let feed = self.rows.get_mut().get_mut();
+            let (line, is_spent) = (feed.row_line.take().unwrap_or(feed.line), feed.is_spent);
             if self.rows.get_ref().limit() == 0 {
                 return Err(InputError::at(line, "this row is longer than the longest key and value"));
-            } else if !more || (self.row.len() == 1 && last_cell == LAST_ROW.trim_ascii()) {
+            } else if !more {
                 return Ok(None);
-            } else if last_cell.ends_with(LAST_ROW) {
+            } else if is_spent {
                 return Err(InputError::at(line, "a quote opens here and is never closed"));
             } else if self.row.iter().any(|cell| !cell.trim_ascii().is_empty()) {
                 return self.cells_of_row(line).map(|cells| Some((line, cells)));
             }
         }
-    }
-
-    /// Counted back from the row's end, because the reader places its start before any blank lines.
-    fn line_of_row(&self) -> u64 {
-        let inner_breaks = self.row.as_slice().iter().filter(|&&byte| byte == b'\n').count() as u64;
-        let start = self.row.position().map_or(1, csv::Position::line);
-        self.header_line + start.max(self.rows.position().line().saturating_sub(inner_breaks + 1))
     }
 
     fn cells_of_row(&self, line: u64) -> Result<Vec<Vec<u8>>, InputError> {
@@ -151,6 +141,44 @@ impl Iterator for Table {
     }
 }
 
+/// Gives the CSV reader a line at a time, and so knows where it is. Its own count misses lines that end in `\r`.
+struct Feed {
+    text: Box<dyn BufRead>,
+    line: u64,
+    after_return: bool,
+    /// Where the row that is being read starts.
+    row_line: Option<u64>,
+    /// The text ends with a line end, so a row that reads past it has a quote open.
+    is_spent: bool,
+}
+
+impl Feed {
+    fn below(line: u64, text: Box<dyn BufRead>) -> Self {
+        // The line end in front keeps the reader from taking the start of the first key for a byte-order mark.
+        let text = Box::new(b"\n".chain(text).chain(&b"\n"[..]));
+        Self { text, line, after_return: false, row_line: None, is_spent: false }
+    }
+}
+
+impl Read for Feed {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let text = self.text.fill_buf()?;
+        self.is_spent = text.is_empty();
+        let text = &text[..text.len().min(buffer.len())];
+        let end = text.iter().position(|byte| b"\r\n".contains(byte));
+        let piece = end.map_or(text, |end| &text[..=end]);
+        if end != Some(0) {
+            self.row_line.get_or_insert(self.line);
+        }
+        self.line += u64::from(end.is_some() && !(self.after_return && piece == b"\n"));
+        self.after_return = piece.ends_with(b"\r");
+        let len = piece.len();
+        buffer[..len].copy_from_slice(piece);
+        self.text.consume(len);
+        Ok(len)
+    }
+}
+
 fn reader(delimiter: u8) -> ReaderBuilder {
     let mut builder = ReaderBuilder::new();
     builder.delimiter(delimiter).has_headers(false).flexible(true);
@@ -166,4 +194,35 @@ fn cells(line: &[u8], delimiter: u8) -> Vec<String> {
 fn find(header: &[String], name: &str) -> Option<usize> {
     let exact = header.iter().position(|cell| cell == name);
     exact.or_else(|| header.iter().position(|cell| cell.to_lowercase() == name.to_lowercase()))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Each row of the column `k` as its line and cell, or its error.
+    fn rows(text: &str) -> Vec<String> {
+        let table = Table::open(Box::new(io::Cursor::new(text.to_owned())), Encoding::default(), &["k"]);
+        let show = |(line, cells): Row| format!("{line} {}", String::from_utf8_lossy(&cells[0]));
+        table.unwrap().map(|row| row.map_or_else(|error| error.to_string(), show)).collect()
+    }
+
+    #[test]
+    fn rows_have_their_lines_however_those_end() {
+        for end in ["\n", "\r\n", "\r"] {
+            let text = "k,v\na,1\nb,\"2\n2\"\n\nc,3\n\n\"d,4\ne,5".replace('\n', end);
+            let expected = ["2 a", "3 b", "6 c", ":8: a quote opens here and is never closed"];
+            assert_eq!(rows(&text), expected, "{end:?}");
+        }
+    }
+
+    #[test]
+    fn a_first_key_may_start_like_a_byte_order_mark() {
+        assert_eq!(rows("k,name\n\u{feff}a\n"), ["2 \u{feff}a"]);
+    }
+
+    #[test]
+    fn no_cell_passes_for_the_end_of_the_file() {
+        assert_eq!(rows("k,name\n\0end\0\n\"\n\0end\0\n\"\nb"), ["2 \0end\0", "3 \n\0end\0\n", "6 b"]);
+    }
 }
