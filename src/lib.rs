@@ -43,6 +43,9 @@ mod lab;
 #[doc(hidden)]
 pub mod cli;
 
+#[cfg(fuzzing)]
+pub mod fuzz;
+
 pub use actor::{Handle, Overlay, OverlayBuilder, Page};
 pub use key::{Bytes, Key, KeySpace, MAX_KEY_LEN, MAX_VALUE_LEN, Path, Range};
 #[cfg(feature = "node")]

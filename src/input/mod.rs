@@ -3,6 +3,8 @@
 //! What a file declares, by a byte-order mark or a header, is honoured. What would be a guess,
 //! such as a code page, is an error that names the line and the option that settles it.
 
+#[cfg(fuzzing)]
+pub(crate) mod fuzz;
 mod lines;
 pub(crate) mod pairs;
 mod table;

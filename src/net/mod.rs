@@ -12,6 +12,8 @@ mod data_dir;
 mod disk_threads;
 mod error;
 mod files;
+#[cfg(fuzzing)]
+pub(crate) mod fuzz;
 mod home;
 mod http;
 mod mesh;

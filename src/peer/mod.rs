@@ -34,6 +34,8 @@ mod event;
 mod firing;
 mod forwarding;
 mod freshness;
+#[cfg(fuzzing)]
+pub(crate) mod fuzz;
 mod holdings;
 mod lag;
 mod laggards;

@@ -7,6 +7,9 @@
 //!
 //! A batch is a 1, a count and a sequence number; that many items; then a 3, their XXH3 and [`TRAILER`].
 
+#[cfg(fuzzing)]
+pub(super) mod fuzz;
+
 use std::fs::{self, File};
 use std::io::{self, BufRead, BufReader, Read, Seek, SeekFrom};
 use std::path::{Path, PathBuf};

@@ -10,6 +10,8 @@ mod demand;
 #[cfg(feature = "node")]
 mod disk;
 mod entry;
+#[cfg(fuzzing)]
+pub(crate) mod fuzz;
 #[cfg(feature = "node")]
 mod format;
 #[cfg(feature = "node")]

@@ -4,6 +4,8 @@ mod allowance;
 mod command;
 mod connection;
 mod cursors;
+#[cfg(fuzzing)]
+pub(super) mod fuzz;
 mod parser;
 mod pattern;
 mod queries;

@@ -1,0 +1,5 @@
+#![no_main]
+
+mod sow;
+
+libfuzzer_sys::fuzz_target!(init: sow::seeds(), |data: &[u8]| pgrid::fuzz::frames(data));
