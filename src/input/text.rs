@@ -31,13 +31,17 @@ impl FromStr for Encoding {
 }
 
 impl Encoding {
-    pub(super) fn decode(self, source: Box<dyn Read>) -> Result<Box<dyn BufRead>, InputError> {
+    pub(super) fn decode(self, mut source: Box<dyn Read>) -> Result<Box<dyn BufRead>, InputError> {
         if self.raw {
             return Ok(Box::new(BufReader::new(source)));
         }
+        // The decoder lets only the marks of UTF-16 override an encoding, if it is to leave UTF-8 unmended.
+        let mut mark = Vec::new();
+        source.by_ref().take(3).read_to_end(&mut mark)?;
+        let legacy = self.legacy.filter(|_| mark != "\u{feff}".as_bytes());
         let mut builder = DecodeReaderBytesBuilder::new();
-        builder.encoding(self.legacy).utf8_passthru(true).bom_override(true).strip_bom(true);
-        let mut text = BufReader::new(builder.build(source));
+        builder.encoding(legacy).utf8_passthru(true).bom_override(true).strip_bom(true);
+        let mut text = BufReader::new(builder.build(Cursor::new(mark).chain(source)));
         // One read is not enough: the decoder's first returns only the bytes that could have been a mark.
         let mut start = Vec::new();
         text.by_ref().take(4).read_to_end(&mut start)?;
@@ -79,4 +83,11 @@ fn a_spreadsheet_is_told_from_text() {
         let refusal = Encoding::default().decode(Box::new(file)).err().unwrap();
         assert!(refusal.problem.starts_with("this is a spreadsheet"), "{refusal}");
     }
+}
+
+#[test]
+fn the_mark_of_utf_8_overrides_a_code_page() {
+    let encoding: Encoding = "windows-1252".parse().unwrap();
+    let text = encoding.decode(Box::new("\u{feff}café".as_bytes())).unwrap();
+    assert_eq!(std::io::read_to_string(text).unwrap(), "café");
 }
