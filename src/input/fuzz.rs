@@ -2,6 +2,7 @@
 
 use std::io::{self, Cursor, Read};
 
+use super::Encoding;
 use super::pairs::{Format, Layout, Row, pairs_in};
 use crate::key::{MAX_KEY_LEN, MAX_VALUE_LEN};
 
@@ -23,16 +24,19 @@ pub fn tables(data: &[u8]) {
     };
     let rows = read(file, usize::MAX, &layout);
     assert_eq!(read(file, 1 + piece, &layout), rows, "it matters how the file arrives");
+    // JSON lines can give any bytes in hex.
+    let is_text = label != "bytes" && !matches!(layout.format, None | Some(Format::Jsonl));
     for (_, key, value) in rows.iter().flatten() {
         assert!(key.as_ref().is_none_or(|key| key.len() <= MAX_KEY_LEN) && value.len() <= MAX_VALUE_LEN);
-        assert!(label == "bytes" || key.iter().chain([value]).all(|text| str::from_utf8(text).is_ok()));
+        assert!(!is_text || key.iter().chain([value]).all(|text| str::from_utf8(text).is_ok()));
     }
 
     let text = str::from_utf8(file).ok().filter(|text| !text.is_empty() && !text.starts_with('\u{feff}'));
     // A guess at the format goes by a fixed number of bytes, which hold less of a longer encoding.
-    if let Some(text) = text.filter(|_| label == "utf-8" && layout.format.is_some()) {
+    if let Some(text) = text.filter(|_| label != "bytes" && layout.format.is_some()) {
+        let plain = read(file, usize::MAX, &Layout { encoding: Encoding::default(), ..layout });
         for (how, saved) in other_ways_to_save(text) {
-            assert_eq!(read(&saved, usize::MAX, &layout), rows, "it matters that the file has {how}");
+            assert_eq!(read(&saved, usize::MAX, &layout), plain, "it matters that the file has {how}");
         }
     }
     if let Some(format) = layout.format.filter(|_| label == "bytes") {
@@ -54,16 +58,19 @@ fn read(file: &[u8], piece: usize, layout: &Layout<'_>) -> Vec<Result<Row, Strin
     all
 }
 
+/// Each has a byte-order mark, which overrides the encoding that was asked for.
 fn other_ways_to_save(text: &str) -> Vec<(&'static str, Vec<u8>)> {
     let marked = format!("\u{feff}{text}");
     let mut ways = vec![
         ("UTF-16LE", marked.encode_utf16().flat_map(u16::to_le_bytes).collect()),
         ("UTF-16BE", marked.encode_utf16().flat_map(u16::to_be_bytes).collect()),
-        ("a byte-order mark", marked.into_bytes()),
+        ("a byte-order mark", marked.clone().into_bytes()),
     ];
     // Within quotes a line end is data, and a NUL counts only among the first few bytes.
     if !text.contains(['"', '\r', '\0']) {
-        ways.extend([("CRLF", "\r\n"), ("CR", "\r")].map(|(how, end)| (how, text.replace('\n', end).into())));
+        ways.extend(
+            [("CRLF", "\r\n"), ("CR", "\r")].map(|(how, end)| (how, marked.replace('\n', end).into())),
+        );
     }
     ways
 }
