@@ -4,7 +4,7 @@ use super::{Core, Envelope, Micros};
 use crate::key::{Bytes, Key, MAX_BOUND_LEN, MAX_KEY_LEN, MAX_VALUE_LEN, Range, RangeSet};
 use crate::routing::PeerId;
 use crate::rules::Rules;
-use crate::store::{Entry, LARGE_VALUE_LEN};
+use crate::store::LARGE_VALUE_LEN;
 
 /// The client's name for a request.
 pub(crate) type Ticket = u64;
@@ -14,8 +14,8 @@ pub(crate) enum Event {
     Wake,
     Message(Envelope),
     Request(Ticket, Request),
-    /// What an [`Effect::Read`] has returned.
-    #[cfg_attr(not(feature = "node"), expect(dead_code, reason = "only a disk keeps a read waiting"))]
+    /// What an [`Effect::Errand`] has returned.
+    #[cfg_attr(not(feature = "node"), expect(dead_code, reason = "only a disk keeps work waiting"))]
     Resume(Sequel),
     /// The disk has room for so much load. If it is full, the peer takes deletes and no values.
     #[cfg_attr(not(feature = "node"), allow(dead_code, reason = "only a disk fills up"))]
@@ -45,7 +45,13 @@ pub(crate) enum Event {
     Explain,
 }
 
-/// What is left to do once a read has returned.
+#[derive(Clone, Copy)]
+pub(crate) enum Errand {
+    Read,
+    WriteAhead,
+}
+
+/// What is left to do once an errand has returned.
 pub(crate) struct Sequel(pub(super) Box<dyn FnOnce(&mut Core) + Send>);
 
 pub(crate) enum Effect {
@@ -54,11 +60,8 @@ pub(crate) enum Effect {
     Wake(Micros),
     Answer(Ticket, Result<Answer, QueryError>),
     /// Run this where it may wait for the disk, and deliver [`Event::Resume`]. It may be lost, like a message.
-    #[cfg_attr(not(feature = "node"), expect(dead_code, reason = "only a disk keeps a read waiting"))]
-    Read(Box<dyn FnOnce() -> Sequel + Send>),
-    /// This large entry will probably be stored soon, so a disk may begin to write it.
-    #[cfg_attr(not(feature = "node"), expect(dead_code, reason = "only a disk has a use for it"))]
-    WriteAhead(Box<Entry>),
+    #[cfg_attr(not(feature = "node"), expect(dead_code, reason = "only a disk keeps work waiting"))]
+    Errand(Errand, Box<dyn FnOnce() -> Sequel + Send>),
     /// What must survive a restart has changed.
     Save,
     /// The query traffic of this event must wait until so many of the store's changes are durable.

@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use rand::seq::IteratorRandom;
 
-use super::Core;
 use super::message::{Lookup, Message, Operation, Outcome};
+use super::{Core, Errand};
 use crate::key::{Key, Range};
 use crate::routing::{Card, PeerId, Reference};
 use crate::store::{Budget, Head, Read, Reader, Take};
@@ -106,7 +106,7 @@ pub(super) fn read(core: &mut Core, lookup: &Lookup) {
         core.activity.demand.count_local();
     }
     let (&Lookup { origin, id, hops, .. }, key) = (lookup, lookup.operation.key().clone());
-    core.after(outcome, move |core, outcome| core.respond(origin, id, hops, &key, outcome));
+    core.after(Errand::Read, outcome, move |core, outcome| core.respond(origin, id, hops, &key, outcome));
 }
 
 fn get(core: &Core, key: &Key) -> Read<Outcome> {

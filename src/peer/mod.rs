@@ -58,7 +58,7 @@ mod upkeep;
 
 pub(crate) use clock::Micros;
 pub use event::QueryError;
-pub(crate) use event::{Answer, Effect, Event, Request, Sequel, Ticket};
+pub(crate) use event::{Answer, Effect, Errand, Event, Request, Sequel, Ticket};
 pub(crate) use lineage::Origin;
 pub(crate) use message::{Envelope, Traffic};
 pub(crate) use start::{Saved, Setup, Start};

@@ -15,7 +15,7 @@ use super::message::{Id, Lookup, Message, Operation, Outcome, Refusal, Stored};
 use super::query::repeats_a_beat;
 use super::round_trip::{Attempts, RoundTrips};
 use super::timeouts::WRITE_ROUNDS;
-use super::{Core, Effect, Micros, laggards};
+use super::{Core, Effect, Errand, Micros, laggards};
 use crate::key::Key;
 use crate::routing::PeerId;
 use crate::store::{Cohort, Entry, Incumbent, Term};
@@ -41,7 +41,8 @@ struct Write {
     entry: Entry,
     insist: bool,
     existed: bool,
-    /// The cohort's other members, sorted, and those of them that have not answered.
+    /// The cohort's other members, sorted, and those that have not answered. We are among those while our
+    /// disk writes a large value ahead.
     members: Vec<PeerId>,
     lacking: Vec<PeerId>,
     since: Micros,
@@ -101,8 +102,8 @@ impl Writes {
         }
         core.activity.last_write = since;
         write.mark(core, 0);
-        let is_large = write.entry.record.belongs_apart();
-        let stores_first = !is_large && self.proven.contains(&write.entry.record.cohort);
+        let stores_first =
+            !write.entry.record.belongs_apart() && self.proven.contains(&write.entry.record.cohort);
         let old = if stores_first { write.store(core) } else { core.store.incumbent(&write.entry) };
         write.existed = old.is_some_and(|old| old.has_value);
         if write.existed {
@@ -115,9 +116,6 @@ impl Writes {
             // That record stands for this write, so it must be made as safe.
             write.entry.record = core.store.get(&write.entry.key).unwrap_or(write.entry.record);
             write.mark(core, 0);
-        }
-        if is_large {
-            core.outbox.push(Effect::WriteAhead(Box::new(write.entry.clone())));
         }
         self.send_out(core, Box::new(write));
     }
@@ -170,6 +168,7 @@ impl Writes {
     fn send_out(&mut self, core: &mut Core, mut write: Box<Write>) {
         let id = core.ids.fresh();
         write.lacking.clone_from(&write.members);
+        write.lacking.extend(write.entry.record.belongs_apart().then_some(core.id));
         (write.attempts, write.quorate) = Default::default();
         write.send(core, id);
         if write.lacking.is_empty() {
@@ -264,17 +263,24 @@ impl Write {
     fn cross_off(&mut self, core: &mut Core, member: PeerId) {
         let Some(at) = self.lacking.iter().position(|&lacking| lacking == member) else { return };
         self.lacking.remove(at);
-        if let Some(quorate) = self.quorate {
+        if let Some(quorate) = self.quorate.filter(|_| member != core.id) {
             laggards::note_answer(core, member, self.attempts.first, quorate);
         } else if 1 + self.members.len() - self.lacking.len() >= core.quorum() {
-            self.quorate = Some(core.clock.now());
+            self.quorate.get_or_insert(core.clock.now());
         }
     }
 
     fn send(&mut self, core: &mut Core, id: Id) {
         self.attempts.add(core.clock.now());
         for &member in &self.lacking {
-            core.send(member, Message::Replicate(id, Box::new(self.entry.clone())));
+            if member == core.id {
+                let stored =
+                    Message::Stored(Stored { id, later: None, newcomers: Vec::new(), refusal: None });
+                let work = core.store.write_ahead(&self.entry);
+                core.after(Errand::WriteAhead, work, move |core, ()| core.send(member, stored));
+            } else {
+                core.send(member, Message::Replicate(id, Box::new(self.entry.clone())));
+            }
         }
     }
 

@@ -34,12 +34,7 @@ impl Tally {
             Effect::Explained(happened, text) => self.explanations.push((now, happened, text)),
             Effect::Met => self.interactions += 1,
             Effect::Left => self.left.push(peer),
-            Effect::Send(..)
-            | Effect::Wake(_)
-            | Effect::Read(_)
-            | Effect::WriteAhead(_)
-            | Effect::Save
-            | Effect::Rely(_) => {}
+            Effect::Send(..) | Effect::Wake(_) | Effect::Errand(..) | Effect::Save | Effect::Rely(_) => {}
         }
     }
 

@@ -2,7 +2,7 @@
 
 use std::ops::ControlFlow;
 
-use super::{Head, Record, Summary, Value};
+use super::{Entry, Head, Read, Record, Summary, Value};
 use crate::key::{Bytes, Key, Range};
 
 /// A sorted map of records, to read.
@@ -34,6 +34,11 @@ pub(crate) trait Records {
 pub(crate) trait Backend: Records + Send {
     fn insert(&mut self, key: Key, record: Record);
     fn remove(&mut self, key: &Key);
+
+    /// Work that spares the batch which stores a large `entry` from writing its value.
+    fn write_ahead(&self, _: &Entry) -> Read<()> {
+        Read::Done(())
+    }
 
     /// `head` is about to be replaced or removed.
     fn release(&mut self, _: &Key, _head: &Head) {}

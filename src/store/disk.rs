@@ -17,7 +17,7 @@ use super::format::{FILE, NOTE, RECORD, SEGMENT, decode_summary, encode, encode_
 use super::recovery::{self, OpenError, Tally};
 use super::tables::{MEMTABLE_BYTES, Resources, Tables, describe, shadowing};
 use super::vault::{Lease, Name, Vault};
-use super::{Backend, Entry, Head, Record, Records, Summary, Value};
+use super::{Backend, Entry, Head, Read, Record, Records, Summary, Value};
 use crate::key::{Bytes, Key, Range};
 
 /// The note that counts the batches.
@@ -146,7 +146,7 @@ impl Disk {
     }
 
     /// Writes the value of an entry that is about to be stored, if it belongs apart, so that its batch need not.
-    pub(crate) fn write_ahead(&self, Entry { key, record }: &Entry) {
+    pub(crate) fn write_value_of(&self, Entry { key, record }: &Entry) {
         if record.belongs_apart()
             && let Some((name, value)) =
                 Name::of(&Head::from(record.clone()).outlined(key)).zip(record.value.as_ref())
@@ -356,6 +356,11 @@ impl Backend for Disk {
 
     fn remove(&mut self, key: &Key) {
         self.change(key.clone(), None);
+    }
+
+    fn write_ahead(&self, entry: &Entry) -> Read<()> {
+        let (disk, entry) = (self.clone(), entry.clone());
+        Read::Pending(Box::new(move || disk.write_value_of(&entry)))
     }
 
     fn release(&mut self, key: &Key, head: &Head) {

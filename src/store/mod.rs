@@ -10,10 +10,10 @@ mod demand;
 #[cfg(feature = "node")]
 mod disk;
 mod entry;
-#[cfg(fuzzing)]
-pub(crate) mod fuzz;
 #[cfg(feature = "node")]
 mod format;
+#[cfg(fuzzing)]
+pub(crate) mod fuzz;
 #[cfg(feature = "node")]
 mod journal;
 mod memory;
@@ -156,6 +156,10 @@ impl Store {
 
     pub(crate) fn incumbent(&self, entry: &Entry) -> Option<Incumbent> {
         self.head(&entry.key).map(|old| self.compare(&old, entry))
+    }
+
+    pub(crate) fn write_ahead(&self, entry: &Entry) -> Read<()> {
+        self.backend.write_ahead(entry)
     }
 
     /// Stores `entry` unless a record that wins over it is there. Returns what was there.

@@ -17,7 +17,7 @@ use super::{Head, Record, Stamp, Value};
 use crate::key::{Bytes, Key};
 
 /// A file is synced a piece at a time, so that the disk never has much ahead of a small write.
-const PIECE_BYTES: usize = 1 << 20;
+const PIECE_BYTES: usize = 512 << 10;
 /// A loose file is kept for so many turns, by when all snapshots from before have ended.
 const TURNS_IF_DROPPED: u64 = 2;
 /// One that was written ahead is given time for its batch. If it goes sooner, the batch writes it again.

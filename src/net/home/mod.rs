@@ -1,7 +1,7 @@
 //! The peer's home on a network: real time, frames, and a disk that effects must wait for.
 
 mod commit;
-mod reads;
+mod errands;
 mod report;
 mod rules;
 
@@ -24,7 +24,7 @@ use crate::key::RangeSet;
 use crate::peer::{Core, Effect, Event, Micros, Origin, Peer, QueryError};
 use crate::routing::PeerId;
 pub(super) use commit::Commits;
-pub(super) use reads::Arrive;
+pub(super) use errands::Arrive;
 use report::Inquiry;
 pub(super) use rules::Governance;
 
@@ -358,8 +358,7 @@ impl Home for Networked {
         for effect in effects.drain(..) {
             match effect {
                 Effect::Wake(delay) => PeerActor::wake_after(context, delay),
-                Effect::Read(read) => self.read(read, context),
-                Effect::WriteAhead(entry) => self.write_ahead(entry),
+                Effect::Errand(errand, work) => self.run_errand(errand, work, context.address()),
                 Effect::Fired { rule, reassigned } => self.note_firing(peer, rule, reassigned),
                 Effect::Received { entries, .. } => self.counters.keys_moved_in += entries,
                 other => self.release(other),

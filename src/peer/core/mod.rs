@@ -22,7 +22,7 @@ use super::lineage::{Lineage, Origin};
 use super::message::{Id, Message, Outcome};
 use super::outbox::{Ids, Outbox};
 use super::timeouts::PROMISE_ROUNDS;
-use super::{Effect, Envelope, Micros, Sequel};
+use super::{Effect, Envelope, Errand, Micros, Sequel};
 use crate::key::{Key, RangeSet};
 use crate::routing::{Card, PeerId};
 use crate::rules::{Random, Rules};
@@ -165,15 +165,19 @@ impl Core {
     /// Does `then` with what `read` finds: at once, or in a later event if that means waiting for a disk.
     pub(super) fn after<T: Send + 'static>(
         &mut self,
+        errand: Errand,
         read: Read<T>,
         then: impl FnOnce(&mut Self, T) + Send + 'static,
     ) {
         match read {
             Read::Done(found) => then(self, found),
-            Read::Pending(work) => self.outbox.push(Effect::Read(Box::new(move || {
-                let found = work();
-                Sequel(Box::new(move |core| then(core, found)))
-            }))),
+            Read::Pending(work) => self.outbox.push(Effect::Errand(
+                errand,
+                Box::new(move || {
+                    let found = work();
+                    Sequel(Box::new(move |core| then(core, found)))
+                }),
+            )),
         }
     }
 

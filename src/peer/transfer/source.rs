@@ -2,8 +2,8 @@
 
 use super::{CHUNK, FEW, divide, is_few};
 use crate::key::{Key, Range};
-use crate::peer::Core;
 use crate::peer::message::{Chunk, Have, Message, Pull};
+use crate::peer::{Core, Errand};
 use crate::routing::PeerId;
 use crate::store::{Head, LARGE_VALUE_LEN, Reader, Stamp, Summary, Take};
 
@@ -91,7 +91,7 @@ fn send_entries(
         chunk
     };
     let read = core.store.read(&whole, Summary::entries, enough, job);
-    core.after(read, move |core, chunk| {
+    core.after(Errand::Read, read, move |core, chunk| {
         let entries = core.marked(chunk.entries);
         core.send(to, Message::Chunk(Box::new(Chunk { entries, ..chunk })));
     });

@@ -144,7 +144,7 @@ fn the_file_of_a_value_lasts_as_long_as_a_record_or_a_snapshot_needs_it() {
     [entry("a", 1), entry("b", 1)].iter().for_each(|entry| _ = store.merge(entry));
     assert_eq!(files_left(&disk), 2);
     // A repeat of what is stored, and a write that never comes.
-    [entry("a", 1), entry("c", 1)].iter().for_each(|entry| disk.write_ahead(entry));
+    [entry("a", 1), entry("c", 1)].iter().for_each(|entry| disk.write_value_of(entry));
     assert_eq!(files_left(&disk), 2);
 
     let read = store.fetch(&"a".into());
@@ -155,7 +155,7 @@ fn the_file_of_a_value_lasts_as_long_as_a_record_or_a_snapshot_needs_it() {
     assert!(read.wait() == Some(entry("a", 1).record));
     assert_eq!(files_left(&disk), 2);
 
-    disk.write_ahead(&entry("d", 1));
+    disk.write_value_of(&entry("d", 1));
     drop((store, disk));
     let disk = open(&directory);
     assert_eq!((disk.look_for_orphans().count(), files_left(&disk), disk.table_bytes() >> 20), (3, 2, 2));

@@ -3,13 +3,13 @@
 //! An event whose keys are not in memory waits while another thread fetches them, and other events pass it.
 //! So does one with large values, while those are written ahead. Scans and large values are read by yet another, from a snapshot.
 
-use actix::{AsyncContext, Context, Handler, Message};
+use actix::{Addr, AsyncContext, Context, Handler, Message};
 
 use super::NodeActor;
 use crate::actor::Deliver;
 use crate::net::mesh::Room;
-use crate::peer::{Event, Peer, Sequel};
-use crate::store::{Entry, Records};
+use crate::peer::{Errand, Event, Peer, Sequel};
+use crate::store::Records;
 
 /// An event from a client or another node.
 pub(in crate::net) struct Arrive(pub Option<Room>, pub Event);
@@ -40,7 +40,7 @@ impl Handler<Arrive> for NodeActor {
         let _ = queue.try_send(Box::new(move || {
             cold.iter().for_each(|key| drop(disk.head(key)));
             if writes_ahead {
-                Peer::entries_stored_by(&event).iter().for_each(|entry| disk.write_ahead(entry));
+                Peer::entries_stored_by(&event).iter().for_each(|entry| disk.write_value_of(entry));
             }
             actor.do_send(Deliver(room, event));
         }));
@@ -48,19 +48,17 @@ impl Handler<Arrive> for NodeActor {
 }
 
 impl super::Networked {
-    pub(super) fn write_ahead(&self, entry: Box<Entry>) {
-        let disk = self.commits.disk.clone();
-        if let Some(queues) = &self.commits.queues {
-            let _ = queues.large_writes.try_send(Box::new(move || disk.write_ahead(&entry)));
-        }
-    }
-
-    pub(super) fn read(&self, read: Box<dyn FnOnce() -> Sequel + Send>, context: &Context<NodeActor>) {
-        let actor = context.address();
-        if let Some(queues) = &self.commits.queues {
-            let _ = queues
-                .long_reads
-                .try_send(Box::new(move || actor.do_send(Deliver(None, Event::Resume(read())))));
-        }
+    pub(super) fn run_errand(
+        &self,
+        errand: Errand,
+        work: Box<dyn FnOnce() -> Sequel + Send>,
+        actor: Addr<NodeActor>,
+    ) {
+        let Some(queues) = &self.commits.queues else { return };
+        let queue = match errand {
+            Errand::Read => &queues.long_reads,
+            Errand::WriteAhead => &queues.large_writes,
+        };
+        let _ = queue.try_send(Box::new(move || actor.do_send(Deliver(None, Event::Resume(work())))));
     }
 }
