@@ -20,7 +20,7 @@ const MAX_WAITING_JOBS: usize = 4096;
 const LOOK_EVERY: Duration = Duration::from_millis(250);
 /// A sweep is followed by a rest of so many times its length, within these bounds.
 const REST_FACTOR: u32 = 4;
-const REST: [Duration; 2] = [Duration::from_secs(5), Duration::from_secs(600)];
+const REST: [Duration; 2] = [Duration::from_secs(3), Duration::from_secs(600)];
 /// Time for the rules to move some ranges, before the node's share changes again.
 const STEP_ROUNDS: u64 = 16;
 
@@ -112,9 +112,11 @@ impl DiskThreads {
             let (live, clock) = (self.live(), WallClock::start());
             let has_room =
                 Volume::of(&self.path).is_none_or(|volume| volume.free > self.disk.room_to_sweep(live));
-            let has_swept = has_room && self.disk.sweep(live);
+            if has_room {
+                self.disk.sweep(live);
+            }
             let took = Duration::from_micros(clock.uptime());
-            rest = if has_swept { (REST_FACTOR * took).clamp(REST[0], REST[1]) } else { 4 * LOOK_EVERY };
+            rest = (REST_FACTOR * took).clamp(REST[0], REST[1]);
         }
     }
 

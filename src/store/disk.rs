@@ -233,6 +233,8 @@ impl Disk {
         if is_due {
             removals.store(0, Ordering::Relaxed);
             tables.or_fault(tables.sweep());
+        } else if tables.has_leftovers() {
+            tables.or_fault(tables.settle());
         }
         is_due
     }

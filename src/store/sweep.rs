@@ -26,6 +26,13 @@ impl Tables {
             || removals > SLACK_REMOVALS.max(live.entries() / 4)
     }
 
+    /// Whether files that have been replaced are waiting for the next write to delete them.
+    pub(super) fn has_leftovers(&self) -> bool {
+        let files = std::fs::read_dir(self.heads.path().join("tables")).into_iter().flatten().flatten();
+        let bytes: u64 = files.filter_map(|file| Some(file.metadata().ok()?.len())).sum();
+        self.database.active_compactions() == 0 && bytes > self.heads.disk_space() + SLACK_BYTES
+    }
+
     /// What a sweep writes before it frees anything.
     pub(super) fn room_to_sweep(&self, live: Summary) -> u64 {
         footprint(live).min(self.heads.disk_space())
@@ -39,7 +46,7 @@ impl Tables {
 
     /// Puts what is in memory into tables. fjall forgets old versions and deletes old files only as it does
     /// that, and only those from before the last write.
-    fn settle(&self) -> Result<(), String> {
+    pub(super) fn settle(&self) -> Result<(), String> {
         for _ in 0..2 {
             let mut batch = self.batch();
             batch.insert(&self.heads, &*place(NOTE, b"swept"), []);
