@@ -8,7 +8,7 @@ use super::message::{Lookup, Message, Operation, Outcome};
 use super::{Core, Errand};
 use crate::key::{Key, Range};
 use crate::routing::{Card, PeerId, Reference};
-use crate::store::{Budget, Head, Read, Reader, Take};
+use crate::store::{Budget, Head, Read, Reader, Sought, Take};
 
 const MAX_HOPS: u8 = 64;
 /// A lookup for a key that nobody owns goes round in circles, and is dropped when that shows.
@@ -145,7 +145,7 @@ fn page(core: &Core, range: &Range, limit: usize, keys_only: bool) -> Read<Outco
             None => Outcome::Page { items, next },
         }
     };
-    core.store.read(&served, |summary| summary.keys, budget.entries, job)
+    core.store.read(&served, Sought::LiveKeys, budget.entries, job)
 }
 
 /// Any of the owners that an earlier answer has named, so that they share the reads.

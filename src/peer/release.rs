@@ -16,7 +16,7 @@ use super::timeouts::JOIN_ROUNDS;
 use super::{Core, Micros, lookup};
 use crate::key::{Key, Range, RangeSet};
 use crate::routing::{Card, PeerId};
-use crate::store::{Budget, Reader, Summary, Take};
+use crate::store::{Budget, Reader, Sought, Summary, Take};
 
 /// Stray keys up to this go inside the offer.
 const INLINE: Budget = Budget { entries: 32, bytes: 64 << 10 };
@@ -230,7 +230,7 @@ impl Offering {
             self.summary.entries() <= INLINE.entries as u64 && self.summary.bytes <= INLINE.bytes as u64;
         let everything = |reader: Reader<'_>| reader.page(INLINE, |_, _| Take::All);
         let entries = (is_small && !core.held.serving().overlaps(&self.piece))
-            .then(|| core.store.read(&self.piece, Summary::entries, INLINE.entries, everything).wait());
+            .then(|| core.store.read(&self.piece, Sought::Entries, INLINE.entries, everything).wait());
         let entries = entries.and_then(|(entries, more)| more.is_none().then(|| core.marked(entries)));
         let offer = Offer {
             id: self.id,

@@ -5,6 +5,13 @@ use std::ops::ControlFlow;
 use super::{Entry, Head, Read, Record, Summary, Value};
 use crate::key::{Bytes, Key, Range};
 
+/// A segment of the store's index, as it is just now.
+#[cfg_attr(not(feature = "node"), expect(dead_code, reason = "only a disk keeps segments at hand"))]
+pub(crate) struct Extent {
+    pub range: Range,
+    pub summary: Summary,
+}
+
 /// A sorted map of records, to read.
 ///
 /// Nothing here returns an error. A backend that can fail remembers the failure, and whoever runs
@@ -14,6 +21,11 @@ pub(crate) trait Records {
 
     /// Shows `visit` the heads of `range` in key order, until it breaks.
     fn scan(&self, range: &Range, visit: &mut dyn FnMut(&Key, &Head) -> ControlFlow<()>);
+
+    /// The same, for `part` of a segment that clients are scanning, and may scan again.
+    fn scan_segment(&self, _: &Extent, part: &Range, visit: &mut dyn FnMut(&Key, &Head) -> ControlFlow<()>) {
+        self.scan(part, visit);
+    }
 
     /// The value of a head that says [`Value::Apart`].
     fn value_apart(&self, _: &Key, _: &Head) -> Bytes {
@@ -49,6 +61,11 @@ pub(crate) trait Backend: Records + Send {
     /// In key order.
     fn saved_segments(&self) -> Vec<(Key, Summary)> {
         Vec::new()
+    }
+
+    /// Whether [`Records::scan_segment`] would not have to wait, nor meet a value that is apart.
+    fn has_at_hand(&self, _: &Extent) -> bool {
+        true
     }
 
     /// The records of `range` as they are now, for another thread to read. `None` if reading never waits.

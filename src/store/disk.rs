@@ -10,22 +10,18 @@ use std::path::Path;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
-use quick_cache::Weighter;
-use quick_cache::unsync::Cache;
-
 use super::format::{FILE, NOTE, RECORD, SEGMENT, decode_summary, encode, encode_summary, place};
+use super::lately::{self, Heads, Segments};
 use super::recovery::{self, OpenError, Tally};
 use super::tables::{MEMTABLE_BYTES, Resources, Tables, describe, shadowing};
 use super::vault::{Lease, Name, Vault};
-use super::{Backend, Entry, Head, Read, Record, Records, Summary, Value};
+use super::{Backend, Entry, Extent, Head, Read, Record, Records, Summary};
 use crate::key::{Bytes, Key, Range};
 
 /// The note that counts the batches.
 const BATCHES: &str = "batches";
 /// The one that sums the values in the vault.
 const BYTES_APART: &str = "bytes apart";
-/// About what a head in the cache takes beside its key and value.
-const CACHED_OVERHEAD: u64 = 192;
 
 /// Cheap to clone; the clones share everything.
 #[derive(Clone)]
@@ -36,6 +32,7 @@ struct Shared {
     vault: Vault,
     bytes_apart: AtomicU64,
     layers: Mutex<Layers>,
+    scanned: Segments,
     tally: Tally,
     /// Since the last sweep.
     removals: AtomicU64,
@@ -45,13 +42,12 @@ struct Layers {
     open: Changes,
     /// Being committed.
     sealed: Arc<Changes>,
-    /// `None` if there is no such key.
-    recent: Cache<Key, Option<Head>, BySize>,
+    recent: Heads,
     /// How many batches have been committed, ever.
     batches: u64,
 }
 
-/// `None` removes a key. Every value is [`Value::Here`].
+/// `None` removes a key. Every value is here.
 #[derive(Default)]
 struct Changes {
     records: BTreeMap<Key, Option<Head>>,
@@ -76,32 +72,21 @@ struct Snapshot {
     _lease: Lease,
 }
 
-#[derive(Clone)]
-struct BySize;
-
-impl Weighter<Key, Option<Head>> for BySize {
-    fn weight(&self, key: &Key, head: &Option<Head>) -> u64 {
-        let value =
-            if let Some(Head { value: Some(Value::Here(value)), .. }) = head { value.len() } else { 0 };
-        (key.len() + value) as u64 + CACHED_OVERHEAD
-    }
-}
-
 impl Disk {
     /// With `salvage`, a damaged database opens with what can be read of it.
     pub(crate) fn open(path: &Path, resources: Resources, salvage: bool) -> Result<Self, OpenError> {
         let synced = recovery::prepare(path, salvage)?;
-        // Half for single heads, and half for fjall's blocks.
-        let cache_bytes = resources.cache_bytes / 2;
+        // A third each for single heads, for scanned segments and for fjall's blocks.
+        let cache_bytes = resources.cache_bytes / 3;
         let tables = Tables::open(path, Resources { cache_bytes, ..resources })?;
-        let recent =
-            Cache::with_weighter((cache_bytes / (2 * CACHED_OVERHEAD)) as usize, cache_bytes, BySize);
+        let (recent, scanned) = (lately::heads(cache_bytes), Segments::new(cache_bytes));
         let layers =
             Mutex::new(Layers { open: Changes::default(), sealed: Arc::default(), recent, batches: 0 });
         let removals = tables.stored_removals().into();
         let (vault, bytes_apart) = (Vault::new(path.join("values")), AtomicU64::default());
         let disk = Self(Arc::new(Shared {
             tables,
+            scanned,
             vault,
             bytes_apart,
             layers,
@@ -346,6 +331,15 @@ impl Records for Disk {
         tables.scan(&tables.database.snapshot(), range, layers.changes_in(range), visit);
     }
 
+    fn scan_segment(
+        &self,
+        extent: &Extent,
+        part: &Range,
+        visit: &mut dyn FnMut(&Key, &Head) -> ControlFlow<()>,
+    ) {
+        self.0.scanned.scan(self, extent, part, visit);
+    }
+
     fn value_apart(&self, key: &Key, head: &Head) -> Bytes {
         self.snapshot_of(&Range::only(key)).value_apart(key, head)
     }
@@ -384,6 +378,10 @@ impl Backend for Disk {
         tables.or_fault(tables.heads.prefix([SEGMENT]).map(read).collect()).unwrap_or_default()
     }
 
+    fn has_at_hand(&self, extent: &Extent) -> bool {
+        self.0.scanned.has(extent)
+    }
+
     fn snapshot(&self, range: &Range) -> Option<Box<dyn Records + Send>> {
         Some(Box::new(self.snapshot_of(range)))
     }
@@ -407,6 +405,15 @@ impl Records for Snapshot {
     fn scan(&self, range: &Range, visit: &mut dyn FnMut(&Key, &Head) -> ControlFlow<()>) {
         let changes = self.changes_from(range.start()).iter().take_while(|(key, _)| range.contains(key));
         self.disk.0.tables.scan(&self.stored, range, changes.cloned(), visit);
+    }
+
+    fn scan_segment(
+        &self,
+        extent: &Extent,
+        part: &Range,
+        visit: &mut dyn FnMut(&Key, &Head) -> ControlFlow<()>,
+    ) {
+        self.disk.0.scanned.scan(self, extent, part, visit);
     }
 
     fn value_apart(&self, key: &Key, head: &Head) -> Bytes {

@@ -16,6 +16,8 @@ mod format;
 pub(crate) mod fuzz;
 #[cfg(feature = "node")]
 mod journal;
+#[cfg(feature = "node")]
+mod lately;
 mod memory;
 mod read;
 #[cfg(feature = "node")]
@@ -30,14 +32,14 @@ mod vault;
 use std::cmp::Ordering;
 use std::ops::ControlFlow;
 
-pub(crate) use backend::{Backend, Records};
+pub(crate) use backend::{Backend, Extent, Records};
 pub(crate) use demand::Demand;
 #[cfg(feature = "node")]
 pub(crate) use disk::{Batch, Disk};
 pub(crate) use entry::{Cohort, Entry, Head, LARGE_VALUE_LEN, LoadUnit, Record, Stamp, Summary, Term, Value};
 pub(crate) use memory::Memory;
 use read::Route;
-pub(crate) use read::{Budget, Read, Reader, Take};
+pub(crate) use read::{Budget, Read, Reader, Sought, Take};
 #[cfg(feature = "node")]
 pub(crate) use recovery::OpenError;
 #[cfg(feature = "node")]
@@ -52,7 +54,7 @@ const FINEST_SEGMENT: u64 = 32;
 const MAX_SKIPPED: u64 = 16_384;
 const SEGMENT_BYTES: u64 = 1 << 20;
 /// The most separate stretches that one page reads.
-const MAX_STRETCHES: usize = 64;
+const MAX_STRETCHES: usize = 256;
 
 pub(crate) struct Store {
     backend: Box<dyn Backend>,
@@ -237,24 +239,30 @@ impl Store {
         };
         let mut rest = Some(range.clone());
         while let Some(range) = rest {
-            let route = self.route(&range, Summary::entries, 4 * SEGMENT_ENTRIES);
+            let route = self.route(&range, Sought::Entries, 4 * SEGMENT_ENTRIES);
             let has_ended = route.scan(&*self.backend, &mut visit);
             rest = route.next.filter(|_| has_ended).and_then(|next| range.from(&next));
         }
     }
 
-    /// Has `job` read the start of `range`. It is shown `enough` of the records that `count` counts, if there
+    /// Has `job` read the start of `range`. It is shown `enough` of what is `sought`, if there
     /// are as many and they are not too far apart, and may be shown others.
     pub(crate) fn read<T>(
         &self,
         range: &Range,
-        count: fn(&Summary) -> u64,
+        sought: Sought,
         enough: usize,
         job: impl FnOnce(Reader<'_>) -> T + Send + 'static,
     ) -> Read<T> {
-        let route = self.route(range, count, enough as u64);
-        let hull = route.stretches.first().zip(route.stretches.last()).map(|(first, last)| first.hull(last));
-        match hull.and_then(|hull| self.backend.snapshot(&hull)) {
+        let route = self.route(range, sought, enough as u64);
+        let waits = |(_, extent): &(_, Option<Extent>)| {
+            !extent.as_ref().is_some_and(|extent| self.backend.has_at_hand(extent))
+        };
+        let whole = |(stretch, extent): &(Range, Option<Extent>)| {
+            extent.as_ref().map_or(stretch, |extent| &extent.range).clone()
+        };
+        let hull = || Some(whole(route.stretches.first()?).hull(&whole(route.stretches.last()?)));
+        match route.stretches.iter().any(waits).then(|| self.backend.snapshot(&hull()?)).flatten() {
             Some(snapshot) => Read::Pending(Box::new(move || job(Reader { records: &*snapshot, route }))),
             None => Read::Done(job(Reader { records: &*self.backend, route })),
         }
@@ -326,9 +334,11 @@ impl Store {
         Incumbent { stamp: old.stamp, has_value: old.value.is_some(), as_write, as_record }
     }
 
-    /// It leaves out the segments in which `count` finds nothing. Those may be full of tombstones, or of
+    /// It leaves out the segments that have nothing `sought`. Those may be full of tombstones, or of
     /// removed keys that a disk has yet to forget.
-    fn route(&self, range: &Range, count: fn(&Summary) -> u64, enough: u64) -> Route {
+    fn route(&self, range: &Range, sought: Sought, enough: u64) -> Route {
+        let count =
+            |summary: &Summary| if sought == Sought::LiveKeys { summary.keys } else { summary.entries() };
         let (first, mut runs) = (self.segment_of(range.start()), Vec::<(usize, usize)>::new());
         let (mut counted, mut skipped, mut next) = (0, 0, None);
         for (at, Segment { start, summary }) in self.segments.iter().enumerate().skip(first) {
@@ -344,12 +354,17 @@ impl Store {
             counted += if at > first { count(summary) } else { 0 };
             skipped += summary.entries() - count(summary);
             match runs.last_mut() {
-                Some((_, last)) if *last + 1 == at => *last = at,
+                Some((_, last)) if *last + 1 == at && sought == Sought::Entries => *last = at,
                 _ => runs.push((at, at)),
             }
         }
-        let stretch =
-            |(first, last)| self.segment_range(first).hull(&self.segment_range(last)).intersect(range);
+        let stretch = |(first, last): (usize, usize)| {
+            let end = self.segments.get(last + 1).map(|next| next.start.clone());
+            let whole = Range::new(self.segments[first].start.clone(), end)?;
+            let part = if range.covers(&whole) { whole.clone() } else { whole.intersect(range)? };
+            let summary = self.segments[first].summary;
+            Some((part, (sought == Sought::LiveKeys).then_some(Extent { range: whole, summary })))
+        };
         Route { stretches: runs.into_iter().filter_map(stretch).collect(), next }
     }
 
@@ -499,7 +514,7 @@ mod tests {
             });
             (page.0.len(), page.1, shown <= SEGMENT_ENTRIES)
         };
-        assert_eq!(store.read(&Range::all(), |summary| summary.keys, 1, first_value).wait(), (1, None, true));
+        assert_eq!(store.read(&Range::all(), Sought::LiveKeys, 1, first_value).wait(), (1, None, true));
         let start = Some(Key::default());
         assert_eq!(
             std::iter::successors(start, |from| store.collect_tombstones(from, |_, _| true)).count(),

@@ -2,7 +2,7 @@
 
 use std::ops::ControlFlow;
 
-use super::{Entry, Head, Records};
+use super::{Entry, Extent, Head, Records};
 use crate::key::{Key, Range};
 
 /// How much one read may return. The first entry is returned whatever its size.
@@ -35,10 +35,19 @@ impl<T: 'static> Read<T> {
     }
 }
 
+/// What a read is after.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Sought {
+    /// As a client sees them. Their cohorts may be out of date.
+    LiveKeys,
+    Entries,
+}
+
 /// The parts of a range's start that are worth reading, going by the index.
 #[derive(Default)]
 pub(super) struct Route {
-    pub stretches: Vec<Range>,
+    /// Each with its segment, if it is for a client.
+    pub stretches: Vec<(Range, Option<Extent>)>,
     /// Where the range goes on after them, if there is more of it to read.
     pub next: Option<Key>,
 }
@@ -92,12 +101,16 @@ impl Route {
         records: &dyn Records,
         visit: &mut impl FnMut(&Key, &Head) -> ControlFlow<()>,
     ) -> bool {
-        self.stretches.iter().all(|stretch| {
+        self.stretches.iter().all(|(stretch, extent)| {
             let mut flow = ControlFlow::Continue(());
-            records.scan(stretch, &mut |key, head| {
+            let mut visit = |key: &Key, head: &Head| {
                 flow = visit(key, head);
                 flow
-            });
+            };
+            match extent {
+                Some(extent) => records.scan_segment(extent, stretch, &mut visit),
+                None => records.scan(stretch, &mut visit),
+            }
             flow.is_continue()
         })
     }

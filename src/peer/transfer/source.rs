@@ -5,7 +5,7 @@ use crate::key::{Key, Range};
 use crate::peer::message::{Chunk, Have, Message, Pull};
 use crate::peer::{Core, Errand};
 use crate::routing::PeerId;
-use crate::store::{Head, LARGE_VALUE_LEN, Reader, Stamp, Summary, Take};
+use crate::store::{Head, LARGE_VALUE_LEN, Reader, Sought, Stamp, Take};
 
 /// A large write that is older than this is no longer on its way.
 const FRESH_ROUNDS: u64 = 8;
@@ -90,7 +90,7 @@ fn send_entries(
         }
         chunk
     };
-    let read = core.store.read(&whole, Summary::entries, enough, job);
+    let read = core.store.read(&whole, Sought::Entries, enough, job);
     core.after(Errand::Read, read, move |core, chunk| {
         let entries = core.marked(chunk.entries);
         core.send(to, Message::Chunk(Box::new(Chunk { entries, ..chunk })));

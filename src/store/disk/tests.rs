@@ -2,7 +2,7 @@ use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
 
 use super::*;
-use crate::store::{Memory, Store};
+use crate::store::{Budget, Memory, Reader, Sought, Store, Take, Value};
 
 fn open(directory: &tempfile::TempDir) -> Disk {
     Disk::open(directory.path(), Resources { cache_bytes: 1 << 20, open_files: 64 }, false).unwrap()
@@ -160,4 +160,23 @@ fn the_file_of_a_value_lasts_as_long_as_a_record_or_a_snapshot_needs_it() {
     let disk = open(&directory);
     assert_eq!((disk.look_for_orphans().count(), files_left(&disk), disk.table_bytes() >> 20), (3, 2, 2));
     assert_eq!((contents(&disk, &Range::all()).len(), disk.fault()), (2, None));
+}
+
+#[test]
+fn a_repeated_scan_waits_for_nothing_and_sees_every_write() {
+    let directory = tempfile::tempdir().unwrap();
+    let disk = open(&directory);
+    let mut store = Store::open(Box::new(disk.clone()));
+    fill(&mut store, &disk, 500, 10);
+    let range = Range::new(100u32.to_be_bytes().into(), Some(300u32.to_be_bytes().into())).unwrap();
+    let scan = |store: &Store| {
+        let live = |_: &Key, head: &Head| if head.value.is_some() { Take::All } else { Take::Nothing };
+        let page =
+            move |reader: Reader<'_>| reader.page(Budget { entries: 999, bytes: 1 << 20 }, live).0.len();
+        let read = store.read(&range, Sought::LiveKeys, 999, page);
+        (matches!(read, Read::Done(_)), read.wait())
+    };
+    assert_eq!([scan(&store), scan(&store)], [(false, 200), (true, 200)]);
+    store.merge(&Entry { key: 150u32.to_be_bytes().into(), record: Record::new(2, None) });
+    assert_eq!([scan(&store), scan(&store)], [(false, 199), (true, 199)]);
 }
