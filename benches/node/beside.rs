@@ -99,11 +99,14 @@ impl Table {
         }
     }
 
-    /// With no replica, it is the ceiling for puts.
+    /// With no replica, it is the ceiling for puts and gets.
     fn add_redis(&self) {
         let Some(redis) = Rival::redis() else { return println!("redis-server is not installed.") };
         let target = Target { protocol: Protocol::Redis, addresses: redis.addresses.clone() };
-        for (name, load) in self.loads.iter().filter(|(_, load)| load.workload == Workload::Put) {
+        load::fill(&target, 0..KEYS);
+        for (name, load) in
+            self.loads.iter().filter(|(_, load)| [Workload::Put, Workload::Get].contains(&load.workload))
+        {
             self.print("redis", name, load.measure(&target));
         }
     }
