@@ -23,6 +23,7 @@ const TURNS_IF_DROPPED: u64 = 2;
 /// One that was written ahead is given time for its batch. If it goes sooner, the batch writes it again.
 const TURNS_IF_NEW: u64 = 40;
 const DRAFT: &str = "new";
+const TRASH: &str = "gone";
 
 /// The stamp and fingerprint of a record.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -121,11 +122,14 @@ impl Vault {
             lock(&self.loose).iter().filter(|(_, loose)| is_due(loose)).map(|(&name, _)| name),
         );
         for name in due {
-            // Under the lock, or the same record could be written again in between.
-            let mut loose = lock(&self.loose);
+            let (path, mut loose) = (self.place(name), lock(&self.loose));
             if loose.get(&name).is_some_and(is_due) && loose.remove(&name).is_some() && !is_listed(name) {
-                let path = self.place(name);
-                let _ = (fs::remove_file(path.with_extension(DRAFT)), fs::remove_file(path));
+                // It leaves its place under the lock, or the same record could be written again in between.
+                // Freeing its blocks takes long, and commits need the lock.
+                let trash = path.with_extension(TRASH);
+                let _ = (fs::remove_file(path.with_extension(DRAFT)), fs::rename(path, &trash));
+                drop(loose);
+                let _ = fs::remove_file(trash);
             }
         }
     }
