@@ -35,6 +35,8 @@ pub(super) struct Vault {
     turns: Mutex<Turns>,
     /// Held while a folder is made, so that nobody relies on one that is not yet synced.
     folders: Mutex<[bool; 256]>,
+    /// Held while a whole piece is written. Short files are written side by side, or their syncs would set the pace.
+    piece: Mutex<()>,
 }
 
 #[derive(Default)]
@@ -75,7 +77,13 @@ impl Name {
 
 impl Vault {
     pub(super) fn new(path: PathBuf) -> Self {
-        Self { path, loose: Mutex::default(), turns: Mutex::default(), folders: Mutex::new([false; 256]) }
+        Self {
+            path,
+            loose: Mutex::default(),
+            turns: Mutex::default(),
+            folders: Mutex::new([false; 256]),
+            piece: Mutex::default(),
+        }
     }
 
     /// Returns once the file is synced, whichever thread has written it.
@@ -164,6 +172,7 @@ impl Vault {
         }
         let mut file = File::create(&draft)?;
         for piece in value.chunks(PIECE_BYTES) {
+            let _turn = (piece.len() == PIECE_BYTES).then(|| lock(&self.piece));
             file.write_all(piece)?;
             file.sync_data()?;
         }
