@@ -49,8 +49,10 @@ fn a_node_with_a_full_disk_says_so_refuses_values_takes_deletes_and_sheds_its_ra
     let mut nodes = grid.cluster(3, "--round-ms 100");
     store(&nodes[0], &keys);
     await_three_copies(&nodes, 2000);
+    // It returns with no room for what it has missed.
+    nodes[2].kill();
+    store(&nodes[0], &numbered("missed", 1));
     grid.restart_with(&mut nodes[2], "--round-ms 100 --reserve-mib 1000000000");
-    nodes[2].await_ready();
     for node in &nodes {
         let write = || node.redis().set::<_, _, ()>("key-00000", "key-00000");
         eventually("it is refused", || write().is_err_and(|error| error.code() == Some("NOSPACE")));

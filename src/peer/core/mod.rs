@@ -134,9 +134,9 @@ impl Core {
         self.is_tied_up() || self.held.filling().iter().any(|range| scope.overlaps(range))
     }
 
-    /// Whether none of our ranges can change now.
+    /// Whether none of our ranges can change now. With a full disk we may have to shed some to catch up.
     fn is_tied_up(&self) -> bool {
-        self.live_promise().is_some() || self.freshness.is_catching_up()
+        self.live_promise().is_some() || (self.freshness.is_catching_up() && !self.card().is_full)
     }
 
     /// The proposal that we are bound to, unless the promise has lapsed.
