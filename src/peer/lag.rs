@@ -54,8 +54,8 @@ pub(super) fn heed(core: &mut Core, mate: PeerId, id: Id) {
 
 pub(super) fn ask_mates(core: &mut Core) {
     core.lag.promises.retain(|promise| promise.asked.is_none());
-    let mates = core.known.mates.cards().map(|mate| mate.id).filter(|&mate| !core.is_silent(mate));
-    for mate in mates.collect::<Vec<_>>() {
+    // Also the silent, since it may be our own pause that makes them seem so.
+    for mate in core.known.mates.cards().map(|mate| mate.id).collect::<Vec<_>>() {
         let id = core.ids.fresh();
         promise(core, mate, id, Some(core.clock.now()));
     }

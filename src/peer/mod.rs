@@ -175,10 +175,11 @@ impl Peer {
         let idle = now.saturating_sub(self.core.clock.now());
         self.core.clock.set(now);
         self.core.outbox.swap_effects(effects);
-        if now.saturating_sub(self.next_round) > self.core.brief_patience() {
+        let was_paused = idle > self.core.time_to_fall_silent();
+        if was_paused && idle > self.core.brief_patience() {
             self.next_round = now + self.core.random_phase();
             self.core.recover();
-        } else if idle > self.core.time_to_fall_silent() {
+        } else if was_paused {
             lag::ask_mates(&mut self.core);
         }
         match event {

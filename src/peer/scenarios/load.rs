@@ -61,6 +61,8 @@ fn a_replica_that_thaws_after_writes_went_on_without_it_gives_no_stale_answer() 
     let mut stage = trio();
     stage.put(0, &"old".into());
     stage.delays = |to, _| to == PeerId(3);
+    // It freezes just after it has begun to suspect the others.
+    [1, 2].into_iter().for_each(|mate| stage.peers[2].core.suspect(PeerId(mate)));
     stage.put(0, &"new".into());
     stage.pass(16, &[1, 2]);
     assert_eq!(stage.answers.len(), 2);
