@@ -78,7 +78,7 @@ pub(super) fn beat(core: &mut Core) {
         if core.clock.since(*sent) >= core.clock.beats(REPEAT_BEATS) {
             *sent = core.clock.now();
             core.suspect(*mate);
-            core.send(*mate, Message::Behind(*id));
+            say_behind(core, *mate, *id);
         }
         true
     });
@@ -88,7 +88,12 @@ pub(super) fn beat(core: &mut Core) {
 
 fn promise(core: &mut Core, mate: PeerId, id: Id, asked: Option<Micros>) {
     core.lag.promises.push(Promise { mate, id, asked, sent: core.clock.now() });
-    core.send(mate, Message::Behind(id));
+    say_behind(core, mate, id);
+}
+
+fn say_behind(core: &mut Core, mate: PeerId, id: Id) {
+    let newcomers = core.known.mates.newcomers().cloned().collect();
+    core.send(mate, Message::Behind { id, newcomers });
 }
 
 fn catch_up_if_free(core: &mut Core) {

@@ -119,7 +119,11 @@ pub(super) enum Message {
     /// I want to acknowledge writes without you, or have done so.
     Notice(Id),
     /// I answer no reads until you readmit me.
-    Behind(Id),
+    Behind {
+        id: Id,
+        /// As in [`Stored`], which you will no longer get from me.
+        newcomers: Vec<Arc<Card>>,
+    },
     /// Every write reaches you again.
     Readmit(Id),
 }

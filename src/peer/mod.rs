@@ -316,7 +316,8 @@ impl Peer {
             Message::Replicate(id, entry) => replication::store(core, from, id, &entry),
             Message::Stored(stored) => self.writes.receive(core, from, stored),
             Message::Notice(id) => lag::heed(core, from, id),
-            Message::Behind(id) => {
+            Message::Behind { id, newcomers } => {
+                newcomers.iter().for_each(|card| core.hear_of(card));
                 laggards::hear_promise(core, from, id, self.writes.usual_round_trip(core));
             }
             Message::Readmit(id) => lag::readmitted(core, from, id),

@@ -25,6 +25,9 @@ pub(in crate::peer) fn serve(core: &mut Core, to: PeerId, pull: Pull) {
         // From here on every write reaches the newcomer; every earlier one is in our store.
         core.meet(card);
         core.known.mates.welcome(to, core.clock.now());
+        // One of the first release would not know to catch up afterwards, so it must copy from another.
+        let has_other_source = || core.answering_replicas(&range).any(|mate| mate.id != to);
+        chunk.served &= !(chunk.is_behind && opening.is_none() && has_other_source());
         if !chunk.served {
             return core.send(to, Message::Chunk(Box::new(chunk)));
         }
