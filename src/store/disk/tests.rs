@@ -24,7 +24,7 @@ fn fill(store: &mut Store, disk: &Disk, keys: u32, len: usize) {
         let mut value = vec![0; len];
         rng.fill(&mut value[..]);
         store.merge(&Entry { key: nth.to_be_bytes().into(), record: Record::new(1, Some(value.into())) });
-        if nth as usize % ((4 << 20) / len) == 0 || nth + 1 == keys {
+        if (nth as usize).is_multiple_of((4 << 20) / len) || nth + 1 == keys {
             disk.commit(disk.seal(Vec::new())).unwrap();
         }
     }
