@@ -303,6 +303,19 @@ impl Store {
         self.segments.shrink_to_fit();
     }
 
+    /// A key with about `below` of the entries of `range` before it, give or take a segment. Nothing need be
+    /// read to find it, or to sum up to it.
+    pub(crate) fn boundary_near(&self, range: &Range, below: u64) -> Option<Key> {
+        let mut passed = 0;
+        let mut segments = self.segments[self.segment_of(range.start())..].iter();
+        let found = segments.find(|segment| {
+            let is_far_enough = passed >= below;
+            passed += segment.summary.entries();
+            is_far_enough
+        });
+        found.map(|segment| segment.start.clone())
+    }
+
     /// The key of `range` at which the running sum of `weight` first exceeds `below`.
     pub(crate) fn key_at(&self, range: &Range, below: u64, weight: impl Fn(&Summary) -> u64) -> Option<Key> {
         let mut passed = 0;

@@ -31,6 +31,8 @@ pub(super) use source::serve;
 const CHUNK: Budget = Budget { entries: 1024, bytes: 256 << 10 };
 /// Up to so many entries are compared one by one.
 const FEW: u64 = 128;
+/// So many span several of the store's segments.
+const MANY: u64 = 1024;
 const FAN_OUT: u64 = 16;
 const MAX_SESSIONS: usize = 8;
 /// So many missing ranges are looked for at once.
@@ -294,7 +296,12 @@ fn divide(core: &Core, range: &Range) -> Vec<Range> {
     let count = entries.div_ceil(FEW / 2).clamp(2, FAN_OUT);
     let (mut parts, mut rest) = (Vec::new(), range.clone());
     for nth in 1..count {
-        let boundary = core.store.key_at(range, entries * nth / count, Summary::entries);
+        let below = entries * nth / count;
+        let boundary = if entries > MANY {
+            core.store.boundary_near(range, below)
+        } else {
+            core.store.key_at(range, below, Summary::entries)
+        };
         if let Some((part, after)) = boundary.and_then(|boundary| rest.split_at(&boundary)) {
             parts.push(part);
             rest = after;
