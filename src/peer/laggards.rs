@@ -12,8 +12,9 @@ use crate::routing::PeerId;
 
 /// An answer is late if it takes so many times as long as the quorum's, and half a beat more.
 const LATE_FACTOR: u64 = 4;
-/// A replica gets notice when writes have waited for it so much longer than they have not.
-const DELAY_ROUNDS: u64 = 1;
+/// A replica gets notice when writes have waited for it so much longer than they have not. Catching up
+/// costs more than a short delay does.
+const DELAY_ROUNDS: u64 = 3;
 const PROBE_BEATS: u64 = 2;
 /// For so long its answers must be prompt. Each relapse doubles it, up to four times.
 const PROBATION_ROUNDS: u64 = 4;
