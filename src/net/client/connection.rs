@@ -72,23 +72,17 @@ pub(super) async fn serve(
             },
         }
     }
+    let was_overrun = input.len() >= MAX_UNSERVED_LEN;
     drop(input);
     let say_the_rest = async {
         writer.write_all(&output).await?;
         writer.shutdown().await
     };
-    // The client may not read until it has sent everything.
+    // The client may not read until it has sent everything. Closing on unread bytes would also lose our last ones.
     let ignore_the_rest = async {
-        tokio::io::copy(&mut reader, &mut tokio::io::sink()).await?;
-        std::future::pending().await
+        if was_overrun { tokio::io::copy(&mut reader, &mut tokio::io::sink()).await } else { Ok(0) }
     };
-    within(STALL_TIME, async {
-        tokio::select! {
-            said = say_the_rest => said,
-            failure = ignore_the_rest => failure,
-        }
-    })
-    .await
+    within(STALL_TIME, async { tokio::try_join!(say_the_rest, ignore_the_rest).map(drop) }).await
 }
 
 fn overrun() -> String {
