@@ -12,9 +12,12 @@ use crate::routing::PeerId;
 
 /// An answer is late if it takes so many times as long as the quorum's, and half a beat more.
 const LATE_FACTOR: u64 = 4;
-/// A replica gets notice when writes have waited for it so much longer than they have not. Catching up
-/// costs more than a short delay does.
-const DELAY_ROUNDS: u64 = 3;
+/// A replica gets notice when writes have waited for it so long. Catching up costs more than a short delay does.
+const DELAY_ROUNDS: u64 = 2;
+/// So many prompt answers make up for a beat of that.
+const ANSWERS_A_BEAT: u64 = 16;
+/// Time does too, but so many times slower, since each coordinator sees only its share of the writes.
+const FORGETTING: u64 = 32;
 const PROBE_BEATS: u64 = 2;
 /// For so long its answers must be prompt. Each relapse doubles it, up to four times.
 const PROBATION_ROUNDS: u64 = 4;
@@ -29,7 +32,7 @@ pub(super) struct Laggards(Vec<Laggard>);
 
 struct Laggard {
     peer: PeerId,
-    /// How long writes have waited for it, less the time that they have not, as of `counted_until`.
+    /// How long writes have waited for it, less what it has made up for, as of `counted_until`.
     delay: Micros,
     counted_until: Micros,
     relapses: u32,
@@ -83,11 +86,15 @@ impl Notice {
 pub(super) fn note_answer(core: &mut Core, member: PeerId, sent: Micros, quorate: Micros) {
     let (now, clock) = (core.clock.now(), &core.clock);
     if clock.since(sent) < LATE_FACTOR * quorate.saturating_sub(sent) + clock.beats(1) / 2 {
-        return;
+        let known = core.laggards.0.iter_mut().filter(|laggard| laggard.peer == member);
+        return known.for_each(|laggard| {
+            laggard.delay = laggard.delay.saturating_sub(clock.beats(1) / ANSWERS_A_BEAT)
+        });
     }
     let laggard = core.laggards.entry(member, quorate);
     let undelayed = quorate.saturating_sub(laggard.counted_until);
-    laggard.delay = laggard.delay.saturating_sub(undelayed) + clock.since(quorate.max(laggard.counted_until));
+    laggard.delay = laggard.delay.saturating_sub(undelayed / FORGETTING)
+        + clock.since(quorate.max(laggard.counted_until));
     laggard.counted_until = now;
     if laggard.delay > clock.rounds(DELAY_ROUNDS) && laggard.notice.is_none() {
         let probation = clock.rounds(PROBATION_ROUNDS << laggard.relapses.min(MAX_DOUBLINGS));
