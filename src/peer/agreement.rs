@@ -161,6 +161,12 @@ impl Agreement {
             proposal.assignments.iter_mut().find(|assignment| assignment.card.id == card.id)
         {
             assignment.card = card;
+            // It could not copy them, and while it tried it could shed nothing.
+            let gains_keys =
+                || assignment.outcome().kept().any(|range| !assignment.card.holdings().covers(range));
+            if assignment.card.is_full && gains_keys() {
+                return self.abort(core);
+            }
         }
         if let Some(proposal) = self.proposal.take_if(|proposal| proposal.undecided.is_empty()) {
             self.commit(core, *proposal);

@@ -2,6 +2,7 @@
 
 use super::*;
 use crate::key::Bytes;
+use crate::rules::Assignment;
 
 /// Three replicas that know each other.
 fn trio() -> Stage {
@@ -89,4 +90,18 @@ fn copying_keeps_to_the_operators_cap() {
         stage.peers[0].core.store.total().bytes >> 20
     };
     assert_eq!([1 << 20, 2 << 20, 1 << 30].map(copied_in_two_seconds), [2, 4, 8]);
+}
+
+#[test]
+fn a_full_peer_is_given_no_further_keys() {
+    for (is_full, path) in [(false, "1:1"), (true, "1:11")] {
+        let mut stage = Stage::doing(&["balSplit"], "11{} 1{}");
+        stage.peers[0].core.set_room(1.0, is_full);
+        let Peer { core, agreement, .. } = &mut stage.peers[0];
+        let wider = vec![(Path::default().child(true).unwrap().range(), 0)];
+        let assignment = Assignment { ranges: wider, ..Assignment::unchanged(core.card()) };
+        agreement.propose(core, 0, vec![assignment]);
+        stage.deliver_from(1);
+        assert!(stage.wait().starts_with(&format!("{path}{{")));
+    }
 }
