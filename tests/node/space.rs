@@ -39,7 +39,11 @@ fn space_comes_back_after_a_hand_off_and_after_deletes() {
     eventually("it is in tables", || tables() > 88 * MIB);
     let second = grid.start("b", &format!("--join {} --round-ms 100 --capacity 4", first.peers));
     eventually("what was handed over is given back", || tables() < 60 * MIB);
-    assert_eq!(second.redis().del(&keys), Ok(keys.len()));
+    // Ranges may still be moving, and a delete that is repeated on its way can miscount.
+    let mut redis = second.redis();
+    assert_eq!(redis.exists(&keys), Ok(keys.len()));
+    let () = redis.del(&keys).unwrap();
+    assert_eq!(redis.exists(&keys), Ok(0));
     eventually("the rest is", || tables() < 18 * MIB && table_bytes(&grid.path("b")) < 18 * MIB);
 }
 
