@@ -1,0 +1,199 @@
+//! The index of segments.
+//!
+//! Balancing asks for the load of a range and the key that halves it; repair asks for its digest.
+//! To answer without reading everything, the store cuts its keys into segments of up to a few
+//! hundred, and keeps a [`Summary`] of each in memory. This index also tells a scan where nothing is
+//! alive. A disk saves it with the records, so a start need not read those.
+
+use std::ops::ControlFlow;
+
+use super::read::Route;
+use super::{Extent, Records, Sought, Store, Summary};
+use crate::key::{Key, MAX_BOUND_LEN, Range};
+
+pub(super) const SEGMENT_ENTRIES: u64 = 256;
+/// A small store can afford finer segments, which make digests cheaper.
+const FINEST_SEGMENT: u64 = 32;
+/// The most records that one step passes over, lest a sea of tombstones make queries wait.
+pub(super) const MAX_SKIPPED: u64 = 16_384;
+const SEGMENT_BYTES: u64 = 1 << 20;
+/// The most separate stretches that one page reads.
+const MAX_STRETCHES: usize = 256;
+
+#[derive(Default)]
+pub(super) struct Segment {
+    pub start: Key,
+    pub summary: Summary,
+}
+
+impl Segment {
+    pub(super) fn is_oversized(&self, limit: u64) -> bool {
+        let entries = self.summary.entries();
+        entries > limit || (entries > 1 && self.summary.bytes > SEGMENT_BYTES)
+    }
+}
+
+pub(super) fn index(records: &dyn Records) -> Vec<Segment> {
+    let (mut segments, mut open) = (Vec::with_capacity(1), Segment::default());
+    records.scan(&Range::all(), &mut |key, head| {
+        if open.summary.entries() >= SEGMENT_ENTRIES / 2 || open.summary.bytes >= SEGMENT_BYTES / 2 {
+            let next = Segment { start: key.clone(), summary: Summary::default() };
+            segments.push(std::mem::replace(&mut open, next));
+        }
+        open.summary += Summary::of(key, head);
+        ControlFlow::Continue(())
+    });
+    segments.push(open);
+    segments
+}
+
+impl Store {
+    pub(crate) fn summary(&self, range: &Range) -> Summary {
+        self.pieces(range).map(|(_, summary)| summary).sum()
+    }
+
+    /// Cuts the segments at the bounds of `ranges`, so that summing those reads nothing, and joins
+    /// small segments that earlier bounds had kept apart.
+    pub(crate) fn align(&mut self, ranges: &[Range]) {
+        let bounds: Vec<&Key> =
+            ranges.iter().flat_map(|range| [Some(range.start()), range.end()]).flatten().collect();
+        let limit = self.segment_limit();
+        self.segments.dedup_by(|next, kept| {
+            let mut joined = kept.summary;
+            joined += next.summary;
+            let small = joined.entries() <= limit / 2 && joined.bytes <= SEGMENT_BYTES / 4;
+            let join = small && bounds.binary_search(&&next.start).is_err();
+            if join {
+                kept.summary = joined;
+                self.backend.save_segment(&next.start, None);
+                self.backend.save_segment(&kept.start, Some(joined));
+            }
+            join
+        });
+        bounds.into_iter().for_each(|bound| self.cut(bound));
+        self.segments.shrink_to_fit();
+    }
+
+    /// A key with about `below` of the entries of `range` before it, give or take a segment. Nothing need be
+    /// read to find it, or to sum up to it.
+    pub(crate) fn boundary_near(&self, range: &Range, below: u64) -> Option<Key> {
+        let mut passed = 0;
+        let mut segments = self.segments[self.segment_of(range.start())..].iter();
+        let found = segments.find(|segment| {
+            let is_far_enough = passed >= below;
+            passed += segment.summary.entries();
+            is_far_enough
+        });
+        found.map(|segment| segment.start.clone())
+    }
+
+    /// The key of `range` at which the running sum of `weight` first exceeds `below`.
+    pub(crate) fn key_at(&self, range: &Range, below: u64, weight: impl Fn(&Summary) -> u64) -> Option<Key> {
+        let mut passed = 0;
+        let (at, _) = self.pieces(range).find(|(_, summary)| {
+            let reached = passed + weight(summary) > below;
+            passed += if reached { 0 } else { weight(summary) };
+            reached
+        })?;
+        let mut found = None;
+        self.scan(&self.segment_range(at).intersect(range)?, |key, record| {
+            passed += weight(&Summary::of(key, record));
+            found = (passed > below).then(|| key.clone());
+            found.is_none()
+        });
+        found
+    }
+
+    /// It leaves out the segments that have nothing `sought`. Those may be full of tombstones, or of
+    /// removed keys that a disk has yet to forget.
+    pub(super) fn route(&self, range: &Range, sought: Sought, enough: u64) -> Route {
+        let count =
+            |summary: &Summary| if sought == Sought::LiveKeys { summary.keys } else { summary.entries() };
+        let (first, mut runs) = (self.segment_of(range.start()), Vec::<(usize, usize)>::new());
+        let (mut counted, mut skipped, mut next) = (0, 0, None);
+        for (at, Segment { start, summary }) in self.segments.iter().enumerate().skip(first) {
+            if at > first && !range.contains(start) {
+                break;
+            } else if count(summary) == 0 {
+                continue;
+            } else if counted > enough || skipped > MAX_SKIPPED || runs.len() > MAX_STRETCHES {
+                next = Some(start.clone());
+                break;
+            }
+            // All of the first may lie before the range.
+            counted += if at > first { count(summary) } else { 0 };
+            skipped += summary.entries() - count(summary);
+            match runs.last_mut() {
+                Some((_, last)) if *last + 1 == at && sought == Sought::Entries => *last = at,
+                _ => runs.push((at, at)),
+            }
+        }
+        let stretch = |(first, last): (usize, usize)| {
+            let end = self.segments.get(last + 1).map(|next| next.start.clone());
+            let whole = Range::new(self.segments[first].start.clone(), end)?;
+            let part = if range.covers(&whole) { whole.clone() } else { whole.intersect(range)? };
+            let summary = self.segments[first].summary;
+            Some((part, (sought == Sought::LiveKeys).then_some(Extent { range: whole, summary })))
+        };
+        Route { stretches: runs.into_iter().filter_map(stretch).collect(), next }
+    }
+
+    /// What each segment holds of `range`. Only the two outer ones may have to be read.
+    fn pieces<'a>(&'a self, range: &'a Range) -> impl Iterator<Item = (usize, Summary)> + 'a {
+        let first = self.segment_of(range.start());
+        let end = range
+            .end()
+            .map_or(self.segments.len(), |end| self.segments.partition_point(|segment| segment.start < *end));
+        (first..end).map(move |at| {
+            let segment = &self.segments[at];
+            let cut_below = at == first && segment.start != *range.start();
+            let cut_above = at + 1 == end && self.segments.get(end).map(|next| &next.start) != range.end();
+            let partial = (cut_below || cut_above) && segment.summary.entries() > 0;
+            let piece = partial.then(|| self.segment_range(at).intersect(range)).flatten();
+            (at, piece.map_or(segment.summary, |piece| self.read_summary(&piece)))
+        })
+    }
+
+    fn read_summary(&self, range: &Range) -> Summary {
+        let mut summary = Summary::default();
+        self.scan(range, |key, record| {
+            summary += Summary::of(key, record);
+            true
+        });
+        summary
+    }
+
+    pub(super) fn segment_limit(&self) -> u64 {
+        (self.total.entries() / 1024).clamp(FINEST_SEGMENT, SEGMENT_ENTRIES)
+    }
+
+    pub(super) fn segment_of(&self, key: &Key) -> usize {
+        self.segments.partition_point(|segment| segment.start <= *key) - 1
+    }
+
+    pub(super) fn segment_range(&self, at: usize) -> Range {
+        let end = self.segments.get(at + 1).map(|next| next.start.clone());
+        Range::new(self.segments[at].start.clone(), end).expect("segments are strictly sorted")
+    }
+
+    pub(super) fn halve_segment(&mut self, at: usize) {
+        let half = self.segments[at].summary.entries() / 2;
+        if let Some(middle) = self.key_at(&self.segment_range(at), half, Summary::entries) {
+            self.cut(&middle);
+        }
+    }
+
+    fn cut(&mut self, boundary: &Key) {
+        let at = self.segment_of(boundary);
+        let parts = self.segment_range(at).split_at(boundary).filter(|_| boundary.len() <= MAX_BOUND_LEN);
+        let Some((_, upper)) = parts else { return };
+        let summary = self.read_summary(&upper);
+        self.segments[at].summary -= summary;
+        self.segments.insert(at + 1, Segment { start: upper.start().clone(), summary });
+        (at..=at + 1).for_each(|at| self.save_segment(at));
+    }
+
+    pub(super) fn save_segment(&mut self, at: usize) {
+        self.backend.save_segment(&self.segments[at].start, Some(self.segments[at].summary));
+    }
+}
