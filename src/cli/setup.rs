@@ -8,6 +8,7 @@ use clap::builder::{PossibleValuesParser, TypedValueParser};
 use super::Failure;
 use super::rules::{self, Override};
 use super::style::count;
+use crate::input::{Format, Layout, Notes, Tally, ValueColumn};
 use crate::rules::Rules;
 use crate::sim::{Distribution, Encoding, Incident, NetworkKind, Requests, Simulation, Values, Workload};
 
@@ -48,12 +49,18 @@ pub(super) struct SetupArgs {
     #[arg(long, value_name = "N", default_value_t = 2000)]
     lookups: usize,
 
-    /// A file with a key on each line, or a table with --column; - is standard input
+    /// A file with a key on each line, or CSV, TSV or JSON Lines; - is standard input
     #[arg(long, value_name = "FILE", conflicts_with_all = ["items", "distribution"], help_heading = "Keys")]
     pub keys: Option<PathBuf>,
-    /// The column of a CSV or TSV file that holds the keys
+    /// The file's format; by default from its extension, or else its first line
+    #[arg(long, requires = "keys", value_parser = input_formats(), help_heading = "Keys")]
+    format: Option<Format>,
+    /// The column or field with the keys [default: key]
     #[arg(long, value_name = "NAME", requires = "keys", help_heading = "Keys")]
     column: Option<String>,
+    /// The table has no header, and two columns: key and value
+    #[arg(long, requires = "keys", conflicts_with = "column", help_heading = "Keys")]
+    no_header: bool,
     /// The file's encoding, if it is not UTF-8 and has no byte-order mark; `bytes` takes it as it is
     #[arg(long, value_name = "NAME", requires = "keys", help_heading = "Keys")]
     encoding: Option<Encoding>,
@@ -110,6 +117,10 @@ where
     PossibleValuesParser::new(names).try_map(|name| serde_json::from_value(name.into()))
 }
 
+pub(super) fn input_formats() -> impl TypedValueParser<Value = Format> {
+    named(&["csv", "tsv", "jsonl", "lines"])
+}
+
 impl SetupArgs {
     pub(super) fn simulation(&self, rules: Rules) -> Result<Simulation, Failure> {
         let incidents = [
@@ -149,29 +160,34 @@ impl SetupArgs {
                 self.items.unwrap_or(self.peers.saturating_mul(15)),
             ));
         };
-        let workload = Workload::from_file(path, self.column.as_deref(), self.encoding.unwrap_or_default())?;
-        for (left_out, what) in
-            [(workload.duplicates(), "duplicate keys"), (workload.empty_rows(), "rows with no key")]
-        {
-            if left_out > 0 {
-                eprintln!("note: {}: {what} left out: {}", path.display(), count(left_out));
-            }
+        let layout = Layout {
+            format: self.format,
+            encoding: self.encoding.unwrap_or_default(),
+            key: self.column.as_deref(),
+            value: ValueColumn::Unwanted,
+            has_header: !self.no_header,
+        };
+        let workload = Workload::read(path, layout)?;
+        if workload.duplicates() > 0 {
+            eprintln!("note: {}: duplicate keys left out: {}", path.display(), count(workload.duplicates()));
         }
-        note_padded_keys(path, workload.keys(0).iter().filter(|key| is_padded(key)).count());
+        if let Some(notes) = workload.notes() {
+            print_notes(path, notes);
+        }
         Ok(workload)
     }
 }
 
-pub(super) fn is_padded(key: &[u8]) -> bool {
-    key.trim_ascii().len() < key.len()
+pub(super) fn print_notes(path: &Path, notes: &Notes) {
+    for (remark, tally) in notes.iter() {
+        let advice = remark.advice().map(|advice| format!("; {advice}")).unwrap_or_default();
+        eprintln!("note: {}: {}: {}{advice}", path.display(), remark.subject(), with_lines(tally));
+    }
 }
 
-pub(super) fn note_padded_keys(path: &Path, keys: usize) {
-    if keys > 0 {
-        eprintln!(
-            "note: {}: keys that start or end with a space, kept as they are: {}",
-            path.display(),
-            count(keys)
-        );
-    }
+/// As in `2 (line 3, 8)`.
+pub(super) fn with_lines(tally: &Tally) -> String {
+    let lines: Vec<String> = tally.first_lines.iter().map(u64::to_string).collect();
+    let more = if tally.rows > lines.len() { ", …" } else { "" };
+    format!("{} (line {}{more})", count(tally.rows), lines.join(", "))
 }

@@ -2,8 +2,7 @@
 
 use std::io::{self, Cursor, Read};
 
-use super::Encoding;
-use super::pairs::{Format, Layout, Row, pairs_in};
+use super::{Encoding, Format, Layout, Reader, Row, ValueColumn};
 use crate::key::{MAX_KEY_LEN, MAX_VALUE_LEN};
 
 const FORMATS: [Option<Format>; 5] =
@@ -19,20 +18,20 @@ pub fn tables(data: &[u8]) {
         format: FORMATS[format % FORMATS.len()],
         encoding: label.parse().expect("a known label"),
         key: (columns & 1 != 0).then_some("k"),
-        value: (columns & 2 != 0).then_some("v"),
+        value: if columns & 2 == 0 { ValueColumn::Evident } else { ValueColumn::Named("v") },
         has_header: columns & 4 == 0,
     };
     let rows = read(file, usize::MAX, &layout);
     assert_eq!(read(file, 1 + piece, &layout), rows, "it matters how the file arrives");
     // JSON lines can give any bytes in hex.
     let is_text = label != "bytes" && !matches!(layout.format, None | Some(Format::Jsonl));
-    for (_, key, value) in rows.iter().flatten() {
-        assert!(key.as_ref().is_none_or(|key| key.len() <= MAX_KEY_LEN) && value.len() <= MAX_VALUE_LEN);
-        assert!(!is_text || key.iter().chain([value]).all(|text| str::from_utf8(text).is_ok()));
+    for Row { key, value, .. } in rows.iter().flatten() {
+        assert!(key.len() <= MAX_KEY_LEN && value.len() <= MAX_VALUE_LEN);
+        assert!(!is_text || [key, value].iter().all(|text| str::from_utf8(text).is_ok()));
     }
 
     let text = str::from_utf8(file).ok().filter(|text| !text.is_empty() && !text.starts_with('\u{feff}'));
-    // A guess at the format goes by a fixed number of bytes, which hold less of a longer encoding.
+    // A guess at the format goes by a fixed number of bytes, which hold fewer lines if they end in CRLF.
     if let Some(text) = text.filter(|_| label != "bytes" && layout.format.is_some()) {
         let plain = read(file, usize::MAX, &Layout { encoding: Encoding::default(), ..layout });
         for (how, saved) in other_ways_to_save(text) {
@@ -47,15 +46,15 @@ pub fn tables(data: &[u8]) {
 /// The rows, and the error that ends them.
 fn read(file: &[u8], piece: usize, layout: &Layout<'_>) -> Vec<Result<Row, String>> {
     let source = Box::new(Pieces(Cursor::new(file.to_vec()), piece));
-    let rows = pairs_in(source, layout).unwrap_or_else(|error| Box::new([Err(error)].into_iter()));
-    let mut all = Vec::new();
-    for row in rows {
-        all.push(row.map_err(|error| error.to_string()));
-        if matches!(all.last(), Some(Err(_))) {
-            break;
+    let mut rows = Vec::new();
+    let outcome = Reader::new(source, *layout).and_then(|mut reader| {
+        while let Some(row) = reader.read()? {
+            rows.push(Ok(row));
         }
-    }
-    all
+        Ok(())
+    });
+    rows.extend(outcome.err().map(|error| Err(error.to_string())));
+    rows
 }
 
 /// Each has a byte-order mark, which overrides the encoding that was asked for.
@@ -87,10 +86,10 @@ fn read_back(data: &[u8], format: Format) {
         Format::Lines => return,
     };
     let encoding = "bytes".parse().expect("a known label");
-    let layout = Layout { format: None, encoding, key: None, value: None, has_header: true };
-    let without_line = |row: Result<Row, String>| row.map(|(_, key, value)| (key, value));
+    let layout = Layout { format: None, encoding, key: None, value: ValueColumn::Evident, has_header: true };
+    let without_line = |row: Result<Row, String>| row.map(|row| (row.key, row.value));
     let found: Vec<_> = read(&file, usize::MAX, &layout).into_iter().map(without_line).collect();
-    let written: Vec<_> = pairs.iter().map(|&[key, value]| Ok((Some(key.into()), value.into()))).collect();
+    let written: Vec<_> = pairs.iter().map(|&[key, value]| Ok((key.into(), value.into()))).collect();
     assert_eq!(found, written, "an export does not come back");
 }
 

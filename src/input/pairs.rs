@@ -1,16 +1,16 @@
-//! Keys with their values, read a row at a time.
+//! Keys with their values, read a row at a time from a file of any format.
 
-use std::io::{Cursor, Read};
+use std::fs::File;
+use std::io::{self, Read};
 use std::path::Path;
 
 use serde::{Deserialize, Serialize};
-use serde_json::Value;
 
-use super::{Encoding, InputError, Lines, Table, has_extension, to_key};
+use super::json::{self, Object};
+use super::table::Table;
+use super::text::{Text, is_line_end};
+use super::{Encoding, InputError, Notes, Remark};
 use crate::key::{Bytes, Key, MAX_KEY_LEN, MAX_VALUE_LEN};
-
-/// Room for the longest key and value, even if every byte is escaped.
-const MAX_JSON_LEN: usize = 7 * (MAX_KEY_LEN + MAX_VALUE_LEN);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -23,137 +23,190 @@ pub(crate) enum Format {
 }
 
 /// How to read a file. What is not given follows from the file.
+#[derive(Clone, Copy)]
 pub(crate) struct Layout<'a> {
     pub format: Option<Format>,
     pub encoding: Encoding,
     pub key: Option<&'a str>,
-    pub value: Option<&'a str>,
+    pub value: ValueColumn<'a>,
     pub has_header: bool,
 }
 
-/// A row's line, its key and its value. A table's row without a key has `None`.
-pub(crate) type Row = (u64, Option<Key>, Bytes);
-type Rows = Box<dyn Iterator<Item = Result<Row, InputError>>>;
+/// Which column or field has the values.
+#[derive(Clone, Copy)]
+pub(crate) enum ValueColumn<'a> {
+    Named(&'a str),
+    /// The one called `value`, or a table's only other one.
+    Evident,
+    /// Only keys are wanted, so the file need have no values.
+    Unwanted,
+}
+
+#[derive(Debug, PartialEq, Eq)]
+pub(crate) struct Row {
+    /// Where the row starts.
+    pub line: u64,
+    pub key: Key,
+    pub value: Bytes,
+    /// When the key expires, in Unix milliseconds.
+    pub deadline: Option<u64>,
+}
+
+pub(crate) struct Reader {
+    source: Source,
+    notes: Notes,
+}
+
+enum Source {
+    List(Text),
+    Json { text: Text, key: String, value: String },
+    Table(Table),
+}
+
+impl Reader {
+    /// The file at `path`, or standard input for `-`.
+    pub(crate) fn open(path: &Path, layout: Layout<'_>) -> Result<Self, InputError> {
+        let file: Box<dyn Read> =
+            if path == Path::new("-") { Box::new(io::stdin()) } else { Box::new(File::open(path)?) };
+        Self::new(file, Layout { format: layout.format.or(Format::of_path(path)), ..layout })
+    }
+
+    pub(super) fn new(file: Box<dyn Read>, layout: Layout<'_>) -> Result<Self, InputError> {
+        let (mut text, mut notes) = (Text::open(file, layout.encoding)?, Notes::default());
+        let format = match layout.format {
+            Some(format) => format,
+            None => match Format::of_start(text.peek(Format::TELLING_LEN)?) {
+                Format::Lines if layout.implies_columns() => Format::Csv,
+                evident => evident,
+            },
+        };
+        let delimiter = if format == Format::Tsv { b'\t' } else { b',' };
+        let source = match format {
+            Format::Lines => Source::List(text),
+            Format::Jsonl => {
+                let value = match layout.value {
+                    ValueColumn::Named(name) => name,
+                    ValueColumn::Evident => "value",
+                    ValueColumn::Unwanted => layout.key_name(),
+                };
+                Source::Json { text, key: layout.key_name().to_owned(), value: value.to_owned() }
+            }
+            _ if layout.has_header => Source::Table(open_table(text, layout, delimiter, &mut notes)?),
+            _ => Source::Table(Table::of_pairs(text, delimiter)),
+        };
+        Ok(Self { source, notes })
+    }
+
+    /// The next row, if there is one. An error ends the file.
+    pub(crate) fn read(&mut self) -> Result<Option<Row>, InputError> {
+        let row = match &mut self.source {
+            Source::List(text) => list_row(text, &mut self.notes)?,
+            Source::Json { text, key, value } => json_row(text, key, value)?,
+            Source::Table(table) => table_row(table, &mut self.notes)?,
+        };
+        if let Some(row) = row.as_ref().filter(|row| row.key.trim_ascii().len() < row.key.len()) {
+            self.notes.add(Remark::PaddedKey, row.line);
+        }
+        Ok(row)
+    }
+
+    /// About the rows that have been read.
+    pub(crate) fn into_notes(self) -> Notes {
+        self.notes
+    }
+}
 
 impl Format {
+    /// How much of a file [`Self::of_start`] should be shown.
+    const TELLING_LEN: usize = 256;
+
     pub(crate) fn of_path(path: &Path) -> Option<Self> {
-        let known: [(Self, &[&str]); 3] = [
-            (Self::Csv, &["csv"]),
-            (Self::Tsv, &["tsv", "tab"]),
-            (Self::Jsonl, &["jsonl", "ndjson", "json"]),
-        ];
-        known.into_iter().find(|(_, extensions)| has_extension(path, extensions)).map(|(format, _)| format)
+        match path.extension()?.to_ascii_lowercase().to_str()? {
+            "csv" => Some(Self::Csv),
+            "tsv" | "tab" => Some(Self::Tsv),
+            "jsonl" | "ndjson" | "json" => Some(Self::Jsonl),
+            _ => None,
+        }
     }
 
     /// Tells what `export` writes from a plain list, for files with no telling name.
-    fn of_start(start: &[u8], encoding: Encoding) -> Self {
-        let first = Lines::open(Box::new(Cursor::new(start.to_vec())), encoding, start.len() * 4)
-            .ok()
-            .and_then(|mut lines| lines.next());
-        match first
-            .and_then(Result::ok)
-            .map(|(_, line)| line.to_ascii_lowercase())
-            .unwrap_or_default()
-            .trim_ascii()
-        {
-            b"key,value" | b"key;value" | b"key\tvalue" => Self::Csv,
-            [b'{', ..] => Self::Jsonl,
-            _ if start.starts_with(b"{\"") => Self::Jsonl,
+    fn of_start(start: &[u8]) -> Self {
+        // A bracket alone says little, as keys such as `{user1}:name` show. Arrays count as JSON so that
+        // they are refused, and not taken for a list.
+        let dense: Vec<u8> = start.iter().copied().filter(|byte| !byte.is_ascii_whitespace()).collect();
+        if ["{\"", "{'", "[{\"", "[\"", "[[\""].iter().any(|json| dense.starts_with(json.as_bytes())) {
+            return Self::Jsonl;
+        }
+        let first_line = start.trim_ascii_start().split(|&byte| is_line_end(byte)).next().unwrap_or_default();
+        match first_line.to_ascii_lowercase().trim_ascii_end() {
+            b"key,value" | b"key;value" => Self::Csv,
+            b"key\tvalue" => Self::Tsv,
             _ => Self::Lines,
         }
     }
 }
 
-pub(crate) fn read_pairs(path: &Path, layout: &Layout<'_>) -> Result<Rows, InputError> {
-    pairs_in(super::open(path)?, &Layout { format: layout.format.or(Format::of_path(path)), ..*layout })
-}
-
-pub(super) fn pairs_in(mut source: Box<dyn Read>, layout: &Layout<'_>) -> Result<Rows, InputError> {
-    let mut start = Vec::new();
-    source.by_ref().take(256).read_to_end(&mut start)?;
-    let Layout { encoding, key, value, .. } = *layout;
-    let format = layout.format.unwrap_or_else(|| match Format::of_start(&start, encoding) {
-        Format::Lines if key.or(value).is_some() || !layout.has_header => Format::Csv,
-        evident => evident,
-    });
-    let source: Box<dyn Read> = Box::new(Cursor::new(start).chain(source));
-    Ok(match format {
-        Format::Lines => Box::new(
-            Lines::open(source, encoding, MAX_KEY_LEN)?
-                .map(|line| line.and_then(|(line, key)| row(line, &key, &key))),
-        ),
-        Format::Jsonl => {
-            let names = [key.unwrap_or("key"), value.unwrap_or("value")].map(str::to_owned);
-            Box::new(
-                Lines::open(source, encoding, MAX_JSON_LEN)?
-                    .map(move |line| line.and_then(|(line, text)| json_row(line, &text, &names))),
-            )
-        }
-        _ if layout.has_header => rows_of(open_table(source, encoding, key.unwrap_or("key"), value)?),
-        _ => rows_of(Table::of_pairs(source, encoding, if format == Format::Tsv { b'\t' } else { b',' })?),
-    })
-}
-
-/// Unless it is named, the value is the column `value`, or else the only other one, or else the key.
-fn open_table(
-    source: Box<dyn Read>,
-    encoding: Encoding,
-    key: &str,
-    value: Option<&str>,
-) -> Result<Table, InputError> {
-    let advice = "name the columns with --column and --value-column, or give --no-header";
-    let mut table =
-        Table::open(source, encoding, &[key]).map_err(|error| error.advising("unknown column", advice))?;
-    let others: Vec<String> = table
-        .header()
-        .iter()
-        .filter(|name| !name.is_empty() && name.to_lowercase() != key.to_lowercase())
-        .cloned()
-        .collect();
-    let value = value.unwrap_or(match &others[..] {
-        [] => key,
-        [only] => only,
-        _ => "value",
-    });
-    table.select(value).map(|()| table).map_err(|error| error.advising("unknown column", advice))
-}
-
-fn rows_of(table: Table) -> Rows {
-    let without_blank_key =
-        |(line, key, value): Row| (line, key.filter(|key| !key.trim_ascii().is_empty()), value);
-    Box::new(table.map(move |cells| {
-        cells.and_then(|(line, cells)| row(line, &cells[0], &cells[1])).map(without_blank_key)
-    }))
-}
-
-/// Bytes that are not UTF-8 come in hex, under the field's name with `_hex` added. A value that is
-/// not a string is stored as the JSON that it is.
-fn json_row(line: u64, text: &[u8], names: &[String; 2]) -> Result<Row, InputError> {
-    let refuse = |problem: String| InputError::at(line, problem);
-    let fields: std::collections::BTreeMap<String, &serde_json::value::RawValue> =
-        serde_json::from_slice(text).map_err(|error| {
-            refuse(format!("this is not a JSON object on one line (see column {})", error.column()))
-        })?;
-    let field = |name: &String| match (fields.get(name), fields.get(&format!("{name}_hex"))) {
-        (Some(raw), None) => match serde_json::from_str(raw.get()) {
-            Ok(Value::String(text)) => Ok(text.into_bytes()),
-            Ok(Value::Null) | Err(_) => Err(refuse(format!("`{name}` is null or not valid text"))),
-            Ok(_) => Ok(raw.get().into()),
-        },
-        (None, Some(raw)) => {
-            hex::decode(raw.get().trim_matches('"')).map_err(|_| refuse(format!("`{name}_hex` is not hex")))
-        }
-        _ => Err(refuse(format!("the object must have one of `{name}` and `{name}_hex`"))),
-    };
-    row(line, &field(&names[0])?, &field(&names[1])?)
-}
-
-fn row(line: u64, key: &[u8], value: &[u8]) -> Result<Row, InputError> {
-    if value.len() > MAX_VALUE_LEN {
-        return Err(InputError::at(
-            line,
-            format!("this value is longer than the limit of {MAX_VALUE_LEN} bytes"),
-        ));
+impl Layout<'_> {
+    fn key_name(&self) -> &str {
+        self.key.unwrap_or("key")
     }
-    Ok((line, Some(to_key(line, key)?), value.into()))
+
+    fn implies_columns(&self) -> bool {
+        self.key.is_some() || matches!(self.value, ValueColumn::Named(_)) || !self.has_header
+    }
+}
+
+impl Row {
+    fn new(line: u64, key: &[u8], value: &[u8]) -> Result<Self, InputError> {
+        for (what, len, limit) in [("key", key.len(), MAX_KEY_LEN), ("value", value.len(), MAX_VALUE_LEN)] {
+            if len > limit {
+                return Err(InputError::at(
+                    line,
+                    format!("this {what} is longer than the limit of {limit} bytes"),
+                ));
+            }
+        }
+        Ok(Self { line, key: key.into(), value: value.into(), deadline: None })
+    }
+}
+
+fn open_table(text: Text, layout: Layout<'_>, delimiter: u8, notes: &mut Notes) -> Result<Table, InputError> {
+    let advice = match layout.value {
+        ValueColumn::Unwanted => "say which column holds the keys, with --column NAME",
+        _ => "name the columns with --column and --value-column, or give --no-header",
+    };
+    let advise = |error: InputError| error.advising("unknown column", advice);
+    let mut table = Table::open(text, layout.key_name(), delimiter, notes).map_err(advise)?;
+    match layout.value {
+        ValueColumn::Named(name) => table.choose_value(Some(name)).map_err(advise)?,
+        ValueColumn::Evident => table.choose_value(None).map_err(advise)?,
+        ValueColumn::Unwanted => {}
+    }
+    Ok(table)
+}
+
+fn list_row(text: &mut Text, notes: &mut Notes) -> Result<Option<Row>, InputError> {
+    let Some((line, key)) = text.read_line(MAX_KEY_LEN)? else { return Ok(None) };
+    if key.contains(&b'\t') {
+        notes.add(Remark::TabInList, line);
+    }
+    Row::new(line, &key, &key).map(Some)
+}
+
+fn json_row(text: &mut Text, key: &str, value: &str) -> Result<Option<Row>, InputError> {
+    let Some((line, typed)) = text.read_line(json::MAX_LINE_LEN)? else { return Ok(None) };
+    let refuse = |problem: String| InputError::at(line, problem);
+    let object = Object::parse(&typed).map_err(refuse)?;
+    let row = Row::new(line, &object.bytes(key).map_err(refuse)?, &object.bytes(value).map_err(refuse)?)?;
+    Ok(Some(Row { deadline: object.deadline().map_err(refuse)?, ..row }))
+}
+
+fn table_row(table: &mut Table, notes: &mut Notes) -> Result<Option<Row>, InputError> {
+    while let Some((line, [key, value])) = table.read_row(notes)? {
+        if !key.trim_ascii().is_empty() {
+            return Row::new(line, &key, &value).map(Some);
+        }
+        notes.add(Remark::NoKey, line);
+    }
+    Ok(None)
 }

@@ -1,228 +1,210 @@
 //! Named columns of a CSV or TSV file. The header gives away the delimiter, and where the table starts.
 
 use std::collections::BTreeSet;
-use std::io::{self, BufRead, Read, Take};
 
-use csv::{ByteRecord, Reader, ReaderBuilder};
-
-use super::{Encoding, InputError, Lines};
-use crate::key::{MAX_KEY_LEN, MAX_VALUE_LEN};
+use super::cells::{self, Cell, Quotes};
+use super::text::{Text, is_line_end};
+use super::{InputError, Notes, Remark};
 use crate::rules::unknown;
-
-/// A line number and the cells that start on it.
-type Row = (u64, Vec<Vec<u8>>);
 
 const DELIMITERS: [u8; 4] = [b'|', b';', b'\t', b','];
 /// How far down the header may be, below titles and notes.
 const HEADER_LINES: usize = 50;
 const MAX_HEADER_LEN: usize = 1 << 20;
-/// Room for the longest key and value, even if they are all quotes.
-const MAX_ROW_LEN: u64 = 3 * (MAX_KEY_LEN + MAX_VALUE_LEN) as u64;
+const MARK: &[u8] = "\u{feff}".as_bytes();
 
-/// The rows of a table that are not blank: the line of each, and its cells in the columns asked for.
-pub(crate) struct Table {
-    rows: Reader<Take<Feed>>,
-    encoding: Encoding,
+/// A row's line, and its key and value.
+type Pair = (u64, [Vec<u8>; 2]);
+
+pub(super) struct Table {
+    text: Text,
+    delimiter: u8,
     header: Vec<String>,
     header_line: u64,
-    columns: Vec<usize>,
-    row: ByteRecord,
+    key_column: usize,
+    value_column: usize,
+}
+
+/// The next row as it would be read with one delimiter, were it the header.
+struct Reading {
+    delimiter: u8,
+    cells: Vec<Cell>,
+    names: Vec<String>,
 }
 
 impl Table {
-    pub(crate) fn open(
-        source: Box<dyn Read>,
-        encoding: Encoding,
-        names: &[&str],
-    ) -> Result<Self, InputError> {
-        let mut lines = Lines::open(source, encoding, MAX_HEADER_LEN)?;
-        let mut seen = BTreeSet::new();
-        for _ in 0..HEADER_LINES {
-            let Some((number, line)) = lines.next().transpose()? else { break };
-            let readings = DELIMITERS.into_iter().map(|delimiter| (delimiter, cells(&line, delimiter)));
-            let readings: Vec<(u8, Vec<String>)> = readings.collect();
-            let fitting =
-                readings.iter().filter(|(_, cells)| names.iter().all(|name| find(cells, name).is_some()));
-            let Some((delimiter, header)) = fitting.max_by_key(|(_, cells)| cells.len()).cloned() else {
-                if seen.len() < 2 {
-                    seen.extend(
-                        readings.into_iter().map(|(_, cells)| cells).max_by_key(Vec::len).unwrap_or_default(),
-                    );
+    /// The header is the first row that has the column `key`, which gives the values too until another is
+    /// chosen. The `likely` delimiter wins if no other gives more columns.
+    pub(super) fn open(mut text: Text, key: &str, likely: u8, notes: &mut Notes) -> Result<Self, InputError> {
+        let (mut seen, mut titles) = (BTreeSet::new(), 0);
+        while titles < HEADER_LINES && !text.is_spent()? {
+            let len = text.line_len(MAX_HEADER_LEN)?;
+            if !text.ahead()[..len].trim_ascii().is_empty() {
+                let has_key = |reading: &Reading| find(&reading.names, key).is_some();
+                let best = Reading::all(&mut text)?.into_iter().max_by_key(|reading| {
+                    (has_key(reading), reading.names.len(), reading.delimiter == likely)
+                });
+                match best {
+                    Some(header) if has_key(&header) => return Self::below(header, text, key, notes),
+                    Some(title) if seen.len() < 2 => seen.extend(title.names),
+                    _ => {}
                 }
-                continue;
-            };
-            let mut table = Self::below(header, number, delimiter, lines, encoding);
-            return names.iter().try_for_each(|name| table.select(name)).map(|()| table);
+                notes.add(Remark::AboveHeader, text.line_at(0));
+                titles += 1;
+            }
+            text.pass_line(len)?;
         }
-        let missing = names.iter().find(|name| !seen.contains(**name)).unwrap_or(&names[0]);
-        Err(InputError::new(unknown("column", missing, seen.iter().map(String::as_str))))
+        Err(InputError::new(unknown("column", key, seen.iter().map(String::as_str))))
     }
 
-    /// Both columns of a table that has two, and no header.
-    pub(crate) fn of_pairs(
-        source: Box<dyn Read>,
-        encoding: Encoding,
-        delimiter: u8,
-    ) -> Result<Self, InputError> {
-        let table =
-            Self::below(vec![String::new(); 2], 0, delimiter, Lines::open(source, encoding, 0)?, encoding);
-        Ok(Self { columns: vec![0, 1], ..table })
+    /// A table that has two columns, and no header.
+    pub(super) fn of_pairs(text: Text, delimiter: u8) -> Self {
+        Self {
+            text,
+            delimiter,
+            header: vec![String::new(); 2],
+            header_line: 0,
+            key_column: 0,
+            value_column: 1,
+        }
     }
 
-    pub(crate) fn header(&self) -> &[String] {
-        &self.header
+    /// Unless it is named, the value is the column `value`, or else the only other one, or else the key.
+    pub(super) fn choose_value(&mut self, name: Option<&str>) -> Result<(), InputError> {
+        let is_other = |&column: &usize| column != self.key_column && !self.header[column].is_empty();
+        let others: Vec<usize> = (0..self.header.len()).filter(is_other).collect();
+        self.value_column = match (name, &others[..]) {
+            (Some(name), _) => self.column(name)?,
+            (None, []) => self.key_column,
+            (None, [only]) => *only,
+            (None, _) => self.column("value")?,
+        };
+        Ok(())
     }
 
-    /// Adds a column to those that each row returns.
-    pub(crate) fn select(&mut self, name: &str) -> Result<(), InputError> {
+    /// The next row that is not blank.
+    pub(super) fn read_row(&mut self, notes: &mut Notes) -> Result<Option<Pair>, InputError> {
+        while !self.text.is_spent()? {
+            let cells = cells::split(&mut self.text, 0, self.delimiter)?;
+            self.check(&cells, notes)?;
+            let is_blank = cells.iter().all(|cell| self.is_blank(cell));
+            let pair = if is_blank { None } else { Some(self.pair_in(&cells, notes)?) };
+            self.text.pass_line(cells::end_of(&cells))?;
+            if pair.is_some() {
+                return Ok(pair);
+            }
+        }
+        Ok(None)
+    }
+
+    fn below(header: Reading, text: Text, key: &str, notes: &mut Notes) -> Result<Self, InputError> {
+        let Reading { delimiter, cells, names } = header;
+        let header_line = text.line_at(0);
+        let mut table = Self { text, delimiter, header: names, header_line, key_column: 0, value_column: 0 };
+        table.text.check(0..cells::end_of(&cells))?;
+        table.check(&cells, notes)?;
+        table.text.pass_line(cells::end_of(&cells))?;
+        let key_column = table.column(key)?;
+        Ok(Self { key_column, value_column: key_column, ..table })
+    }
+
+    fn column(&self, name: &str) -> Result<usize, InputError> {
         let refuse = |problem| InputError::at(self.header_line, problem);
         let at = find(&self.header, name)
             .ok_or_else(|| refuse(unknown("column", name, self.header.iter().map(String::as_str))))?;
         if self.header[at + 1..].contains(&self.header[at]) {
             return Err(refuse(format!("two columns are called `{}`", self.header[at].escape_debug())));
         }
-        self.columns.push(at);
-        Ok(())
+        Ok(at)
     }
 
-    fn below(header: Vec<String>, header_line: u64, delimiter: u8, lines: Lines, encoding: Encoding) -> Self {
-        let rows = reader(delimiter).from_reader(Feed::below(header_line, lines.into_rest()).take(0));
-        Self { rows, encoding, header, header_line, columns: Vec::new(), row: ByteRecord::new() }
+    /// Looks in every column for what could shift the cells or hide a row.
+    fn check(&self, cells: &[Cell], notes: &mut Notes) -> Result<(), InputError> {
+        let row = 0..cells::end_of(cells);
+        // A bad character of several bytes may have taken a delimiter or a line end with it.
+        if self.text.encoding().is_converted() {
+            self.text.check(row.clone())?;
+        }
+        // Many programs write TSV with no quoting at all, so there a quote is no error. But one that opens
+        // a cell and one that ends a later line look just like what `export` writes for a line end.
+        if self.is_tsv() {
+            if self.text.ahead()[row].iter().any(|&byte| is_line_end(byte)) {
+                notes.add(Remark::SeveralLines, self.text.line_at(0));
+            }
+            return Ok(());
+        }
+        let is_open = |cell: &&Cell| cell.quotes == Quotes::Stray && self.quotes_in(cell) % 2 == 1;
+        match cells.iter().find(is_open) {
+            Some(cell) => Err(InputError::at(
+                self.text.line_at(cell.span.start),
+                "a quote opens here and is never closed at the end of a cell; to keep a quote, double it and \
+                 put quotes around the cell",
+            )),
+            None => Ok(()),
+        }
     }
 
-    fn read_row(&mut self) -> Result<Option<Row>, InputError> {
-        loop {
-            self.rows.get_mut().set_limit(MAX_ROW_LEN);
-            let more = self
-                .rows
-                .read_byte_record(&mut self.row)
-                .map_err(|error| InputError::new(error.to_string()))?;
-            let feed = self.rows.get_mut().get_mut();
-            let (line, is_spent) = (feed.row_line.take().unwrap_or(feed.line), feed.is_spent);
-            if self.rows.get_ref().limit() == 0 {
-                return Err(InputError::at(line, "this row is longer than the longest key and value"));
-            } else if !more {
-                return Ok(None);
-            } else if is_spent {
-                return Err(InputError::at(line, "a quote opens here and is never closed"));
-            } else if self.row.iter().any(|cell| !cell.trim_ascii().is_empty()) {
-                return self.cells_of_row(line).map(|cells| Some((line, cells)));
+    fn pair_in(&self, cells: &[Cell], notes: &mut Notes) -> Result<Pair, InputError> {
+        let (line, columns) = (self.text.line_at(0), self.header.len());
+        let has_surplus = cells.iter().skip(columns).any(|cell| !self.is_blank(cell));
+        let (Some(key), Some(value), false) =
+            (cells.get(self.key_column), cells.get(self.value_column), has_surplus)
+        else {
+            let problem = format!("this row has {} cells, and the table has {columns} columns", cells.len());
+            return Err(InputError::at(line, problem));
+        };
+        for cell in [key, value] {
+            self.text.check(cell.span.clone())?;
+            // Doubled quotes within show that the writer was quoting. Without them, the pair may be data.
+            let may_be_data = self.is_tsv() && self.quotes_in(cell) == 2;
+            match cell.quotes {
+                Quotes::Stray => notes.add(Remark::StrayQuote, line),
+                Quotes::Enclosing if may_be_data => notes.add(Remark::QuotesTakenOff, line),
+                _ => {}
             }
         }
+        Ok((line, [key, value].map(|cell| cell.content(&self.text))))
     }
 
-    fn cells_of_row(&self, line: u64) -> Result<Vec<Vec<u8>>, InputError> {
-        let miscount = || {
-            InputError::at(
-                line,
-                format!(
-                    "this row has {} cells, and the table has {} columns",
-                    self.row.len(),
-                    self.header.len()
-                ),
-            )
+    fn is_tsv(&self) -> bool {
+        self.delimiter == b'\t'
+    }
+
+    fn is_blank(&self, cell: &Cell) -> bool {
+        cell.content(&self.text).trim_ascii().is_empty()
+    }
+
+    fn quotes_in(&self, cell: &Cell) -> usize {
+        cell.as_typed(&self.text).iter().filter(|&&byte| byte == b'"').count()
+    }
+}
+
+impl Reading {
+    fn all(text: &mut Text) -> Result<Vec<Self>, InputError> {
+        // `--encoding bytes` leaves the mark in, but it is no part of a column's name.
+        let start = if text.peek(MARK.len())? == MARK { MARK.len() } else { 0 };
+        let read = |delimiter| {
+            let cells = cells::split(text, start, delimiter)?;
+            let names = cells.iter().map(|cell| name_in(cell, text)).collect();
+            Ok(Self { delimiter, cells, names })
         };
-        if self.row.iter().skip(self.header.len()).any(|cell| !cell.trim_ascii().is_empty()) {
-            return Err(miscount());
-        }
-        let cell = |&column: &usize| {
-            let cell = self.row.get(column).ok_or_else(miscount)?;
-            self.encoding.check(line, cell).map(|()| cell.to_vec())
-        };
-        self.columns.iter().map(cell).collect()
+        DELIMITERS.into_iter().map(read).collect()
     }
 }
 
-impl Iterator for Table {
-    type Item = Result<Row, InputError>;
-
-    fn next(&mut self) -> Option<Self::Item> {
-        self.read_row().transpose()
+/// Bytes that are not UTF-8 are spelt as in `\xff`, so that names which differ stay apart.
+fn name_in(cell: &Cell, text: &Text) -> String {
+    let mut name = String::new();
+    for chunk in cell.content(text).utf8_chunks() {
+        name += chunk.valid();
+        name += &chunk.invalid().escape_ascii().to_string();
     }
-}
-
-/// Gives the CSV reader a line at a time, and so knows where it is. Its own count misses lines that end in `\r`.
-struct Feed {
-    text: Box<dyn BufRead>,
-    line: u64,
-    after_return: bool,
-    /// Where the row that is being read starts.
-    row_line: Option<u64>,
-    /// The text ends with a line end, so a row that reads past it has a quote open.
-    is_spent: bool,
-}
-
-impl Feed {
-    fn below(line: u64, text: Box<dyn BufRead>) -> Self {
-        // The line end in front keeps the reader from taking the start of the first key for a byte-order mark.
-        let text = Box::new(b"\n".chain(text).chain(&b"\n"[..]));
-        Self { text, line, after_return: false, row_line: None, is_spent: false }
-    }
-}
-
-impl Read for Feed {
-    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        let text = self.text.fill_buf()?;
-        self.is_spent = text.is_empty();
-        let text = &text[..text.len().min(buffer.len())];
-        let end = text.iter().position(|byte| b"\r\n".contains(byte));
-        let piece = end.map_or(text, |end| &text[..=end]);
-        if end != Some(0) {
-            self.row_line.get_or_insert(self.line);
-        }
-        self.line += u64::from(end.is_some() && !(self.after_return && piece == b"\n"));
-        self.after_return = piece.ends_with(b"\r");
-        let len = piece.len();
-        buffer[..len].copy_from_slice(piece);
-        self.text.consume(len);
-        Ok(len)
-    }
-}
-
-fn reader(delimiter: u8) -> ReaderBuilder {
-    let mut builder = ReaderBuilder::new();
-    builder.delimiter(delimiter).has_headers(false).flexible(true);
-    builder
-}
-
-fn cells(line: &[u8], delimiter: u8) -> Vec<String> {
-    let row =
-        reader(delimiter).from_reader(line).byte_records().next().and_then(Result::ok).unwrap_or_default();
-    row.iter().map(|cell| String::from_utf8_lossy(cell).trim().to_owned()).collect()
+    // A space beside the quotes does not hide a column.
+    let within_quotes = name.trim().strip_prefix('"').and_then(|rest| rest.strip_suffix('"'));
+    within_quotes.filter(|inner| !inner.contains('"')).unwrap_or(&name).trim().to_owned()
 }
 
 fn find(header: &[String], name: &str) -> Option<usize> {
     let exact = header.iter().position(|cell| cell == name);
     exact.or_else(|| header.iter().position(|cell| cell.to_lowercase() == name.to_lowercase()))
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    /// Each row of the column `k` as its line and cell, or its error.
-    fn rows(text: &str) -> Vec<String> {
-        let table = Table::open(Box::new(io::Cursor::new(text.to_owned())), Encoding::default(), &["k"]);
-        let show = |(line, cells): Row| format!("{line} {}", String::from_utf8_lossy(&cells[0]));
-        table.unwrap().map(|row| row.map_or_else(|error| error.to_string(), show)).collect()
-    }
-
-    #[test]
-    fn rows_have_their_lines_however_those_end() {
-        for end in ["\n", "\r\n", "\r"] {
-            let text = "k,v\na,1\nb,\"2\n2\"\n\nc,3\n\n\"d,4\ne,5".replace('\n', end);
-            let expected = ["2 a", "3 b", "6 c", ":8: a quote opens here and is never closed"];
-            assert_eq!(rows(&text), expected, "{end:?}");
-        }
-    }
-
-    #[test]
-    fn a_first_key_may_start_like_a_byte_order_mark() {
-        assert_eq!(rows("k,name\n\u{feff}a\n"), ["2 \u{feff}a"]);
-    }
-
-    #[test]
-    fn no_cell_passes_for_the_end_of_the_file() {
-        assert_eq!(rows("k,name\n\0end\0\n\"\n\0end\0\n\"\nb"), ["2 \0end\0", "3 \n\0end\0\n", "6 b"]);
-    }
 }

@@ -1,54 +1,35 @@
-//! From a file's bytes to UTF-8.
+//! A file's text, with room to look ahead, and a count of its lines however they end.
+//!
+//! Every offset here counts from the first byte that has not been passed.
 
-use std::io::{BufRead, BufReader, Cursor, Read};
-use std::str::FromStr;
+use std::io::{self, Read};
+use std::ops::Range;
 
-use encoding_rs_io::DecodeReaderBytesBuilder;
+use super::encoding::Decoder;
+use super::{Encoding, InputError};
 
-use super::InputError;
+/// How zip files such as `.xlsx`, old Excel files and gzip files start.
+const PACKED: [&[u8]; 3] = [b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b"];
 
-/// How an input file's text is encoded. A byte-order mark overrides it; the default is UTF-8.
-///
-/// Parse one from a label such as `windows-1252` or `utf-16le`, or from `bytes`, which takes keys
-/// exactly as they are.
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Encoding {
-    legacy: Option<&'static encoding_rs::Encoding>,
-    raw: bool,
+pub(super) struct Text {
+    decoder: Decoder,
+    window: Vec<u8>,
+    /// How much of the window is behind us.
+    passed: usize,
+    line: u64,
 }
 
-impl FromStr for Encoding {
-    type Err = String;
-
-    fn from_str(label: &str) -> Result<Self, String> {
-        if label == "bytes" {
-            return Ok(Self { legacy: None, raw: true });
+impl Text {
+    pub(super) fn open(source: Box<dyn Read>, encoding: Encoding) -> Result<Self, InputError> {
+        let mut text =
+            Self { decoder: Decoder::new(source, encoding)?, window: Vec::new(), passed: 0, line: 1 };
+        if encoding.is_bytes() {
+            return Ok(text);
         }
-        let encoding = encoding_rs::Encoding::for_label_no_replacement(label.as_bytes())
-            .ok_or("unknown encoding; try utf-8, utf-16le, windows-1252 or bytes")?;
-        Ok(Self { legacy: Some(encoding).filter(|&encoding| encoding != encoding_rs::UTF_8), raw: false })
-    }
-}
-
-impl Encoding {
-    pub(super) fn decode(self, mut source: Box<dyn Read>) -> Result<Box<dyn BufRead>, InputError> {
-        if self.raw {
-            return Ok(Box::new(BufReader::new(source)));
-        }
-        // The decoder lets only the marks of UTF-16 override an encoding, if it is to leave UTF-8 unmended.
-        let mut mark = Vec::new();
-        source.by_ref().take(3).read_to_end(&mut mark)?;
-        let legacy = self.legacy.filter(|_| mark != "\u{feff}".as_bytes());
-        let mut builder = DecodeReaderBytesBuilder::new();
-        builder.encoding(legacy).utf8_passthru(true).bom_override(true).strip_bom(true);
-        let mut text = BufReader::new(builder.build(Cursor::new(mark).chain(source)));
-        // One read is not enough: the decoder's first returns only the bytes that could have been a mark.
-        let mut start = Vec::new();
-        text.by_ref().take(4).read_to_end(&mut start)?;
-        if [&b"PK\x03\x04"[..], b"\xd0\xcf\x11\xe0", b"\x1f\x8b"].iter().any(|magic| start.starts_with(magic))
-        {
+        let start = text.peek(4)?;
+        if PACKED.iter().any(|magic| start.starts_with(magic)) {
             return Err(InputError::new(
-                "this is a spreadsheet or an archive; save it as CSV or unpack it first",
+                "this is a spreadsheet or an archive; save it as CSV, TSV or JSON Lines, or unpack it first",
             ));
         }
         if start.contains(&0) {
@@ -57,37 +38,111 @@ impl Encoding {
                  or take it as it is with --encoding bytes",
             ));
         }
-        Ok(Box::new(Cursor::new(start).chain(text)))
+        Ok(text)
     }
 
-    /// Refuses what would otherwise become a key that nobody typed.
-    pub(super) fn check(self, line: u64, bytes: &[u8]) -> Result<(), InputError> {
-        match str::from_utf8(bytes) {
-            Err(error) if !self.raw => {
-                let at = error.valid_up_to();
-                let shown = bytes[at.saturating_sub(20)..bytes.len().min(at + 20)].escape_ascii();
-                let problem = format!(
-                    "`{shown}` is not UTF-8; name the file's encoding, as in --encoding windows-1252, \
-                     or take it as it is with --encoding bytes"
-                );
-                Err(InputError::at(line, problem))
+    /// The next line that is not blank, with its number.
+    pub(super) fn read_line(&mut self, max_len: usize) -> Result<Option<(u64, Vec<u8>)>, InputError> {
+        while !self.is_spent()? {
+            let (number, len) = (self.line, self.line_len(max_len)?);
+            let line = self.ahead()[..len].to_vec();
+            self.pass_line(len)?;
+            if !line.trim_ascii().is_empty() {
+                return Ok(Some((number, line)));
             }
-            _ => Ok(()),
+        }
+        Ok(None)
+    }
+
+    /// The length of the line that is next, which must be valid text.
+    pub(super) fn line_len(&mut self, max_len: usize) -> Result<usize, InputError> {
+        let len = self.find(0, max_len, is_line_end)?.ok_or_else(|| {
+            InputError::at(self.line, format!("this line is longer than the limit of {max_len} bytes"))
+        })?;
+        self.check(0..len)?;
+        Ok(len)
+    }
+
+    /// Moves past the line end at `end`.
+    pub(super) fn pass_line(&mut self, end: usize) -> io::Result<()> {
+        let len = match self.byte(end)? {
+            None => end,
+            Some(b'\r') if self.byte(end + 1)? == Some(b'\n') => end + 2,
+            Some(_) => end + 1,
+        };
+        self.line = self.line_at(len);
+        self.passed += len;
+        Ok(())
+    }
+
+    /// The first wanted byte from `from` on, or else the end of the file; `None` if that lies past `limit`.
+    pub(super) fn find(
+        &mut self,
+        mut from: usize,
+        limit: usize,
+        is_wanted: impl Fn(u8) -> bool,
+    ) -> io::Result<Option<usize>> {
+        loop {
+            let rest = &self.ahead()[from..];
+            let found = rest.iter().position(|&byte| is_wanted(byte));
+            from += found.unwrap_or(rest.len());
+            if from > limit {
+                return Ok(None);
+            }
+            if found.is_some() || !self.read_more()? {
+                return Ok(Some(from));
+            }
         }
     }
-}
 
-#[test]
-fn a_spreadsheet_is_told_from_text() {
-    for file in [&b"PK\x03\x04\x14\0"[..], b"\xd0\xcf\x11\xe0\xa1\xb1"] {
-        let refusal = Encoding::default().decode(Box::new(file)).err().unwrap();
-        assert!(refusal.problem.starts_with("this is a spreadsheet"), "{refusal}");
+    /// The next `len` bytes, or as many as the file has left.
+    pub(super) fn peek(&mut self, len: usize) -> io::Result<&[u8]> {
+        while self.ahead().len() < len && self.read_more()? {}
+        Ok(self.ahead().get(..len).unwrap_or(self.ahead()))
+    }
+
+    pub(super) fn byte(&mut self, at: usize) -> io::Result<Option<u8>> {
+        Ok(self.peek(at + 1)?.get(at).copied())
+    }
+
+    pub(super) fn is_spent(&mut self) -> io::Result<bool> {
+        Ok(self.byte(0)?.is_none())
+    }
+
+    /// What has been looked at and not yet passed.
+    pub(super) fn ahead(&self) -> &[u8] {
+        &self.window[self.passed..]
+    }
+
+    pub(super) fn line_at(&self, at: usize) -> u64 {
+        let before = &self.ahead()[..at];
+        let ends = before.iter().filter(|&&byte| is_line_end(byte)).count();
+        let halves_of_one = before.windows(2).filter(|pair| pair == b"\r\n").count();
+        self.line + (ends - halves_of_one) as u64
+    }
+
+    pub(super) fn encoding(&self) -> Encoding {
+        self.decoder.encoding()
+    }
+
+    /// Refuses what would otherwise become a key or value that nobody typed.
+    pub(super) fn check(&self, span: Range<usize>) -> Result<(), InputError> {
+        match self.encoding().fault_in(&self.ahead()[span.clone()]) {
+            Some((at, problem)) => Err(InputError::at(self.line_at(span.start + at), problem)),
+            None => Ok(()),
+        }
+    }
+
+    fn read_more(&mut self) -> io::Result<bool> {
+        // Not sooner, or a long look ahead would be moved again for each row that it covers.
+        if self.passed > self.ahead().len() {
+            self.window.drain(..self.passed);
+            self.passed = 0;
+        }
+        self.decoder.read_onto(&mut self.window)
     }
 }
 
-#[test]
-fn the_mark_of_utf_8_overrides_a_code_page() {
-    let encoding: Encoding = "windows-1252".parse().unwrap();
-    let text = encoding.decode(Box::new("\u{feff}café".as_bytes())).unwrap();
-    assert_eq!(std::io::read_to_string(text).unwrap(), "café");
+pub(super) fn is_line_end(byte: u8) -> bool {
+    matches!(byte, b'\r' | b'\n')
 }

@@ -8,7 +8,7 @@ use rand::{RngExt, SeedableRng};
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use crate::input::{self, Encoding, InputError};
+use crate::input::{Encoding, InputError, Layout, Notes, Reader, Remark, ValueColumn};
 use crate::key::{Bytes, Key};
 use crate::rules::Random;
 
@@ -73,7 +73,7 @@ pub struct Workload(Source);
 #[derive(Clone, Debug)]
 enum Source {
     Generated(Distribution, usize),
-    Given { keys: Arc<[Key]>, duplicates: usize, empty: usize },
+    Given { keys: Arc<[Key]>, duplicates: usize, notes: Notes },
 }
 
 impl Workload {
@@ -84,16 +84,19 @@ impl Workload {
 
     /// These keys in this order, less any repeats.
     pub fn from_keys<K: Into<Key>>(keys: impl IntoIterator<Item = K>) -> Self {
-        Self::given(keys.into_iter().map(Into::into).collect(), 0)
+        Self::given(keys.into_iter().map(Into::into).collect(), Notes::default())
     }
 
-    /// The keys in a file: one a line, or those in `column` of a CSV or TSV table.
+    /// The keys in a file, read as by `pgrid import`: one a line, or those in `column` of CSV, TSV or JSON
+    /// Lines. That is `key` unless it is named.
     pub fn from_file(
         path: impl AsRef<Path>,
         column: Option<&str>,
         encoding: Encoding,
     ) -> Result<Self, InputError> {
-        input::read_keys(path.as_ref(), column, encoding).map(|(keys, empty)| Self::given(keys, empty))
+        let layout =
+            Layout { format: None, encoding, key: column, value: ValueColumn::Unwanted, has_header: true };
+        Self::read(path.as_ref(), layout)
     }
 
     /// How many keys were left out as repeats.
@@ -103,7 +106,25 @@ impl Workload {
 
     /// How many rows of a table were left out for having no key.
     pub fn empty_rows(&self) -> usize {
-        if let Source::Given { empty, .. } = self.0 { empty } else { 0 }
+        self.notes().map_or(0, |notes| notes.rows(Remark::NoKey))
+    }
+
+    pub(crate) fn read(path: &Path, layout: Layout<'_>) -> Result<Self, InputError> {
+        let read = || {
+            let (mut reader, mut keys) = (Reader::open(path, layout)?, Vec::new());
+            while let Some(row) = reader.read()? {
+                keys.push(row.key);
+            }
+            if keys.is_empty() {
+                return Err(InputError::new("there are no keys in this file"));
+            }
+            Ok(Self::given(keys, reader.into_notes()))
+        };
+        read().map_err(|error| error.in_file(path))
+    }
+
+    pub(crate) fn notes(&self) -> Option<&Notes> {
+        if let Source::Given { notes, .. } = &self.0 { Some(notes) } else { None }
     }
 
     pub(crate) fn len(&self) -> usize {
@@ -133,10 +154,10 @@ impl Workload {
         distinct(draw, items, seed).collect()
     }
 
-    fn given(mut keys: Vec<Key>, empty: usize) -> Self {
+    fn given(mut keys: Vec<Key>, notes: Notes) -> Self {
         let (all, mut seen) = (keys.len(), BTreeSet::new());
         keys.retain(|key| seen.insert(key.clone()));
-        Self(Source::Given { duplicates: all - keys.len(), keys: keys.into(), empty })
+        Self(Source::Given { duplicates: all - keys.len(), keys: keys.into(), notes })
     }
 }
 

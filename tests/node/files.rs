@@ -134,3 +134,59 @@ fn a_bad_row_is_reported_with_its_line_and_what_was_stored() {
     grid.write("other.csv", "name,price\na,1\n");
     grid.fails(&format!("import other.csv --node {}", node.client), 2, "Nothing was stored");
 }
+
+/// Imports `content` into an empty node. Returns the notes, and what `range` then prints.
+fn imported(name: &str, content: impl AsRef<[u8]>, flags: &str) -> (String, String) {
+    let grid = Grid::new();
+    let node = grid.start("a", "");
+    grid.write(name, content);
+    let output = grid.run(&format!("import {name} {flags} --node {}", node.client));
+    let notes = String::from_utf8(output.stderr).unwrap();
+    assert!(output.status.success(), "{notes}");
+    (notes, grid.ok(&format!("range --node {}", node.client)))
+}
+
+#[test]
+fn quotes_in_tsv_are_stored_as_typed() {
+    let rows = "a\t\"big\" screen\nb\t\"open\nc\tplain\nd\t5\" disk\n";
+    let (notes, stored) = imported("a.tsv", format!("key\tvalue\n{rows}"), "");
+    assert_eq!(stored, rows);
+    assert!(notes.contains("kept as typed: 2 (line 2, 3)"), "{notes}");
+}
+
+#[test]
+fn a_byte_order_mark_wins_over_the_named_encoding() {
+    let found = imported("a.csv", "\u{feff}key,value\ncafé,1\n", "--encoding windows-1252");
+    assert_eq!(found, (String::new(), "café\t1\n".to_owned()));
+}
+
+#[test]
+fn what_range_prints_gets_a_note_that_says_how_to_read_it() {
+    let (printed, flags) = ("fig\tsweet, soft\nlime\tsour\n", "--format tsv --no-header");
+    let (notes, _) = imported("r.txt", printed, "");
+    assert!(notes.contains("lines with a tab") && notes.contains(flags), "{notes}");
+    assert_eq!(imported("r.txt", printed, flags), (String::new(), printed.to_owned()));
+}
+
+#[test]
+fn what_would_be_changed_is_refused_with_its_line() {
+    let grid = Grid::new();
+    let node = grid.start("a", "");
+    let cases: [(&str, &[u8], &str, &str); 5] = [
+        (
+            "a.txt",
+            b"a\xff\na\xfe\n",
+            "--encoding shift_jis",
+            "a.txt:1: the bytes after `a` are not Shift_JIS",
+        ),
+        ("a.csv", b"key,value\n\"a,b\" c,1\n", "", "a.csv:2: a quote opens here"),
+        ("a.jsonl", br#"{"key":"a","key":"b","value":1}"#, "", "a.jsonl:1: two fields"),
+        ("a.jsonl", br#"{"key":"a","value":1,"expires_at_ms":0}"#, "", "a.jsonl:1: `expires_at_ms` must"),
+        ("a.json", br#"[{"key":"a","value":1}]"#, "", "the formats are JSON Lines"),
+    ];
+    for (name, content, flags, problem) in cases {
+        grid.write(name, content);
+        grid.fails(&format!("import {name} {flags} --node {}", node.client), 2, problem);
+    }
+    assert_eq!(node.keys(), 0);
+}

@@ -11,7 +11,7 @@ use crate::cli::Failure;
 
 use crate::cli::setup::named;
 use crate::cli::style::{count, spinner};
-use crate::input::pairs::Format;
+use crate::input::Format;
 use crate::key::{Range, RangeSet};
 use crate::net::status::{printable, span};
 use crate::output::{WholeFile, spreadsheet};

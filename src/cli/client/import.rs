@@ -7,11 +7,9 @@ use clap::Args;
 
 use super::remote::{Remote, Target};
 use crate::cli::Failure;
-use crate::cli::setup::{is_padded, named, note_padded_keys};
+use crate::cli::setup::{input_formats, print_notes};
 use crate::cli::style::{count, spinner};
-use crate::input::Encoding;
-use crate::input::pairs::{Format, Layout, read_pairs};
-use crate::key::{Bytes, Key};
+use crate::input::{Encoding, Format, InputError, Layout, Reader, Row, ValueColumn};
 
 const BATCH_ROWS: usize = 1024;
 const BATCH_BYTES: usize = 1 << 20;
@@ -26,7 +24,7 @@ pub(in crate::cli) struct ImportArgs {
     /// - is standard input
     file: PathBuf,
     /// By default from the file's extension, or else its first line
-    #[arg(long, value_parser = named::<Format>(&["csv", "tsv", "jsonl", "lines"]))]
+    #[arg(long, value_parser = input_formats())]
     format: Option<Format>,
     /// The column or field with the keys [default: key]
     #[arg(long, value_name = "NAME", visible_alias = "key-column")]
@@ -46,69 +44,62 @@ pub(in crate::cli) struct ImportArgs {
 
 #[derive(Default)]
 struct Import {
-    batch: Vec<(u64, Key, Bytes)>,
+    batch: Vec<Row>,
     bytes: usize,
     stored: usize,
     last_line: u64,
 }
 
 pub(super) fn run(args: &ImportArgs, out: &mut impl Write) -> Result<(), Failure> {
-    let (key, value) = (args.column.as_deref(), args.value_column.as_deref());
     let layout = Layout {
         format: args.format,
         encoding: args.encoding.unwrap_or_default(),
-        key,
-        value,
+        key: args.column.as_deref(),
+        value: args.value_column.as_deref().map_or(ValueColumn::Evident, ValueColumn::Named),
         has_header: !args.no_header,
     };
-    let refuse = |error: crate::input::InputError, extent: String| {
+    let refuse = |error: InputError, extent: String| {
         Failure::usage(format!("{}\n{extent}", error.in_file(&args.file)))
     };
     let mut import = Import::default();
-    let rows = read_pairs(&args.file, &layout).map_err(|error| refuse(error, import.extent()))?;
-    let (mut remote, progress, mut keyless) = (args.target.connect()?, spinner(), Vec::new());
-    let (mut left_out, mut padded) = (0, 0);
-    for row in rows {
-        match row {
-            Ok((line, Some(key), value)) => {
-                padded += usize::from(is_padded(&key));
-                import.bytes += key.len() + value.len();
-                import.batch.push((line, key, value));
+    let mut reader = Reader::open(&args.file, layout).map_err(|error| refuse(error, import.extent()))?;
+    let (mut remote, progress) = (args.target.connect()?, spinner());
+    let bad_row = loop {
+        match reader.read() {
+            Ok(Some(Row { line, deadline: Some(_), .. })) => {
+                break Some(InputError::at(line, "`expires_at_ms` cannot be imported"));
             }
-            Ok((line, None, _)) => {
-                keyless.extend((left_out < 5).then(|| line.to_string()));
-                left_out += 1;
-            }
-            Err(error) => {
-                return import.store(&mut remote).and_then(|()| Err(refuse(error, import.extent())));
-            }
+            Ok(Some(row)) => import.add(row),
+            Ok(None) => break None,
+            Err(error) => break Some(error),
         }
         if import.batch.len() >= BATCH_ROWS || import.bytes >= BATCH_BYTES {
             import.store(&mut remote)?;
             progress.set_message(format!("{} rows stored", count(import.stored)));
         }
-    }
+    };
     import.store(&mut remote)?;
     drop(progress);
-    if left_out > 0 {
-        let more = if left_out > keyless.len() { ", …" } else { "" };
-        eprintln!(
-            "note: {}: rows with no key left out: {left_out} (line {}{more})",
-            args.file.display(),
-            keyless.join(", ")
-        );
+    print_notes(&args.file, &reader.into_notes());
+    match bad_row {
+        Some(error) => Err(refuse(error, import.extent())),
+        None => Ok(writeln!(out, "Stored {}.", rows_in_words(import.stored))?),
     }
-    note_padded_keys(&args.file, padded);
-    Ok(writeln!(out, "Stored {}.", rows_in_words(import.stored))?)
 }
 
 impl Import {
+    fn add(&mut self, row: Row) {
+        self.bytes += row.key.len() + row.value.len();
+        self.batch.push(row);
+    }
+
     fn store(&mut self, remote: &mut Remote) -> Result<(), Failure> {
-        let (Some(&(first, ..)), Some(&(last, ..))) = (self.batch.first(), self.batch.last()) else {
+        let (Some(&Row { line: first, .. }), Some(&Row { line: last, .. })) =
+            (self.batch.first(), self.batch.last())
+        else {
             return Ok(());
         };
-        let pairs: Vec<(&[u8], &[u8])> =
-            self.batch.iter().map(|(_, key, value)| (&**key, &**value)).collect();
+        let pairs: Vec<(&[u8], &[u8])> = self.batch.iter().map(|row| (&*row.key, &*row.value)).collect();
         remote.ask::<()>(redis::cmd("MSET").arg(pairs)).map_err(|failure| {
             let stored = count(self.stored);
             Failure::other(format!(
