@@ -11,6 +11,7 @@ pub(crate) mod fuzz;
 mod json;
 mod notes;
 pub(crate) mod pairs;
+mod repeats;
 mod table;
 #[cfg(test)]
 mod tests;
@@ -22,6 +23,7 @@ use std::path::Path;
 pub use encoding::Encoding;
 pub(crate) use notes::{Notes, Remark, Tally};
 pub(crate) use pairs::{Format, Layout, Reader, Row, ValueColumn};
+pub(crate) use repeats::Repeats;
 
 /// Why an input file was refused.
 #[derive(Debug, thiserror::Error)]

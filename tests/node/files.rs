@@ -190,3 +190,11 @@ fn what_would_be_changed_is_refused_with_its_line() {
     }
     assert_eq!(node.keys(), 0);
 }
+
+#[test]
+fn repeated_keys_are_counted_and_the_last_value_is_kept() {
+    let others = String::from_iter((0..1500).map(|nth| format!("k{nth},v\n")));
+    let (notes, stored) = imported("a.csv", format!("key,value\na,1\na,2\n{others}a,3\n"), "");
+    assert_eq!(notes, "note: a.csv: rows that repeat a key, and replace its value: 2 (line 3, 1504)\n");
+    assert!(stored.starts_with("a\t3\n"));
+}

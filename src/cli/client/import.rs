@@ -1,18 +1,20 @@
 //! `pgrid import`. Rows are stored in file order, so one line number says how far it got.
 
 use std::io::Write;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use clap::Args;
 
 use super::remote::{Remote, Target};
 use crate::cli::Failure;
-use crate::cli::setup::{input_formats, print_notes};
+use crate::cli::setup::{input_formats, print_notes, with_lines};
 use crate::cli::style::{count, spinner};
-use crate::input::{Encoding, Format, InputError, Layout, Reader, Row, ValueColumn};
+use crate::input::{Encoding, Format, InputError, Layout, Reader, Repeats, Row, ValueColumn};
 
 const BATCH_ROWS: usize = 1024;
 const BATCH_BYTES: usize = 1 << 20;
+/// How many keys are remembered, to count their repeats. They take about 70 MB.
+const REMEMBERED_KEYS: usize = 4_000_000;
 
 #[derive(Args)]
 #[command(after_help = "\
@@ -64,12 +66,16 @@ pub(super) fn run(args: &ImportArgs, out: &mut impl Write) -> Result<(), Failure
     let mut import = Import::default();
     let mut reader = Reader::open(&args.file, layout).map_err(|error| refuse(error, import.extent()))?;
     let (mut remote, progress) = (args.target.connect()?, spinner());
+    let mut repeats = Repeats::among_first(REMEMBERED_KEYS);
     let bad_row = loop {
         match reader.read() {
             Ok(Some(Row { line, deadline: Some(_), .. })) => {
                 break Some(InputError::at(line, "`expires_at_ms` cannot be imported"));
             }
-            Ok(Some(row)) => import.add(row),
+            Ok(Some(row)) => {
+                repeats.add(&row);
+                import.add(row);
+            }
             Ok(None) => break None,
             Err(error) => break Some(error),
         }
@@ -81,6 +87,7 @@ pub(super) fn run(args: &ImportArgs, out: &mut impl Write) -> Result<(), Failure
     import.store(&mut remote)?;
     drop(progress);
     print_notes(&args.file, &reader.into_notes());
+    note_repeats(&args.file, &repeats);
     match bad_row {
         Some(error) => Err(refuse(error, import.extent())),
         None => Ok(writeln!(out, "Stored {}.", rows_in_words(import.stored))?),
@@ -120,6 +127,19 @@ impl Import {
                 self.last_line
             ),
         }
+    }
+}
+
+fn note_repeats(path: &Path, repeats: &Repeats) {
+    let path = path.display();
+    if repeats.tally().rows > 0 {
+        eprintln!(
+            "note: {path}: rows that repeat a key, and replace its value: {}",
+            with_lines(repeats.tally())
+        );
+    }
+    if repeats.is_overfull() {
+        eprintln!("note: {path}: only repeats of the first {} keys were counted", count(REMEMBERED_KEYS));
     }
 }
 
