@@ -198,3 +198,17 @@ fn repeated_keys_are_counted_and_the_last_value_is_kept() {
     assert_eq!(notes, "note: a.csv: rows that repeat a key, and replace its value: 2 (line 3, 1504)\n");
     assert!(stored.starts_with("a\t3\n"));
 }
+
+#[test]
+fn an_export_does_not_pass_for_another_format() {
+    let grid = Grid::new();
+    let node = grid.start("a", "");
+    let formats = "JSON Lines (.jsonl), CSV (.csv) or TSV (.tsv)";
+    for name in ["out.xlsx", "out.XLS", "out.csv.gz"] {
+        grid.fails(&format!("export {name} --node {}", node.client), 2, formats);
+        assert!(!grid.path(name).exists());
+    }
+    let noted = grid.run(&format!("export out.bak --node {}", node.client));
+    assert!(noted.status.success() && String::from_utf8_lossy(&noted.stderr).contains(formats));
+    assert_eq!(grid.ok(&format!("export out.xls --format tsv --node {}", node.client)), "Wrote 0 rows.\n");
+}

@@ -1,7 +1,7 @@
 //! `pgrid export`, and the pages and formats that it shares with `pgrid range`.
 
 use std::io::{self, BufWriter, Write};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use clap::Args;
 use clap::builder::TypedValueParser;
@@ -15,6 +15,13 @@ use crate::input::Format;
 use crate::key::{Range, RangeSet};
 use crate::net::status::{printable, span};
 use crate::output::{WholeFile, spreadsheet};
+
+const FORMATS: &str = "export writes JSON Lines (.jsonl), CSV (.csv) or TSV (.tsv)";
+/// Extensions that promise a format which is none of ours.
+const FOREIGN: [&str; 25] = [
+    "7z", "arrow", "avro", "bz2", "gz", "htm", "html", "numbers", "ods", "parquet", "pdf", "rdb", "sql",
+    "sqlite", "tar", "tgz", "xls", "xlsm", "xlsx", "xml", "xz", "yaml", "yml", "zip", "zst",
+];
 
 #[derive(Args)]
 #[command(after_help = "\
@@ -45,7 +52,11 @@ pub(super) fn formats() -> impl TypedValueParser<Value = Format> {
 
 pub(super) fn run(args: &ExportArgs, stdout: &mut impl Write) -> Result<(), Failure> {
     let path = args.file.as_deref().filter(|path| path.as_os_str() != "-");
-    let format = args.format.or(path.and_then(Format::of_path)).unwrap_or(Format::Jsonl);
+    let format = match (args.format, path) {
+        (Some(format), _) => format,
+        (None, Some(path)) => format_for(path)?,
+        (None, None) => Format::Jsonl,
+    };
     let (mut file, progress) = (path.map(WholeFile::create).transpose().map_err(Failure::usage)?, spinner());
     let writer = Writer::new(
         file.as_mut().map_or(stdout as &mut dyn Write, |file| file),
@@ -70,6 +81,23 @@ pub(super) fn run(args: &ExportArgs, stdout: &mut impl Write) -> Result<(), Fail
         writeln!(stdout, "Wrote {} rows.", count(rows))?;
     }
     Ok(())
+}
+
+fn format_for(path: &Path) -> Result<Format, Failure> {
+    if let Some(format) = Format::of_path(path) {
+        return Ok(format);
+    }
+    let name = path.display();
+    match path.extension() {
+        Some(extension) if FOREIGN.iter().any(|foreign| extension.eq_ignore_ascii_case(foreign)) => {
+            return Err(Failure::usage(format!(
+                "cannot write {name} in the format that its name says: {FORMATS}. Change the name, or give --format"
+            )));
+        }
+        Some(_) => eprintln!("note: {name} will hold JSON Lines; by the name or --format, {FORMATS}"),
+        None => {}
+    }
+    Ok(Format::Jsonl)
 }
 
 fn suggest_partial(failure: Failure) -> Failure {
