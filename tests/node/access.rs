@@ -101,6 +101,24 @@ fn a_client_without_the_password_gets_nothing() {
 }
 
 #[test]
+fn a_password_need_not_be_ascii() {
+    let grid = Grid::new();
+    grid.write("password", "sésame\n");
+    let node = grid.start("a", "--password-file password");
+    let is_admitted = |credentials: &[u8]| {
+        let request = [b"GET /status HTTP/1.0\r\nAuthorization: ", credentials, b"\r\n\r\n"].concat();
+        exchange(&node.http, &request, false).starts_with("HTTP/1.0 200")
+    };
+    // In UTF-8 and in Latin-1. The last is ":sésame".
+    assert!(
+        ["Bearer sésame".as_bytes(), b"Bearer s\xe9same", b"Basic OnPDqXNhbWU="].into_iter().all(is_admitted)
+    );
+    assert!(
+        !["Bearer sèsame".as_bytes(), b"Bearer s\xe8same", b"Bearer sesame"].into_iter().any(is_admitted)
+    );
+}
+
+#[test]
 fn the_client_and_http_ports_can_use_tls() {
     let grid = Grid::new();
     let certified = rcgen::generate_simple_self_signed(["127.0.0.1".to_owned()]).unwrap();

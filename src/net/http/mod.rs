@@ -89,10 +89,7 @@ async fn probe(site: Data<Site>, request: HttpRequest) -> HttpResponse {
 }
 
 async fn report(site: Data<Site>, request: HttpRequest) -> HttpResponse {
-    if site
-        .password
-        .is_some_and(|password| !offered_password(&request).is_some_and(|offered| password.matches(&offered)))
-    {
+    if site.password.is_some_and(|password| !is_authorized(&request, password)) {
         return HttpResponse::Unauthorized()
             .insert_header((WWW_AUTHENTICATE, "Basic realm=\"pgrid\""))
             .body("the password is needed\n");
@@ -113,12 +110,21 @@ async fn report(site: Data<Site>, request: HttpRequest) -> HttpResponse {
     response.unwrap_or_else(|why| HttpResponse::ServiceUnavailable().body(why))
 }
 
+fn is_authorized(request: &HttpRequest, password: Password) -> bool {
+    let Some(offered) = offered_password(request) else { return false };
+    // Python and JavaScript send headers in Latin-1.
+    let from_latin_1 = || String::from_iter(offered.iter().copied().map(char::from));
+    password.matches(&offered)
+        || (str::from_utf8(&offered).is_err() && password.matches(from_latin_1().as_bytes()))
+}
+
 /// From Basic authentication with any user name, or a bearer token.
 fn offered_password(request: &HttpRequest) -> Option<Vec<u8>> {
-    let (scheme, credentials) = request.headers().get(AUTHORIZATION)?.to_str().ok()?.split_once(' ')?;
-    if scheme.eq_ignore_ascii_case("bearer") {
+    let mut words = request.headers().get(AUTHORIZATION)?.as_bytes().splitn(2, |&byte| byte == b' ');
+    let (scheme, credentials) = (words.next()?, words.next()?);
+    if scheme.eq_ignore_ascii_case(b"bearer") {
         return Some(credentials.into());
     }
-    let pair = BASE64_STANDARD.decode(credentials).ok().filter(|_| scheme.eq_ignore_ascii_case("basic"))?;
+    let pair = BASE64_STANDARD.decode(credentials).ok().filter(|_| scheme.eq_ignore_ascii_case(b"basic"))?;
     Some(pair.splitn(2, |&byte| byte == b':').nth(1)?.to_vec())
 }
