@@ -132,6 +132,30 @@ fn the_client_and_http_ports_can_use_tls() {
 }
 
 #[test]
+fn a_certificate_that_cannot_be_trusted_is_explained() {
+    let grid = Grid::new();
+    let start = |name: &str, host: &str, is_ca| {
+        let (key, mut params) =
+            (rcgen::KeyPair::generate().unwrap(), rcgen::CertificateParams::new([host.to_owned()]).unwrap());
+        params.is_ca = is_ca;
+        params.distinguished_name.push(rcgen::DnType::CommonName, name);
+        grid.write(&format!("{name}.pem"), params.self_signed(&key).unwrap().pem());
+        grid.write(&format!("{name}.key"), key.serialize_pem());
+        grid.start(name, &format!("--tls-cert {name}.pem --tls-key {name}.key"))
+    };
+    let authority = start("authority", "127.0.0.1", rcgen::IsCa::Ca(rcgen::BasicConstraints::Unconstrained));
+    let misnamed = start("misnamed", "other.invalid", rcgen::IsCa::ExplicitNoCa);
+    for (node, trusted, said) in [
+        (&authority, "authority", "marked as an authority's"),
+        (&authority, "authority", "basicConstraints=critical,CA:FALSE"),
+        (&misnamed, "misnamed", "must be in its subjectAltName"),
+        (&misnamed, "authority", "is not trusted"),
+    ] {
+        grid.fails(&format!("get fig --tls-ca {trusted}.pem --node {}", node.client), 1, said);
+    }
+}
+
+#[test]
 fn every_port_survives_truncated_oversized_and_random_bytes() {
     let grid = Grid::new();
     let nodes = grid.cluster(2, "");

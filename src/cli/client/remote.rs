@@ -19,6 +19,11 @@ const LOOKS: usize = 40;
 const LOOK_INTERVAL: Duration = Duration::from_millis(250);
 const WRONG_PORT: &str =
     "something else answers there. Give the node's --client address, and --tls only if it has a certificate";
+const MAKE_CERTIFICATE: &str = "\
+To make a certificate that works, put the node's name for HOST (or IP:ADDRESS for DNS:HOST) in
+  openssl req -x509 -newkey rsa:2048 -nodes -days 365 -keyout key.pem -out cert.pem -subj /CN=HOST \\
+    -addext subjectAltName=DNS:HOST -addext basicConstraints=critical,CA:FALSE
+Start the node with --tls-cert cert.pem --tls-key key.pem, and give --tls-ca cert.pem here.";
 
 #[derive(Args)]
 #[command(next_help_heading = "Connection")]
@@ -66,7 +71,8 @@ impl Target {
         let unreachable = |error: RedisError| {
             let is_garbled =
                 error.kind() == redis::ErrorKind::Parse || error.to_string().contains("corrupt message");
-            let reason = if is_garbled { WRONG_PORT.to_owned() } else { error.to_string() };
+            let reason = if is_garbled { Some(WRONG_PORT.to_owned()) } else { certificate_problem(&error) };
+            let reason = reason.unwrap_or_else(|| error.to_string());
             Failure::other(format!("cannot reach a node's client port at {address}: {reason}"))
         };
         let connection = client.get_connection_with_timeout(CONNECT_TIME).map_err(unreachable)?;
@@ -87,6 +93,26 @@ fn with_port(node: &str) -> Option<String> {
     };
     let is_host = !host.contains(['/', '@', '?', '#']) && !host.bytes().all(|byte| byte.is_ascii_digit());
     is_host.then(|| format!("{host}:{port}"))
+}
+
+/// The redis crate passes on only the text of a TLS error.
+fn certificate_problem(error: &RedisError) -> Option<String> {
+    let text = error.to_string();
+    let (_, cause) = text.split_once("invalid peer certificate: ")?;
+    Some(if cause.contains("CaUsedAsEndEntity") {
+        format!(
+            "its certificate is marked as an authority's (CA:TRUE), as `openssl req -x509` does by default, \
+             and such a one cannot also be a server's.\n{MAKE_CERTIFICATE}"
+        )
+    } else if cause.contains("not valid for name") {
+        format!("{cause}. The host in --node must be in its subjectAltName.\n{MAKE_CERTIFICATE}")
+    } else if cause.contains("UnknownIssuer") {
+        "its certificate is not trusted. Give --tls-ca with the authority that signed it, or with the \
+         certificate itself if it is self-signed"
+            .to_owned()
+    } else {
+        format!("its certificate is not valid: {cause}")
+    })
 }
 
 impl Remote {
@@ -130,6 +156,12 @@ impl Remote {
     }
 
     fn explain(&self, error: RedisError) -> Failure {
+        if let Some(problem) = certificate_problem(&error) {
+            return Failure::other(format!(
+                "cannot reach a node's client port at {}: {problem}",
+                self.address
+            ));
+        }
         match (error.code(), error.detail()) {
             (Some("NOAUTH"), _) => Failure::other(format!(
                 "{} wants a password: give --password-file FILE, or set PGRID_PASSWORD",
