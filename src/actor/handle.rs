@@ -1,65 +1,13 @@
 //! The client's side of a running peer.
 
-use std::sync::atomic::{AtomicU64, Ordering};
-use std::sync::{Arc, OnceLock};
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-use dashmap::DashMap;
-use tokio::sync::{Semaphore, oneshot};
-
+use super::{Desk, Port};
 use crate::key::{Bytes, Key, KeySpace, Range};
-use crate::peer::{Answer, QueryError, Request, Ticket};
-
-/// Further requests wait their turn.
-const MAX_IN_FLIGHT: usize = 1024;
-/// Large writes have turns of their own, so that they cannot take them all.
-const MAX_LARGE_IN_FLIGHT: usize = 256;
-
-/// A way in to some peer.
-pub(crate) trait Port: Send + Sync {
-    /// Returns whether a peer took the request.
-    fn submit(&self, ticket: Ticket, request: Request) -> bool;
-}
-
-/// Matches answers to the clients that wait for them.
-pub(crate) struct Desk {
-    waiting: DashMap<Ticket, oneshot::Sender<Result<Answer, QueryError>>>,
-    next_ticket: AtomicU64,
-    room: Semaphore,
-    room_for_large: Semaphore,
-    /// Why no more requests are taken.
-    closed: OnceLock<QueryError>,
-}
-
-impl Desk {
-    pub(crate) fn new() -> Arc<Self> {
-        Arc::new(Self {
-            waiting: DashMap::new(),
-            next_ticket: AtomicU64::new(0),
-            room: Semaphore::new(MAX_IN_FLIGHT),
-            room_for_large: Semaphore::new(MAX_LARGE_IN_FLIGHT),
-            closed: OnceLock::new(),
-        })
-    }
-
-    pub(crate) fn answer(&self, ticket: Ticket, answer: Result<Answer, QueryError>) {
-        if let Some((_, client)) = self.waiting.remove(&ticket) {
-            // The client may have stopped waiting.
-            let _ = client.send(answer);
-        }
-    }
-
-    /// Fails every request, now and from now on.
-    pub(crate) fn close(&self, reason: QueryError) {
-        self.closed.get_or_init(|| reason);
-        self.room.close();
-        self.room_for_large.close();
-        self.waiting.clear();
-    }
-
-    fn refusal(&self) -> QueryError {
-        self.closed.get().cloned().unwrap_or(QueryError::Stopped)
-    }
-}
+use crate::peer::{Answer, Expiry, Metadata, QueryError, Request, Retimed, Scan};
+use crate::store::{Count, Direction};
 
 /// Sends queries into an overlay. Cheap to clone, and usable from any async runtime.
 #[derive(Clone)]
@@ -69,14 +17,22 @@ pub struct Handle {
     key_space: KeySpace,
 }
 
-/// The start of a range's keys.
+/// The first of a range's keys, or the last.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Page {
-    /// Keys and their values, in key order.
+    /// Keys and their values, in the order that was asked for.
     pub items: Vec<(Key, Bytes)>,
+    /// When those of them expire that do.
+    pub deadlines: BTreeMap<Key, SystemTime>,
     /// The part of the range that has not been looked at.
     pub rest: Option<Range>,
+}
+
+impl Page {
+    pub(crate) fn empty(rest: Option<Range>) -> Self {
+        Self { items: Vec::new(), deadlines: BTreeMap::new(), rest }
+    }
 }
 
 impl Handle {
@@ -97,9 +53,55 @@ impl Handle {
         }
     }
 
-    /// Stores `value` under `key`, and returns once enough replicas have it.
+    /// Stores `value` under `key`, and returns once enough replicas have it. Any deadline that the key had is gone.
     pub async fn put(&self, key: impl Into<Key>, value: impl Into<Bytes>) -> Result<(), QueryError> {
         self.ask(Request::Put(key.into(), Some(value.into()))).await.map(drop)
+    }
+
+    /// The same, for a value that expires.
+    ///
+    /// ```
+    /// # actix_rt::System::new().block_on(async {
+    /// # let overlay = pgrid::Overlay::builder().peers(1).start()?;
+    /// # let grid = overlay.handle();
+    /// let hour = std::time::Duration::from_secs(3600);
+    /// grid.put_expiring("session", "state", pgrid::Expiry::After(hour)).await?;
+    /// let left = grid.metadata("session").await?.and_then(|session| session.time_to_live());
+    /// assert!(left.is_some_and(|left| left <= hour));
+    /// # Ok::<(), Box<dyn std::error::Error>>(()) }).unwrap();
+    /// ```
+    pub async fn put_expiring(
+        &self,
+        key: impl Into<Key>,
+        value: impl Into<Bytes>,
+        expiry: Expiry,
+    ) -> Result<(), QueryError> {
+        if expiry == Expiry::Never {
+            return self.put(key, value).await;
+        }
+        self.ask(Request::PutExpiring(key.into(), value.into(), expiry)).await.map(drop)
+    }
+
+    /// Gives the value of `key` another deadline, and returns whether there is one. It never undoes a later
+    /// write or delete.
+    pub async fn expire(&self, key: impl Into<Key>, expiry: Expiry) -> Result<bool, QueryError> {
+        if expiry == Expiry::Unchanged {
+            return Ok(self.metadata(key).await?.is_some());
+        }
+        Ok(self.retime(key.into(), expiry, false).await?.existed)
+    }
+
+    /// The length and deadline of the value of `key`, which is not fetched.
+    pub async fn metadata(&self, key: impl Into<Key>) -> Result<Option<Metadata>, QueryError> {
+        let key = key.into();
+        match self.ask(Request::Describe(key.clone())).await {
+            Ok(Answer::Described(metadata)) => Ok(metadata),
+            // Then no key has a deadline.
+            Err(QueryError::Outdated(_)) => {
+                Ok(self.get(key).await?.map(|value| Metadata::lasting(value.len())))
+            }
+            other => other.and(Err(QueryError::Unavailable)),
+        }
     }
 
     /// Deletes `key`, and returns whether it was there. If the request had to be repeated on its
@@ -131,56 +133,122 @@ impl Handle {
 
     /// Up to `limit` keys from the start of `range`. A page also ends at 4,096 keys or about 1 MiB.
     pub async fn page(&self, range: Range, limit: usize) -> Result<Page, QueryError> {
-        if self.key_space != KeySpace::Ordered {
-            return Err(QueryError::Unordered);
+        self.ordered_page(Scan::new(range, limit)).await
+    }
+
+    /// The same from the end of `range`, with the highest key first.
+    pub async fn page_back(&self, range: Range, limit: usize) -> Result<Page, QueryError> {
+        self.ordered_page(Scan { direction: Direction::Backward, ..Scan::new(range, limit) }).await
+    }
+
+    /// As [`Self::page`], but the values are not fetched, and are empty.
+    pub async fn keys(&self, range: Range, limit: usize) -> Result<Page, QueryError> {
+        self.ordered_page(Scan { keys_only: true, ..Scan::new(range, limit) }).await
+    }
+
+    /// As [`Self::page_back`], but the values are not fetched, and are empty.
+    pub async fn keys_back(&self, range: Range, limit: usize) -> Result<Page, QueryError> {
+        self.ordered_page(Scan { keys_only: true, direction: Direction::Backward, ..Scan::new(range, limit) })
+            .await
+    }
+
+    /// How many keys `range` has. Hardly any are read. If keys are hashed, it must be [`Range::all`].
+    pub async fn count(&self, range: Range) -> Result<u64, QueryError> {
+        self.require_order_unless_all(&range)?;
+        Ok(self.count_up_to(range, u64::MAX).await?.0.keys)
+    }
+
+    /// Deletes the keys of `range`, and returns how many there were. If keys are hashed, it must be [`Range::all`].
+    ///
+    /// It is not atomic: it goes up the range, deleting what it finds. If it fails, some are gone.
+    pub async fn delete_range(&self, range: Range) -> Result<u64, QueryError> {
+        self.require_order_unless_all(&range)?;
+        let (mut deleted, mut rest) = (0, Some(range));
+        while let Some(range) = rest {
+            let Answer::Deleted { keys, next } = self.ask(Request::DeleteRange(range.clone())).await? else {
+                return Err(QueryError::Unavailable);
+            };
+            deleted += keys;
+            rest = next.and_then(|next| range.from(&next));
         }
-        self.page_of_positions(range, limit).await
+        Ok(deleted)
     }
 
-    /// As [`Self::page`], in the order in which keys are placed. Only the items are keys.
-    pub(crate) async fn page_of_positions(&self, range: Range, limit: usize) -> Result<Page, QueryError> {
-        if limit == 0 {
-            return Ok(Page { items: Vec::new(), rest: Some(range) });
-        }
-        Ok(self.ask_for_page(&range, Request::Scan(range.clone(), limit)).await?.0)
+    /// The same for the keys that start with `prefix`.
+    pub async fn delete_prefix(&self, prefix: impl AsRef<[u8]>) -> Result<u64, QueryError> {
+        self.delete_range(Range::prefix(prefix.as_ref())).await
     }
 
-    /// The same, but the values are not fetched, and may be empty.
-    #[cfg(feature = "node")]
-    pub(crate) async fn page_of_keys(&self, range: Range, limit: usize) -> Result<Page, QueryError> {
-        Ok(self.ask_for_page(&range, Request::Keys(range.clone(), limit)).await?.0)
-    }
-
-    /// As [`Self::page_of_positions`], but a page may end in a lost range, with what there is of it. That range is returned too.
-    pub(crate) async fn salvage(&self, range: Range) -> Result<(Page, Option<Range>), QueryError> {
-        self.ask_for_page(&range, Request::Salvage(range.clone(), usize::MAX)).await
-    }
-
-    async fn ask_for_page(
+    pub(crate) async fn retime(
         &self,
-        range: &Range,
-        request: Request,
-    ) -> Result<(Page, Option<Range>), QueryError> {
-        let Answer::Page { mut items, next, lost } = self.ask(request).await? else {
+        key: Key,
+        expiry: Expiry,
+        wants_value: bool,
+    ) -> Result<Retimed, QueryError> {
+        match self.ask(Request::Retime { key, expiry, wants_value }).await? {
+            Answer::Retimed(found) => Ok(found),
+            _ => Err(QueryError::Unavailable),
+        }
+    }
+
+    /// Counts the keys at the first positions of `range`, and returns the rest of it. It stops a little short of `limit`.
+    pub(crate) async fn count_up_to(
+        &self,
+        mut range: Range,
+        limit: u64,
+    ) -> Result<(Count, Option<Range>), QueryError> {
+        let mut total = Count::default();
+        loop {
+            let request = Request::Count(range.clone(), limit.saturating_sub(total.keys));
+            let Answer::Counted { count, next } = self.ask(request).await? else {
+                return Err(QueryError::Unavailable);
+            };
+            total += count;
+            match next.and_then(|next| range.from(&next)) {
+                Some(rest) if rest != range => range = rest,
+                rest => return Ok((total, rest)),
+            }
+        }
+    }
+
+    pub(crate) async fn ordered_page(&self, scan: Scan) -> Result<Page, QueryError> {
+        self.require_order()?;
+        Ok(self.page_of_positions(scan).await?.0)
+    }
+
+    /// In the order in which keys are placed, so the range and its rest are of positions. If the page of a salvage ends
+    /// in a lost range, that is returned too.
+    pub(crate) async fn page_of_positions(&self, scan: Scan) -> Result<(Page, Option<Range>), QueryError> {
+        let Scan { range, direction, keys_only, .. } = scan.clone();
+        if scan.limit == 0 {
+            return Ok((Page::empty(Some(range)), None));
+        }
+        let Answer::Page { mut items, next, deadlines, lost } = self.ask(Request::Scan(scan)).await? else {
             return Err(QueryError::Unavailable);
         };
         if self.key_space != KeySpace::Ordered {
             items.iter_mut().for_each(|(position, _)| *position = self.key_space.key(position));
         }
-        Ok((Page { items, rest: next.and_then(|next| range.from(&next)) }, lost))
+        if keys_only {
+            // A node of the first release sends them anyway.
+            items.iter_mut().for_each(|(_, value)| *value = Bytes::default());
+        }
+        let of_key = |(at, deadline): (usize, u64)| {
+            Some((items.get(at)?.0.clone(), UNIX_EPOCH.checked_add(Duration::from_millis(deadline))?))
+        };
+        let deadlines = deadlines.into_iter().filter_map(of_key).collect();
+        Ok((Page { items, deadlines, rest: next.and_then(|next| direction.rest_of(&range, &next)) }, lost))
+    }
+
+    pub(crate) fn require_order(&self) -> Result<(), QueryError> {
+        if self.key_space == KeySpace::Ordered { Ok(()) } else { Err(QueryError::Unordered) }
+    }
+
+    fn require_order_unless_all(&self, range: &Range) -> Result<(), QueryError> {
+        if range.is_all() { Ok(()) } else { self.require_order() }
     }
 
     async fn ask(&self, request: Request) -> Result<Answer, QueryError> {
-        request.check_limits()?;
-        let desk = &self.desk;
-        let room = if request.large_len().is_some() { &desk.room_for_large } else { &desk.room };
-        let _turn = room.acquire().await.map_err(|_| desk.refusal())?;
-        let ticket = desk.next_ticket.fetch_add(1, Ordering::Relaxed);
-        let (sender, answer) = oneshot::channel();
-        desk.waiting.insert(ticket, sender);
-        if desk.closed.get().is_some() || !self.port.submit(ticket, request) {
-            desk.answer(ticket, Err(desk.refusal()));
-        }
-        answer.await.unwrap_or_else(|_| Err(desk.refusal()))
+        self.desk.ask(&*self.port, request).await
     }
 }

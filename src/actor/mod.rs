@@ -1,12 +1,13 @@
 //! The actix shell around a peer, and the live overlay in one process.
 
 mod commit;
+mod desk;
 mod handle;
 mod overlay;
 mod shell;
 
 pub(crate) use commit::GroupCommit;
-pub(crate) use handle::{Desk, Port};
+pub(crate) use desk::{Desk, Port};
 pub use handle::{Handle, Page};
 pub use overlay::{Overlay, OverlayBuilder};
 pub(crate) use shell::{Deliver, Home, PeerActor, Visit, WallClock};

@@ -120,6 +120,17 @@ impl Range {
         (self.start() < key).then(|| Self(Arc::new((self.start().clone(), Some(key.clone())))))
     }
 
+    /// A key of the range that few others come after. There is no last one, since keys can be made longer.
+    pub(crate) fn near_end(&self) -> Key {
+        const HIGH: [u8; 8] = [0xff; 8];
+        let near = match self.end().and_then(|end| end.split_last()) {
+            None => HIGH.into(),
+            Some((0, last)) => last.into(),
+            Some((&byte, head)) => Key::from([head, &[byte - 1], &HIGH].concat()),
+        };
+        near.max(self.start().clone())
+    }
+
     /// The key half-way through the range, for when there is no data to go by.
     pub(crate) fn middle(&self) -> Option<Key> {
         let len = self.start().len().max(self.end().map_or(0, |end| end.len())) + 1;

@@ -33,9 +33,40 @@ pub(super) struct Listing {
     /// Where it was, if it has not left but was removed. It is listed there again if it speaks.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub removed_from: Option<String>,
+    /// A node of the first release drops this too.
+    #[serde(default, skip_serializing_if = "Deadlines::are_unknown")]
+    pub deadlines: Deadlines,
+}
+
+/// What a node has to do with keys that expire. One that does not know of them would copy them without their deadlines.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub(super) enum Deadlines {
+    #[default]
+    Unknown,
+    Known,
+    /// It has stored one. From then on the cluster refuses nodes that do not know of them.
+    Used,
+}
+
+impl Deadlines {
+    pub(super) fn are_unknown(&self) -> bool {
+        *self == Self::Unknown
+    }
 }
 
 impl Listing {
+    /// Of a node that is starting.
+    pub(super) fn new(id: PeerId, address: String) -> Self {
+        Self {
+            id,
+            address: Some(address),
+            since: 0,
+            rules: None,
+            removed_from: None,
+            deadlines: Deadlines::Known,
+        }
+    }
+
     /// The next listing of a node that is being removed, or that was and is back.
     pub(super) fn with_removal_toggled(self) -> Self {
         Self {
@@ -69,12 +100,16 @@ impl Book {
         present
     }
 
+    pub(super) fn has_any_with(&self, deadlines: Deadlines) -> bool {
+        self.0.values().any(|listing| listing.deadlines == deadlines)
+    }
+
     /// Returns whether it was news.
     pub(super) fn file(&mut self, listing: &Listing) -> bool {
         let is_address = |address: &String| {
             address.len() <= MAX_ADDRESS_LEN && address.bytes().all(|byte| byte.is_ascii_graphic())
         };
-        let age = |listing: &Listing| (listing.since, listing.rules.is_some());
+        let age = |listing: &Listing| (listing.since, listing.rules.is_some(), listing.deadlines);
         if !listing.address.iter().chain(&listing.removed_from).all(is_address)
             || self.get(listing.id).is_some_and(|known| age(known) >= age(listing))
         {

@@ -8,7 +8,7 @@ use tokio::sync::{oneshot, watch};
 use super::home::{Arrive, NodeActor, Phase, visit};
 use super::status::{Bounds, Cluster, Status};
 use crate::actor::Port;
-use crate::peer::{Event, Request, Ticket};
+use crate::peer::{Event, Micros, Request, Ticket};
 use crate::routing::PeerId;
 use crate::rules::RuleFile;
 
@@ -33,6 +33,11 @@ impl Console {
                 None => tokio::time::sleep(Duration::from_millis(10)).await,
             }
         }
+    }
+
+    /// What times to live count from.
+    pub(super) async fn time(&self) -> Result<Micros, String> {
+        self.look(|actor, _| actor.peer.state().time_for_clients()).await
     }
 
     /// Returns the version of the rules.
@@ -98,7 +103,11 @@ impl Console {
 
 impl Port for Console {
     fn submit(&self, ticket: Ticket, request: Request) -> bool {
-        self.actor.do_send(Arrive(None, Event::Request(ticket, request)));
+        if request.needs_deadlines() {
+            visit(&self.actor, move |actor, context| actor.admit(ticket, request, 0, context));
+        } else {
+            self.actor.do_send(Arrive(None, Event::Request(ticket, request)));
+        }
         self.actor.connected()
     }
 }

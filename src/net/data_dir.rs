@@ -16,9 +16,10 @@ use crate::peer::Saved;
 use crate::routing::PeerId;
 use crate::store::{Disk, OpenError, Resources, Store};
 
-const FORMAT: &str = "pgrid data format 3";
-/// Format 2 has no saved index and no values apart. Format 1 also has no cohorts, no ledger and no rules.
-const EARLIER_FORMATS: [&str; 2] = ["pgrid data format 2", "pgrid data format 1"];
+const FORMAT: &str = "pgrid data format 4";
+/// Format 3 has no deadlines. Format 2 also has no saved index and no values apart, and format 1 no cohorts, no ledger
+/// and no rules.
+const EARLIER_FORMATS: [&str; 3] = ["pgrid data format 3", "pgrid data format 2", "pgrid data format 1"];
 const IDENTITY: &str = "identity";
 const RULES: &str = "rules";
 /// What a damaged database is called until its records have been copied.

@@ -304,8 +304,7 @@ impl NodeBuilder {
         let setup = Setup { id, rules, start, store, seeds: Vec::new(), capacity, zone, round, random_seed };
 
         let (phases, phase) = watch::channel(Phase::CatchingUp);
-        let own =
-            Listing { id, address: Some(advertised.clone()), since: 0, rules: None, removed_from: None };
+        let own = Listing::new(id, advertised.clone());
         let receiver = actor.clone();
         let mesh = Mesh::new(
             own,

@@ -39,6 +39,8 @@ pub(crate) struct Status {
     /// The replicas that it has given up, and still waits for.
     pub replicas_missing: Vec<Absentee>,
     pub key_count: u64,
+    /// Those of them that have a deadline.
+    pub expiring_keys: u64,
     pub bytes: u64,
     pub tombstones: u64,
     /// How many copies the rules ask for.
@@ -102,6 +104,8 @@ pub(crate) struct Counters {
     pub bytes_sent: u64,
     pub bytes_received: u64,
     pub keys_moved_in: u64,
+    /// Of the copies on this node.
+    pub keys_expired: u64,
     pub syncs: u64,
 }
 

@@ -232,7 +232,7 @@ fn take_note(core: &mut Core, view: &View) {
     let (Some(ours), Some(theirs)) = (core.card().range().cloned(), view.range()) else { return };
     if ours.touches(theirs) {
         core.portrait.note_side(ours.precedes(theirs), view.group.clone());
-    } else if ours == *theirs && view.summary == core.summary() {
+    } else if ours == *theirs && view.summary.digest == core.summary().digest {
         core.freshness.note_check();
         // Only true replicas introduce each other. While paths are short and still splitting,
         // everyone would otherwise come to know everyone.
@@ -242,7 +242,7 @@ fn take_note(core: &mut Core, view: &View) {
 
 fn survey(core: &Core, ours: &View, theirs: &View) -> Option<Survey> {
     let (range, other) = (ours.range()?, theirs.range()?);
-    let identical = range == other && ours.summary == theirs.summary;
+    let identical = range == other && ours.summary.digest == theirs.summary.digest;
     let wanted = core.rules.needs_survey() && range.overlaps(other) && !identical;
     wanted.then(|| Survey::of(&core.store, range, core.rules.settings().load_unit))
 }

@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 
-use super::{Effect, Envelope, Event, Micros, Peer, Request, Saved, Setup, Start};
+use super::{Effect, Envelope, Event, Micros, Peer, Request, Saved, Scan, Setup, Start};
 use crate::key::{Key, Range};
 use crate::routing::PeerId;
 use crate::rules::Rules;
@@ -63,7 +63,7 @@ impl Trio {
     fn request(&self) -> Request {
         let key = Key::from([(self.beat % 24 * 37) as u8]);
         match self.beat % 7 {
-            0 => Request::Scan(Range::all(), 9),
+            0 => Request::Scan(Scan::new(Range::all(), 9)),
             3 => Request::Get(key),
             5 => Request::Put(key, None),
             _ => Request::Put(key.clone(), Some(key)),

@@ -318,7 +318,7 @@ mod tests {
     }
 
     fn is_obsolete(ledger: &Ledger, cohort: Cohort, stamp: Stamp) -> bool {
-        ledger.is_obsolete(&"k".into(), &Record { stamp, value: Some("v"), cohort })
+        ledger.is_obsolete(&"k".into(), &Record { cohort, ..Record::new(stamp, Some("v".into())) })
     }
 
     #[test]

@@ -4,17 +4,15 @@ use std::sync::Arc;
 
 use rand::seq::IteratorRandom;
 
-use super::message::{Lookup, Message, Operation, Outcome};
-use super::{Core, Errand};
+use super::Core;
+use super::message::{Lookup, Message, Operation};
 use crate::key::{Key, Range};
 use crate::routing::{Card, PeerId, Reference};
-use crate::store::{Budget, Head, Read, Reader, Sought, Take};
 
 const MAX_HOPS: u8 = 64;
 /// A lookup for a key that nobody owns goes round in circles, and is dropped when that shows.
 const MAX_REVISITS: u32 = 12;
 const MAX_HOLDERS: usize = 64;
-pub(super) const PAGE: Budget = Budget { entries: 4096, bytes: 1 << 20 };
 
 /// Asks who else owns `key`. The answer, if any, is [`Message::Holders`].
 pub(super) fn locate(core: &mut Core, key: Key) {
@@ -84,68 +82,11 @@ pub(super) fn route(core: &mut Core, from: PeerId, mut lookup: Box<Lookup>) -> O
     None
 }
 
-/// Answers a lookup that has arrived and changes nothing.
-pub(super) fn read(core: &mut Core, lookup: &Lookup) {
-    let outcome = match &lookup.operation {
-        Operation::Get(key) => get(core, key),
-        Operation::Scan { range, limit, keys_only } => page(core, range, *limit, *keys_only),
-        Operation::Locate(key) => {
-            let mates =
-                core.known.mates.confirmed().filter(|mate| mate.holds(key) && !core.is_silent(mate.id));
-            let holders: Vec<Arc<Card>> =
-                [core.card()].into_iter().chain(mates).take(MAX_HOLDERS).cloned().collect();
-            return core.send(lookup.origin, Message::Holders(holders));
-        }
-        Operation::Put { .. } | Operation::Visit(_) | Operation::Note(..) => return,
-    };
-    core.activity.served += 1;
-    core.activity.last_read = core.clock.now();
-    if lookup.hops > 0 {
-        core.note_demand(lookup.operation.key());
-    } else if core.rules.is_by_range() {
-        core.activity.demand.count_local();
-    }
-    let (&Lookup { origin, id, hops, .. }, key) = (lookup, lookup.operation.key().clone());
-    core.after(Errand::Read, outcome, move |core, outcome| core.respond(origin, id, hops, &key, outcome));
-}
-
-fn get(core: &Core, key: &Key) -> Read<Outcome> {
-    match core.held.lost().around(key) {
-        Some(lost) if !core.store.head(key).is_some_and(|head| core.vouches_for(key, &head)) => {
-            Read::Done(Outcome::Lost { range: lost.clone(), items: Vec::new(), next: None })
-        }
-        _ => core.store.fetch(key).map(|record| Outcome::Value(record.and_then(|record| record.value))),
-    }
-}
-
-/// A page is lost throughout, or nowhere.
-fn page(core: &Core, range: &Range, limit: usize, keys_only: bool) -> Read<Outcome> {
-    let served = core.held.serving().around(range.start()).and_then(|served| served.intersect(range));
-    let Some(served) = served else {
-        return Read::Done(Outcome::Page { items: Vec::new(), next: Some(range.start().clone()) });
-    };
-    let next_lost = core.held.lost().at_or_after(served.start());
-    let lost =
-        next_lost.and_then(|lost| lost.intersect(&served)).filter(|lost| lost.start() == served.start());
-    let before_lost = || served.until(next_lost?.start());
-    let served = lost.clone().or_else(before_lost).unwrap_or(served);
-    let budget = Budget { entries: limit.min(PAGE.entries), ..PAGE };
-    let beyond = served.end().filter(|_| served.ends_before(range)).cloned();
-    let take = move |_: &Key, head: &Head| match head.value {
-        None => Take::Nothing,
-        Some(_) if keys_only => Take::Key,
-        Some(_) => Take::All,
-    };
-    let job = move |reader: Reader<'_>| {
-        let (entries, more) = reader.page(budget, take);
-        let items = entries.into_iter().filter_map(|entry| Some((entry.key, entry.record.value?))).collect();
-        let next = more.or(beyond);
-        match lost {
-            Some(range) => Outcome::Lost { range, items, next },
-            None => Outcome::Page { items, next },
-        }
-    };
-    core.store.read(&served, Sought::LiveKeys, budget.entries, job)
+/// Answers [`Operation::Locate`].
+pub(super) fn name_holders(core: &mut Core, origin: PeerId, key: &Key) {
+    let mates = core.known.mates.confirmed().filter(|mate| mate.holds(key) && !core.is_silent(mate.id));
+    let holders: Vec<Arc<Card>> = [core.card()].into_iter().chain(mates).take(MAX_HOLDERS).cloned().collect();
+    core.send(origin, Message::Holders(holders));
 }
 
 /// Any of the owners that an earlier answer has named, so that they share the reads.

@@ -7,6 +7,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
+use super::Micros;
 use super::average::Share;
 use super::doubt::Absentee;
 use super::ledger::Ledger;
@@ -14,7 +15,7 @@ use super::lineage::Origin;
 use crate::key::{Bytes, Key, Range, RangeSet};
 use crate::routing::{Card, Owners, PeerId, Reference};
 use crate::rules::{Survey, View};
-use crate::store::{Cohort, Entry, Stamp, Summary, Term};
+use crate::store::{Cohort, Count, Date, Entry, Lifetime, Stamp, Summary, Term};
 
 /// Ties an answer to its question. Unique at the peer that asks, across restarts too.
 pub(super) type Id = u64;
@@ -25,6 +26,11 @@ pub(crate) struct Envelope {
     pub(super) clock: Stamp,
     pub(super) origin: Origin,
     pub(super) horizon: Stamp,
+    /// The sender's own clock, and the date that it goes by. 0 if it does not say, or has none.
+    #[serde(default)]
+    pub(super) wall: Micros,
+    #[serde(default)]
+    pub(super) date: Micros,
     pub(super) message: Message,
 }
 
@@ -47,10 +53,7 @@ impl Envelope {
     /// About how many bytes of keys and values it carries.
     #[cfg(feature = "node")]
     pub(crate) fn payload(&self) -> usize {
-        match &self.message {
-            Message::Response { outcome, .. } => outcome.bytes(),
-            message => bytes_in(message.entries()),
-        }
+        self.message.payload()
     }
 
     /// What a repeat of this request or answer has in common with it, and no other message to the same peer.
@@ -58,7 +61,7 @@ impl Envelope {
     pub(crate) fn subject(&self) -> Option<(PeerId, Id, bool)> {
         match &self.message {
             Message::Lookup(lookup) => Some((lookup.origin, lookup.id, false)),
-            Message::Replicate(id, _) => Some((self.from, *id, false)),
+            Message::Replicate(id, _) | Message::Revise(id, _) => Some((self.from, *id, false)),
             Message::Response { id, .. } => Some((self.from, *id, true)),
             Message::Chunk(chunk) => Some((self.from, chunk.id, true)),
             _ => None,
@@ -72,7 +75,10 @@ impl Envelope {
             {
                 Traffic::Other
             }
-            Message::Lookup(_) | Message::Response { .. } | Message::Replicate(..) => Traffic::Query,
+            Message::Lookup(_) | Message::Response { .. } => Traffic::Query,
+            Message::Replicate(..) | Message::Revise(..) | Message::Date(_) | Message::DateHeard(_) => {
+                Traffic::Query
+            }
             Message::Chunk(_) => Traffic::Transfer,
             _ => Traffic::Other,
         }
@@ -114,7 +120,13 @@ pub(super) enum Message {
         owners: Option<Box<Owners>>,
     },
     Replicate(Id, Box<Entry>),
+    /// The same for a revision, which keeps the cohort of its write.
+    Revise(Id, Box<Entry>),
     Stored(Stored),
+
+    /// Say when you have heard the date on this envelope.
+    Date(Id),
+    DateHeard(Id),
 
     /// I want to acknowledge writes without you, or have done so.
     Notice(Id),
@@ -129,14 +141,21 @@ pub(super) enum Message {
 }
 
 impl Message {
-    #[cfg(feature = "node")]
+    /// About how many bytes of keys and values it carries.
+    pub(super) fn payload(&self) -> usize {
+        match self {
+            Self::Response { outcome, .. } => outcome.bytes(),
+            message => bytes_in(message.entries()),
+        }
+    }
+
     pub(super) fn entries(&self) -> &[Entry] {
         match self {
             Self::Lookup(lookup) => match &lookup.operation {
-                Operation::Put { entry, .. } => std::slice::from_ref(entry),
+                Operation::Put { entry, .. } | Operation::Revise { entry, .. } => std::slice::from_ref(entry),
                 _ => &[],
             },
-            Self::Replicate(_, entry) => std::slice::from_ref(entry),
+            Self::Replicate(_, entry) | Self::Revise(_, entry) => std::slice::from_ref(entry),
             Self::Chunk(chunk) => &chunk.entries,
             Self::Offer(offer) => offer.entries.as_deref().unwrap_or_default(),
             _ => &[],
@@ -332,18 +351,49 @@ pub(super) enum Operation {
     Put {
         entry: Entry,
         insist: bool,
+        /// It takes the deadline of the value that it replaces.
+        #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+        keeps_deadline: bool,
+    },
+    /// How long is its value, and when does that expire?
+    Describe(Key),
+    Retime(Box<Retime>),
+    /// What a replica makes of that: store this revision, and then answer so.
+    Revise {
+        entry: Entry,
+        insist: bool,
+        outcome: Box<Outcome>,
     },
     Scan {
         range: Range,
         limit: usize,
         #[serde(default, skip_serializing_if = "std::ops::Not::not")]
         keys_only: bool,
+        /// For a scan from the end of the range: a key that is probably with the same replicas as the last.
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        back_from: Option<Key>,
+    },
+    /// How many keys does the start of this range have? It stops short of `limit`, and never passes it.
+    Count {
+        range: Range,
+        limit: u64,
     },
     /// Who owns this key, other than the origin?
     Locate(Key),
     /// An invitation to whoever owns its focus.
     Visit(Box<Invite>),
     Note(Key, Note),
+}
+
+/// Gives a key's present value another deadline.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(super) struct Retime {
+    pub key: Key,
+    pub deadline: Date,
+    /// Both as for a put.
+    pub stamp: Stamp,
+    pub insist: bool,
+    pub wants_value: bool,
 }
 
 /// A strategy's own message. The peer does not look inside.
@@ -361,10 +411,30 @@ impl Operation {
 
     pub(super) fn key(&self) -> &Key {
         match self {
-            Self::Get(key) | Self::Locate(key) | Self::Note(key, _) => key,
+            Self::Get(key) | Self::Describe(key) | Self::Locate(key) | Self::Note(key, _) => key,
+            Self::Retime(retime) => &retime.key,
             Self::Visit(invite) => &invite.focus,
-            Self::Put { entry, .. } => &entry.key,
-            Self::Scan { range, .. } => range.start(),
+            Self::Put { entry, .. } | Self::Revise { entry, .. } => &entry.key,
+            Self::Scan { back_from: Some(key), .. } => key,
+            Self::Scan { range, .. } | Self::Count { range, .. } => range.start(),
+        }
+    }
+
+    /// Gives a write a new stamp, on which it insists. Returns whether it is one.
+    pub(super) fn restamp(&mut self, stamp: Stamp) -> bool {
+        match self {
+            Self::Put { entry, insist, .. } => (entry.record.stamp, *insist) = (stamp, true),
+            Self::Retime(retime) => (retime.stamp, retime.insist) = (stamp, true),
+            _ => return false,
+        }
+        true
+    }
+
+    pub(super) fn set_deadline(&mut self, deadline: Date) {
+        match self {
+            Self::Put { entry, .. } => entry.record.lifetime = Lifetime::until(deadline),
+            Self::Retime(retime) => retime.deadline = deadline,
+            _ => {}
         }
     }
 }
@@ -375,6 +445,9 @@ pub(super) enum Outcome {
     Written {
         existed: bool,
     },
+    /// The length of the value and its deadline, if there is one.
+    Described(Option<(usize, Date)>),
+    Retimed(Retimed),
     Superseded(Stamp),
     NoQuorum,
     /// A replica has no room for the value.
@@ -382,19 +455,45 @@ pub(super) enum Outcome {
     Page {
         items: Vec<(Key, Bytes)>,
         next: Option<Key>,
+        #[serde(default, skip_serializing_if = "Vec::is_empty")]
+        deadlines: PageDeadlines,
+    },
+    /// For a scan from the end: others have the keys from here on.
+    Further(Key),
+    Counted {
+        count: Count,
+        next: Option<Key>,
     },
     /// The key lies in this lost range. A scan gets what there is of it, as in a page.
     Lost {
         range: Range,
         items: Vec<(Key, Bytes)>,
         next: Option<Key>,
+        #[serde(default, skip_serializing_if = "Vec::is_empty")]
+        deadlines: PageDeadlines,
     },
 }
 
+/// Of those of a page's items that have one, by their places in it.
+pub(crate) type PageDeadlines = Vec<(usize, Date)>;
+
+/// What a change of deadline has found.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Retimed {
+    pub existed: bool,
+    pub had_deadline: bool,
+    /// If it was wanted.
+    pub value: Option<Bytes>,
+}
+
 impl Outcome {
+    pub(super) fn lost(range: &Range) -> Self {
+        Self::Lost { range: range.clone(), items: Vec::new(), next: None, deadlines: Vec::new() }
+    }
+
     pub(super) fn bytes(&self) -> usize {
         match self {
-            Self::Value(Some(value)) => value.len(),
+            Self::Value(Some(value)) | Self::Retimed(Retimed { value: Some(value), .. }) => value.len(),
             Self::Page { items, .. } | Self::Lost { items, .. } => {
                 items.iter().map(|(key, value)| key.len() + value.len()).sum()
             }

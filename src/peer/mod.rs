@@ -10,7 +10,8 @@
 //! - `agreement`: the peers named in a plan all take their new ranges, or none does;
 //! - `transfer`: copying what differs, to fill a new range or repair an old one;
 //! - `release`: dropping a range and its keys, once the new owners confirm them;
-//! - `query`, `lookup` and `replication`: requests at their origin, on their way, and at replicas;
+//! - `query`, `lookup`, `reads` and `replication`: requests at their origin, on their way, and at replicas;
+//! - `timekeeper` and `expiry`: agreeing on the date, and letting keys expire by it;
 //! - `laggards` and `lag`: going on without a slow replica, which then answers no reads;
 //! - `audit`: finding out how complete our copy is, for the `ledger`, and collecting tombstones;
 //! - `upkeep`: the checks of each round, which find dead peers and unowned ranges.
@@ -31,6 +32,7 @@ mod detector;
 mod doubt;
 mod encounter;
 mod event;
+mod expiry;
 mod firing;
 mod forwarding;
 mod freshness;
@@ -46,21 +48,25 @@ mod mates;
 mod message;
 mod outbox;
 mod query;
+mod reads;
 mod release;
 mod replication;
+mod request;
 mod round_trip;
 #[cfg(test)]
 mod scenarios;
 mod start;
+mod timekeeper;
 mod timeouts;
 mod transfer;
 mod upkeep;
 
 pub(crate) use clock::Micros;
-pub use event::QueryError;
-pub(crate) use event::{Answer, Effect, Errand, Event, Request, Sequel, Ticket};
+pub(crate) use event::{Effect, Errand, Event, Sequel, Ticket};
 pub(crate) use lineage::Origin;
-pub(crate) use message::{Envelope, Traffic};
+pub(crate) use message::{Envelope, Retimed, Traffic};
+pub(crate) use request::{Answer, Request, Scan};
+pub use request::{Expiry, Metadata, QueryError};
 pub(crate) use start::{Saved, Setup, Start};
 
 pub(crate) use self::core::Core;
@@ -138,11 +144,15 @@ impl Peer {
             }
         };
         match event {
-            Event::Request(_, Request::Get(key) | Request::Put(key, _)) => {
-                visit(&self.core.rules.key_space().position(key))
+            Event::Request(_, request) => {
+                request.key().into_iter().for_each(|key| visit(&self.core.rules.key_space().position(key)))
             }
             Event::Message(Envelope { message: Message::Lookup(lookup), .. }) => {
-                if let Operation::Get(_) | Operation::Put { .. } = lookup.operation {
+                if let Operation::Get(_)
+                | Operation::Describe(_)
+                | Operation::Put { .. }
+                | Operation::Retime(_) = lookup.operation
+                {
                     visit(lookup.operation.key())
                 }
             }
@@ -221,6 +231,7 @@ impl Peer {
             self.writes.beat(&mut self.core);
             laggards::probe(&mut self.core);
             lag::beat(&mut self.core);
+            expiry::beat(&mut self.core);
         }
         if self.next_round <= now {
             // After a stall, skip the missed rounds and keep the phase.
@@ -232,6 +243,7 @@ impl Peer {
 
     fn round(&mut self) {
         laggards::forget_the_past(&mut self.core);
+        expiry::round(&mut self.core);
         self.encounters.round(&mut self.core);
         self.audits.round(&mut self.core, &mut self.transfers);
         for gap in self.upkeep.round(&mut self.core) {
@@ -304,7 +316,7 @@ impl Peer {
             }
             Message::Lookup(lookup) => {
                 if let Some(arrived) = lookup::route(core, from, lookup) {
-                    self.serve(arrived);
+                    self.serve(*arrived);
                 }
             }
             Message::Response { id, hops, outcome, owners } => {
@@ -314,6 +326,9 @@ impl Peer {
                 self.queries.receive(core, id, hops, outcome);
             }
             Message::Replicate(id, entry) => replication::store(core, from, id, &entry),
+            Message::Revise(id, entry) => replication::store_revision(core, from, id, &entry),
+            Message::Date(id) => core.send(from, Message::DateHeard(id)),
+            Message::DateHeard(id) => expiry::hear_echo(core, from, id),
             Message::Stored(stored) => self.writes.receive(core, from, stored),
             Message::Notice(id) => lag::heed(core, from, id),
             Message::Behind { id, newcomers } => {
@@ -325,15 +340,16 @@ impl Peer {
     }
 
     /// Takes a lookup that has reached its key.
-    fn serve(&mut self, lookup: Box<Lookup>) {
+    fn serve(&mut self, lookup: Lookup) {
         match lookup.operation {
-            Operation::Put { .. } => {
-                self.writes.begin(&mut self.core, *lookup);
+            Operation::Put { .. } | Operation::Revise { .. } => {
+                self.writes.begin(&mut self.core, lookup);
                 self.raise(EventId::WRITE, Occasion::default());
             }
             Operation::Visit(invite) => self.receive(lookup.origin, Message::Invite(invite), false),
             Operation::Note(_, note) => self.receive(lookup.origin, Message::Note(note), false),
-            _ => lookup::read(&mut self.core, &lookup),
+            Operation::Locate(key) => lookup::name_holders(&mut self.core, lookup.origin, &key),
+            _ => reads::serve(&mut self.core, lookup),
         }
     }
 

@@ -181,7 +181,7 @@ impl Release {
         if !is_ours(core, &piece) {
             core.stop_serving(&piece, heirs);
             self.cursor = piece.start().clone();
-            if core.store.summary(&piece) == offered {
+            if core.store.summary(&piece).digest == offered.digest {
                 self.discard(core, piece);
             }
         }

@@ -8,6 +8,9 @@
 //! first writes it stores last. If it vanished with a record of a cohort that nobody else had heard of,
 //! that record could never be found obsolete. It also stores a large value last, so that its disk can write
 //! that ahead, and not in the batch that small writes are waiting for.
+//!
+//! A *revision*, which changes a deadline, goes to the same replicas, but keeps the cohort of its write. So it is
+//! obsolete wherever that write is, and cannot bring back a key whose tombstone has gone.
 
 use std::collections::BTreeMap;
 
@@ -18,7 +21,7 @@ use super::timeouts::WRITE_ROUNDS;
 use super::{Core, Effect, Errand, Micros, laggards};
 use crate::key::Key;
 use crate::routing::PeerId;
-use crate::store::{Cohort, Entry, Incumbent, Term};
+use crate::store::{Cohort, Entry, Incumbent, Lifetime, NEVER, Stamp, Term};
 
 const MAX_PENDING: usize = 65_536;
 const MAX_PROVEN: usize = 64;
@@ -40,7 +43,9 @@ struct Write {
     hops: u8,
     entry: Entry,
     insist: bool,
-    existed: bool,
+    is_revision: bool,
+    /// What the origin is told if it succeeds.
+    success: Outcome,
     /// The cohort's other members, sorted, and those that have not answered. We are among those while our
     /// disk writes a large value ahead.
     members: Vec<PeerId>,
@@ -65,11 +70,14 @@ impl Writes {
     }
 
     pub(super) fn begin(&mut self, core: &mut Core, lookup: Lookup) {
-        let Lookup {
-            origin, id: request, hops, careful, operation: Operation::Put { entry, insist }, ..
-        } = lookup
-        else {
-            return;
+        let Lookup { origin, id: request, hops, careful, operation, .. } = lookup;
+        let (entry, insist, revised) = match operation {
+            Operation::Put { entry, insist, keeps_deadline: true } => {
+                (with_present_deadline(core, entry), insist, None)
+            }
+            Operation::Put { entry, insist, .. } => (entry, insist, None),
+            Operation::Revise { entry, insist, outcome } => (entry, insist, Some(*outcome)),
+            _ => return,
         };
         let is_under_way =
             || self.pending.values().any(|write| (write.origin, write.request) == (origin, request));
@@ -84,7 +92,8 @@ impl Writes {
             hops,
             entry,
             insist,
-            existed: false,
+            is_revision: revised.is_some(),
+            success: revised.unwrap_or(Outcome::Written { existed: false }),
             members,
             lacking,
             since,
@@ -102,17 +111,21 @@ impl Writes {
         }
         core.activity.last_write = since;
         write.mark(core, 0);
-        let stores_first =
-            !write.entry.record.belongs_apart() && self.proven.contains(&write.entry.record.cohort);
+        let is_proven = write.is_revision || self.proven.contains(&write.entry.record.cohort);
+        let stores_first = is_proven && !write.entry.record.belongs_apart();
         let old = if stores_first { write.store(core) } else { core.store.incumbent(&write.entry) };
-        write.existed = old.is_some_and(|old| old.has_value);
-        if write.existed {
+        if old.is_some_and(|old| old.alive_until > Some(core.likely_date())) {
             core.note_demand(&write.entry.key);
-        }
-        if let Some(old) = old.filter(|old| old.as_record.is_gt()) {
-            if old.as_write.is_gt() && !insist {
-                return write.respond(core, Outcome::Superseded(old.stamp));
+            if let Outcome::Written { existed } = &mut write.success {
+                *existed = true;
             }
+        }
+        // Even a revision that this write wins over must have the earlier stamp, or a repeat of it would apply to us.
+        let later =
+            old.filter(|old| old.as_write.is_gt() || old.changed_at > write.entry.record.changed_at());
+        if let Some(later) = later.filter(|later| write.yields_to(later.changed_at)) {
+            return write.respond(core, Outcome::Superseded(later.changed_at));
+        } else if old.is_some_and(|old| old.as_record.is_gt()) {
             // That record stands for this write, so it must be made as safe.
             write.entry.record = core.store.get(&write.entry.key).unwrap_or(write.entry.record);
             write.mark(core, 0);
@@ -126,7 +139,7 @@ impl Writes {
         match (stored.refusal, stored.later) {
             (Some(Refusal::Closed(term)), _) => self.start_over(core, stored.id, write, term),
             (Some(Refusal::TooLate), _) => write.respond(core, Outcome::Superseded(core.clock.shared())),
-            (None, Some(stamp)) if !write.insist => write.respond(core, Outcome::Superseded(stamp)),
+            (None, Some(stamp)) if write.yields_to(stamp) => write.respond(core, Outcome::Superseded(stamp)),
             (None, _) => {
                 write.cross_off(core, from);
                 if write.quorate == Some(core.clock.now()) || write.lacking.is_empty() {
@@ -198,15 +211,17 @@ impl Writes {
     fn finish(&mut self, core: &mut Core, id: Id, mut write: Box<Write>) {
         let cohort = write.entry.record.cohort;
         if write.changes.is_none() {
-            if cohort.term() < core.knowledge.ledger.term_at(&write.entry.key)
-                || is_too_late(core, &write.entry)
-            {
+            let is_closed =
+                !write.is_revision && cohort.term() < core.knowledge.ledger.term_at(&write.entry.key);
+            if is_closed || is_too_late(core, &write.entry) {
                 return self.start_over(core, id, write, 0);
             }
             write.store(core);
-            self.proven.retain(|&other| other != cohort);
-            self.proven.truncate(MAX_PROVEN - 1);
-            self.proven.insert(0, cohort);
+            if !write.is_revision {
+                self.proven.retain(|&other| other != cohort);
+                self.proven.truncate(MAX_PROVEN - 1);
+                self.proven.insert(0, cohort);
+            }
         }
         if !core.known.detector.suspects().is_empty() {
             let holders = core.known.mates.holding(&write.entry.key).map(|mate| mate.id);
@@ -214,7 +229,7 @@ impl Writes {
             absent.into_iter().for_each(|holder| laggards::note_absence(core, holder));
         }
         write.changes.into_iter().for_each(|changes| core.outbox.push(Effect::Rely(changes)));
-        write.respond(core, Outcome::Written { existed: write.existed });
+        write.respond(core, write.success.clone());
     }
 
     /// With those that answer now, in `term` or a later one.
@@ -235,6 +250,9 @@ impl Writes {
 impl Write {
     /// Marks the record with its members' cohort, which must win over any mark that it has had.
     fn mark(&mut self, core: &mut Core, least_term: Term) {
+        if self.is_revision {
+            return;
+        }
         let Entry { key, record } = &mut self.entry;
         let cohort_in = |term| Cohort::of(term, self.members.iter().chain([&core.id]).map(|member| member.0));
         let current = cohort_in(least_term.max(core.knowledge.ledger.term_at(key)));
@@ -242,6 +260,12 @@ impl Write {
         record.cohort = if wins { current } else { cohort_in(record.cohort.term().saturating_add(1)) };
         core.join_cohort(key, record.cohort);
         self.changes = None;
+    }
+
+    /// Whether it needs a new stamp, since a replica has a record that wins over it and was `changed_at` some time.
+    /// One that was changed before it is a write that this revision has missed, and cannot stand for it.
+    fn yields_to(&self, changed_at: Stamp) -> bool {
+        !self.insist || changed_at < self.entry.record.changed_at()
     }
 
     /// Returns what was there.
@@ -279,49 +303,73 @@ impl Write {
                 let work = core.store.write_ahead(&self.entry);
                 core.after(Errand::WriteAhead, work, move |core, ()| core.send(member, stored));
             } else {
-                core.send(member, Message::Replicate(id, Box::new(self.entry.clone())));
+                let message = if self.is_revision { Message::Revise } else { Message::Replicate };
+                core.send(member, message(id, Box::new(self.entry.clone())));
             }
         }
     }
 
     fn respond(&self, core: &mut Core, outcome: Outcome) {
-        core.respond(self.origin, self.request, self.hops, &self.entry.key, outcome);
+        core.send(self.origin, core.response(self.origin, self.request, self.hops, &self.entry.key, outcome));
     }
 }
 
 /// The side of the other replicas.
 pub(super) fn store(core: &mut Core, coordinator: PeerId, id: Id, entry: &Entry) {
     let Entry { key, record } = entry;
-    if !core.card().holds(key) {
+    // A coordinator of the first release marks nothing, and knows neither a full disk nor any refusal but `later`.
+    let (is_marked, term) = (record.cohort != Cohort::NONE, core.knowledge.ledger.term_at(key));
+    if !is_marked && core.card().is_full && record.value.is_some() {
         return core.announce_to(coordinator);
     }
-    core.activity.last_write = core.clock.now();
-    let newcomers = core.known.mates.newcomers().filter(|card| card.holds(key)).cloned().collect();
-    let mut stored = Stored { id, later: None, newcomers, refusal: None };
-    // A coordinator of the first release marks nothing, and knows no refusal but `later`.
-    let (is_marked, term) = (record.cohort != Cohort::NONE, core.knowledge.ledger.term_at(key));
-    if core.card().is_full && record.value.is_some() {
+    let is_closed = is_marked && record.cohort.term() < term;
+    let refusal =
+        is_too_late(core, entry).then_some(Refusal::TooLate).or(is_closed.then_some(Refusal::Closed(term)));
+    if is_marked && refusal.is_none() {
+        core.join_cohort(key, record.cohort);
+    }
+    store_unless(core, refusal, coordinator, id, entry);
+}
+
+pub(super) fn store_revision(core: &mut Core, coordinator: PeerId, id: Id, entry: &Entry) {
+    let Entry { key, record } = entry;
+    let was_deleted = core.knowledge.ledger.is_obsolete(key, record)
+        && core.store.head(key).is_none_or(|ours| ours.stamp < record.stamp);
+    store_unless(core, was_deleted.then_some(Refusal::TooLate), coordinator, id, entry);
+}
+
+fn store_unless(core: &mut Core, refusal: Option<Refusal>, coordinator: PeerId, id: Id, entry: &Entry) {
+    let Entry { key, record } = entry;
+    if !core.card().holds(key) {
+        return core.announce_to(coordinator);
+    } else if core.card().is_full && record.value.is_some() {
         // What was sent before our card said so still fits in the reserve.
         core.announce_to(coordinator);
-        if !is_marked {
-            return;
-        }
     }
-    if is_too_late(core, entry) {
-        (stored.later, stored.refusal) = (Some(core.clock.shared()), Some(Refusal::TooLate));
-    } else if is_marked && record.cohort.term() < term {
-        stored.refusal = Some(Refusal::Closed(term));
-    } else {
-        if is_marked {
-            core.join_cohort(key, record.cohort);
+    core.activity.last_write = core.clock.now();
+    let later = match refusal {
+        Some(Refusal::TooLate) => Some(core.clock.shared()),
+        Some(Refusal::Closed(_)) => None,
+        None => {
+            let old = core.store.merge(entry);
+            if old.is_some_and(|old| old.alive_until.is_some() && old.as_write.is_lt()) {
+                core.note_demand(key);
+            }
+            old.filter(|old| old.as_write.is_gt()).map(|later| later.changed_at)
         }
-        let old = core.store.merge(entry);
-        if old.is_some_and(|old| old.has_value && old.as_write.is_lt()) {
-            core.note_demand(key);
-        }
-        stored.later = old.filter(|old| old.as_write.is_gt()).map(|later| later.stamp);
-    }
-    core.send(coordinator, Message::Stored(stored));
+    };
+    let newcomers = core.known.mates.newcomers().filter(|card| card.holds(key)).cloned().collect();
+    core.send(coordinator, Message::Stored(Stored { id, later, newcomers, refusal }));
+}
+
+/// A repeat of the write finds the deadline that it took the first time.
+fn with_present_deadline(core: &Core, mut entry: Entry) -> Entry {
+    let present = core.store.head(&entry.key);
+    let present =
+        present.filter(|old| old.stamp == entry.record.stamp || old.is_alive_on(core.likely_date()));
+    entry.record.lifetime =
+        Lifetime::until(present.and_then(|old| old.lifetime).map_or(NEVER, |old| old.deadline));
+    entry
 }
 
 /// A laggard is among them only if there is no quorum without it.
@@ -340,5 +388,5 @@ fn answering_holders(core: &Core, key: &Key) -> Vec<PeerId> {
 /// If the write is still wanted, its origin stamps it again.
 fn is_too_late(core: &Core, entry: &Entry) -> bool {
     let long_ago = core.clock.shared().saturating_sub(core.grace() / 2);
-    entry.record.stamp < long_ago.max(core.knowledge.ledger.collected_at(&entry.key))
+    entry.record.changed_at() < long_ago.max(core.knowledge.ledger.collected_at(&entry.key))
 }

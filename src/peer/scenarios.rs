@@ -306,7 +306,7 @@ fn a_deleted_value_does_not_return_by_way_of_an_earlier_write_from_across_a_part
             core.knowledge.ledger.join(&all, cohort);
             core.store.merge(&Entry {
                 key: key.clone(),
-                record: Record { stamp, value: Some(value.into()), cohort },
+                record: Record { lifetime: None, stamp, value: Some(value.into()), cohort },
             });
         }
         let ledger = &mut stage.peers[0].core.knowledge.ledger;
@@ -329,8 +329,10 @@ fn a_member_that_joined_a_cohort_in_one_range_comes_to_have_seen_it_in_the_next(
     stage.peers[0].core.knowledge.ledger.join(&Range::starting_at("B".into()), cohort);
     let core = &mut stage.peers[1].core;
     core.knowledge.ledger.join(&Range::all(), cohort);
-    core.store
-        .merge(&Entry { key: key.clone(), record: Record { stamp: START, value: Some("v".into()), cohort } });
+    core.store.merge(&Entry {
+        key: key.clone(),
+        record: Record { lifetime: None, stamp: START, value: Some("v".into()), cohort },
+    });
     assert!(!is_in_doubt_after_pull(&mut stage, 2));
     assert!(stage.peers[0].core.knowledge.ledger.has_seen(&key, cohort));
 }
@@ -418,7 +420,10 @@ fn a_replica_in_doubt_drops_a_tombstone_that_another_has_collected() {
     ledger.set_complete(&all, START);
     ledger.collect(&all, START);
     let core = &mut stage.peers[0].core;
-    core.store.merge(&Entry { key: key.clone(), record: Record { stamp: START - 1, value: None, cohort } });
+    core.store.merge(&Entry {
+        key: key.clone(),
+        record: Record { lifetime: None, stamp: START - 1, value: None, cohort },
+    });
     [3, 4].into_iter().for_each(|silent| core.give_up_on(PeerId(silent)));
     // The first pull brings the ledger that takes over the tombstone's job.
     for is_kept in [true, false] {

@@ -10,12 +10,14 @@ use super::acquaintances::Acquaintances;
 use super::activity::Activity;
 use super::clock::Clock;
 use super::core::{Knowledge, Portrait};
+use super::expiry::Expiries;
 use super::freshness::Freshness;
 use super::holdings::Holdings;
 use super::lag::Lag;
 use super::laggards::Laggards;
 use super::lineage::{Lineage, Origin};
 use super::outbox::{Ids, Outbox};
+use super::timekeeper::Timekeeper;
 use super::{Core, Micros};
 use crate::key::{Range, RangeSet};
 use crate::routing::{Card, PeerId};
@@ -73,11 +75,13 @@ impl Core {
             id,
             lineage: Lineage::NONE,
             clock: Clock::new(now, round),
+            timekeeper: Timekeeper::default(),
             rng: Random::seed_from_u64(random_seed),
             held: Holdings::new(Card { zone, ..Card::new(id, capacity) }),
             knowledge: Knowledge::default(),
             freshness: Freshness::Current,
             lag: Lag::default(),
+            expiries: Expiries::default(),
             laggards: Laggards::default(),
             promise: None,
             activity: Activity::new(now),

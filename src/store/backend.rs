@@ -2,7 +2,7 @@
 
 use std::ops::ControlFlow;
 
-use super::{Entry, Head, Read, Record, Summary, Value};
+use super::{Entry, Gist, Head, Read, Record, Summary, Value};
 use crate::key::{Bytes, Key, Range};
 
 /// A segment of the store's index, as it is just now.
@@ -38,7 +38,7 @@ pub(crate) trait Records {
             Some(Value::Here(bytes)) => Some(bytes),
             Some(Value::Apart(_)) => Some(self.value_apart(key, &head)),
         };
-        Record { stamp: head.stamp, value, cohort: head.cohort }
+        Record { stamp: head.stamp, lifetime: head.lifetime, value, cohort: head.cohort }
     }
 }
 
@@ -55,11 +55,11 @@ pub(crate) trait Backend: Records + Send {
     /// `head` is about to be replaced or removed.
     fn release(&mut self, _: &Key, _head: &Head) {}
 
-    /// Keeps the summary of the store's segment at `start` with the records, or with `None` forgets it.
-    fn save_segment(&mut self, _start: &Key, _: Option<Summary>) {}
+    /// Keeps the gist of the store's segment at `start` with the records, or with `None` forgets it.
+    fn save_segment(&mut self, _start: &Key, _: Option<Gist>) {}
 
     /// In key order.
-    fn saved_segments(&self) -> Vec<(Key, Summary)> {
+    fn saved_segments(&self) -> Vec<(Key, Gist)> {
         Vec::new()
     }
 

@@ -10,12 +10,12 @@ use std::path::Path;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
-use super::format::{FILE, NOTE, RECORD, SEGMENT, decode_summary, encode, encode_summary, place};
+use super::format::{FILE, NOTE, RECORD, SEGMENT, decode_gist, encode, encode_gist, place};
 use super::lately::{self, Heads, Segments};
 use super::recovery::{self, OpenError, Tally};
 use super::tables::{MEMTABLE_BYTES, Resources, Tables, describe, shadowing};
 use super::vault::{Lease, Name, Vault};
-use super::{Backend, Entry, Extent, Head, Read, Record, Records, Summary};
+use super::{Backend, Cohort, Entry, Extent, Gist, Head, Read, Record, Records, Summary};
 use crate::key::{Bytes, Key, Range};
 
 /// The note that counts the batches.
@@ -51,7 +51,7 @@ struct Layers {
 #[derive(Default)]
 struct Changes {
     records: BTreeMap<Key, Option<Head>>,
-    segments: BTreeMap<Key, Option<Summary>>,
+    segments: BTreeMap<Key, Option<Gist>>,
     /// The vault's files, with their lengths and, unless their record has gone, their values.
     files: BTreeMap<Name, (u64, Option<Bytes>)>,
 }
@@ -178,9 +178,9 @@ impl Disk {
                 None => writes.remove(heads, &*place),
             }
         }
-        for (start, summary) in &batch.changes.segments {
-            match summary {
-                Some(summary) => writes.insert(heads, &*place(SEGMENT, start), encode_summary(summary)),
+        for (start, gist) in &batch.changes.segments {
+            match gist {
+                Some(gist) => writes.insert(heads, &*place(SEGMENT, start), encode_gist(gist)),
                 None => writes.remove(heads, &*place(SEGMENT, start)),
             }
         }
@@ -253,7 +253,7 @@ impl Disk {
         let (mut other, mut bytes, mut outcome) = (other.clone(), 0, Ok(()));
         self.read_through(|key, record| {
             bytes += record.size(key) as u64 + size_of::<(Key, Record)>() as u64;
-            other.insert(key.clone(), Record::new(record.stamp, record.value));
+            other.insert(key.clone(), Record { cohort: Cohort::NONE, ..record });
             if bytes > MEMTABLE_BYTES {
                 (bytes, outcome) = (0, other.commit(other.seal(Vec::new())));
             }
@@ -365,15 +365,15 @@ impl Backend for Disk {
         }
     }
 
-    fn save_segment(&mut self, start: &Key, summary: Option<Summary>) {
-        self.layers().open.segments.insert(start.clone(), summary);
+    fn save_segment(&mut self, start: &Key, gist: Option<Gist>) {
+        self.layers().open.segments.insert(start.clone(), gist);
     }
 
-    fn saved_segments(&self) -> Vec<(Key, Summary)> {
+    fn saved_segments(&self) -> Vec<(Key, Gist)> {
         let tables = &self.0.tables;
         let read = |guard: fjall::Guard| {
-            let (key, summary) = guard.into_inner().map_err(describe)?;
-            Ok((Key::from(&key[1..]), decode_summary(&summary)?))
+            let (key, gist) = guard.into_inner().map_err(describe)?;
+            Ok((Key::from(&key[1..]), decode_gist(&gist)?))
         };
         tables.or_fault(tables.heads.prefix([SEGMENT]).map(read).collect()).unwrap_or_default()
     }

@@ -5,6 +5,7 @@ use std::ops::{AddAssign, SubAssign};
 use serde::{Deserialize, Deserializer, Serialize, de};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
+use super::lifetime::{Date, Expired, Lifetime, NEVER};
 use crate::key::{Bytes, Key, MAX_BOUND_LEN};
 
 /// A reading of the hybrid logical clock, in microseconds.
@@ -37,13 +38,16 @@ impl Cohort {
     }
 }
 
-/// What is stored under a key. Of two records the greater wins: the later one, and on a tie the
-/// greater value. Merging is therefore commutative, associative and idempotent, which is what lets
-/// replicas exchange records in any order, any number of times.
+/// What is stored under a key. Of two records the greater wins: the later write, then its later
+/// revision, and on a tie the greater value. Merging is therefore commutative, associative and idempotent, which is
+/// what lets replicas exchange records in any order, any number of times.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub(crate) struct Record<V = Bytes> {
     pub stamp: Stamp,
-    /// `None` is a tombstone: the key was deleted.
+    /// `None` if it has never had a deadline.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub lifetime: Option<Box<Lifetime>>,
+    /// `None` is a tombstone: the key was deleted, or has expired.
     pub value: Option<V>,
     /// A write may be tried by several cohorts in turn. That does not make it another write, so
     /// digests leave this out.
@@ -71,7 +75,7 @@ pub(crate) enum Value {
 pub(crate) struct Outline {
     pub len: u32,
     pub weight: u32,
-    /// Of the whole record.
+    /// Of the whole write.
     pub fingerprint: u64,
 }
 
@@ -87,14 +91,54 @@ fn storable<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Key, D::Error>
     if key.len() > MAX_BOUND_LEN { Err(de::Error::custom("a key that is too long")) } else { Ok(key) }
 }
 
-impl Record {
-    pub(crate) fn new(stamp: Stamp, value: Option<Bytes>) -> Self {
-        Self { stamp, value, cohort: Cohort::NONE }
+impl<V> Record<V> {
+    /// When its value expires.
+    pub(crate) fn deadline(&self) -> Date {
+        self.lifetime.as_ref().filter(|_| self.value.is_some()).map_or(NEVER, |lifetime| lifetime.deadline)
     }
 
-    /// Whether this is another write than `other`, and wins over it.
+    pub(crate) fn is_alive_on(&self, date: Date) -> bool {
+        self.value.is_some() && date < self.deadline()
+    }
+
+    /// When a client last changed it.
+    pub(crate) fn changed_at(&self) -> Stamp {
+        self.lifetime.as_ref().map_or(self.stamp, |lifetime| lifetime.revised.max(self.stamp))
+    }
+
+    /// When its value was deleted or expired, if it is a tombstone.
+    pub(super) fn buried_at(&self) -> Stamp {
+        self.expired().map_or(self.stamp, |expired| expired.at)
+    }
+
+    pub(super) fn with_value<W>(&self, value: Option<W>) -> Record<W> {
+        Record { stamp: self.stamp, lifetime: self.lifetime.clone(), value, cohort: self.cohort }
+    }
+
+    /// What decides between two records, before their values do.
+    pub(super) fn rank(&self) -> (Stamp, Option<Lifetime>) {
+        (self.stamp, self.lifetime.as_deref().map(Lifetime::identity))
+    }
+
+    fn expired(&self) -> Option<Expired> {
+        self.lifetime.as_ref()?.expired
+    }
+}
+
+impl Record {
+    pub(crate) fn new(stamp: Stamp, value: Option<Bytes>) -> Self {
+        Self { stamp, lifetime: None, value, cohort: Cohort::NONE }
+    }
+
+    /// The same write, with the `deadline` that it was given at `revised`.
+    pub(crate) fn revised(self, revised: Stamp, deadline: Date) -> Self {
+        Self { lifetime: Some(Box::new(Lifetime { revised, deadline, expired: None })), ..self }
+    }
+
+    /// Whether this is another write than `other`, and wins over it. A revision is the same write.
     pub(crate) fn outdates(&self, other: &Self) -> bool {
-        (self.stamp, &self.value) > (other.stamp, &other.value)
+        let wins_a_tie = || self.lifetime.is_none() && other.lifetime.is_none() && self.value > other.value;
+        self.stamp > other.stamp || (self.stamp == other.stamp && wins_a_tie())
     }
 
     /// Whether a disk would keep its value apart.
@@ -108,8 +152,8 @@ impl Record {
 }
 
 impl From<Record> for Head {
-    fn from(Record { stamp, value, cohort }: Record) -> Self {
-        Self { stamp, value: value.map(Value::Here), cohort }
+    fn from(Record { stamp, lifetime, value, cohort }: Record) -> Self {
+        Self { stamp, lifetime, value: value.map(Value::Here), cohort }
     }
 }
 
@@ -126,7 +170,25 @@ impl Head {
         key.len() + self.value_len()
     }
 
+    /// Tells it from any other record of the key.
     pub(crate) fn fingerprint(&self, key: &Key) -> u64 {
+        self.digest(key).wrapping_add(self.expired().is_some().into())
+    }
+
+    /// The same, but it stays as it is when the value expires.
+    fn digest(&self, key: &Key) -> u64 {
+        let of_write = self.fingerprint_of_write(key);
+        self.lifetime.as_ref().map_or(of_write, |lifetime| lifetime.fingerprint(of_write))
+    }
+
+    /// The tombstone that its value leaves by expiring `at` some time.
+    pub(super) fn expire(&self, key: &Key, at: Stamp) -> Record {
+        let expired = Some(Expired { fingerprint: self.fingerprint_of_write(key), at });
+        let lifetime = self.lifetime.as_ref().map(|lifetime| Box::new(Lifetime { expired, ..**lifetime }));
+        Record { stamp: self.stamp, lifetime, value: None, cohort: self.cohort }
+    }
+
+    pub(super) fn fingerprint_of_write(&self, key: &Key) -> u64 {
         let of_key = xxh3_64_with_seed(key, self.stamp);
         match &self.value {
             None => of_key,
@@ -137,7 +199,7 @@ impl Head {
 
     /// With an empty value in place of any.
     pub(super) fn emptied(&self) -> Self {
-        Self { value: self.value.as_ref().map(|_| Value::Here(Bytes::default())), ..*self }
+        self.with_value(self.value.as_ref().map(|_| Value::Here(Bytes::default())))
     }
 
     /// Its value, if that is here and belongs apart.
@@ -153,9 +215,12 @@ impl Head {
     #[cfg(feature = "node")]
     pub(super) fn outlined(&self, key: &Key) -> Self {
         let Some(value) = self.large_value() else { return self.clone() };
-        let outline =
-            Outline { len: value.len() as u32, weight: self.weight(), fingerprint: self.fingerprint(key) };
-        Self { value: Some(Value::Apart(outline)), ..*self }
+        let outline = Outline {
+            len: value.len() as u32,
+            weight: self.weight(),
+            fingerprint: self.fingerprint_of_write(key),
+        };
+        self.with_value(Some(Value::Apart(outline)))
     }
 
     /// Nine digits at most are read, so that no sum of weights can overflow.
@@ -203,7 +268,8 @@ impl LoadUnit {
     }
 }
 
-/// The size and digest of a set of entries. Equal summaries mean equal sets.
+/// The size and digest of a set of entries. Equal summaries mean equal sets, and equal digests mean
+/// sets that differ only in what has yet to expire.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Summary {
     pub keys: u64,
@@ -222,7 +288,7 @@ impl Summary {
             tombstones: 1 - live,
             bytes: live * record.size(key) as u64,
             weight: record.weight().into(),
-            digest: record.fingerprint(key),
+            digest: record.digest(key),
         }
     }
 

@@ -1,11 +1,18 @@
 //! The bytes that are stored. Numbers are big-endian.
 //!
-//! A record is its stamp. Then, if it has a cohort, [`MARKED`] and the cohort. Then, unless it is a
-//! tombstone, [`VALUE`] and the value, or [`APART`] and the value's length, weight and fingerprint.
-//! Format 1 had no cohorts and format 2 no values apart, and they are otherwise the same.
+//! A record is its stamp, and then those of these parts that it has:
+//!
+//! | Tag | What follows | Since format |
+//! | --- | --- | --- |
+//! | [`MARKED`] | The cohort | 2 |
+//! | [`TIMED`] | The stamp of the revision, and the deadline | 4 |
+//! | [`EXPIRED`] | The fingerprint of the write, and the stamp of its expiry | 4 |
+//! | [`VALUE`] | The value | 1 |
+//! | [`APART`] | In its place, the value's length, weight and fingerprint | 3 |
 
 use super::entry::Outline;
-use super::{Cohort, Head, Summary, Value};
+use super::lifetime::Expired;
+use super::{Cohort, Gist, Head, Lifetime, Value};
 use crate::key::{Key, MAX_BOUND_LEN};
 
 /// fjall has no empty key, so every key has one of these in front.
@@ -18,6 +25,8 @@ pub(super) const FILE: u8 = b'f';
 const VALUE: u8 = 1;
 const MARKED: u8 = 2;
 const APART: u8 = 3;
+const TIMED: u8 = 4;
+const EXPIRED: u8 = 5;
 
 const DAMAGED: &str = "a stored record is damaged";
 
@@ -28,11 +37,16 @@ pub(super) fn place(kind: u8, key: &[u8]) -> Key {
 
 pub(super) fn encode(head: &Head) -> Vec<u8> {
     let inline = if let Some(Value::Here(value)) = &head.value { value.len() } else { 16 };
-    let mut bytes = Vec::with_capacity(18 + inline);
+    let mut bytes = Vec::with_capacity(35 + inline);
     bytes.extend(head.stamp.to_be_bytes());
     if head.cohort != Cohort::NONE {
-        bytes.push(MARKED);
-        bytes.extend(head.cohort.0.to_be_bytes());
+        put_part(&mut bytes, MARKED, [head.cohort.0]);
+    }
+    if let Some(lifetime) = &head.lifetime {
+        put_part(&mut bytes, TIMED, [lifetime.revised, lifetime.deadline]);
+        if let Some(expired) = lifetime.expired {
+            put_part(&mut bytes, EXPIRED, [expired.fingerprint, expired.at]);
+        }
     }
     match &head.value {
         Some(Value::Here(value)) => {
@@ -52,10 +66,11 @@ pub(super) fn encode(head: &Head) -> Vec<u8> {
 
 pub(super) fn decode(mut bytes: &[u8]) -> Result<Head, String> {
     let stamp = u64::from_be_bytes(take(&mut bytes)?);
-    let mut cohort = Cohort::NONE;
-    if let [MARKED, rest @ ..] = bytes {
-        bytes = rest;
-        cohort = Cohort(u64::from_be_bytes(take(&mut bytes)?));
+    let cohort = take_part(&mut bytes, MARKED)?.map_or(Cohort::NONE, |[cohort]| Cohort(cohort));
+    let mut lifetime = None;
+    if let Some([revised, deadline]) = take_part(&mut bytes, TIMED)? {
+        let expired = take_part(&mut bytes, EXPIRED)?.map(|[fingerprint, at]| Expired { fingerprint, at });
+        lifetime = Some(Box::new(Lifetime { revised, deadline, expired }));
     }
     let value = match bytes.split_first() {
         None => None,
@@ -67,16 +82,41 @@ pub(super) fn decode(mut bytes: &[u8]) -> Result<Head, String> {
         })),
         Some(_) => return Err(DAMAGED.to_owned()),
     };
-    Ok(Head { stamp, value, cohort })
+    Ok(Head { stamp, lifetime, value, cohort })
 }
 
-/// As a MessagePack array of its five numbers.
-pub(super) fn encode_summary(summary: &Summary) -> Vec<u8> {
-    rmp_serde::to_vec(summary).unwrap_or_default()
+/// The summary as a MessagePack array of its five numbers. Then, if there are deadlines, one of their three.
+pub(super) fn encode_gist(gist: &Gist) -> Vec<u8> {
+    let mut bytes = rmp_serde::to_vec(&gist.summary).unwrap_or_default();
+    if gist.deadlines.count > 0 {
+        bytes.extend(rmp_serde::to_vec(&gist.deadlines).unwrap_or_default());
+    }
+    bytes
 }
 
-pub(super) fn decode_summary(bytes: &[u8]) -> Result<Summary, String> {
-    rmp_serde::from_slice(bytes).map_err(|_| "the stored index is damaged".to_owned())
+pub(super) fn decode_gist(mut bytes: &[u8]) -> Result<Gist, String> {
+    let damaged = |_| "the stored index is damaged".to_owned();
+    let mut gist = Gist { summary: rmp_serde::from_read(&mut bytes).map_err(damaged)?, ..Gist::default() };
+    if !bytes.is_empty() {
+        gist.deadlines += rmp_serde::from_slice(bytes).map_err(damaged)?;
+    }
+    Ok(gist)
+}
+
+fn put_part<const COUNT: usize>(bytes: &mut Vec<u8>, tag: u8, numbers: [u64; COUNT]) {
+    bytes.push(tag);
+    bytes.extend(numbers.into_iter().flat_map(u64::to_be_bytes));
+}
+
+/// `None` if another part comes next.
+fn take_part<const COUNT: usize>(bytes: &mut &[u8], tag: u8) -> Result<Option<[u64; COUNT]>, String> {
+    let Some(rest) = bytes.strip_prefix(&[tag]) else { return Ok(None) };
+    *bytes = rest;
+    let mut numbers = [0; COUNT];
+    for number in &mut numbers {
+        *number = u64::from_be_bytes(take(bytes)?);
+    }
+    Ok(Some(numbers))
 }
 
 fn take<const LEN: usize>(bytes: &mut &[u8]) -> Result<[u8; LEN], String> {
@@ -88,7 +128,7 @@ fn take<const LEN: usize>(bytes: &mut &[u8]) -> Result<[u8; LEN], String> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::store::Record;
+    use crate::store::{Deadlines, Record, Summary};
 
     #[test]
     fn records_are_stored_as_format_1_has_them() {
@@ -107,11 +147,33 @@ mod tests {
             (Some(outline), b"\x03\0\x01\0\0\0\0\0\x05\0\0\0\0\0\0\0\x06"),
         ];
         for (value, end) in ends {
-            let head = Head { stamp: 258, value, cohort: Cohort(1 << 32 | 7) };
+            let head = Head { stamp: 258, lifetime: None, value, cohort: Cohort(1 << 32 | 7) };
             let stored = [b"\0\0\0\0\0\0\x01\x02\x02\0\0\0\x01\0\0\0\x07", end].concat();
             assert_eq!((encode(&head), decode(&stored)), (stored, Ok(head)));
         }
         let summary = Summary { keys: 1, tombstones: 2, bytes: 3, weight: 4, digest: 5 };
-        assert_eq!(encode_summary(&summary), b"\x95\x01\x02\x03\x04\x05");
+        let (gist, stored) = (Gist { summary, ..Gist::default() }, b"\x95\x01\x02\x03\x04\x05");
+        assert_eq!((&*encode_gist(&gist), decode_gist(stored)), (&stored[..], Ok(gist)));
+    }
+
+    #[test]
+    fn deadlines_are_stored_as_format_4_has_them() {
+        let lifetime = Lifetime { revised: 3, deadline: 4, expired: None };
+        let ends = [
+            (lifetime, Some(Value::Here("v".into())), &b"\x01v"[..]),
+            (
+                Lifetime { expired: Some(Expired { fingerprint: 5, at: 6 }), ..lifetime },
+                None,
+                b"\x05\0\0\0\0\0\0\0\x05\0\0\0\0\0\0\0\x06",
+            ),
+        ];
+        for (lifetime, value, end) in ends {
+            let head = Head { stamp: 258, lifetime: Some(Box::new(lifetime)), value, cohort: Cohort::NONE };
+            let stored = [b"\0\0\0\0\0\0\x01\x02\x04\0\0\0\0\0\0\0\x03\0\0\0\0\0\0\0\x04", end].concat();
+            assert_eq!((encode(&head), decode(&stored)), (stored, Ok(head)));
+        }
+        let gist = Gist { deadlines: Deadlines::of(2000), ..Gist::default() };
+        let stored = b"\x95\0\0\0\0\0\x93\x01\x02\xcd\x07\xd0";
+        assert_eq!((&*encode_gist(&gist), decode_gist(stored)), (&stored[..], Ok(gist)));
     }
 }

@@ -1,6 +1,6 @@
 //! Fuzzing stored records.
 
-use super::format::{decode, decode_summary, encode, encode_summary};
+use super::format::{decode, decode_gist, encode, encode_gist};
 pub(crate) use super::journal::fuzz::journal;
 use super::{Cohort, Head, Record};
 
@@ -15,7 +15,9 @@ pub(crate) fn record(data: &[u8]) {
     for head in decode(data).into_iter().chain(of_fields()) {
         assert_eq!(decode(&encode(&head)), Ok(head));
     }
-    if let Ok(summary) = decode_summary(data) {
-        assert_eq!(decode_summary(&encode_summary(&summary)), Ok(summary));
+    if let Ok(gist) = decode_gist(data)
+        && gist.deadlines.count > 0
+    {
+        assert_eq!(decode_gist(&encode_gist(&gist)), Ok(gist));
     }
 }

@@ -2,13 +2,13 @@
 //!
 //! Balancing asks for the load of a range and the key that halves it; repair asks for its digest.
 //! To answer without reading everything, the store cuts its keys into segments of up to a few
-//! hundred, and keeps a [`Summary`] of each in memory. This index also tells a scan where nothing is
-//! alive. A disk saves it with the records, so a start need not read those.
+//! hundred, and keeps the [`Gist`] of each in memory. This index also tells a scan where nothing is
+//! alive, and where something may have expired. A disk saves it with the records, so a start need not read those.
 
-use std::ops::ControlFlow;
+use std::ops::{AddAssign, ControlFlow, SubAssign};
 
 use super::read::Route;
-use super::{Extent, Records, Sought, Store, Summary};
+use super::{Deadlines, Direction, Extent, Head, Records, Sought, Store, Summary};
 use crate::key::{Key, MAX_BOUND_LEN, Range};
 
 pub(super) const SEGMENT_ENTRIES: u64 = 256;
@@ -20,27 +20,57 @@ const SEGMENT_BYTES: u64 = 1 << 20;
 /// The most separate stretches that one page reads.
 const MAX_STRETCHES: usize = 256;
 
+/// What the index knows of a set of entries.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub(crate) struct Gist {
+    pub summary: Summary,
+    pub deadlines: Deadlines,
+}
+
 #[derive(Default)]
 pub(super) struct Segment {
     pub start: Key,
-    pub summary: Summary,
+    pub gist: Gist,
+}
+
+impl Gist {
+    pub(super) fn of(key: &Key, head: &Head) -> Self {
+        Self { summary: Summary::of(key, head), deadlines: Deadlines::of(head.deadline()) }
+    }
+}
+
+impl AddAssign for Gist {
+    fn add_assign(&mut self, other: Self) {
+        self.summary += other.summary;
+        self.deadlines += other.deadlines;
+    }
+}
+
+impl SubAssign for Gist {
+    fn sub_assign(&mut self, other: Self) {
+        self.summary -= other.summary;
+        self.deadlines.deduct(other.deadlines);
+    }
 }
 
 impl Segment {
+    pub(super) fn entries(&self) -> u64 {
+        self.gist.summary.entries()
+    }
+
     pub(super) fn is_oversized(&self, limit: u64) -> bool {
-        let entries = self.summary.entries();
-        entries > limit || (entries > 1 && self.summary.bytes > SEGMENT_BYTES)
+        self.entries() > limit || (self.entries() > 1 && self.gist.summary.bytes > SEGMENT_BYTES)
     }
 }
 
 pub(super) fn index(records: &dyn Records) -> Vec<Segment> {
     let (mut segments, mut open) = (Vec::with_capacity(1), Segment::default());
     records.scan(&Range::all(), &mut |key, head| {
-        if open.summary.entries() >= SEGMENT_ENTRIES / 2 || open.summary.bytes >= SEGMENT_BYTES / 2 {
-            let next = Segment { start: key.clone(), summary: Summary::default() };
+        if open.entries() >= SEGMENT_ENTRIES / 2 || open.gist.summary.bytes >= SEGMENT_BYTES / 2 {
+            let next = Segment { start: key.clone(), gist: Gist::default() };
             segments.push(std::mem::replace(&mut open, next));
         }
-        open.summary += Summary::of(key, head);
+        open.gist += Gist::of(key, head);
         ControlFlow::Continue(())
     });
     segments.push(open);
@@ -59,12 +89,12 @@ impl Store {
             ranges.iter().flat_map(|range| [Some(range.start()), range.end()]).flatten().collect();
         let limit = self.segment_limit();
         self.segments.dedup_by(|next, kept| {
-            let mut joined = kept.summary;
-            joined += next.summary;
-            let small = joined.entries() <= limit / 2 && joined.bytes <= SEGMENT_BYTES / 4;
+            let mut joined = kept.gist;
+            joined += next.gist;
+            let small = joined.summary.entries() <= limit / 2 && joined.summary.bytes <= SEGMENT_BYTES / 4;
             let join = small && bounds.binary_search(&&next.start).is_err();
             if join {
-                kept.summary = joined;
+                kept.gist = joined;
                 self.backend.save_segment(&next.start, None);
                 self.backend.save_segment(&kept.start, Some(joined));
             }
@@ -81,7 +111,7 @@ impl Store {
         let mut segments = self.segments[self.segment_of(range.start())..].iter();
         let found = segments.find(|segment| {
             let is_far_enough = passed >= below;
-            passed += segment.summary.entries();
+            passed += segment.entries();
             is_far_enough
         });
         found.map(|segment| segment.start.clone())
@@ -107,21 +137,24 @@ impl Store {
     /// It leaves out the segments that have nothing `sought`. Those may be full of tombstones, or of
     /// removed keys that a disk has yet to forget.
     pub(super) fn route(&self, range: &Range, sought: Sought, enough: u64) -> Route {
-        let count =
-            |summary: &Summary| if sought == Sought::LiveKeys { summary.keys } else { summary.entries() };
-        let (first, mut runs) = (self.segment_of(range.start()), Vec::<(usize, usize)>::new());
+        let (direction, count): (_, fn(&Summary) -> u64) = match sought {
+            Sought::LiveKeys(direction) => (direction, |summary| summary.keys),
+            Sought::Entries => (Direction::Forward, Summary::entries),
+        };
+        let (places, mut runs) = (self.segments_of(range), Vec::<(usize, usize)>::new());
         let (mut counted, mut skipped, mut next) = (0, 0, None);
-        for (at, Segment { start, summary }) in self.segments.iter().enumerate().skip(first) {
-            if at > first && !range.contains(start) {
-                break;
-            } else if count(summary) == 0 {
+        for nth in 0..places.len() {
+            let is_forward = direction == Direction::Forward;
+            let at = if is_forward { places.start + nth } else { places.end - 1 - nth };
+            let summary = &self.segments[at].gist.summary;
+            if count(summary) == 0 {
                 continue;
             } else if counted > enough || skipped > MAX_SKIPPED || runs.len() > MAX_STRETCHES {
-                next = Some(start.clone());
+                next = Some(self.segments[if is_forward { at } else { at + 1 }].start.clone());
                 break;
             }
-            // All of the first may lie before the range.
-            counted += if at > first { count(summary) } else { 0 };
+            // All of the first may lie outside the range.
+            counted += if nth > 0 { count(summary) } else { 0 };
             skipped += summary.entries() - count(summary);
             match runs.last_mut() {
                 Some((_, last)) if *last + 1 == at && sought == Sought::Entries => *last = at,
@@ -129,42 +162,55 @@ impl Store {
             }
         }
         let stretch = |(first, last): (usize, usize)| {
-            let end = self.segments.get(last + 1).map(|next| next.start.clone());
-            let whole = Range::new(self.segments[first].start.clone(), end)?;
-            let part = if range.covers(&whole) { whole.clone() } else { whole.intersect(range)? };
-            let summary = self.segments[first].summary;
-            Some((part, (sought == Sought::LiveKeys).then_some(Extent { range: whole, summary })))
+            if sought != Sought::Entries {
+                return self.stretch_of(first, range);
+            }
+            Some((self.segment_range(first).hull(&self.segment_range(last)).intersect(range)?, None))
         };
-        Route { stretches: runs.into_iter().filter_map(stretch).collect(), next }
+        Route { stretches: runs.into_iter().filter_map(stretch).collect(), next, direction }
+    }
+
+    /// The part of one segment that lies in `range`, for a client to read.
+    pub(super) fn stretch_of(&self, at: usize, range: &Range) -> Option<(Range, Option<Extent>)> {
+        let whole = self.segment_range(at);
+        let part = if range.covers(&whole) { whole.clone() } else { whole.intersect(range)? };
+        Some((part, Some(Extent { range: whole, summary: self.segments[at].gist.summary })))
+    }
+
+    /// The places of those that overlap `range`.
+    pub(super) fn segments_of(&self, range: &Range) -> std::ops::Range<usize> {
+        let before = |end: &Key| self.segments.partition_point(|segment| segment.start < *end);
+        self.segment_of(range.start())..range.end().map_or(self.segments.len(), before)
+    }
+
+    /// Whether the segment `at`, which is among the `places` that overlap `range`, lies partly outside it.
+    pub(super) fn is_cut_by(&self, range: &Range, places: &std::ops::Range<usize>, at: usize) -> bool {
+        (at == places.start && self.segments[at].start != *range.start())
+            || (at + 1 == places.end && self.segments.get(at + 1).map(|next| &next.start) != range.end())
     }
 
     /// What each segment holds of `range`. Only the two outer ones may have to be read.
     fn pieces<'a>(&'a self, range: &'a Range) -> impl Iterator<Item = (usize, Summary)> + 'a {
-        let first = self.segment_of(range.start());
-        let end = range
-            .end()
-            .map_or(self.segments.len(), |end| self.segments.partition_point(|segment| segment.start < *end));
-        (first..end).map(move |at| {
+        let places = self.segments_of(range);
+        places.clone().map(move |at| {
             let segment = &self.segments[at];
-            let cut_below = at == first && segment.start != *range.start();
-            let cut_above = at + 1 == end && self.segments.get(end).map(|next| &next.start) != range.end();
-            let partial = (cut_below || cut_above) && segment.summary.entries() > 0;
+            let partial = self.is_cut_by(range, &places, at) && segment.entries() > 0;
             let piece = partial.then(|| self.segment_range(at).intersect(range)).flatten();
-            (at, piece.map_or(segment.summary, |piece| self.read_summary(&piece)))
+            (at, piece.map_or(segment.gist.summary, |piece| self.read_gist(&piece).summary))
         })
     }
 
-    fn read_summary(&self, range: &Range) -> Summary {
-        let mut summary = Summary::default();
-        self.scan(range, |key, record| {
-            summary += Summary::of(key, record);
+    fn read_gist(&self, range: &Range) -> Gist {
+        let mut gist = Gist::default();
+        self.scan(range, |key, head| {
+            gist += Gist::of(key, head);
             true
         });
-        summary
+        gist
     }
 
     pub(super) fn segment_limit(&self) -> u64 {
-        (self.total.entries() / 1024).clamp(FINEST_SEGMENT, SEGMENT_ENTRIES)
+        (self.total().entries() / 1024).clamp(FINEST_SEGMENT, SEGMENT_ENTRIES)
     }
 
     pub(super) fn segment_of(&self, key: &Key) -> usize {
@@ -177,7 +223,7 @@ impl Store {
     }
 
     pub(super) fn halve_segment(&mut self, at: usize) {
-        let half = self.segments[at].summary.entries() / 2;
+        let half = self.segments[at].entries() / 2;
         if let Some(middle) = self.key_at(&self.segment_range(at), half, Summary::entries) {
             self.cut(&middle);
         }
@@ -187,13 +233,13 @@ impl Store {
         let at = self.segment_of(boundary);
         let parts = self.segment_range(at).split_at(boundary).filter(|_| boundary.len() <= MAX_BOUND_LEN);
         let Some((_, upper)) = parts else { return };
-        let summary = self.read_summary(&upper);
-        self.segments[at].summary -= summary;
-        self.segments.insert(at + 1, Segment { start: upper.start().clone(), summary });
+        let gist = self.read_gist(&upper);
+        self.segments[at].gist -= gist;
+        self.segments.insert(at + 1, Segment { start: upper.start().clone(), gist });
         (at..=at + 1).for_each(|at| self.save_segment(at));
     }
 
     pub(super) fn save_segment(&mut self, at: usize) {
-        self.backend.save_segment(&self.segments[at].start, Some(self.segments[at].summary));
+        self.backend.save_segment(&self.segments[at].start, Some(self.segments[at].gist));
     }
 }

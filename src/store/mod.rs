@@ -1,6 +1,7 @@
 //! Ordered, versioned storage.
 
 mod backend;
+mod count;
 mod demand;
 #[cfg(feature = "node")]
 mod disk;
@@ -14,6 +15,7 @@ mod index;
 mod journal;
 #[cfg(feature = "node")]
 mod lately;
+mod lifetime;
 mod memory;
 mod read;
 #[cfg(feature = "node")]
@@ -29,13 +31,17 @@ use std::cmp::Ordering;
 use std::ops::ControlFlow;
 
 pub(crate) use backend::{Backend, Extent, Records};
+pub(crate) use count::{Count, Counted};
 pub(crate) use demand::Demand;
 #[cfg(feature = "node")]
 pub(crate) use disk::{Batch, Disk};
 pub(crate) use entry::{Cohort, Entry, Head, LARGE_VALUE_LEN, LoadUnit, Record, Stamp, Summary, Term, Value};
+pub(crate) use index::Gist;
 use index::{MAX_SKIPPED, SEGMENT_ENTRIES, Segment, index};
+pub(crate) use lifetime::{Date, Deadlines, Lifetime, NEVER};
 pub(crate) use memory::Memory;
-pub(crate) use read::{Budget, Read, Reader, Sought, Take};
+use read::Route;
+pub(crate) use read::{Budget, Direction, Read, Reader, Sought, Take};
 #[cfg(feature = "node")]
 pub(crate) use recovery::OpenError;
 #[cfg(feature = "node")]
@@ -43,21 +49,27 @@ pub(crate) use tables::Resources;
 
 use crate::key::{Key, Range};
 
+/// About the most records that one step of expiry reads, lest queries wait.
+const EXPIRY_STEP: u64 = 4096;
+
 pub(crate) struct Store {
     backend: Box<dyn Backend>,
     /// Sorted by start. Each runs to the start of the next, and the first starts at the lowest key.
     segments: Vec<Segment>,
-    total: Summary,
+    total: Gist,
     changes: u64,
     removals: u64,
+    expiries: u64,
 }
 
 /// The record that an entry finds in its place.
 #[derive(Clone, Copy)]
 pub(crate) struct Incumbent {
     pub stamp: Stamp,
-    pub has_value: bool,
-    /// `Greater` if it is another write than the entry, and wins over it.
+    pub changed_at: Stamp,
+    /// When its value expires, if it has one.
+    pub alive_until: Option<Date>,
+    /// `Greater` if it is another write or revision than the entry, and wins over it.
     pub as_write: Ordering,
     /// The same, but two cohorts' tries of one write differ too.
     pub as_record: Ordering,
@@ -70,15 +82,16 @@ impl Store {
 
     /// Reads `backend` once to index it, unless it has saved the index.
     pub(crate) fn open(mut backend: Box<dyn Backend>) -> Self {
-        let saved = backend.saved_segments().into_iter().map(|(start, summary)| Segment { start, summary });
+        let saved = backend.saved_segments().into_iter().map(|(start, gist)| Segment { start, gist });
         let mut segments = Vec::from_iter(saved);
         if segments.first().is_none_or(|first| !first.start.is_empty()) {
             segments.iter().for_each(|segment| backend.save_segment(&segment.start, None));
             segments = index(&*backend);
-            segments.iter().for_each(|segment| backend.save_segment(&segment.start, Some(segment.summary)));
+            segments.iter().for_each(|segment| backend.save_segment(&segment.start, Some(segment.gist)));
         }
-        let total = segments.iter().map(|segment| segment.summary).sum();
-        Self { backend, segments, total, changes: 0, removals: 0 }
+        let mut total = Gist::default();
+        segments.iter().for_each(|segment| total += segment.gist);
+        Self { backend, segments, total, changes: 0, removals: 0, expiries: 0 }
     }
 
     /// How many records have been stored or removed since the store was opened.
@@ -91,8 +104,18 @@ impl Store {
         self.removals
     }
 
+    /// How many were the tombstones of values that expired here.
+    pub(crate) fn expiries(&self) -> u64 {
+        self.expiries
+    }
+
     pub(crate) fn total(&self) -> Summary {
-        self.total
+        self.total.summary
+    }
+
+    /// How many of its values have a deadline.
+    pub(crate) fn expiring(&self) -> u64 {
+        self.total.deadlines.count
     }
 
     pub(crate) fn head(&self, key: &Key) -> Option<Head> {
@@ -128,23 +151,40 @@ impl Store {
     pub(crate) fn merge(&mut self, entry: &Entry) -> Option<Incumbent> {
         let old = self.head(&entry.key);
         let incumbent = old.as_ref().map(|old| self.compare(old, entry));
-        if incumbent.is_some_and(|incumbent| incumbent.as_record.is_ge()) {
-            return incumbent;
-        }
-        let at = self.segment_of(&entry.key);
-        if let Some(old) = &old {
-            self.deduct(at, &entry.key, old);
-        }
-        let added = Summary::of(&entry.key, &entry.record.clone().into());
-        self.segments[at].summary += added;
-        self.total += added;
-        self.changes += 1;
-        self.backend.insert(entry.key.clone(), entry.record.clone());
-        self.save_segment(at);
-        if self.segments[at].is_oversized(self.segment_limit()) {
-            self.halve_segment(at);
+        if incumbent.is_none_or(|incumbent| incumbent.as_record.is_lt()) {
+            self.replace(&entry.key, old.as_ref(), entry.record.clone());
         }
         incumbent
+    }
+
+    /// Whether some value's deadline may have come by `date`.
+    pub(crate) fn has_due(&self, date: Date) -> bool {
+        self.expiring() > 0 && self.segments.iter().any(|segment| segment.gist.deadlines.soonest <= date)
+    }
+
+    /// Puts tombstones, made `now`, in place of some of the values whose deadlines have come by `date`.
+    pub(crate) fn expire(&mut self, date: Date, now: Stamp) {
+        let (mut due, mut read) = (Vec::new(), 0);
+        for at in 0..self.segments.len() {
+            if self.segments[at].gist.deadlines.soonest > date {
+                continue;
+            } else if read >= EXPIRY_STEP {
+                break;
+            }
+            let mut soonest = NEVER;
+            self.scan(&self.segment_range(at), |key, head| {
+                if head.deadline() <= date {
+                    due.push((key.clone(), head.clone()));
+                } else {
+                    soonest = soonest.min(head.deadline());
+                }
+                true
+            });
+            read += self.segments[at].entries();
+            self.segments[at].gist.deadlines.soonest = soonest;
+        }
+        self.expiries += due.len() as u64;
+        due.iter().for_each(|(key, head)| self.replace(key, Some(head), head.expire(key, now)));
     }
 
     pub(crate) fn remove(&mut self, key: &Key) {
@@ -166,22 +206,22 @@ impl Store {
         rest
     }
 
-    /// Removes the tombstones that `expired` picks, from `start` on. Returns where to go on, if it
+    /// Removes the tombstones that `is_due` picks by their keys and when they were made, from `start` on. Returns where to go on, if it
     /// stopped early.
     pub(crate) fn collect_tombstones(
         &mut self,
         start: &Key,
-        mut expired: impl FnMut(&Key, Stamp) -> bool,
+        mut is_due: impl FnMut(&Key, Stamp) -> bool,
     ) -> Option<Key> {
         let (mut doomed, mut read) = (Vec::new(), 0);
         let mut segments = (self.segment_of(start)..self.segments.len())
-            .filter(|&at| self.segments[at].summary.tombstones > 0);
+            .filter(|&at| self.segments[at].gist.summary.tombstones > 0);
         while read < MAX_SKIPPED
             && let Some(at) = segments.next()
         {
-            read += self.segments[at].summary.entries();
+            read += self.segments[at].entries();
             self.scan(&self.segment_range(at), |key, record| {
-                if record.value.is_none() && expired(key, record.stamp) {
+                if record.value.is_none() && is_due(key, record.buried_at()) {
                     doomed.push((key.clone(), record.clone()));
                 }
                 true
@@ -205,7 +245,7 @@ impl Store {
         }
     }
 
-    /// Has `job` read the start of `range`. It is shown `enough` of what is `sought`, if there
+    /// Has `job` read the first part of `range`. It is shown `enough` of what is `sought`, if there
     /// are as many and they are not too far apart, and may be shown others.
     pub(crate) fn read<T>(
         &self,
@@ -214,7 +254,10 @@ impl Store {
         enough: usize,
         job: impl FnOnce(Reader<'_>) -> T + Send + 'static,
     ) -> Read<T> {
-        let route = self.route(range, sought, enough as u64);
+        self.read_along(self.route(range, sought, enough as u64), job)
+    }
+
+    fn read_along<T>(&self, route: Route, job: impl FnOnce(Reader<'_>) -> T + Send + 'static) -> Read<T> {
         let waits = |(_, extent): &(_, Option<Extent>)| {
             !extent.as_ref().is_some_and(|extent| self.backend.has_at_hand(extent))
         };
@@ -246,9 +289,24 @@ impl Store {
                 self.backend.complete(key, old.clone()).value.cmp(&record.value)
             }
         };
-        let as_write = old.stamp.cmp(&record.stamp).then_with(by_value);
+        let as_write = old.rank().cmp(&record.rank()).then_with(by_value);
         let as_record = as_write.then(old.cohort.cmp(&record.cohort));
-        Incumbent { stamp: old.stamp, has_value: old.value.is_some(), as_write, as_record }
+        let alive_until = old.value.as_ref().map(|_| old.deadline());
+        Incumbent { stamp: old.stamp, changed_at: old.changed_at(), alive_until, as_write, as_record }
+    }
+
+    fn replace(&mut self, key: &Key, old: Option<&Head>, record: Record) {
+        let at = self.segment_of(key);
+        old.into_iter().for_each(|old| self.deduct(at, key, old));
+        let added = Gist::of(key, &record.clone().into());
+        self.segments[at].gist += added;
+        self.total += added;
+        self.changes += 1;
+        self.backend.insert(key.clone(), record);
+        self.save_segment(at);
+        if self.segments[at].is_oversized(self.segment_limit()) {
+            self.halve_segment(at);
+        }
     }
 
     fn remove_all(&mut self, doomed: Vec<(Key, Head)>) {
@@ -259,8 +317,7 @@ impl Store {
             self.deduct(at, &key, &head);
             self.backend.remove(&key);
             // One empty segment may stay, since it can mark the bound of a range.
-            let is_empty =
-                |at: usize| self.segments.get(at).is_some_and(|segment| segment.summary.entries() == 0);
+            let is_empty = |at: usize| self.segments.get(at).is_some_and(|segment| segment.entries() == 0);
             if at > 0 && is_empty(at) && is_empty(at - 1) {
                 self.backend.save_segment(&self.segments.remove(at).start, None);
             } else {
@@ -270,91 +327,12 @@ impl Store {
     }
 
     fn deduct(&mut self, at: usize, key: &Key, head: &Head) {
-        let summary = Summary::of(key, head);
+        let gist = Gist::of(key, head);
         self.backend.release(key, head);
-        self.segments[at].summary -= summary;
-        self.total -= summary;
+        self.segments[at].gist -= gist;
+        self.total -= gist;
     }
 }
 
 #[cfg(test)]
-mod tests {
-    use rand::rngs::Xoshiro256PlusPlus;
-    use rand::{RngExt, SeedableRng};
-
-    use super::*;
-
-    fn read_unindexed(store: &Store, range: &Range) -> Summary {
-        let mut summary = Summary::default();
-        store.backend.scan(range, &mut |key, head| {
-            summary += Summary::of(key, head);
-            ControlFlow::Continue(())
-        });
-        summary
-    }
-
-    #[test]
-    fn the_index_agrees_with_the_data_through_writes_and_removals() {
-        let mut rng = Xoshiro256PlusPlus::seed_from_u64(1);
-        let mut store = Store::in_memory();
-        let key = |rng: &mut Xoshiro256PlusPlus| Key::from(rng.random_range(0..6000u16).to_be_bytes());
-        for step in 0..30_000 {
-            let value = rng.random_bool(0.8).then(|| vec![0; rng.random_range(0..9)].into());
-            let record = Record::new(rng.random_range(0..1000), value);
-            store.merge(&Entry { key: key(&mut rng), record });
-            let Some(range) = Range::new(key(&mut rng), Some(key(&mut rng))).filter(|_| step % 200 == 0)
-            else {
-                continue;
-            };
-            let summary = read_unindexed(&store, &range);
-            assert_eq!(store.summary(&range), summary, "step {step}");
-            assert_eq!(store.total(), read_unindexed(&store, &Range::all()));
-            if let Some(median) = store.key_at(&range, summary.keys / 2, |summary| summary.keys) {
-                let below = range.until(&median).map_or(0, |lower| store.summary(&lower).keys);
-                assert_eq!(below, summary.keys / 2);
-            }
-            store.align(std::slice::from_ref(&range));
-            assert_eq!(store.summary(&range), summary);
-            assert_eq!(store.discard(&range, 400).is_none(), summary.entries() <= 400);
-            store.collect_tombstones(&Key::default(), |_, stamp| stamp < 100);
-        }
-        assert!(store.segments.len() > 3);
-        let total = store.total();
-        assert_eq!(Store::open(store.backend).total(), total);
-    }
-
-    #[test]
-    fn a_sea_of_tombstones_is_skipped_by_a_page_and_collected_in_steps() {
-        let mut store = Store::in_memory();
-        for nth in 0..=40_000u32 {
-            let record = Record::new(1, (nth == 40_000).then(|| "last".into()));
-            store.merge(&Entry { key: nth.to_be_bytes().into(), record });
-        }
-        let first_value = |reader: Reader<'_>| {
-            let mut shown = 0;
-            let page = reader.page(Budget { entries: 1, bytes: 1 }, |_, head| {
-                shown += 1;
-                if head.value.is_some() { Take::All } else { Take::Nothing }
-            });
-            (page.0.len(), page.1, shown <= SEGMENT_ENTRIES)
-        };
-        assert_eq!(store.read(&Range::all(), Sought::LiveKeys, 1, first_value).wait(), (1, None, true));
-        let start = Some(Key::default());
-        assert_eq!(
-            std::iter::successors(start, |from| store.collect_tombstones(from, |_, _| true)).count(),
-            3
-        );
-        assert_eq!(store.total().entries(), 1);
-    }
-
-    #[test]
-    fn the_later_record_wins_in_either_order() {
-        let put = Entry { key: "k".into(), record: Record::new(1, Some("v".into())) };
-        let delete = Entry { key: "k".into(), record: Record::new(2, None) };
-        for order in [[&put, &delete], [&delete, &put]] {
-            let mut store = Store::in_memory();
-            order.into_iter().for_each(|entry| _ = store.merge(entry));
-            assert_eq!(store.get(&put.key), Some(delete.record.clone()));
-        }
-    }
-}
+mod tests;

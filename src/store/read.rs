@@ -39,17 +39,35 @@ impl<T: 'static> Read<T> {
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Sought {
     /// As a client sees them. Their cohorts may be out of date.
-    LiveKeys,
+    LiveKeys(Direction),
     Entries,
 }
 
-/// The parts of a range's start that are worth reading, going by the index.
-#[derive(Default)]
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Direction {
+    /// In key order, from the start of a range.
+    Forward,
+    /// From its end.
+    Backward,
+}
+
+impl Direction {
+    /// What is left of `range` after a page that stopped at `bound`.
+    pub(crate) fn rest_of(self, range: &Range, bound: &Key) -> Option<Range> {
+        match self {
+            Self::Forward => range.from(bound),
+            Self::Backward => range.until(bound),
+        }
+    }
+}
+
+/// The first parts of a range that are worth reading, going by the index.
 pub(super) struct Route {
     /// Each with its segment, if it is for a client.
     pub stretches: Vec<(Range, Option<Extent>)>,
-    /// Where the range goes on after them, if there is more of it to read.
+    /// The bound between them and the rest of the range, if there is more of it to read.
     pub next: Option<Key>,
+    pub direction: Direction,
 }
 
 /// What a page takes of a record.
@@ -67,13 +85,13 @@ pub(crate) struct Reader<'a> {
 }
 
 impl Reader<'_> {
-    /// The first entries that `take` picks, and the key to go on from if there may be more.
+    /// The first entries that `take` picks, and the bound between them and the rest if there may be more.
     pub(crate) fn page(
         self,
         budget: Budget,
         mut take: impl FnMut(&Key, &Head) -> Take,
     ) -> (Vec<Entry>, Option<Key>) {
-        let (mut heads, mut bytes, mut next) = (Vec::new(), 0, None);
+        let (mut heads, mut bytes, mut next) = (Vec::<(Key, Head)>::new(), 0, None);
         let mut visit = |key: &Key, head: &Head| {
             let head = match take(key, head) {
                 Take::Nothing => return ControlFlow::Continue(()),
@@ -82,7 +100,10 @@ impl Reader<'_> {
             };
             bytes += head.size(key);
             if !heads.is_empty() && (heads.len() >= budget.entries || bytes > budget.bytes) {
-                next = Some(key.clone());
+                next = match self.route.direction {
+                    Direction::Forward => Some(key.clone()),
+                    Direction::Backward => heads.last().map(|(last, _)| last.clone()),
+                };
                 return ControlFlow::Break(());
             }
             heads.push((key.clone(), head));
@@ -101,17 +122,23 @@ impl Route {
         records: &dyn Records,
         visit: &mut impl FnMut(&Key, &Head) -> ControlFlow<()>,
     ) -> bool {
-        self.stretches.iter().all(|(stretch, extent)| {
-            let mut flow = ControlFlow::Continue(());
-            let mut visit = |key: &Key, head: &Head| {
-                flow = visit(key, head);
-                flow
-            };
+        let scan = |(stretch, extent): &(Range, Option<Extent>), visit: &mut dyn FnMut(&Key, &Head) -> _| {
             match extent {
-                Some(extent) => records.scan_segment(extent, stretch, &mut visit),
-                None => records.scan(stretch, &mut visit),
+                Some(extent) => records.scan_segment(extent, stretch, visit),
+                None => records.scan(stretch, visit),
             }
-            flow.is_continue()
+        };
+        self.stretches.iter().all(|stretch| {
+            let (mut flow, mut passed) = (ControlFlow::Continue(()), Vec::new());
+            scan(stretch, &mut |key, head| {
+                match self.direction {
+                    Direction::Forward => flow = visit(key, head),
+                    // Such a stretch is within one segment, and so short.
+                    Direction::Backward => passed.push((key.clone(), head.clone())),
+                }
+                flow
+            });
+            flow.is_continue() && passed.iter().rev().all(|(key, head)| visit(key, head).is_continue())
         })
     }
 }

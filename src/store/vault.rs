@@ -25,7 +25,7 @@ const TURNS_IF_NEW: u64 = 40;
 const DRAFT: &str = "new";
 const TRASH: &str = "gone";
 
-/// The stamp and fingerprint of a record.
+/// The stamp and fingerprint of a write. Its revisions share the file.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct Name(u128);
 
@@ -103,7 +103,7 @@ impl Vault {
         let path = self.place(Name::of(head).ok_or("a value is not apart")?);
         let value = Bytes::from(fs::read(&path).map_err(|error| format!("{}: {error}", path.display()))?);
         let found = Head::from(Record::new(head.stamp, Some(value.clone())));
-        let is_right = found.fingerprint(key) == head.fingerprint(key);
+        let is_right = found.fingerprint_of_write(key) == head.fingerprint_of_write(key);
         if is_right { Ok(value) } else { Err(format!("{} is damaged", path.display())) }
     }
 

@@ -38,8 +38,8 @@ fn invite_next(scene: &Scene<'_>, peer: crate::routing::PeerId) -> Option<Plan> 
 
 fn exchange_data(scene: &mut Scene<'_>) -> Option<Plan> {
     let (p, q) = (scene.p(), scene.q()?);
-    let range =
-        p.range().filter(|&range| q.range() == Some(range) && p.summary != q.summary && !scene.is_busy())?;
+    let differs = p.summary.digest != q.summary.digest;
+    let range = p.range().filter(|&range| q.range() == Some(range) && differs && !scene.is_busy())?;
     Some(Plan::new().exchange(q.card.id, range))
 }
 

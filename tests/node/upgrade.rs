@@ -28,7 +28,7 @@ fn a_directory_in_format_1_opens_whole() {
         assert_eq!(node.id, id);
         grid.restart(&mut node);
     }
-    assert_eq!(fs::read_to_string(grid.path("data/FORMAT")).unwrap(), "pgrid data format 3\n");
+    assert_eq!(fs::read_to_string(grid.path("data/FORMAT")).unwrap(), "pgrid data format 4\n");
 }
 
 #[test]

@@ -15,7 +15,7 @@ use super::reply::Reply;
 use crate::actor::{Handle, Page};
 use crate::key::{Bytes, Key, KeySpace, Range};
 use crate::net::console::Console;
-use crate::peer::QueryError;
+use crate::peer::{QueryError, Scan};
 
 pub(super) const MAX_REPLY_LEN: usize = 64 << 20;
 /// Of one connection at once. A read may bring the largest value, so there are fewer of those.
@@ -154,7 +154,7 @@ impl Queries {
         let whole = if self.require_order().is_ok() { pattern.range() } else { Range::all() };
         let (mut keys, mut next) = (Vec::new(), 0);
         if let Some(range) = whole.from(&from) {
-            let page = self.handle.page_of_keys(range, count).await?;
+            let page = self.handle.page_of_positions(Scan { keys_only: true, ..Scan::new(range, count) }).await?.0;
             keys.extend(
                 page.items
                     .into_iter()
@@ -172,12 +172,12 @@ impl Queries {
         let Some(range) = Range::new(from, end.filter(|end| !end.is_empty())) else {
             return Ok(Reply::Array(vec![Reply::Null, Reply::Array(Vec::new())]));
         };
-        Ok(Reply::Array(next_and_items(self.handle.page_of_positions(range, usize::MAX).await?)))
+        Ok(Reply::Array(next_and_items(self.handle.page_of_positions(Scan::new(range, usize::MAX)).await?.0)))
     }
 
     /// As a page, and then the two ends of the lost range that it ends in, or null.
     async fn salvage(&self, from: Key) -> Result<Reply, Reply> {
-        let (page, lost) = self.handle.salvage(Range::starting_at(from)).await?;
+        let (page, lost) = self.handle.page_of_positions(Scan { salvages: true, ..Scan::new(Range::starting_at(from), usize::MAX) }).await?;
         let ends =
             |lost: Range| Reply::Array(vec![Reply::Bulk(lost.start().clone()), lost.end().cloned().into()]);
         let mut reply = next_and_items(page);

@@ -2,6 +2,7 @@
 
 mod commit;
 mod errands;
+mod gate;
 mod report;
 mod rules;
 
@@ -367,6 +368,9 @@ impl Home for Networked {
         self.seal_soon(peer, context);
         self.follow_phase(peer);
         self.follow_standing(peer);
+        if peer.store.expiring() > 0 {
+            self.mesh.use_deadlines();
+        }
         if self.governance.lags_behind(peer) || (has_met && self.governance.wants_change()) {
             visit(&context.address(), NodeActor::review_rules);
         }

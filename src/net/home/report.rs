@@ -77,6 +77,7 @@ impl NodeActor {
                 .collect(),
             replicas_missing: peer.absentees().filter_map(|peer| self.absentee(peer)).collect(),
             key_count: total.keys,
+            expiring_keys: peer.store.expiring(),
             bytes: total.bytes,
             tombstones: total.tombstones,
             replicas: rules.settings().replicas,
@@ -97,6 +98,7 @@ impl NodeActor {
             counters: Counters {
                 bytes_sent,
                 bytes_received,
+                keys_expired: peer.store.expiries(),
                 reads_served: peer.activity.served,
                 ..home.counters
             },

@@ -8,7 +8,8 @@ pub(super) fn render(status: &Status) -> String {
         ("ready", "Whether the node has caught up and serves.", u64::from(status.ready)),
         ("uptime_seconds", "Time since the node started.", status.uptime_seconds),
         ("keys", "Keys stored here.", status.key_count),
-        ("stored_bytes", "The size of those keys and their values.", status.bytes),
+        ("expiring_keys", "Those of them that have a deadline.", status.expiring_keys),
+        ("stored_bytes", "The size of the stored keys and their values.", status.bytes),
         ("tombstones", "Deletes that are still remembered.", status.tombstones),
         ("ranges", "Ranges that the node owns.", status.ranges.len() as u64),
         ("lost_ranges", "Ranges taken over without their keys.", status.lost_ranges.len() as u64),
@@ -46,6 +47,7 @@ pub(super) fn render(status: &Status) -> String {
         ("sent_bytes_total", "Bytes to other nodes.", counters.bytes_sent),
         ("received_bytes_total", "Bytes from other nodes.", counters.bytes_received),
         ("keys_moved_in_total", "Keys copied here for balance or repair.", counters.keys_moved_in),
+        ("keys_expired_total", "Keys that have expired here.", counters.keys_expired),
         ("syncs_total", "Batches synced to the disk.", counters.syncs),
     ];
     let mut text: String = figures

@@ -19,7 +19,7 @@ use std::time::Duration;
 
 use tokio::sync::OwnedSemaphorePermit;
 
-use super::book::{Book, FORGOTTEN, Listing, MAX_LISTINGS};
+use super::book::{Book, Deadlines, FORGOTTEN, Listing, MAX_LISTINGS};
 use super::charter::{Charter, Stance};
 use super::tls::PeerTls;
 use super::wire::{self, Frame, Greeting, Membership, Run, Terms};
@@ -66,7 +66,7 @@ pub(super) struct Credentials {
 
 pub(super) struct Mesh {
     pub book: RefCell<Book>,
-    /// The peer can store nothing more, so its messages are dropped.
+    /// The peer can store nothing more, so its listing is not renewed.
     pub is_deaf: Cell<bool>,
     /// What greetings say of the peer: its membership, and the lead of its overlay's time.
     pub standing: Cell<(Membership, Micros)>,
@@ -84,7 +84,7 @@ pub(super) struct Mesh {
 
 impl Mesh {
     pub(super) fn new(
-        own: Listing,
+        mut own: Listing,
         known: &[Listing],
         credentials: Credentials,
         workers: Rc<Workers>,
@@ -92,6 +92,7 @@ impl Mesh {
     ) -> Rc<Self> {
         let mut book = Book::default();
         known.iter().for_each(|listing| _ = book.file(listing));
+        own.deadlines = book.get(own.id).map_or(own.deadlines, |before| before.deadlines.max(own.deadlines));
         let mesh = Rc::new(Self {
             book: RefCell::new(book),
             is_deaf: Cell::new(false),
@@ -167,6 +168,26 @@ impl Mesh {
         }
     }
 
+    /// Makes it known that we have stored a deadline.
+    pub(super) fn use_deadlines(self: &Rc<Self>) {
+        if std::mem::replace(&mut self.own.borrow_mut().deadlines, Deadlines::Used) != Deadlines::Used {
+            self.renew();
+        }
+    }
+
+    /// Then no node that does not know of them is let in.
+    pub(super) fn are_deadlines_used(&self) -> bool {
+        self.book.borrow().has_any_with(Deadlines::Used)
+    }
+
+    /// The address of a node that keeps the cluster from using deadlines.
+    pub(super) fn outdated_node(&self) -> Option<String> {
+        if !self.book.borrow().has_any_with(Deadlines::Unknown) || self.are_deadlines_used() {
+            return None;
+        }
+        self.others().into_iter().find(|other| other.deadlines.are_unknown())?.address
+    }
+
     /// The other nodes of the cluster, whether or not they are up, and those that have long been silent.
     pub(super) fn others_and_forgotten(&self) -> (Vec<Listing>, Vec<Listing>) {
         let (oldest, heard) = (self.credentials.clock.now().saturating_sub(FORGOTTEN), self.heard.borrow());
@@ -236,7 +257,8 @@ impl Mesh {
 
     fn greeting(&self) -> Greeting {
         let (sender, book) = (self.own.borrow().clone(), self.book.borrow().digest());
-        self.credentials.greeting(sender, book, self.standing.get())
+        let version = if self.are_deadlines_used() { wire::VERSION_WITH_DEADLINES } else { wire::VERSION };
+        Greeting { version, ..self.credentials.greeting(sender, book, self.standing.get()) }
     }
 
     fn run(&self) -> Run {

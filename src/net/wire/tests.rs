@@ -1,28 +1,18 @@
 use std::collections::VecDeque;
+use std::time::Duration;
 
 use rand::{RngExt, SeedableRng};
 
 use super::*;
-use crate::peer::{Effect, Event, Peer, Request, Setup, Start};
+use crate::net::book::Deadlines;
+use crate::peer::{Effect, Event, Expiry, Peer, Request, Scan, Setup, Start};
 use crate::routing::PeerId;
 use crate::rules::{Random, Rules};
-use crate::store::Store;
+use crate::store::{Direction, Store};
 
 fn greeting(version: u32) -> Greeting {
     let terms = Terms { cluster: "c".into(), key_space: KeySpace::Ordered, round: 500_000 };
-    Greeting {
-        version,
-        terms,
-        sender: Listing {
-            id: PeerId(1),
-            address: Some("h:1".into()),
-            since: 2,
-            rules: None,
-            removed_from: None,
-        },
-        book: 3,
-        run: None,
-    }
+    Greeting { version, terms, sender: Listing::new(PeerId(1), "h:1".into()), book: 3, run: None }
 }
 
 #[test]
@@ -32,6 +22,21 @@ fn another_protocol_version_is_refused_on_both_sides() {
     let (ours, theirs) = actix_rt::System::new().block_on(both);
     assert_eq!(ours.unwrap_err().to_string(), "it speaks protocol version 99, and this node 1");
     assert!(theirs.is_err());
+}
+
+#[test]
+fn a_cluster_that_uses_deadlines_refuses_only_nodes_that_do_not_know_of_them() {
+    for (deadlines, is_refused) in [(Deadlines::Unknown, true), (Deadlines::Known, false)] {
+        let ((mut left, mut right), mut greetings) =
+            (tokio::io::duplex(1024), [VERSION_WITH_DEADLINES, VERSION].map(greeting));
+        greetings[1].sender.deadlines = deadlines;
+        let both = async { tokio::join!(greet(&mut left, &greetings[0]), greet(&mut right, &greetings[1])) };
+        let (ours, theirs) = actix_rt::System::new().block_on(both);
+        assert_eq!(
+            (ours.is_err_and(|why| why.to_string().ends_with("upgrade it")), theirs.is_ok()),
+            (is_refused, true)
+        );
+    }
 }
 
 #[test]
@@ -69,14 +74,23 @@ fn run_with_damaged_frames(rules: &Rules, seed: u64) -> usize {
         let requests = [
             Request::Put(key(), Some(key())),
             Request::Get(key()),
-            Request::Scan(crate::Range::all(), 9),
+            Request::Scan(Scan::new(crate::Range::all(), 9)),
             Request::Put(key(), None),
+            Request::PutExpiring(key(), key(), Expiry::After(Duration::from_millis(beat % 9))),
+            Request::Retime {
+                key: key(),
+                expiry: Expiry::After(Duration::from_millis(3)),
+                wants_value: true,
+            },
+            Request::Scan(Scan { direction: Direction::Backward, ..Scan::new(crate::Range::all(), 9) }),
+            Request::Count(crate::Range::all(), 50),
+            Request::DeleteRange(crate::Range::prefix(&[beat as u8])),
         ];
         let mut events: VecDeque<(usize, Event)> = (0..7).map(|to| (to, Event::Wake)).collect();
         events.extend(
             requests
                 .into_iter()
-                .take(1 + beat as usize % 4)
+                .take(1 + beat as usize % 9)
                 .map(|request| (beat as usize % 7, Event::Request(beat, request))),
         );
         for _ in 0..2000 {
@@ -90,7 +104,7 @@ fn run_with_damaged_frames(rules: &Rules, seed: u64) -> usize {
                 if is_damaged {
                     // Not the envelope's own clocks, which would only stop the peers from talking.
                     let (at, extreme) = (
-                        rng.random_range(frame.len().min(70) - 1..frame.len()),
+                        rng.random_range(frame.len().min(100) - 1..frame.len()),
                         [0, 0x7f, 0xff][rng.random_range(0..3)],
                     );
                     let len = [1, 1, 8][rng.random_range(0..3)];

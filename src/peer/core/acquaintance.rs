@@ -16,8 +16,11 @@ const HEARSAY_ROUNDS: u64 = 128;
 impl Core {
     /// Takes in what every message says of its sender.
     pub(in crate::peer) fn hear(&mut self, envelope: &Envelope) -> Standing {
-        let &Envelope { from, clock, origin, horizon, .. } = envelope;
+        let &Envelope { from, clock, origin, horizon, wall, date, .. } = envelope;
         self.clock.observe(clock);
+        if wall > 0 {
+            self.timekeeper.hear(&self.clock, from, wall, date);
+        }
         self.known.detector.last_heard = Some(self.clock.now());
         if self.known.detector.clear(from) {
             // Perhaps the only link across a partition that has just healed.
@@ -134,6 +137,7 @@ impl Core {
 
     pub(in crate::peer) fn forget(&mut self, peer: PeerId) {
         self.known.forget(peer);
+        self.timekeeper.forget(&self.clock, peer);
         self.drop_mate(peer);
     }
 

@@ -135,8 +135,12 @@ impl Core {
                 continue;
             }
             (count, bytes) = (count + 1, bytes + record.size(key) as u64);
-            if self.card().holds(key) && self.store.merge(entry).is_none_or(|old| old.as_record.is_lt()) {
-                oldest = oldest.min(record.stamp);
+            let Some(old) = self.card().holds(key).then(|| self.store.merge(entry)) else { continue };
+            if old.is_none_or(|old| old.as_record.is_lt()) {
+                // The revision or expiry of a write that we had is no more obsolete than that was.
+                if record.lifetime.is_none() || old.is_none_or(|old| old.stamp < record.stamp) {
+                    oldest = oldest.min(record.stamp);
+                }
                 self.note_glimpse(key, record.cohort, source);
             }
         }

@@ -4,6 +4,7 @@
 
 mod acquaintance;
 mod completeness;
+mod date;
 mod health;
 mod ownership;
 mod portrait;
@@ -14,6 +15,7 @@ use std::sync::Arc;
 use super::acquaintances::Acquaintances;
 use super::activity::Activity;
 use super::clock::Clock;
+use super::expiry::Expiries;
 use super::freshness::Freshness;
 use super::holdings::Holdings;
 use super::lag::Lag;
@@ -21,6 +23,7 @@ use super::laggards::Laggards;
 use super::lineage::{Lineage, Origin};
 use super::message::{Id, Message, Outcome};
 use super::outbox::{Ids, Outbox};
+use super::timekeeper::Timekeeper;
 use super::timeouts::PROMISE_ROUNDS;
 use super::{Effect, Envelope, Errand, Micros, Sequel};
 use crate::key::{Key, RangeSet};
@@ -35,6 +38,7 @@ pub(crate) struct Core {
     pub rules: Rules,
     pub(super) lineage: Lineage,
     pub(super) clock: Clock,
+    pub(super) timekeeper: Timekeeper,
     pub(super) rng: Random,
 
     // What is held
@@ -43,6 +47,7 @@ pub(crate) struct Core {
     pub(super) knowledge: Knowledge,
     pub(super) freshness: Freshness,
     pub(super) lag: Lag,
+    pub(super) expiries: Expiries,
     pub(super) promise: Option<Promise>,
     pub activity: Activity,
 
@@ -145,7 +150,10 @@ impl Core {
     }
 
     pub(super) fn has_loose_ends(&self) -> bool {
-        !self.is_at_rest() || !self.known.detector.suspects().is_empty() || self.laggards.is_active()
+        !self.is_at_rest()
+            || !self.known.detector.suspects().is_empty()
+            || self.laggards.is_active()
+            || self.expiries.is_active()
     }
 
     /// Changes whenever a record is removed, and at a restart.
@@ -158,7 +166,9 @@ impl Core {
             return self.outbox.loop_back(message);
         }
         let (origin, horizon) = (self.overlay(), self.lineage.horizon);
-        let envelope = Envelope { from: self.id, clock: self.clock.shared(), origin, horizon, message };
+        let (wall, date) = (self.clock.now(), self.timekeeper.earliest(&self.clock).unwrap_or(0));
+        let envelope =
+            Envelope { from: self.id, clock: self.clock.shared(), origin, horizon, wall, date, message };
         self.outbox.push(Effect::Send(to, envelope));
     }
 
@@ -181,10 +191,10 @@ impl Core {
         }
     }
 
-    /// Answers the request `id` of `origin`, which was about `key`.
-    pub(super) fn respond(&mut self, origin: PeerId, id: Id, hops: u8, key: &Key, outcome: Outcome) {
+    /// The answer to the request `id` of `origin`, which was about `key`.
+    pub(super) fn response(&self, origin: PeerId, id: Id, hops: u8, key: &Key, outcome: Outcome) -> Message {
         let owners = if origin == self.id { None } else { self.owners_of(key) };
-        self.send(origin, Message::Response { id, hops, outcome, owners });
+        Message::Response { id, hops, outcome, owners }
     }
 
     /// We have served a request for `key`. A new key does not count, since it adds to the load.

@@ -145,7 +145,7 @@ impl Transfers {
             self.searches.close(&session.range);
         }
         let settled = core.clock.shared().saturating_sub(core.clock.rounds(1));
-        let fruitful = chunk.entries.iter().any(|entry| entry.record.stamp < settled);
+        let fruitful = chunk.entries.iter().any(|entry| entry.record.changed_at() < settled);
         let oldest = session.take(core, &asked, chunk, stale);
         self.note_intake(&asked, oldest);
         session.repeat_if_spoilt(core);

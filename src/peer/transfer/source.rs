@@ -73,7 +73,7 @@ fn send_entries(
     let job = move |reader: Reader<'_>| {
         let mut shared = vec![false; prints.len()];
         let take = |key: &Key, head: &Head| {
-            let is_fresh = || fresh_since.is_some_and(|since| head.stamp > since);
+            let is_fresh = || fresh_since.is_some_and(|since| head.changed_at() > since);
             match (!prints.is_empty()).then(|| prints.binary_search(&head.fingerprint(key))) {
                 Some(Ok(at)) => shared[at] = true,
                 _ if head.value_len() >= LARGE_VALUE_LEN && is_fresh() => chunk.is_partial = true,

@@ -143,11 +143,12 @@ impl Storm {
 
     fn fail_one_peer(&mut self) {
         let Some(peer) = self.trial.run.world.any_peer() else { return };
-        match self.rng.random_range(0..6) {
+        match self.rng.random_range(0..7) {
             0 => self.stop(&[peer], false),
             1 => self.freeze(&[peer], false),
             2 => self.cut_off(&[peer], false),
             3 if !self.trial.has_lost_a_disk() => return self.wipe(false),
+            4 if self.trial.history.clocks.wrong == 0 => self.jump_clocks(&[peer], false),
             _ => return self.change_members(),
         }
         self.pass_some_time();
@@ -170,7 +171,7 @@ impl Storm {
             10 => self.cut_off(&several, true),
             11 => self.thaw_and_reconnect(),
             12 => self.wipe(true),
-            13 => self.jump_clocks(&several),
+            13 => self.jump_clocks(&several, true),
             14 | 15 => self.take_turns(),
             _ if self.trial.run.world.live().is_empty() => self.start_some(),
             _ => self.change_members(),
@@ -288,9 +289,10 @@ impl Storm {
     }
 
     /// Restarts `peers` with their clocks a week off.
-    fn jump_clocks(&mut self, peers: &[PeerId]) {
+    fn jump_clocks(&mut self, peers: &[PeerId], splits: bool) {
         let jump = if self.rng.random() { WEEK } else { -WEEK };
-        self.stop(peers, true);
+        self.stop(peers, splits);
+        self.trial.history.clocks.wrong += peers.len();
         self.trial.history.skew += WEEK as u64;
         for &peer in peers {
             self.trial.run.world.shift_clock(peer, jump);

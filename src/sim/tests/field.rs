@@ -28,7 +28,7 @@ fn writes_and_scans_go_on_while_peers_join_and_leave() {
             trial.run.world.leave(peer);
         }
         let peer = trial.run.world.any_peer().unwrap();
-        trial.send(peer, Request::Scan(Range::all(), 1000));
+        trial.send(peer, Request::Scan(Scan::new(Range::all(), 1000)));
         trial.work(2);
     }
     assert!(trial.run.report().rules_fired["split"] >= 5);

@@ -15,7 +15,7 @@ mod trial;
 use super::network::Network;
 use super::*;
 use crate::key::Key;
-use crate::peer::{Answer, QueryError, Request};
+use crate::peer::{Answer, QueryError, Request, Scan};
 
 fn rules(name: &str) -> Rules {
     Rules::built_in(name).unwrap()

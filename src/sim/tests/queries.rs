@@ -46,7 +46,7 @@ fn insist(run: &mut Run<'_>, request: Request) -> Answer {
 fn scan(run: &mut Run<'_>, range: Range, limit: usize) -> Vec<(Key, Bytes)> {
     let (mut found, mut rest) = (Vec::new(), Some(range));
     while let Some(range) = rest.filter(|_| found.len() < limit) {
-        let page = insist(run, Request::Scan(range.clone(), (limit - found.len()).min(50)));
+        let page = insist(run, Request::Scan(Scan::new(range.clone(), (limit - found.len()).min(50))));
         let Answer::Page { items, next, .. } = page else { panic!("{page:?}") };
         found.extend(items);
         rest = next.and_then(|next| range.from(&next));

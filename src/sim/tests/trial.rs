@@ -1,6 +1,7 @@
 //! An overlay with clients whose every request is recorded, and checked as the rounds go by.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use rand::RngExt;
 use rand::seq::IndexedRandom;
@@ -8,11 +9,12 @@ use rand::seq::IndexedRandom;
 use super::history::{History, Trouble};
 use super::*;
 use crate::key::{Bytes, KeySpace, Range};
-use crate::peer::{Core, Micros};
+use crate::peer::{Core, Expiry, Micros};
 use crate::routing::PeerId;
 use crate::sim::census::Census;
 use crate::sim::disk::Image;
 use crate::sim::run::ANSWER_ROUNDS;
+use crate::store::Direction;
 
 /// Once the last fault has ended, every answer must be fresh again after so long.
 const HEALING_ROUNDS: u64 = 150;
@@ -20,6 +22,8 @@ const HEALING_ROUNDS: u64 = 150;
 const IN_FLIGHT_ROUNDS: u64 = 1;
 /// From when replicas fall silent until their range is in doubt, with room to spare.
 const DOUBTING_ROUNDS: u64 = 12;
+/// Times to live. All but the last end before an overlay is expected to be at rest.
+const LIVING_ROUNDS: [u64; 6] = [0, 1, 2, 8, 40, 100_000];
 
 pub(super) struct Trial {
     pub run: Run<'static>,
@@ -41,6 +45,7 @@ impl Trial {
         let keys = simulation.workload.keys(simulation.seed);
         let mut history = History::default();
         history.skew = (2.0 * simulation.skew * ROUND as f64) as Micros;
+        history.clocks.spread = history.skew;
         history.tombstone_life = simulation.rules.settings().tombstone_rounds * ROUND;
         keys.iter().for_each(|key| history.declare(key.clone(), Some(key.clone())));
         let unused = keys.iter().map(|key| Key::joined(key, b"+"));
@@ -147,7 +152,7 @@ impl Trial {
         }
     }
 
-    /// Rounds in which clients put, delete, get and scan through random peers.
+    /// Rounds in which clients put, delete, get, scan, count and set deadlines through random peers.
     pub(super) fn work(&mut self, rounds: u64) {
         for _ in 0..rounds {
             for _ in 0..8 {
@@ -181,7 +186,7 @@ impl Trial {
             let position = rules.key_space().position(&key);
             let values: Vec<&Bytes> =
                 images.iter().filter_map(|image| image.records.get(&position)?.value.as_ref()).collect();
-            let checked = self.history.check_copies(&key, &values, needed);
+            let checked = self.history.check_copies(&key, &values, needed, self.now());
             self.note_breach(checked.err().map(|why| format!("{why}, at {}", self.now())));
         }
     }
@@ -235,14 +240,29 @@ impl Trial {
         self.requests += 1;
         let can_scan = self.run.world.rules.key_space() == KeySpace::Ordered;
         let nth = self.run.world.rng.random_range(0..8);
-        let (key, rng) = (self.busy_key(nth), &mut self.run.world.rng);
-        let any = self.busy_keys.choose(rng).unwrap().clone();
-        match rng.random_range(0..20) {
-            0..8 => Request::Put(key, Some(self.requests.to_string().into())),
-            8..10 => Request::Put(key, None),
-            10 => Request::Put(any, None),
-            11..17 => Request::Get(key),
-            19 if can_scan => Request::Scan(Range::starting_at(any.min(key)), 100),
+        let (key, further, rng) = (self.busy_key(nth), self.busy_key(nth + 3), &mut self.run.world.rng);
+        let (any, value) = (self.busy_keys.choose(rng).unwrap().clone(), self.requests.to_string().into());
+        let rounds = *LIVING_ROUNDS.choose(rng).unwrap();
+        let expiry = Expiry::After(Duration::from_micros(rounds * ROUND));
+        match rng.random_range(0..40) {
+            0..10 => Request::Put(key, Some(value)),
+            10..14 => Request::PutExpiring(key, value, expiry),
+            14 => Request::PutExpiring(key, value, Expiry::Unchanged),
+            15..17 => Request::Retime { key, expiry, wants_value: true },
+            17 => Request::Retime { key, expiry: Expiry::Never, wants_value: true },
+            18..21 => Request::Put(key, None),
+            21 => Request::Put(any, None),
+            22 if can_scan && let Some(range) = Range::new(key.clone(), Some(further)) => {
+                Request::DeleteRange(range)
+            }
+            23 if can_scan => Request::Scan(Scan::new(Range::starting_at(any.min(key)), 100)),
+            24 if can_scan
+                && let Some(range) = Range::new(Key::default(), Some(any.clone().max(key.clone()))) =>
+            {
+                Request::Scan(Scan { direction: Direction::Backward, ..Scan::new(range, 100) })
+            }
+            25 if can_scan => Request::Count(Range::starting_at(any.min(key)), u64::MAX),
+            26..36 => Request::Get(key),
             _ => Request::Get(any),
         }
     }
@@ -303,13 +323,14 @@ impl Trial {
         let peer = self.run.world.any_peer().unwrap();
         let ask = |key: Key| (self.run.world.ask(peer, Request::Get(key.clone())).0, key);
         let mut unanswered: BTreeMap<_, Key> = self.history.keys().into_iter().map(ask).collect();
+        let began = self.now();
         for _ in 0..ANSWER_ROUNDS {
-            for (_, ticket, answer) in self.run.step().answers {
+            for (ended, ticket, answer) in self.run.step().answers {
                 let (Some(key), Ok(Answer::Value { value, .. })) = (unanswered.remove(&ticket), &answer)
                 else {
                     return Err(format!("guarantee 5: a read of the healed overlay got {answer:?}"));
                 };
-                self.history.check_final(&key, value.as_ref())?;
+                self.history.check_final(&key, value.as_ref(), [began, ended])?;
             }
             if unanswered.is_empty() {
                 return Ok(());

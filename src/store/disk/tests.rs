@@ -2,7 +2,7 @@ use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
 
 use super::*;
-use crate::store::{Budget, Memory, Reader, Sought, Store, Take, Value};
+use crate::store::{Budget, Direction, Memory, Reader, Sought, Store, Take, Value};
 
 fn open(directory: &tempfile::TempDir) -> Disk {
     Disk::open(directory.path(), Resources { cache_bytes: 1 << 20, open_files: 64 }, false).unwrap()
@@ -44,7 +44,7 @@ fn reads_see_every_layer_a_snapshot_its_moment_and_a_restart_what_was_committed(
     let mut rng = Xoshiro256PlusPlus::seed_from_u64(1);
     let (mut model, mut sealed, mut committed) = (Memory::default(), None, Vec::new());
     let mut snapshot = (disk.snapshot_of(&Range::all()), Vec::new());
-    for stamp in 0..1500 {
+    for stamp in 0..3000 {
         let key = Key::from(vec![rng.random_range(250..=255); rng.random_range(0..8)]);
         let len = [0, 1, 2, 64 << 10][rng.random_range(0..4)];
         let value = rng.random_bool(0.8).then(|| vec![stamp as u8; len].into());
@@ -173,7 +173,7 @@ fn a_repeated_scan_waits_for_nothing_and_sees_every_write() {
         let live = |_: &Key, head: &Head| if head.value.is_some() { Take::All } else { Take::Nothing };
         let page =
             move |reader: Reader<'_>| reader.page(Budget { entries: 999, bytes: 1 << 20 }, live).0.len();
-        let read = store.read(&range, Sought::LiveKeys, 999, page);
+        let read = store.read(&range, Sought::LiveKeys(Direction::Forward), 999, page);
         (matches!(read, Read::Done(_)), read.wait())
     };
     assert_eq!([scan(&store), scan(&store)], [(false, 200), (true, 200)]);

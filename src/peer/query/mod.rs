@@ -8,19 +8,20 @@
 //! Large writes take turns, a window of bytes at a time, so that they wait here and not in front of small
 //! requests on the way.
 
+mod range_delete;
+mod single;
+
 use std::collections::{BTreeMap, VecDeque};
 
-use super::lookup::PAGE;
-use super::message::{Id, Lookup, Message, Operation, Outcome};
+use super::message::{Id, Outcome};
 use super::round_trip::{Attempts, RoundTrips};
 use super::timeouts::TURN_ROUNDS;
 use super::{Answer, Core, Effect, Micros, QueryError, Request, Ticket};
 use crate::key::{Bytes, Key, MAX_VALUE_LEN};
-use crate::store::{Entry, Record};
+use range_delete::RangeDeletes;
+use single::{Purpose, Query, Step};
 
 const MAX_PENDING: usize = 16_384;
-/// A write needs a new stamp once or twice, unless a replica has collected up to the end of time.
-const MAX_RESTAMPS: u8 = 16;
 const WINDOW_BYTES: usize = MAX_VALUE_LEN;
 
 #[derive(Default)]
@@ -28,6 +29,7 @@ pub(super) struct Queries {
     /// Boxed, since a map keeps room for eleven once it has had one.
     pending: BTreeMap<Id, Box<Query>>,
     round_trips: RoundTrips,
+    range_deletes: RangeDeletes,
     /// Only while there are large writes.
     window: Option<Box<Window>>,
 }
@@ -39,18 +41,6 @@ struct Window {
     under_way: Vec<(Id, usize)>,
     /// With the time since which each has waited.
     waiting: VecDeque<(Ticket, Request, Micros)>,
-}
-
-struct Query {
-    ticket: Ticket,
-    operation: Operation,
-    attempts: Attempts,
-    restamps: u8,
-    /// What to say if time runs out.
-    failure: QueryError,
-    takes_lost_pages: bool,
-    items: Vec<(Key, Bytes)>,
-    bytes: usize,
 }
 
 impl Queries {
@@ -97,34 +87,8 @@ impl Queries {
     }
 
     fn start(&mut self, core: &mut Core, ticket: Ticket, request: Request) -> Id {
-        let space = core.rules.key_space();
-        let keys_only = matches!(request, Request::Keys(..));
-        let takes_lost_pages = matches!(request, Request::Salvage(..));
-        let operation = match request {
-            Request::Get(key) => Operation::Get(space.position(&key)),
-            Request::Put(key, value) => {
-                let entry =
-                    Entry { key: space.position(&key), record: Record::new(core.clock.stamp(), value) };
-                Operation::Put { entry, insist: false }
-            }
-            Request::Scan(range, limit) | Request::Keys(range, limit) | Request::Salvage(range, limit) => {
-                Operation::Scan { range, limit: limit.clamp(1, PAGE.entries), keys_only }
-            }
-        };
-        let (failure, items) = (QueryError::Unavailable, Vec::new());
-        self.launch(
-            core,
-            Box::new(Query {
-                ticket,
-                operation,
-                attempts: Attempts::default(),
-                restamps: 0,
-                failure,
-                takes_lost_pages,
-                items,
-                bytes: 0,
-            }),
-        )
+        let query = Query::of(core, ticket, request);
+        self.launch(core, Box::new(query))
     }
 
     pub(super) fn receive(&mut self, core: &mut Core, id: Id, hops: u8, outcome: Outcome) {
@@ -132,62 +96,53 @@ impl Queries {
         let bytes = query.operation.bytes() + outcome.bytes();
         self.round_trips.note(&core.clock, query.attempts, bytes, self.pending.len());
         self.move_window(core, Some(id));
-        let answer = match (outcome, &mut query.operation) {
-            (Outcome::Value(value), Operation::Get(_)) => Answer::Value { value, hops },
-            (Outcome::Written { existed }, Operation::Put { .. }) => Answer::Written { existed },
-            (Outcome::Superseded(stamp), Operation::Put { entry, insist })
-                if query.restamps < MAX_RESTAMPS =>
-            {
-                query.restamps += 1;
-                core.clock.observe(stamp);
-                (entry.record.stamp, *insist) = (core.clock.stamp(), true);
-                self.launch(core, query);
-                return;
+        match query.take(core, hops, outcome) {
+            Step::Done(answer) => self.conclude(core, &query, answer),
+            Step::Relaunch => drop(self.launch(core, query)),
+            Step::Wait => drop(self.pending.insert(id, query)),
+        }
+    }
+
+    fn conclude(&mut self, core: &mut Core, query: &Query, answer: Result<Answer, QueryError>) {
+        let for_client = match (query.purpose, answer) {
+            (Purpose::FindDoomed, Ok(Answer::Page { items, next, .. })) => {
+                self.delete_all(core, query.ticket, items, next)
             }
-            (Outcome::Page { items, next }, Operation::Scan { range, limit, .. }) => {
-                *limit = limit.saturating_sub(items.len());
-                query.bytes += bytes;
-                if query.items.is_empty() {
-                    query.items = items
-                } else {
-                    query.items.extend(items)
-                }
-                let rest =
-                    next.as_ref().filter(|&next| next > range.start()).and_then(|next| range.from(next));
-                if let Some(rest) = rest.filter(|_| *limit > 0 && query.bytes < PAGE.bytes) {
-                    *range = rest;
-                    self.launch(core, query);
-                    return;
-                }
-                Answer::Page { items: query.items, next, lost: None }
-            }
-            (Outcome::Lost { range, items, next }, Operation::Scan { .. }) if query.takes_lost_pages => {
-                query.items.extend(items);
-                Answer::Page { items: query.items, next, lost: Some(range) }
-            }
-            (Outcome::Lost { .. }, Operation::Get(_) | Operation::Scan { .. }) => {
-                return core.outbox.push(Effect::Answer(query.ticket, Err(QueryError::Lost)));
-            }
-            (Outcome::Full, Operation::Put { .. }) => {
-                return core.outbox.push(Effect::Answer(query.ticket, Err(QueryError::Full)));
-            }
-            (outcome, _) => {
-                if let Outcome::NoQuorum = outcome {
-                    query.failure = QueryError::NoQuorum;
-                }
-                self.pending.insert(id, query);
-                return;
-            }
+            (Purpose::DeleteDoomed, answer) => self.range_deletes.note(query.ticket, answer),
+            (_, answer) => Some(answer),
         };
-        core.outbox.push(Effect::Answer(query.ticket, Ok(answer)));
+        for_client.into_iter().for_each(|answer| core.outbox.push(Effect::Answer(query.ticket, answer)));
+    }
+
+    /// Returns the answer, if there is nothing to wait for.
+    fn delete_all(
+        &mut self,
+        core: &mut Core,
+        ticket: Ticket,
+        doomed: Vec<(Key, Bytes)>,
+        next: Option<Key>,
+    ) -> Option<Result<Answer, QueryError>> {
+        if doomed.is_empty() {
+            return Some(Ok(Answer::Deleted { keys: 0, next }));
+        } else if self.pending.len() + doomed.len() > MAX_PENDING {
+            return Some(Err(QueryError::Busy));
+        }
+        self.range_deletes.expect(ticket, doomed.len(), next);
+        for (position, _) in doomed {
+            let delete = Request::Put(core.rules.key_space().key(&position), None);
+            let mut query = Box::new(Query::of(core, ticket, delete));
+            query.purpose = Purpose::DeleteDoomed;
+            self.launch(core, query);
+        }
+        None
     }
 
     pub(super) fn beat(&mut self, core: &mut Core) {
         let (deadline, mut done) = (core.query_deadline(), Vec::new());
-        for (id, query) in
-            self.pending.extract_if(.., |_, query| core.clock.since(query.attempts.first) > deadline)
-        {
-            core.outbox.push(Effect::Answer(query.ticket, Err(query.failure)));
+        let overdue =
+            self.pending.extract_if(.., |_, query| core.clock.since(query.attempts.first) > deadline);
+        for (id, query) in overdue.collect::<Vec<_>>() {
+            self.conclude(core, &query, Err(query.failure.clone()));
             done.push(id);
         }
         let repeats = repeats_a_beat(self.pending.len());
@@ -220,26 +175,6 @@ impl Queries {
         query.send(core, id);
         self.pending.insert(id, query);
         id
-    }
-}
-
-impl Query {
-    fn send(&mut self, core: &mut Core, id: Id) {
-        let careful = self.attempts.count > 0;
-        // Now and then start from elsewhere, in case it is our own table that misleads.
-        let detour = (self.attempts.count % 3 == 2).then(|| core.known.contacts.any(&mut core.rng)).flatten();
-        let hops = u8::from(detour.is_some());
-        let lookup = Lookup {
-            origin: core.id,
-            id,
-            hops,
-            trail: [0; 2],
-            careful,
-            via: None,
-            operation: self.operation.clone(),
-        };
-        self.attempts.add(core.clock.now());
-        core.send(detour.unwrap_or(core.id), Message::Lookup(Box::new(lookup)));
     }
 }
 

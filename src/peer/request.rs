@@ -1,0 +1,210 @@
+//! What clients ask of a peer, and what they are told.
+
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+use super::message::{PageDeadlines, Retimed};
+use crate::key::{Bytes, Key, MAX_BOUND_LEN, MAX_KEY_LEN, MAX_VALUE_LEN, Range};
+use crate::store::{Count, Date, Direction, LARGE_VALUE_LEN};
+
+/// When a key expires. Deadlines are kept to the millisecond, and go by the date that the peers agree on.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Expiry {
+    /// It stays until it is deleted.
+    Never,
+    /// So long from now.
+    After(Duration),
+    /// At this time, or at once if that has passed.
+    At(SystemTime),
+    /// When it would have anyway.
+    Unchanged,
+}
+
+/// What is known of a key, short of its value.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Metadata {
+    pub(super) value_len: usize,
+    /// With the time left until then.
+    pub(super) deadline: Option<(Date, Duration)>,
+}
+
+impl Metadata {
+    /// In bytes.
+    pub fn value_len(&self) -> usize {
+        self.value_len
+    }
+
+    /// When it expires, if it does.
+    pub fn expires_at(&self) -> Option<SystemTime> {
+        UNIX_EPOCH.checked_add(Duration::from_millis(self.deadline?.0))
+    }
+
+    /// How long it had left when this was asked, if it expires.
+    pub fn time_to_live(&self) -> Option<Duration> {
+        self.deadline.map(|(_, left)| left)
+    }
+
+    pub(crate) fn lasting(value_len: usize) -> Self {
+        Self { value_len, deadline: None }
+    }
+}
+
+#[derive(Clone, Debug)]
+pub(crate) enum Request {
+    Get(Key),
+    /// Without a value, a delete.
+    Put(Key, Option<Bytes>),
+    PutExpiring(Key, Bytes, Expiry),
+    Describe(Key),
+    /// Changes the deadline of a key's value.
+    Retime {
+        key: Key,
+        expiry: Expiry,
+        wants_value: bool,
+    },
+    Scan(Scan),
+    /// Counts the first keys of a range. It may stop well short of the limit.
+    Count(Range, u64),
+    /// Deletes the first keys of a range.
+    DeleteRange(Range),
+}
+
+/// Asks for the first keys of a range.
+#[derive(Clone, Debug)]
+pub(crate) struct Scan {
+    pub range: Range,
+    pub limit: usize,
+    pub direction: Direction,
+    /// The values may come empty.
+    pub keys_only: bool,
+    /// Of a lost range it gives what there is, and not an error.
+    pub salvages: bool,
+}
+
+impl Scan {
+    pub(crate) fn new(range: Range, limit: usize) -> Self {
+        Self { range, limit, direction: Direction::Forward, keys_only: false, salvages: false }
+    }
+}
+
+impl Request {
+    /// Whether a peer of a release without deadlines would misread it.
+    #[cfg(feature = "node")]
+    pub(crate) fn needs_deadlines(&self) -> bool {
+        match self {
+            Self::Get(_) | Self::Put(..) | Self::DeleteRange(_) => false,
+            Self::Scan(scan) => scan.direction == Direction::Backward,
+            Self::PutExpiring(..) | Self::Describe(_) | Self::Retime { .. } | Self::Count(..) => true,
+        }
+    }
+
+    #[cfg(feature = "node")]
+    pub(crate) fn sets_deadline(&self) -> bool {
+        matches!(self, Self::PutExpiring(..) | Self::Retime { .. })
+    }
+
+    /// The one that it is about, unless it is about a range.
+    pub(super) fn key(&self) -> Option<&Key> {
+        match self {
+            Self::Get(key) | Self::Put(key, _) | Self::PutExpiring(key, ..) => Some(key),
+            Self::Describe(key) | Self::Retime { key, .. } => Some(key),
+            Self::Scan(_) | Self::Count(..) | Self::DeleteRange(_) => None,
+        }
+    }
+
+    fn value_len(&self) -> usize {
+        if let Self::Put(_, Some(value)) | Self::PutExpiring(_, value, _) = self { value.len() } else { 0 }
+    }
+
+    /// The length of its value, if that is a large one.
+    pub(crate) fn large_len(&self) -> Option<usize> {
+        Some(self.value_len()).filter(|&len| len >= LARGE_VALUE_LEN)
+    }
+
+    pub(crate) fn check_limits(&self) -> Result<(), QueryError> {
+        let longest_key = match self {
+            _ if self.value_len() > MAX_VALUE_LEN => return Err(QueryError::ValueTooLong(self.value_len())),
+            // A scan goes on from a position or a boundary, which may be longer than a key.
+            Self::Scan(Scan { range, .. }) | Self::Count(range, _) | Self::DeleteRange(range) => {
+                let bound = range.start().len().max(range.end().map_or(0, |end| end.len()));
+                if bound > MAX_BOUND_LEN { bound } else { 0 }
+            }
+            _ => self.key().map_or(0, |key| key.len()),
+        };
+        if longest_key > MAX_KEY_LEN { Err(QueryError::KeyTooLong(longest_key)) } else { Ok(()) }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) enum Answer {
+    Value {
+        value: Option<Bytes>,
+        hops: u8,
+    },
+    Written {
+        existed: bool,
+    },
+    Described(Option<Metadata>),
+    Retimed(Retimed),
+    /// Both are of the range up to `next`.
+    Counted {
+        count: Count,
+        next: Option<Key>,
+    },
+    Deleted {
+        keys: u64,
+        next: Option<Key>,
+    },
+    /// Every key of the range up to `next`, where the scan can go on.
+    Page {
+        items: Vec<(Key, Bytes)>,
+        next: Option<Key>,
+        deadlines: PageDeadlines,
+        /// For a salvage: the page ends in this lost range, of which it has only what there is.
+        lost: Option<Range>,
+    },
+}
+
+/// Why a query failed.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum QueryError {
+    /// The key is longer than [`MAX_KEY_LEN`].
+    #[error("the key has {0} bytes, and the limit is {MAX_KEY_LEN}")]
+    KeyTooLong(usize),
+    /// The value is longer than [`MAX_VALUE_LEN`].
+    #[error("the value has {0} bytes, and the limit is {MAX_VALUE_LEN}")]
+    ValueTooLong(usize),
+    /// The rules hash their keys, so there is no key order to scan in.
+    #[error("this strategy places keys by their hash, so it cannot scan them in order")]
+    Unordered,
+    /// No owner of the key answered in time. A write may or may not have taken effect.
+    #[error("no owner of the key answered in time")]
+    Unavailable,
+    /// Too few replicas answered. The write may or may not take effect.
+    #[error("too few replicas answered to acknowledge the write, which may still take effect")]
+    NoQuorum,
+    /// Too many requests are in flight. Nothing was done; try again.
+    #[error("too many requests are in flight")]
+    Busy,
+    /// A replica's disk is nearly full, so it takes deletes and no values. The write may still take effect.
+    #[error("a replica's disk is nearly full; delete some keys, make room on it, or add a node")]
+    Full,
+    /// The node's disk has failed, so it serves nothing until it is restarted.
+    #[error("this node's disk has failed: {0}")]
+    Storage(String),
+    /// No replica of the key's range is left, so whether the key has a value is not known. This ends
+    /// when one returns, or an operator accepts the loss.
+    #[error(
+        "no replica of this range is left, so only keys written since can be read; start the missing nodes, or run `pgrid accept-loss`"
+    )]
+    Lost,
+    /// The node at this address runs a release that cannot take part. Nothing was done.
+    #[error(
+        "the node at {0} runs an older release, which has no expiry, counts or reverse scans; upgrade it, or if it is gone for good, run `pgrid remove {0}`"
+    )]
+    Outdated(String),
+    /// The peer has stopped or left.
+    #[error("the peer has stopped")]
+    Stopped,
+}

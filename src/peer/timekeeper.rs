@@ -1,0 +1,179 @@
+//! The date by which keys expire.
+//!
+//! Stamps follow the fastest clock, which is harmless for ordering and would be ruinous here. The date is the
+//! median of our own clock and a few others, so no single clock can move it beyond the rest. Peers ask different
+//! clocks, so each also moves up to any date that it hears of, if that is near its own.
+
+use super::Micros;
+use super::clock::Clock;
+use crate::routing::PeerId;
+
+const MAX_WITNESSES: usize = 8;
+/// One that has not spoken for so long gives its place to one that does.
+const STALE_ROUNDS: u64 = 64;
+/// A message that was held up makes a clock look slow, so the best reading of so long counts.
+const WINDOW_ROUNDS: u64 = 4;
+/// A date that is further ahead comes of several wrong clocks. Taking it would stop ours for as long.
+const TOLERANCE_ROUNDS: u64 = 128;
+
+#[derive(Default)]
+pub(super) struct Timekeeper {
+    witnesses: Vec<Witness>,
+    /// `None` until another clock has been heard.
+    median: Option<Median>,
+    /// Some peer has gone by this date, so we go by none before it.
+    floor: Micros,
+    /// When a witness was last added.
+    last_added: Micros,
+}
+
+struct Witness {
+    peer: PeerId,
+    /// How far its clock is ahead of ours.
+    lead: i64,
+    /// The most that it has seemed to be since the window opened.
+    best: i64,
+    opened: Micros,
+}
+
+/// Of the leads. The two differ only if there are just two clocks, since then either may be the wrong one.
+#[derive(Clone, Copy)]
+struct Median {
+    earliest: i64,
+    latest: i64,
+}
+
+impl Timekeeper {
+    /// The date has come, even if one clock is wrong.
+    pub(super) fn earliest(&self, clock: &Clock) -> Option<Micros> {
+        Some(clock.now().saturating_add_signed(self.median?.earliest).max(self.floor))
+    }
+
+    /// The date has not passed, even if one clock is wrong.
+    pub(super) fn latest(&self, clock: &Clock) -> Option<Micros> {
+        Some(clock.now().saturating_add_signed(self.median?.latest).max(self.floor))
+    }
+
+    /// Whether we have only just heard a second clock, which disagrees with ours. A third may soon settle it.
+    pub(super) fn awaits_third_clock(&self, clock: &Clock) -> bool {
+        let disagree = |Median { earliest, latest }| earliest.abs_diff(latest) > clock.rounds(1);
+        self.median.is_some_and(disagree) && clock.since(self.last_added) < clock.rounds(WINDOW_ROUNDS)
+    }
+
+    /// `peer` has sent a message when its own clock said `reading`, and it went by `date`.
+    pub(super) fn hear(&mut self, clock: &Clock, peer: PeerId, reading: Micros, date: Micros) {
+        let Some(lead) = reading.checked_signed_diff(clock.now()) else { return };
+        if self.note_lead(clock, peer, lead) {
+            self.take_median(clock);
+        }
+        if self.is_credible(clock, date) {
+            self.floor = self.floor.max(date);
+        }
+    }
+
+    /// Or the wrong clocks of peers that are long gone could add up to a majority.
+    pub(super) fn forget(&mut self, clock: &Clock, peer: PeerId) {
+        self.witnesses.retain(|witness| witness.peer != peer);
+        self.take_median(clock);
+    }
+
+    /// Returns whether that has changed a witness's lead.
+    fn note_lead(&mut self, clock: &Clock, peer: PeerId, lead: i64) -> bool {
+        let fresh = Witness { peer, lead, best: lead, opened: clock.now() };
+        if let Some(witness) = self.witnesses.iter_mut().find(|witness| witness.peer == peer) {
+            let before = witness.lead;
+            (witness.lead, witness.best) = (witness.lead.max(lead), witness.best.max(lead));
+            if clock.since(witness.opened) > clock.rounds(WINDOW_ROUNDS) {
+                *witness = Witness { lead: witness.best, ..fresh };
+            }
+            return witness.lead != before;
+        }
+        // One at a time, or the messages that waited while we were frozen would replace them all.
+        let may_replace = clock.since(self.last_added) > clock.rounds(WINDOW_ROUNDS);
+        let is_stale =
+            |witness: &&mut Witness| may_replace && clock.since(witness.opened) > clock.rounds(STALE_ROUNDS);
+        if self.witnesses.len() < MAX_WITNESSES {
+            self.witnesses.push(fresh);
+        } else if let Some(stale) = self.witnesses.iter_mut().find(is_stale) {
+            *stale = fresh;
+        } else {
+            return false;
+        }
+        self.last_added = clock.now();
+        true
+    }
+
+    /// With no witness left, the last median holds. Our own clock has run steadily since.
+    fn take_median(&mut self, clock: &Clock) {
+        let (mut leads, before) = ([0; 1 + MAX_WITNESSES], self.earliest(clock).unwrap_or(0));
+        leads.iter_mut().zip(&self.witnesses).for_each(|(lead, witness)| *lead = witness.lead);
+        let leads = &mut leads[..=self.witnesses.len()];
+        leads.sort_unstable();
+        self.median = match *leads {
+            [_] => return,
+            [earliest, latest] => Some(Median { earliest, latest }),
+            _ => Some(leads[(leads.len() - 1) / 2]).map(|lead| Median { earliest: lead, latest: lead }),
+        };
+        self.floor = if self.is_credible(clock, before) { before } else { 0 };
+    }
+
+    fn is_credible(&self, clock: &Clock, date: Micros) -> bool {
+        let by_clocks = self.median.map_or(0, |median| clock.now().saturating_add_signed(median.latest));
+        date.saturating_sub(by_clocks) <= clock.rounds(TOLERANCE_ROUNDS)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const ROUND: Micros = 1000;
+    const NOW: Micros = 1_000_000 * ROUND;
+    const FAR: Micros = 1000 * ROUND;
+
+    /// The earliest and the latest date at a peer with the first of `clocks`, which has heard the others.
+    fn dates(clocks: &[Micros]) -> Option<[Micros; 2]> {
+        let (clock, mut keeper) = (Clock::new(clocks[0], ROUND), Timekeeper::default());
+        (1..clocks.len()).for_each(|at| keeper.hear(&clock, PeerId(at as u64), clocks[at], 0));
+        Some([keeper.earliest(&clock)?, keeper.latest(&clock)?])
+    }
+
+    #[test]
+    fn one_wrong_clock_is_outvoted_or_else_only_makes_keys_live_longer() {
+        for wrong in [NOW - FAR, NOW + FAR] {
+            assert_eq!(dates(&[wrong]), None);
+            for count in 2..12 {
+                for at in 0..count {
+                    let mut clocks = vec![NOW; count];
+                    clocks[at] = wrong;
+                    let expected = if count == 2 { [wrong.min(NOW), wrong.max(NOW)] } else { [NOW; 2] };
+                    assert_eq!(dates(&clocks), Some(expected), "{clocks:?}");
+                }
+            }
+        }
+    }
+
+    #[test]
+    fn a_late_message_does_not_stop_the_date_and_clocks_that_are_set_right_take_it_back() {
+        let (mut clock, mut keeper) = (Clock::new(NOW, ROUND), Timekeeper::default());
+        let mut hear_both = |now: Micros, reading: Micros| {
+            clock.set(now);
+            (1..3).for_each(|peer| keeper.hear(&clock, PeerId(peer), reading, 0));
+            keeper.earliest(&clock).unwrap() - now
+        };
+        assert_eq!(hear_both(NOW, NOW + FAR), FAR);
+        assert_eq!(hear_both(NOW + 50 * ROUND, NOW + FAR), FAR);
+        assert_eq!(hear_both(NOW + 55 * ROUND, NOW + FAR + 55 * ROUND), FAR);
+        let set_right = [60, 65, 70].map(|rounds| hear_both(NOW + rounds * ROUND, NOW + rounds * ROUND));
+        assert_eq!(set_right, [FAR, 0, 0]);
+    }
+
+    #[test]
+    fn another_peers_date_is_taken_only_if_it_is_near() {
+        let (clock, mut keeper) = (Clock::new(NOW, ROUND), Timekeeper::default());
+        for (heard, taken) in [(NOW + FAR, NOW), (NOW + ROUND, NOW + ROUND), (NOW, NOW + ROUND)] {
+            keeper.hear(&clock, PeerId(1), NOW, heard);
+            assert_eq!(keeper.earliest(&clock), Some(taken));
+        }
+    }
+}
