@@ -4,6 +4,8 @@ use std::net::{SocketAddr, TcpListener, ToSocketAddrs};
 use std::path::PathBuf;
 use std::time::Duration;
 
+use serde::Deserialize;
+
 use super::book::MAX_ADDRESS_LEN;
 use super::preference::Preference;
 use super::secret::Password;
@@ -32,6 +34,7 @@ pub struct NodeBuilder {
     pub(super) round: Duration,
     pub(super) max_clients: usize,
     pub(super) idle_timeout: Duration,
+    pub(super) multi: Multi,
     pub(super) threads: Option<usize>,
     pub(super) copy_rate: Option<u64>,
     pub(super) reserve_bytes: Option<u64>,
@@ -42,6 +45,18 @@ pub struct NodeBuilder {
     advertise: Option<String>,
     client: Option<String>,
     http: Option<String>,
+}
+
+/// What a node does when a Redis client asks for a transaction, which pgrid does not have.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum Multi {
+    /// `MULTI` is an error, and so is every command up to its `EXEC` or `DISCARD`.
+    #[default]
+    Refuse,
+    /// The commands run at `EXEC`, in order. Other clients' commands run between them, and a crash can stop them half-way.
+    Batch,
 }
 
 /// A node's ports, open but not yet served.
@@ -70,6 +85,7 @@ impl NodeBuilder {
             round: Duration::from_millis(500),
             max_clients: 1024,
             idle_timeout: Duration::from_secs(3600),
+            multi: Multi::Refuse,
             threads: None,
             copy_rate: None,
             reserve_bytes: None,
@@ -167,6 +183,11 @@ impl NodeBuilder {
     /// How long a client may stay connected and silent. By default an hour.
     pub fn idle_timeout(self, idle_timeout: Duration) -> Self {
         Self { idle_timeout, ..self }
+    }
+
+    /// What it does with `MULTI`. By default it refuses.
+    pub fn multi(self, multi: Multi) -> Self {
+        Self { multi, ..self }
     }
 
     /// Threads for TLS and clients. With 0 the peer's own thread does that. By default two fewer than

@@ -27,7 +27,7 @@ mod tls;
 mod wire;
 mod workers;
 
-pub use config::NodeBuilder;
+pub use config::{Multi, NodeBuilder};
 pub use error::NodeError;
 pub use node::Node;
 #[cfg(feature = "cli")]

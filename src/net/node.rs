@@ -184,9 +184,14 @@ impl NodeBuilder {
                 self.start_peer(beginning, workers.clone(), desk.clone(), asynchronous(peers)?).await?;
             let handle = Handle::new(Arc::new(console.clone()), desk, key_space);
             if let Some(listener) = client {
-                let service =
-                    client::Service::new(self, handle.clone(), console.clone(), client_tls.clone())?;
-                actix_rt::spawn(service.listen(asynchronous(listener)?, files.clients, workers));
+                let service = client::Service::new(
+                    self,
+                    handle.clone(),
+                    console.clone(),
+                    client_tls.clone(),
+                    files.clients,
+                )?;
+                actix_rt::spawn(service.listen(asynchronous(listener)?, workers));
             }
             let server = http.map(|listener| {
                 http::start(listener, console.clone(), self.password, client_tls, files.http)

@@ -14,6 +14,7 @@ mod membership;
 mod outages;
 mod partition;
 mod protocol;
+mod resp;
 mod rules;
 mod space;
 mod upgrade;

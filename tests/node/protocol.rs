@@ -6,6 +6,7 @@ use std::net::TcpStream;
 use redis::{Commands, cmd};
 
 use crate::grid::*;
+use crate::resp::Client;
 
 #[test]
 fn both_protocol_versions_serve_every_command() {
@@ -69,10 +70,11 @@ fn what_cannot_be_honoured_is_an_error_and_changes_nothing() {
     let long_key = format!("MSET k v {} v", "k".repeat(4097));
     for line in [
         "SET k v NX",
-        "SET k v EX 10",
-        "SETEX k 1 v",
-        "EXPIRE k 1",
-        "MULTI",
+        "SET k v EX 10 XX",
+        "EXPIRE k 1 GT",
+        "INCR k",
+        "WATCH k",
+        "EVAL return 0",
         "MSET k v l",
         "SELECT 1",
         "SCAN 7",
@@ -83,8 +85,6 @@ fn what_cannot_be_honoured_is_an_error_and_changes_nothing() {
         let refusal = cmd(name).arg(Vec::from_iter(arguments.split_whitespace())).query::<()>(redis);
         assert_eq!(refusal.unwrap_err().code(), Some("ERR"), "{line}");
     }
-    let transaction = exchange(&node.client, b"MULTI\r\nSET k v\r\nEXEC\r\nGET k\r\n", true);
-    assert!(transaction.matches("-ERR").count() == 3 && transaction.ends_with("$-1\r\n"), "{transaction}");
     assert!(
         redis
             .set::<_, _, ()>("k", vec![0u8; (4 << 20) + 1])
@@ -101,6 +101,84 @@ fn what_cannot_be_honoured_is_an_error_and_changes_nothing() {
     stream.write_all(b"*3\r\n$3\r\nSET\r\n$1\r\nk\r\n$99999999\r\n").unwrap();
     BufReader::new(stream).read_line(&mut reply).unwrap();
     assert!(reply.starts_with("-ERR the value has 99999999 bytes"), "{reply}");
+}
+
+#[test]
+fn nothing_after_a_refused_multi_runs_however_it_arrives() {
+    let grid = Grid::new();
+    let node = grid.start("a", "");
+    let together = exchange(&node.client, b"MULTI\r\nSET k v\r\nEXEC\r\nGET k\r\n", true);
+    assert!(together.matches("\n-").count() == 2 && together.ends_with("$-1\r\n"), "{together}");
+    let mut client = Client::connect(&node.client);
+    for (end, reply) in [("EXEC", "EXECABORT"), ("DISCARD", "OK"), ("RESET", "RESET")] {
+        assert!(client.say("MULTI").contains("--multi batch"));
+        assert!(["SET k v", "PING", "MULTI"].iter().all(|line| client.say(line).starts_with("ERR not done")));
+        assert!(client.say(end).starts_with(reply));
+        assert_eq!(client.say("GET k"), "nil");
+    }
+}
+
+#[test]
+fn a_batch_runs_in_order_at_exec_unless_one_of_its_commands_was_refused() {
+    let grid = Grid::new();
+    let node = grid.start("a", "--multi batch");
+    let [mut client, mut other] = [(); 2].map(|()| Client::connect(&node.client));
+    assert_eq!(
+        ["MULTI", "SET k 1", "GET k", "SET l 2"].map(|line| client.say(line)),
+        ["OK", "QUEUED", "QUEUED", "QUEUED"]
+    );
+    assert_eq!([other.say("GET k"), client.say("EXEC")], ["nil", "OK 1 OK"]);
+
+    let value = vec![0; 4 << 20];
+    let spoilers: [&dyn Fn(&mut Client) -> String; 3] = [
+        &|client| client.say("INCR k"),
+        &|client| client.ask(&[&b"SET"[..], b"k", &vec![0; 5 << 20]]).text(),
+        &|client| (0..16).map(|_| client.ask(&[&b"SET"[..], b"k", &value]).text()).last().unwrap(),
+    ];
+    for spoil in spoilers {
+        assert_eq!([client.say("MULTI"), client.say("DEL l")], ["OK", "QUEUED"]);
+        assert!(spoil(&mut client).starts_with("ERR") && client.say("EXEC").starts_with("EXECABORT"));
+        assert_eq!(client.say("MGET k l"), "1 2");
+    }
+}
+
+#[test]
+fn what_redis_takes_is_taken_and_a_cursor_can_be_used_again() {
+    let grid = Grid::new();
+    let node = grid.start("a", "");
+    let mut client = Client::connect(&node.client);
+    assert_eq!(client.say("MSET a 1 b 2 c 3 d 4"), "OK");
+    let lines = ["SCAN 0 MATCH [z-c]", "SCAN 0 MATCH a[", "CONFIG GET a b", "AUTH default x"];
+    assert_eq!(lines.map(|line| client.say(line)), ["0 c d", "0 ", "", "OK"]);
+    let mut page = |cursor: &str| {
+        let reply = client.say(&format!("SCAN {cursor} COUNT 1"));
+        reply.split_once(' ').map(|(cursor, key)| (cursor.to_owned(), key.to_owned())).unwrap()
+    };
+    let (first, _) = page("0");
+    let (second, _) = page(&first);
+    assert_eq!([page(&second).1, page(&first).1], ["c", "b"]);
+}
+
+#[test]
+fn info_counts_the_clusters_keys_and_this_nodes_clients() {
+    let grid = Grid::new();
+    let node = grid.start("a", "");
+    let [mut client, mut other] = [(); 2].map(|()| Client::connect(&node.client));
+    assert_eq!(
+        [other.say("MSET a 1 b 2"), other.say("MGET a b z"), other.say("EXPIRE a 100")],
+        ["OK", "1 2 nil", "1"]
+    );
+    let info = client.say("INFO");
+    let figures = [
+        "db0:keys=2,expires=1,",
+        "connected_clients:2\r",
+        "total_commands_processed:4\r",
+        "keyspace_hits:2\r",
+        "keyspace_misses:1\r",
+    ];
+    assert!(figures.iter().all(|figure| info.contains(figure)), "{info}");
+    assert!(!cfg!(target_os = "linux") || info.contains("used_memory:"));
+    assert_eq!(client.say("INFO stats Clients").matches('#').count(), 2);
 }
 
 #[test]

@@ -7,12 +7,13 @@ use std::time::Duration;
 
 use clap::Args;
 
-use super::settings::{CLIENT_PORT, HTTP_PORT, PEER_PORT};
+use super::settings::{CLIENT_PORT, HTTP_PORT, MULTI, PEER_PORT};
 use super::signals;
 use crate::cli::Failure;
 use crate::cli::rules::{self, Override};
+use crate::cli::setup::named;
 use crate::cli::style::{spinner, write_table};
-use crate::net::{Node, NodeError, Preference, Secret};
+use crate::net::{Multi, Node, NodeError, Preference, Secret};
 
 const FORMING_TIME: Duration = Duration::from_secs(30);
 
@@ -34,6 +35,9 @@ pub(in crate::cli) struct ClusterArgs {
     /// Change a parameter of the rules; may be repeated
     #[arg(long, value_name = "PARAM=VALUE", value_parser = rules::parse_override)]
     set: Vec<Override>,
+    /// There are no transactions: refuse MULTI, or run its commands in order but not atomically
+    #[arg(long, value_name = "WHAT", default_value = "refuse", value_parser = named::<Multi>(MULTI))]
+    multi: Multi,
 }
 
 pub(in crate::cli) fn run(args: ClusterArgs) -> Result<(), Failure> {
@@ -50,7 +54,7 @@ pub(in crate::cli) fn run(args: ClusterArgs) -> Result<(), Failure> {
     }
     signals::runtime()?.block_on(async {
         let stopped = signals::asked_to_stop()?;
-        let nodes = start(args.nodes, data, &rules)?;
+        let nodes = start(args.nodes, data, &rules, args.multi)?;
         let serve = async {
             let progress = spinner().with_message("forming the cluster");
             let ready = futures_util::future::try_join_all(nodes.iter().map(Node::ready));
@@ -67,12 +71,13 @@ pub(in crate::cli) fn run(args: ClusterArgs) -> Result<(), Failure> {
 }
 
 /// A secret of its own keeps the cluster from merging with another that is on these ports later.
-fn start(count: u16, data: &Path, rules: &Preference) -> Result<Vec<Node>, NodeError> {
+fn start(count: u16, data: &Path, rules: &Preference, multi: Multi) -> Result<Vec<Node>, NodeError> {
     let (secret, mut nodes) = (Secret::generate()?, Vec::<Node>::new());
     for nth in 0..count {
         let mut node = Node::builder(data.join(format!("node-{}", nth + 1))).secret(secret.clone());
         (node.rules, node.is_surely_new) = (rules.clone(), true);
         let node = node
+            .multi(multi)
             .listen(if_free(PEER_PORT + nth))
             .client(if_free(CLIENT_PORT + nth))
             .http(if_free(HTTP_PORT + nth));

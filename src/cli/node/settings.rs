@@ -8,12 +8,14 @@ use serde::Deserialize;
 
 use crate::cli::Failure;
 use crate::cli::rules::{self, Override};
-use crate::net::{Node, NodeBuilder, Secret};
+use crate::cli::setup::named;
+use crate::net::{Multi, Node, NodeBuilder, Secret};
 use crate::rules::{parse_toml, read_text};
 
 pub(in crate::cli) const PEER_PORT: u16 = 7600;
 pub(in crate::cli) const CLIENT_PORT: u16 = 7379;
 pub(in crate::cli) const HTTP_PORT: u16 = 7480;
+pub(super) const MULTI: &[&str] = &["refuse", "batch"];
 
 #[derive(Args, Default, Deserialize)]
 #[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
@@ -43,6 +45,9 @@ pub(in crate::cli) struct Settings {
     /// What this node can fail together with others in, such as a rack; a key's copies go to different zones
     #[arg(long, value_name = "NAME", env = "PGRID_ZONE")]
     zone: Option<String>,
+    /// There are no transactions: refuse MULTI, or run its commands in order but not atomically [default: refuse]
+    #[arg(long, value_name = "WHAT", env = "PGRID_MULTI", value_parser = named::<Multi>(MULTI))]
+    multi: Option<Multi>,
     /// If the data directory is damaged, start as a new node with the keys that can be read
     #[arg(long)]
     #[serde(skip)]
@@ -137,6 +142,7 @@ impl Settings {
         node = with(node, self.zone.or(file.zone), NodeBuilder::zone);
         node = with(node, if self.join.is_empty() { file.join } else { self.join }, NodeBuilder::join);
         node = with(node, self.advertise.or(file.advertise), NodeBuilder::advertise);
+        node = with(node, self.multi.or(file.multi), NodeBuilder::multi);
         node = with(node, secret, NodeBuilder::secret);
         node = with(node, self.cluster_name.or(file.cluster_name), NodeBuilder::cluster_name);
         node = with(node, password, NodeBuilder::password);

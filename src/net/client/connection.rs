@@ -34,7 +34,8 @@ pub(super) async fn serve(
             break;
         }
         let (backlog, arriving) = (output.len(), session.arriving());
-        if backlog == 0 && arriving <= SMALL && (session.allowance.reset() || output.capacity() > 4 * SMALL) {
+        let needs_little = backlog == 0 && arriving.max(session.queued()) <= SMALL;
+        if needs_little && (session.allowance.reset() || output.capacity() > 4 * SMALL) {
             (input, output) = (BytesMut::from(&input[..]), BytesMut::new());
         }
 
@@ -52,7 +53,7 @@ pub(super) async fn serve(
             writer.write_buf(&mut output).await?;
             writer.flush().await
         };
-        let is_idle = !unflushed && arriving == 0 && session.is_admitted;
+        let is_idle = !unflushed && arriving == 0 && session.queued() <= SMALL && session.is_admitted;
         let patience = match (is_overrun, is_idle) {
             (true, _) => DEADLOCK_TIME,
             (_, true) => idle_timeout,

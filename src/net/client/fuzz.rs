@@ -4,9 +4,10 @@ use std::ops::RangeInclusive;
 
 use bytes::BytesMut;
 
-use super::command::{Command, Query};
+use super::command::Command;
 use super::parser::{MAX_REQUEST_LEN, Parsed, Parser};
 use super::pattern::Pattern;
+use super::query::Query;
 use super::reply::Reply;
 use crate::key::{Bytes, MAX_KEY_LEN};
 
@@ -60,10 +61,12 @@ fn as_array(request: &[Bytes]) -> BytesMut {
 
 fn check_command(request: &[Bytes]) {
     let keys = match Command::parse(request) {
-        Command::Data(Query::Get(key) | Query::Set(key, _)) => vec![key],
+        Command::Data(
+            Query::Get(key) | Query::Set(key, ..) | Query::Expire(key, _) | Query::Describe(key, _),
+        ) => vec![key],
         Command::Data(Query::GetMany(keys) | Query::Delete(keys) | Query::Exists(keys)) => keys,
         Command::Data(Query::SetMany(pairs)) => pairs.into_iter().map(|(key, _)| key).collect(),
-        Command::Answered(Reply::Error(message)) => {
+        Command::Answered(Reply::Error(message)) | Command::Refused(Reply::Error(message)) => {
             return assert!(!message.contains(char::is_control), "an error repeats raw input: {message:?}");
         }
         _ => return,
@@ -74,8 +77,8 @@ fn check_command(request: &[Bytes]) {
 }
 
 fn check_pattern(glob: &[u8], keys: &[Bytes]) {
-    let Some(pattern) = Pattern::new(glob) else { return };
-    let parts = parts_of(glob).expect("a class is left open");
+    let Ok(pattern) = Pattern::new(glob) else { return };
+    let parts = parts_of(glob).expect("every glob has a reading");
     for key in keys {
         assert_eq!(pattern.matches(key), matches(&parts, key), "{} and {key:?}", glob.escape_ascii());
         assert!(!pattern.matches(key) || pattern.range().contains(key), "a scan would miss {key:?}");
@@ -102,10 +105,11 @@ fn parts_of(mut glob: &[u8]) -> Option<Vec<Part>> {
             Part::Byte { among: Vec::new(), negated: true }
         } else if eat(&mut glob, b'[') {
             let (negated, mut among) = (eat(&mut glob, b'^'), Vec::new());
-            while !eat(&mut glob, b']') {
+            while !glob.is_empty() && !eat(&mut glob, b']') {
+                let is_escaped = glob[0] == b'\\';
                 let first = literal(&mut glob)?;
-                let is_range = !glob.starts_with(b"-]") && eat(&mut glob, b'-');
-                let last = if is_range { literal(&mut glob)? } else { first };
+                let is_range = !is_escaped && glob.len() > 1 && eat(&mut glob, b'-');
+                let last = if is_range { *glob.split_off_first()? } else { first };
                 among.push(first.min(last)..=first.max(last));
             }
             Part::Byte { among, negated }

@@ -1,16 +1,20 @@
 //! The client port, which speaks the Redis protocol.
 
 mod allowance;
+mod arguments;
 mod command;
 mod connection;
 mod cursors;
+mod executor;
 #[cfg(fuzzing)]
 pub(super) mod fuzz;
+mod multi;
 mod parser;
 mod pattern;
-mod queries;
+mod query;
 mod reply;
 mod session;
+mod stats;
 
 use std::io;
 use std::rc::Rc;
@@ -23,15 +27,17 @@ use tokio_rustls::TlsAcceptor;
 use super::console::Console;
 use super::secret::{Password, random_48_bits};
 use super::workers::Workers;
-use super::{NodeBuilder, NodeError, port};
+use super::{Multi, NodeBuilder, NodeError, port};
 use crate::actor::Handle;
 use allowance::{Allowance, Places};
 use cursors::Cursors;
-use queries::Queries;
+use executor::Executor;
 use session::Session;
+use stats::Stats;
 
 pub(super) struct Service {
-    queries: Queries,
+    executor: Executor,
+    multi: Multi,
     password: Option<Password>,
     tls: Option<TlsAcceptor>,
     idle_timeout: Duration,
@@ -44,13 +50,16 @@ impl Service {
         handle: Handle,
         console: Console,
         tls: Option<rustls::ServerConfig>,
+        max_clients: usize,
     ) -> Result<Self, NodeError> {
         Ok(Self {
-            queries: Queries {
+            executor: Executor {
                 handle,
                 console,
                 cursors: Mutex::new(Cursors::starting_after(random_48_bits()?)),
+                stats: Stats::new(max_clients),
             },
+            multi: settings.multi,
             password: settings.password,
             tls: tls.map(|config| Arc::new(config).into()),
             idle_timeout: settings.idle_timeout,
@@ -58,8 +67,8 @@ impl Service {
         })
     }
 
-    pub(super) async fn listen(self, listener: TcpListener, max_clients: usize, workers: Rc<Workers>) {
-        let service = Arc::new(self);
+    pub(super) async fn listen(self, listener: TcpListener, workers: Rc<Workers>) {
+        let (max_clients, service) = (self.executor.stats.max_clients, Arc::new(self));
         let serve = |stream| {
             let (service, worker) = (service.clone(), workers.pick());
             async move {
@@ -70,7 +79,12 @@ impl Service {
     }
 
     async fn serve(&self, stream: TcpStream) -> io::Result<()> {
-        let session = Session::new(&self.queries, self.password, Allowance::new(self.large_buffers.clone()));
+        let session = Session::new(
+            &self.executor,
+            self.password,
+            self.multi,
+            Allowance::new(self.large_buffers.clone()),
+        );
         match &self.tls {
             None => connection::serve(stream, session, self.idle_timeout).await,
             Some(tls) => {

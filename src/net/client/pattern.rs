@@ -1,8 +1,11 @@
-//! The patterns of `SCAN … MATCH`.
+//! The patterns of `KEYS` and `SCAN … MATCH`.
 
 use regex::bytes::{Regex, RegexBuilder};
 
+use super::reply::Reply;
 use crate::key::{MAX_KEY_LEN, Range};
+
+const MAX_GLOB_LEN: usize = 2 * MAX_KEY_LEN;
 
 pub(super) struct Pattern {
     /// Every match starts with this.
@@ -14,27 +17,22 @@ pub(super) struct Pattern {
 impl Pattern {
     /// Redis's globs: `*`, `?`, `[a-z]`, `[^a]` and `\` to escape. As a regular expression, matching
     /// takes linear time whatever the pattern.
-    pub(super) fn new(glob: &[u8]) -> Option<Self> {
-        let (mut prefix, mut rest, mut in_class) = (Vec::new(), String::new(), false);
-        // Whether a `-` here would make a range. Any other is escaped, as `--` is an operator to the regex.
-        let mut can_span = false;
-        let mut bytes = glob.iter().copied().peekable();
-        (glob.len() <= 2 * MAX_KEY_LEN).then_some(())?;
-        while let Some(byte) = bytes.next() {
-            let spans = can_span && byte == b'-' && bytes.peek() != Some(&b']');
-            can_span = in_class && byte != b']' && !spans && !rest.ends_with('-');
-            match (byte, in_class) {
-                (b'*', false) => rest.push_str(".*"),
-                (b'?', false) => rest.push('.'),
-                (b'[', false) => rest.push_str(bytes.next_if_eq(&b'^').map_or("[", |_| "[^")),
-                (b']', true) => rest.push(']'),
-                (b'-', true) if spans => rest.push('-'),
-                _ => match bytes.next_if(|_| byte == b'\\').unwrap_or(byte) {
-                    literal if rest.is_empty() => prefix.push(literal),
-                    literal => rest.push_str(&format!("\\x{literal:02x}")),
+    pub(super) fn new(mut glob: &[u8]) -> Result<Self, Reply> {
+        let too_long = || Reply::error(format!("the pattern is too long; the limit is {MAX_GLOB_LEN} bytes"));
+        if glob.len() > MAX_GLOB_LEN {
+            return Err(too_long());
+        }
+        let (mut prefix, mut rest) = (Vec::new(), String::new());
+        while let Some(&byte) = glob.split_off_first() {
+            match byte {
+                b'*' => rest.push_str(".*"),
+                b'?' => rest.push('.'),
+                b'[' => rest += &class(&mut glob),
+                _ => match (byte == b'\\').then(|| glob.split_off_first()).flatten().unwrap_or(&byte) {
+                    &literal if rest.is_empty() => prefix.push(literal),
+                    literal => rest += &format!("\\x{literal:02x}"),
                 },
             }
-            in_class = if in_class { byte != b']' } else { byte == b'[' };
         }
         let compile = || {
             RegexBuilder::new(&format!("^{rest}$"))
@@ -43,7 +41,7 @@ impl Pattern {
                 .size_limit(1 << 20)
                 .build()
         };
-        Some(Self { prefix, rest: (rest != ".*").then(compile).transpose().ok()? })
+        Ok(Self { prefix, rest: (rest != ".*").then(compile).transpose().map_err(|_| too_long())? })
     }
 
     pub(super) fn range(&self) -> Range {
@@ -53,6 +51,29 @@ impl Pattern {
     pub(super) fn matches(&self, key: &[u8]) -> bool {
         key.strip_prefix(&self.prefix[..])
             .is_some_and(|tail| self.rest.as_ref().is_none_or(|rest| rest.is_match(tail)))
+    }
+}
+
+/// Takes what follows a `[`. As in Redis, a class that is left open ends with the glob, a range may run either way,
+/// and `a-]` is a range.
+fn class(glob: &mut &[u8]) -> String {
+    let is_negated = glob.first() == Some(&b'^') && glob.split_off_first().is_some();
+    let mut ranges = String::new();
+    loop {
+        let (first, last, rest) = match *glob {
+            [b'\\', literal, rest @ ..] => (literal, literal, rest),
+            [b']', rest @ ..] | rest @ [] => break *glob = rest,
+            [one, b'-', other, rest @ ..] => (one.min(other), one.max(other), rest),
+            [literal, rest @ ..] => (literal, literal, rest),
+        };
+        ranges += &format!("\\x{first:02x}-\\x{last:02x}");
+        *glob = rest;
+    }
+    match (ranges.is_empty(), is_negated) {
+        (true, true) => ".".to_owned(),
+        (true, false) => r"[^\x00-\xff]".to_owned(),
+        (false, true) => format!("[^{ranges}]"),
+        (false, false) => format!("[{ranges}]"),
     }
 }
 
@@ -69,7 +90,11 @@ fn globs_match_as_in_redis() {
     assert_eq!(matching("*[^e.]llo"), [1, 3]);
     assert_eq!((matching("h\\*llo"), matching("h.llo"), matching("h")), (vec![3], vec![5], vec![0]));
     assert_eq!(Pattern::new(b"a\\?b*c").unwrap().range(), Range::prefix(b"a?b"));
-    assert!(Pattern::new(b"[a").is_none());
+    assert_eq!(
+        [matching("h[e-a]llo"), matching("hall[o"), matching("hall[^")],
+        [vec![1, 2], vec![1], vec![1]]
+    );
+    assert_eq!([matching("h["), matching("h[]allo")], [[0; 0]; 2]);
 }
 
 #[test]
@@ -81,5 +106,5 @@ fn a_dash_in_a_class_is_a_range_only_between_two_bytes() {
     assert_eq!(matching("[+--c]"), "+,-c");
     assert_eq!(matching("[--/]"), "-./");
     assert_eq!(matching("[a-c-e]"), "-abce");
-    assert_eq!([matching("[-a]"), matching("[a-]")], ["-a", "-a"]);
+    assert_eq!([matching("[-a]"), matching("[b-]")], ["-a", "ab"]);
 }

@@ -7,11 +7,12 @@ use bytes::BytesMut;
 use crate::key::Bytes;
 use crate::peer::QueryError;
 
+#[derive(Debug)]
 pub(super) enum Reply {
     Simple(&'static str),
     /// With its code in front, as in `ERR`.
     Error(String),
-    Integer(u64),
+    Integer(i64),
     Bulk(Bytes),
     Null,
     Array(Vec<Reply>),
@@ -25,6 +26,10 @@ impl Reply {
         Self::Error(format!("ERR {message}"))
     }
 
+    pub(super) fn number(number: impl TryInto<i64>) -> Self {
+        Self::Integer(number.try_into().unwrap_or(i64::MAX))
+    }
+
     pub(super) fn text(text: impl Into<Bytes>) -> Self {
         Self::Bulk(text.into())
     }
@@ -35,20 +40,20 @@ impl Reply {
             Self::Error(message) => drop(write!(out, "-{}\r\n", message.replace(['\r', '\n'], " "))),
             Self::Integer(number) => header(b':', *number, out),
             Self::Bulk(bytes) => {
-                header(b'$', bytes.len() as u64, out);
+                header(b'$', bytes.len(), out);
                 out.extend_from_slice(bytes);
                 out.extend_from_slice(b"\r\n");
             }
             Self::Null => out.extend_from_slice(if version == 2 { b"$-1\r\n" } else { b"_\r\n" }),
             Self::Array(items) => {
-                header(b'*', items.len() as u64, out);
+                header(b'*', items.len(), out);
                 items.iter().for_each(|item| item.write(version, out));
             }
             Self::Map(pairs) => {
                 if version == 2 {
-                    header(b'*', 2 * pairs.len() as u64, out)
+                    header(b'*', 2 * pairs.len(), out)
                 } else {
-                    header(b'%', pairs.len() as u64, out)
+                    header(b'%', pairs.len(), out)
                 }
                 for (name, value) in pairs {
                     Self::text(*name).write(version, out);
@@ -59,7 +64,7 @@ impl Reply {
     }
 }
 
-fn header(kind: u8, number: u64, out: &mut BytesMut) {
+pub(super) fn header(kind: u8, number: impl itoa::Integer, out: &mut BytesMut) {
     out.extend_from_slice(&[kind]);
     out.extend_from_slice(itoa::Buffer::new().format(number).as_bytes());
     out.extend_from_slice(b"\r\n");

@@ -3,11 +3,15 @@
 use bytes::BytesMut;
 
 use super::allowance::Allowance;
-use super::command::{Command, Query};
+use super::command::{Command, Login};
+use super::executor::{CONCURRENT_READS, CONCURRENT_WRITES, Executor, REDIS_VERSION, make_room};
+use super::multi::Batch;
 use super::parser::{MAX_REQUEST_LEN, MAX_STRANGER_LEN, Parsed, Parser};
-use super::queries::{CONCURRENT_READS, CONCURRENT_WRITES, Queries, REDIS_VERSION};
-use super::reply::Reply;
-use crate::key::Key;
+use super::query::Query;
+use super::reply::{Reply, header};
+use super::stats::Visitor;
+use crate::key::{Bytes, Key};
+use crate::net::Multi;
 use crate::net::secret::Password;
 use crate::peer::QueryError;
 
@@ -18,30 +22,47 @@ pub(super) struct Session<'a> {
     pub allowance: Allowance,
     pub is_admitted: bool,
     pub is_over: bool,
-    queries: &'a Queries,
+    executor: &'a Executor,
+    visitor: Visitor<'a>,
     password: Option<Password>,
+    multi: Multi,
     parser: Parser,
-    /// Parsed, but unable to run beside the requests before it.
-    waiting: Option<Command>,
+    /// Parsed, but unable to run beside the requests before it. With the length of its request.
+    waiting: Option<(Command, usize)>,
     version: u8,
-    in_multi: bool,
+    name: Bytes,
+    /// Since `MULTI`.
+    batch: Option<Batch>,
     attempts: usize,
 }
 
 impl<'a> Session<'a> {
-    pub(super) fn new(queries: &'a Queries, password: Option<Password>, allowance: Allowance) -> Self {
+    pub(super) fn new(
+        executor: &'a Executor,
+        password: Option<Password>,
+        multi: Multi,
+        allowance: Allowance,
+    ) -> Self {
         Self {
             allowance,
             is_admitted: password.is_none(),
             is_over: false,
-            queries,
+            executor,
+            visitor: executor.stats.admit(),
             password,
+            multi,
             parser: Parser::default(),
             waiting: None,
             version: 2,
-            in_multi: false,
+            name: Bytes::default(),
+            batch: None,
             attempts: 0,
         }
+    }
+
+    /// The bytes of requests that wait for `EXEC`.
+    pub(super) fn queued(&self) -> usize {
+        self.batch.as_ref().map_or(0, Batch::bytes)
     }
 
     pub(super) fn arriving(&self) -> usize {
@@ -51,6 +72,7 @@ impl<'a> Session<'a> {
     /// Answers the request that is arriving, for which there is no room.
     pub(super) fn turn_away(&mut self, output: &mut BytesMut) {
         self.parser.refuse();
+        self.batch.iter_mut().for_each(Batch::spoil);
         Reply::from(QueryError::Busy).write(self.version, output);
     }
 
@@ -63,41 +85,83 @@ impl<'a> Session<'a> {
     /// Answers the next request in `input`, and any after it that can run at the same time. Returns
     /// whether there was one.
     pub(super) async fn serve_some(&mut self, input: &mut BytesMut, output: &mut BytesMut) -> bool {
-        let Some(command) = self.next_command(input) else { return false };
-        match command {
-            Command::Data(query) if self.is_admitted && !self.in_multi => {
-                let batch = self.with_independent(query, input);
-                let replies = self.queries.answer_all(batch, &self.allowance).await;
-                replies.iter().for_each(|reply| reply.write(self.version, output));
+        let Some((command, len)) = self.next_command(input) else { return false };
+        let reply = match (command, &mut self.batch) {
+            (
+                command @ (Command::Quit(_) | Command::Reset | Command::Discard | Command::FaultyExec),
+                Some(_),
+            ) => self.converse(command),
+            (Command::Exec, Some(_)) => {
+                self.run_batch(output).await;
+                return true;
             }
-            other => self.converse(other, !input.is_empty()).write(self.version, output),
-        }
+            (command, Some(batch)) => batch.add(command, len, &self.allowance).await,
+            (Command::Data(query), None) if self.is_admitted => {
+                let queries = self.with_independent(query, input);
+                let replies = self.executor.answer_all(queries, &self.allowance).await;
+                replies.iter().for_each(|reply| reply.write(self.version, output));
+                return true;
+            }
+            (command, None) => self.converse(command),
+        };
+        reply.write(self.version, output);
         true
     }
 
-    fn next_command(&mut self, input: &mut BytesMut) -> Option<Command> {
+    /// With the length of its request.
+    fn next_command(&mut self, input: &mut BytesMut) -> Option<(Command, usize)> {
         if self.waiting.is_some() || self.is_over {
             return self.waiting.take();
         }
-        Some(
-            match self
-                .parser
-                .next(input, if self.is_admitted { MAX_REQUEST_LEN } else { MAX_STRANGER_LEN })?
-            {
-                Parsed::Request(request) => Command::parse(&request),
-                Parsed::Refused(reason) => Command::Answered(Reply::Error(reason)),
-                Parsed::Garbled(reason) => Command::Quit(Reply::error(format!("Protocol error: {reason}"))),
-            },
-        )
+        let parsed =
+            self.parser.next(input, if self.is_admitted { MAX_REQUEST_LEN } else { MAX_STRANGER_LEN })?;
+        self.executor.stats.note_command();
+        Some(match parsed {
+            Parsed::Request(request) => (
+                Command::parse(&request),
+                request.iter().map(|argument| size_of::<Bytes>() + argument.len()).sum(),
+            ),
+            Parsed::Refused(reason) => (Command::Refused(Reply::Error(reason)), 0),
+            Parsed::Garbled(reason) => (Command::Quit(Reply::error(format!("Protocol error: {reason}"))), 0),
+        })
     }
 
-    /// Gets and sets of different keys cannot tell in which order they ran, so a pipeline of them
-    /// shares its round trips and syncs.
+    /// Each command begins once the one before has been answered.
+    async fn run_batch(&mut self, output: &mut BytesMut) {
+        let commands = match self.batch.take().map_or(Ok(Vec::new()), Batch::into_commands) {
+            Ok(commands) => commands,
+            Err(refusal) => return refusal.write(self.version, output),
+        };
+        header(b'*', commands.len(), output);
+        let mut room = Ok(());
+        for command in commands {
+            if room.is_ok() {
+                room =
+                    make_room(output.len(), &self.allowance, "this and the rest of the batch were not done")
+                        .await;
+            }
+            match (&room, command) {
+                (Err(refusal), _) => refusal.write(self.version, output),
+                (Ok(()), Command::Data(query)) => {
+                    let replies = self.executor.answer_all(vec![query], &self.allowance).await;
+                    replies.iter().for_each(|reply| reply.write(self.version, output));
+                }
+                (Ok(()), other) => self.converse(other).write(self.version, output),
+            }
+        }
+    }
+
+    /// Queries of different keys cannot tell in which order they ran, so a pipeline of them shares its round trips
+    /// and syncs. Other clients can tell.
     fn with_independent(&mut self, first: Query, input: &mut BytesMut) -> Vec<Query> {
         fn weighed(query: &Query) -> Option<(&Key, usize)> {
             match query {
                 Query::Get(key) => Some((key, CONCURRENT_WRITES / CONCURRENT_READS)),
-                Query::Set(key, _) => Some((key, 1)),
+                // The replica reads the value, to send it to the others.
+                Query::Expire(key, _) | Query::Persist(key) => {
+                    Some((key, CONCURRENT_WRITES / CONCURRENT_READS))
+                }
+                Query::Set(key, ..) | Query::Describe(key, _) => Some((key, 1)),
                 _ => None,
             }
         }
@@ -107,7 +171,7 @@ impl<'a> Session<'a> {
             let is_new = |key: &Key| batch.iter().filter_map(weighed).all(|(earlier, _)| earlier != key);
             match self.next_command(input) {
                 None => break,
-                Some(Command::Data(query)) if weighed(&query).is_some_and(|(key, _)| is_new(key)) => {
+                Some((Command::Data(query), _)) if weighed(&query).is_some_and(|(key, _)| is_new(key)) => {
                     weight += weighed(&query).map_or(0, |(_, weight)| weight);
                     batch.push(query);
                 }
@@ -117,67 +181,85 @@ impl<'a> Session<'a> {
         batch
     }
 
-    fn converse(&mut self, command: Command, is_pipelined: bool) -> Reply {
+    fn converse(&mut self, command: Command) -> Reply {
         let reply = match command {
             Command::Quit(farewell) => {
                 self.is_over = true;
                 farewell
             }
-            Command::Auth(offered) => {
-                self.authenticate(&offered).map_or_else(|refusal| refusal, |()| Reply::OK)
+            Command::Reset => {
+                (self.is_admitted, self.version) = (self.password.is_none(), 2);
+                (self.name, self.batch) = Default::default();
+                Reply::Simple("RESET")
             }
-            Command::Hello { version, password } => match password
-                .map_or(Ok(()), |offered| self.authenticate(&offered))
+            Command::Auth(login) => self.authenticate(&login).map_or_else(|refusal| refusal, |()| Reply::OK),
+            Command::Hello { version, login, name } => match login
+                .map_or(Ok(()), |login| self.authenticate(&login))
             {
-                Ok(()) if self.is_admitted => self.greet(version),
+                Ok(()) if self.is_admitted => self.greet(version, name),
                 Ok(()) => Reply::Error(
                     "NOAUTH HELLO must be called with the client already authenticated, or with AUTH".into(),
                 ),
                 Err(refusal) => refusal,
             },
-            _ if !self.is_admitted => Reply::Error("NOAUTH Authentication required.".into()),
-            Command::Answered(reply) => reply,
+            Command::Data(_) => not_admitted(),
+            _ if !self.is_admitted => not_admitted(),
+            Command::Answered(reply) | Command::Refused(reply) => reply,
+            Command::SetName(name) => {
+                self.name = name;
+                Reply::OK
+            }
+            Command::GetName => Some(self.name.clone()).filter(|name| !name.is_empty()).into(),
+            Command::GetId => Reply::number(self.visitor.id),
             Command::Multi => {
-                // What follows was sent before the client could see this refusal, and must not run.
-                self.in_multi = is_pipelined;
-                Reply::error("MULTI is not supported: pgrid has no transactions; use a pipeline without one")
+                let (batch, reply) = Batch::begin(self.multi);
+                self.batch = Some(batch);
+                reply
             }
-            Command::Data(_) => Reply::error(
-                "not done, since it follows a MULTI, which is not supported; send DISCARD to go on",
-            ),
-            Command::EndMulti if std::mem::take(&mut self.in_multi) => {
-                Reply::error("pgrid has no transactions; nothing was done")
+            Command::Discard if self.batch.take().is_some() => Reply::OK,
+            Command::Discard => Reply::error("DISCARD without MULTI"),
+            Command::FaultyExec => {
+                self.batch = None;
+                let why = "wrong number of arguments for 'exec' command";
+                Reply::Error(format!("EXECABORT Transaction discarded because of: {why}"))
             }
-            Command::EndMulti => {
-                Reply::error("pgrid has no transactions; each command since MULTI was run by itself")
-            }
+            Command::Exec => Reply::error("EXEC without MULTI"),
         };
-        self.attempts += usize::from(!self.is_admitted);
+        self.attempts = if self.is_admitted { 0 } else { self.attempts + 1 };
         self.is_over |= self.attempts >= MAX_ATTEMPTS;
         reply
     }
 
-    fn authenticate(&mut self, offered: &[u8]) -> Result<(), Reply> {
-        match self.password {
-            None => Err(Reply::error("AUTH was called, but this node has no password")),
-            Some(password) if password.matches(offered) => {
-                self.is_admitted = true;
-                Ok(())
-            }
-            Some(_) => Err(Reply::Error("WRONGPASS invalid password".into())),
+    fn authenticate(&mut self, Login { user, password: offered }: &Login) -> Result<(), Reply> {
+        if user.is_none() && self.password.is_none() {
+            return Err(Reply::error(
+                "AUTH <password> called without any password configured for the default user. Are you sure your \
+                 configuration is correct?",
+            ));
         }
+        let is_default_user = user.as_ref().is_none_or(|user| **user == *b"default");
+        if !is_default_user || self.password.is_some_and(|password| !password.matches(offered)) {
+            return Err(Reply::Error("WRONGPASS invalid username-password pair or user is disabled.".into()));
+        }
+        self.is_admitted = true;
+        Ok(())
     }
 
-    fn greet(&mut self, version: Option<u8>) -> Reply {
+    fn greet(&mut self, version: Option<u8>, name: Option<Bytes>) -> Reply {
         self.version = version.unwrap_or(self.version);
+        name.into_iter().for_each(|name| self.name = name);
         Reply::Map(vec![
             ("server", Reply::text("pgrid")),
             ("version", Reply::text(REDIS_VERSION)),
             ("proto", Reply::Integer(self.version.into())),
-            ("id", Reply::Integer(0)),
+            ("id", Reply::number(self.visitor.id)),
             ("mode", Reply::text("standalone")),
             ("role", Reply::text("master")),
             ("modules", Reply::Array(Vec::new())),
         ])
     }
+}
+
+fn not_admitted() -> Reply {
+    Reply::Error("NOAUTH Authentication required.".into())
 }

@@ -1,0 +1,83 @@
+//! What comes between `MULTI` and `EXEC`. There are no transactions, so it is refused, or run as a plain batch.
+
+use super::allowance::Allowance;
+use super::command::Command;
+use super::reply::Reply;
+use crate::net::Multi;
+use crate::peer::QueryError;
+
+const MAX_BATCH_LEN: usize = 64 << 20;
+
+pub(super) enum Batch {
+    /// `MULTI` itself was refused.
+    Refused,
+    /// One of its commands was.
+    Spoilt,
+    Queued {
+        commands: Vec<Command>,
+        bytes: usize,
+    },
+}
+
+impl Batch {
+    /// With the reply to `MULTI`.
+    pub(super) fn begin(multi: Multi) -> (Self, Reply) {
+        match multi {
+            Multi::Batch => (Self::Queued { commands: Vec::new(), bytes: 0 }, Reply::OK),
+            Multi::Refuse => (
+                Self::Refused,
+                Reply::error(
+                    "MULTI is not supported: pgrid has no transactions. Use a pipeline without one, or start the node \
+                     with --multi batch to run the commands in order, but not atomically",
+                ),
+            ),
+        }
+    }
+
+    /// How much memory it holds.
+    pub(super) fn bytes(&self) -> usize {
+        if let Self::Queued { bytes, .. } = self { *bytes } else { 0 }
+    }
+
+    /// Takes a `command` whose request had `len` bytes.
+    pub(super) async fn add(&mut self, command: Command, len: usize, allowance: &Allowance) -> Reply {
+        let len = len + size_of::<Command>();
+        let refusal = match (&mut *self, command) {
+            (Self::Refused, _) => {
+                return Reply::error(
+                    "not done, since it follows a MULTI, which is not supported; send DISCARD to go on",
+                );
+            }
+            (_, Command::Multi) => return Reply::error("MULTI calls can not be nested"),
+            (_, Command::Refused(refusal)) => refusal,
+            (Self::Spoilt, _) => return Reply::Simple("QUEUED"),
+            (Self::Queued { bytes, .. }, _) if *bytes + len > MAX_BATCH_LEN => {
+                Reply::error(format!("the batch is larger than the limit of {MAX_BATCH_LEN} bytes"))
+            }
+            (Self::Queued { commands, bytes }, command) => {
+                *bytes += len;
+                commands.push(command);
+                match allowance.extend_to(*bytes).await {
+                    Ok(()) => return Reply::Simple("QUEUED"),
+                    Err(_) => QueryError::Busy.into(),
+                }
+            }
+        };
+        self.spoil();
+        refusal
+    }
+
+    pub(super) fn spoil(&mut self) {
+        if let Self::Queued { .. } = self {
+            *self = Self::Spoilt;
+        }
+    }
+
+    /// What `EXEC` is to run, or its reply.
+    pub(super) fn into_commands(self) -> Result<Vec<Command>, Reply> {
+        match self {
+            Self::Queued { commands, .. } => Ok(commands),
+            _ => Err(Reply::Error("EXECABORT Transaction discarded because of previous errors.".into())),
+        }
+    }
+}

@@ -1,0 +1,285 @@
+//! The commands that reach the data or the node, and how they are written.
+
+use super::arguments::{Fault, Timing, integer, key, not_atomic, quotable, syntax_error, word, wrong_count};
+use super::pattern::Pattern;
+use super::reply::Reply;
+use crate::key::{Bytes, Key, MAX_KEY_LEN, Range};
+use crate::net::status::Bounds;
+use crate::peer::Expiry;
+use crate::routing::PeerId;
+use crate::rules::RuleFile;
+use crate::store::Direction;
+
+const SCAN_COUNT: usize = 100;
+const MAX_OVERRIDES: usize = 256;
+
+pub(super) enum Query {
+    Get(Key),
+    /// The bytes from one place to another, which count from the end if they are negative.
+    GetPart(Key, i64, i64),
+    GetAndExpire(Key, Expiry),
+    Set(Key, Bytes, Expiry),
+    Expire(Key, Expiry),
+    Persist(Key),
+    Describe(Key, Trait),
+    GetMany(Vec<Key>),
+    SetMany(Vec<(Key, Bytes)>),
+    Delete(Vec<Key>),
+    Exists(Vec<Key>),
+
+    /// With no pattern, nothing matches.
+    Scan {
+        cursor: u64,
+        pattern: Option<Pattern>,
+        count: usize,
+    },
+    Keys(Pattern),
+    RandomKey,
+    Range(Selection),
+    /// One page of it, for the `pgrid` command.
+    Page(Selection, Layout),
+    /// In these two, `None` is an empty range.
+    Count(Option<Range>),
+    DeleteRange(Option<Range>),
+    Flush,
+
+    ApplyRules(RuleFile),
+    AcceptLoss(Vec<Bounds>),
+    Remove(PeerId),
+    /// With the names of sections.
+    Info(Vec<String>),
+    Time,
+    Status,
+    Cluster,
+    Leave,
+}
+
+/// What a command tells of a key without its value.
+#[derive(Clone, Copy)]
+pub(super) enum Trait {
+    Type,
+    Len,
+    Deadline(Timing),
+}
+
+/// Which keys are wanted, and how.
+pub(super) struct Selection {
+    /// `None` if it is empty.
+    pub range: Option<Range>,
+    pub limit: usize,
+    pub direction: Direction,
+    pub keys_only: bool,
+    /// The range is of positions, so keys may be hashed.
+    pub in_any_order: bool,
+    /// It takes what there is of a lost range.
+    pub salvages: bool,
+}
+
+/// What a reply has after a page's bound.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Layout {
+    /// Keys and values in turn.
+    Pairs,
+    /// The same, and then the ends of the lost range that the page ends in, or null.
+    PairsAndLoss,
+    /// As that, with a deadline or null after each value.
+    RowsAndLoss,
+}
+
+impl Query {
+    /// `None` if `name` is not a query.
+    pub(super) fn parse(name: &str, arguments: &[Bytes]) -> Result<Option<Self>, Fault> {
+        let keys = || arguments.iter().map(key).collect::<Result<Vec<Key>, Fault>>();
+        Ok(Some(match (name, arguments) {
+            ("GET" | "GETEX", [only]) => Self::Get(key(only)?),
+            ("GETEX", [first, options @ ..]) => Self::GetAndExpire(key(first)?, expiry_in(options, name)?),
+            ("GETRANGE", [first, from, to]) => Self::GetPart(key(first)?, integer(from)?, integer(to)?),
+            ("SET", [first, value, options @ ..]) => {
+                Self::Set(key(first)?, value.clone(), expiry_in(options, name)?)
+            }
+            ("SETEX" | "PSETEX", [first, time, value]) if let Some(timing) = Timing::of(name) => {
+                Self::Set(key(first)?, value.clone(), timing.expiry(time, 1, name)?)
+            }
+            ("EXPIRE" | "PEXPIRE" | "EXPIREAT" | "PEXPIREAT", [first, time, conditions @ ..])
+                if let Some(timing) = Timing::of(name) =>
+            {
+                refuse_conditions(conditions, name)?;
+                Self::Expire(key(first)?, timing.expiry(time, i64::MIN, name)?)
+            }
+            ("TTL" | "PTTL" | "EXPIRETIME" | "PEXPIRETIME", [only])
+                if let Some(timing) = Timing::of(name) =>
+            {
+                Self::Describe(key(only)?, Trait::Deadline(timing))
+            }
+            ("PERSIST", [only]) => Self::Persist(key(only)?),
+            ("TYPE", [only]) => Self::Describe(key(only)?, Trait::Type),
+            ("STRLEN", [only]) => Self::Describe(key(only)?, Trait::Len),
+            ("MGET", [_, ..]) => Self::GetMany(keys()?),
+            ("DEL" | "UNLINK", [_, ..]) => Self::Delete(keys()?),
+            ("EXISTS" | "TOUCH", [_, ..]) => Self::Exists(keys()?),
+            ("MSET", [_, _, ..]) => {
+                let (pairs, []) = arguments.as_chunks() else { return Err(wrong_count(name).into()) };
+                let pairs = pairs.iter().map(|[first, value]| Ok((key(first)?, value.clone())));
+                Self::SetMany(pairs.collect::<Result<_, Fault>>()?)
+            }
+
+            ("SCAN", [cursor, options @ ..]) => scan(cursor, options)?,
+            ("KEYS", [glob]) => Self::Keys(Pattern::new(glob)?),
+            ("RANDOMKEY", []) => Self::RandomKey,
+            ("DBSIZE", []) => Self::Count(Some(Range::all())),
+            ("FLUSHDB" | "FLUSHALL", []) => Self::Flush,
+            ("FLUSHDB" | "FLUSHALL", [mode]) if ["SYNC", "ASYNC"].contains(&&*word(mode)) => Self::Flush,
+            ("FLUSHDB" | "FLUSHALL", _) => return Err(syntax_error().into()),
+            ("RANGE", [start, end, options @ ..]) => {
+                Self::Range(Selection::parse(start, end, options, name)?)
+            }
+            ("COUNTRANGE", [start, end]) => Self::Count(between(start, end)),
+            ("DELRANGE", [start, end]) => Self::DeleteRange(between(start, end)),
+            ("DELPREFIX", [prefix]) => Self::DeleteRange(Some(Range::prefix(prefix))),
+            ("INFO", _) => Self::Info(arguments.iter().map(word).collect()),
+            ("TIME", []) => Self::Time,
+            (
+                "GET" | "GETEX" | "GETRANGE" | "SET" | "SETEX" | "PSETEX" | "EXPIRE" | "PEXPIRE" | "EXPIREAT"
+                | "PEXPIREAT" | "TTL" | "PTTL" | "EXPIRETIME" | "PEXPIRETIME" | "PERSIST" | "TYPE" | "STRLEN"
+                | "MGET" | "DEL" | "UNLINK" | "EXISTS" | "TOUCH" | "MSET" | "SCAN" | "KEYS" | "RANDOMKEY"
+                | "DBSIZE" | "RANGE" | "COUNTRANGE" | "DELRANGE" | "DELPREFIX" | "TIME",
+                _,
+            ) => return Err(Fault::Refused(wrong_count(name))),
+            _ => return Ok(Self::parse_own(name, arguments)?),
+        }))
+    }
+
+    /// What the `pgrid` command sends.
+    fn parse_own(name: &str, arguments: &[Bytes]) -> Result<Option<Self>, Reply> {
+        let all_from = |from: &Key| Selection { in_any_order: true, ..Selection::of(from, &Key::default()) };
+        Ok(Some(match (name, arguments) {
+            ("PGRID.PAGE", [from]) => Self::Page(all_from(from), Layout::Pairs),
+            ("PGRID.PAGE", [from, end]) => Self::Page(Selection::of(from, end), Layout::Pairs),
+            ("PGRID.SALVAGE", [from]) => {
+                Self::Page(Selection { salvages: true, ..all_from(from) }, Layout::PairsAndLoss)
+            }
+            ("PGRID.ROWS", [start, end, options @ ..]) => {
+                Self::Page(Selection::parse(start, end, options, name)?, Layout::RowsAndLoss)
+            }
+            ("PGRID.RULES", [name, text, overrides @ ..]) => {
+                Self::ApplyRules(rule_file(name, text, overrides)?)
+            }
+            ("PGRID.ACCEPT-LOSS", [ranges]) => serde_json::from_slice(ranges)
+                .map(Self::AcceptLoss)
+                .map_err(|_| Reply::error("expected a JSON list of ranges, as in a status"))?,
+            ("PGRID.REMOVE", [node]) => {
+                let id = str::from_utf8(node).ok().and_then(|id| id.parse().ok());
+                Self::Remove(PeerId(id.ok_or_else(|| Reply::error("expected a node's id, as in a status"))?))
+            }
+            ("PGRID.STATUS", []) => Self::Status,
+            ("PGRID.CLUSTER", []) => Self::Cluster,
+            ("PGRID.LEAVE", []) => Self::Leave,
+            _ => return Ok(None),
+        }))
+    }
+}
+
+impl Selection {
+    fn of(start: &Key, end: &Key) -> Self {
+        let (range, limit, direction) = (between(start, end), usize::MAX, Direction::Forward);
+        Self { range, limit, direction, keys_only: false, in_any_order: false, salvages: false }
+    }
+
+    fn parse(start: &Key, end: &Key, options: &[Bytes], command: &str) -> Result<Self, Reply> {
+        let (mut selection, mut options) = (Self::of(start, end), options.iter());
+        let misuse = || Reply::error("syntax error; it is RANGE start end [REV] [NOVALUES] [LIMIT n]");
+        while let Some(option) = options.next() {
+            match (&*word(option), command) {
+                ("REV", _) => selection.direction = Direction::Backward,
+                ("NOVALUES", _) => selection.keys_only = true,
+                ("LIMIT", _) => {
+                    let limit = unsigned(options.next().ok_or_else(misuse)?);
+                    selection.limit = limit.ok_or_else(|| Reply::error("LIMIT must be 0 or more"))?;
+                }
+                ("ANYORDER", "PGRID.ROWS") => selection.in_any_order = true,
+                ("PARTIAL", "PGRID.ROWS") => selection.salvages = true,
+                _ => return Err(misuse()),
+            }
+        }
+        Ok(selection)
+    }
+}
+
+/// An empty `end` is open.
+fn between(start: &Key, end: &Key) -> Option<Range> {
+    Range::new(start.clone(), (!end.is_empty()).then(|| end.clone()))
+}
+
+/// The options of `SET` or `GETEX`. One may be repeated, and then the last counts.
+fn expiry_in(options: &[Bytes], command: &str) -> Result<Expiry, Fault> {
+    let (mut chosen, mut options) = (None::<(String, Option<(Timing, &Bytes)>)>, options.iter());
+    while let Some(option) = options.next().map(word) {
+        let time = match (&*option, command) {
+            ("NX" | "XX" | "GET" | "IFEQ", "SET") => return Err(not_atomic(&format!("SET {option}"))),
+            ("KEEPTTL", "SET") | ("PERSIST", "GETEX") => None,
+            ("EX" | "PX" | "EXAT" | "PXAT", _) => {
+                Some(Timing::of(&option).zip(options.next()).ok_or_else(syntax_error)?)
+            }
+            _ => return Err(syntax_error().into()),
+        };
+        if chosen.is_some_and(|(earlier, _)| earlier != option) {
+            return Err(syntax_error().into());
+        }
+        chosen = Some((option, time));
+    }
+    Ok(match chosen {
+        Some((_, Some((timing, time)))) => timing.expiry(time, 1, command)?,
+        Some((option, None)) if option == "KEEPTTL" => Expiry::Unchanged,
+        _ => Expiry::Never,
+    })
+}
+
+fn refuse_conditions(conditions: &[Bytes], command: &str) -> Result<(), Fault> {
+    let Some(first) = conditions.first() else { return Ok(()) };
+    Err(match word(first).as_str() {
+        condition @ ("NX" | "XX" | "GT" | "LT") => not_atomic(&format!("{command} {condition}")),
+        _ => Reply::error(format!("Unsupported option {}", quotable(first))).into(),
+    })
+}
+
+fn scan(cursor: &Bytes, options: &[Bytes]) -> Result<Query, Reply> {
+    let cursor = unsigned(cursor).ok_or_else(|| Reply::error("invalid cursor"))?;
+    let (mut glob, mut count, mut wants_strings) = (&b"*"[..], SCAN_COUNT, true);
+    for option in options.chunks(2) {
+        match (&*word(&option[0]), option.get(1)) {
+            ("MATCH", Some(pattern)) => glob = pattern,
+            ("COUNT", Some(hint)) if let Ok(hint @ 1..) = usize::try_from(integer(hint)?) => count = hint,
+            ("TYPE", Some(kind)) => wants_strings = word(kind) == "STRING",
+            _ => {
+                return Err(Reply::error(
+                    "syntax error; it is SCAN cursor [MATCH pattern] [COUNT n] [TYPE string]",
+                ));
+            }
+        }
+    }
+    Ok(Query::Scan { cursor, pattern: wants_strings.then(|| Pattern::new(glob)).transpose()?, count })
+}
+
+fn rule_file(name: &Bytes, text: &Bytes, overrides: &[Bytes]) -> Result<RuleFile, Reply> {
+    let is_short = |word: &Bytes| word.len() <= MAX_KEY_LEN;
+    if !overrides.len().is_multiple_of(2)
+        || overrides.len() > 2 * MAX_OVERRIDES
+        || !overrides.iter().chain([name]).all(is_short)
+    {
+        return Err(Reply::error(format!(
+            "it is PGRID.RULES name text [parameter value]..., with {MAX_OVERRIDES} parameters at most"
+        )));
+    }
+    let string =
+        |bytes: &Bytes| String::from_utf8(bytes.to_vec()).map_err(|_| Reply::error("rules must be UTF-8"));
+    let overrides = overrides.chunks(2).map(|pair| Ok((string(&pair[0])?, string(&pair[1])?)));
+    Ok(RuleFile {
+        name: string(name)?,
+        text: string(text)?,
+        overrides: overrides.collect::<Result<_, Reply>>()?,
+    })
+}
+
+fn unsigned<T: std::str::FromStr>(argument: &[u8]) -> Option<T> {
+    str::from_utf8(argument).ok()?.parse().ok()
+}
