@@ -7,8 +7,9 @@ use std::time::Duration;
 use redis::Commands;
 
 use crate::grid::*;
+use crate::resp::Client;
 
-const WEEK: u64 = 7 * 24 * 3600;
+const WEEK: i64 = 7 * 24 * 3600;
 
 /// A library that adds `CLOCK_AHEAD` seconds to the date in any process that loads it.
 const WRONG_CLOCK: &str = r#"
@@ -26,7 +27,7 @@ int clock_gettime(clockid_t clock, struct timespec *time) {
 }
 "#;
 
-fn start_ahead(grid: &Grid, name: &str, flags: &str, seconds: u64) -> Node {
+fn start_ahead(grid: &Grid, name: &str, flags: &str, seconds: i64) -> Node {
     if !grid.path("clock.so").exists() {
         grid.write("clock.c", WRONG_CLOCK);
         assert!(grid.command("cc", "-shared -fPIC -o clock.so clock.c -ldl").status().unwrap().success());
@@ -86,4 +87,33 @@ fn a_clock_ten_years_ahead_cannot_join_and_does_no_lasting_harm_in_a_member() {
     let () = client.set("kept", "late").and_then(|()| client.del("deleted")).unwrap();
     eventually("the tombstone goes", || nodes.iter().all(|node| node.status()["tombstones"] == 0));
     assert_eq!(client.mget(&["kept", "deleted"]), Ok(vec![Some("late".to_owned()), None]));
+}
+
+#[test]
+fn one_wrong_clock_expires_no_key_and_gives_none_a_wrong_deadline() {
+    let (grid, flags) = (Grid::new(), "--round-ms 100");
+    let mut nodes = grid.cluster(3, flags);
+    await_three_copies(&nodes, 0);
+    assert_eq!(Client::connect(&nodes[0].client).say("SET before v EX 3600"), "OK");
+    for ahead in [520 * WEEK, -520 * WEEK] {
+        nodes[2].kill();
+        nodes[2] = start_ahead(&grid, "n2", &format!("{flags} {}", nodes[2].addresses()), ahead);
+        nodes[2].await_ready();
+        let mut wrong = Client::connect(&nodes[2].client);
+        assert_eq!([wrong.say("SET since v EX 3600"), wrong.say("SET brief v PX 200")], ["OK", "OK"]);
+        eventually("the brief one expires", || nodes.iter().all(|node| node.keys() == 2));
+        for mut client in nodes.iter().map(|node| Client::connect(&node.client)) {
+            let left = ["TTL before", "TTL since"].map(|line| client.say(line).parse::<i64>().unwrap());
+            assert!(
+                left.iter().all(|left| (3400..=3600).contains(left)),
+                "{left:?} with a clock {ahead} s ahead"
+            );
+        }
+    }
+
+    // With nobody to ask, it neither drops the keys nor says that they are gone.
+    nodes.iter_mut().for_each(Node::kill);
+    let alone = start_ahead(&grid, "n2", &format!("{flags} {}", nodes[2].addresses()), 520 * WEEK);
+    assert!(Client::connect(&alone.client).say("GET before").starts_with("TRYAGAIN"));
+    assert_eq!(alone.keys(), 2);
 }

@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 use clap::Args;
 
 use super::remote::{Remote, Target};
+use crate::actor::WallClock;
 use crate::cli::Failure;
 use crate::cli::setup::{input_formats, print_notes, with_lines};
 use crate::cli::style::{count, spinner};
@@ -67,13 +68,12 @@ pub(super) fn run(args: &ImportArgs, out: &mut impl Write) -> Result<(), Failure
     let mut reader = Reader::open(&args.file, layout).map_err(|error| refuse(error, import.extent()))?;
     let (mut remote, progress) = (args.target.connect()?, spinner());
     let mut repeats = Repeats::among_first(REMEMBERED_KEYS);
+    let (now, mut expired) = (WallClock::start().now() / 1000, 0);
     let bad_row = loop {
         match reader.read() {
-            Ok(Some(Row { line, deadline: Some(_), .. })) => {
-                break Some(InputError::at(line, "`expires_at_ms` cannot be imported"));
-            }
             Ok(Some(row)) => {
                 repeats.add(&row);
+                expired += usize::from(row.deadline.is_some_and(|deadline| deadline <= now));
                 import.add(row);
             }
             Ok(None) => break None,
@@ -88,6 +88,13 @@ pub(super) fn run(args: &ImportArgs, out: &mut impl Write) -> Result<(), Failure
     drop(progress);
     print_notes(&args.file, &reader.into_notes());
     note_repeats(&args.file, &repeats);
+    if expired > 0 {
+        eprintln!(
+            "note: {}: rows that had already expired, and leave their keys absent: {}",
+            args.file.display(),
+            count(expired)
+        );
+    }
     match bad_row {
         Some(error) => Err(refuse(error, import.extent())),
         None => Ok(writeln!(out, "Stored {}.", rows_in_words(import.stored))?),
@@ -106,8 +113,16 @@ impl Import {
         else {
             return Ok(());
         };
-        let pairs: Vec<(&[u8], &[u8])> = self.batch.iter().map(|row| (&*row.key, &*row.value)).collect();
-        remote.ask::<()>(redis::cmd("MSET").arg(pairs)).map_err(|failure| {
+        let mut writes = redis::pipe();
+        if self.batch.iter().all(|row| row.deadline.is_none()) {
+            writes.cmd("MSET").arg(Vec::from_iter(self.batch.iter().map(|row| (&*row.key, &*row.value))));
+        } else {
+            // A node runs a pipeline's writes side by side, and those to one key in order.
+            for Row { key, value, deadline, .. } in &self.batch {
+                writes.cmd("SET").arg(&**key).arg(&**value).arg(deadline.map(|deadline| ("PXAT", deadline)));
+            }
+        }
+        remote.ask_all(&writes).map_err(|failure| {
             let stored = count(self.stored);
             Failure::other(format!(
                 "{failure}\nThe {stored} rows before line {first} were stored, those from there to line {last} may have been, \

@@ -1,12 +1,16 @@
 //! The commands that talk to a running node.
 
 pub(super) mod apply;
+mod expiry;
 mod export;
 mod import;
 mod loss;
+mod range;
 mod remote;
 mod remove;
+mod rows;
 mod status;
+mod writer;
 
 use std::ffi::OsString;
 use std::io::{self, IsTerminal, Read, Write};
@@ -16,18 +20,23 @@ use redis::cmd;
 
 use super::Failure;
 use super::style::spinner;
-use crate::key::{MAX_VALUE_LEN, Range};
+use crate::key::MAX_VALUE_LEN;
 pub(super) use remote::Target;
 
 #[derive(Subcommand)]
 pub(super) enum ClientCommand {
     /// Store a value
-    #[command(after_help = "Examples:\n  pgrid put fig sweet\n  pgrid put photo < photo.jpg")]
+    #[command(
+        after_help = "Examples:\n  pgrid put fig sweet\n  pgrid put photo < photo.jpg\n  pgrid put session/7 state --ttl 30m"
+    )]
     Put {
         key: OsString,
         /// By default, all of standard input
         #[arg(allow_negative_numbers = true)]
         value: Option<OsString>,
+        /// Have it expire: in so many seconds, or a number with ms, s, m, h or d
+        #[arg(long, value_name = "TIME", value_parser = expiry::millis)]
+        ttl: Option<u64>,
         #[command(flatten)]
         target: Target,
     },
@@ -41,31 +50,15 @@ pub(super) enum ClientCommand {
         #[command(flatten)]
         target: Target,
     },
-    /// Delete keys, and print how many there were
-    Del {
-        #[arg(required = true)]
-        keys: Vec<OsString>,
-        #[command(flatten)]
-        target: Target,
-    },
-    /// Print keys and values in key order
-    #[command(
-        after_help = "Examples:\n  pgrid range a b --limit 10\n  pgrid range --prefix fruit/ --format jsonl"
-    )]
-    Range {
-        /// The first key; by default the lowest
-        start: Option<OsString>,
-        /// The key to stop before; by default none
-        end: Option<OsString>,
-        /// The keys that start with this, instead
-        #[arg(long, conflicts_with = "start")]
-        prefix: Option<OsString>,
-        /// So many at most
-        #[arg(long, value_name = "N")]
-        limit: Option<usize>,
-        /// By default a key, a tab and a value on each line, with anything unprintable escaped
-        #[arg(long, value_parser = export::formats())]
-        format: Option<crate::input::pairs::Format>,
+    /// Delete keys, a prefix or a range, and print how many keys there were
+    Del(range::DelArgs),
+    /// Print keys and values in key order, or count them
+    Range(range::RangeArgs),
+    /// Change when a key expires; exit 1 if it has no value
+    Expire(expiry::ExpireArgs),
+    /// Print the seconds until a key expires, or `never`; exit 1 if it has no value
+    Ttl {
+        key: OsString,
         #[command(flatten)]
         target: Target,
     },
@@ -92,31 +85,22 @@ pub(super) enum ClientCommand {
 pub(super) fn run(command: ClientCommand) -> Result<(), Failure> {
     let mut out = io::stdout().lock();
     match command {
-        ClientCommand::Put { key, value, target } => {
+        ClientCommand::Put { key, value, ttl, target } => {
             let value = value.map_or_else(value_from_input, |value| Ok(value.into_encoded_bytes()))?;
-            target.connect()?.ask(cmd("SET").arg(key.as_encoded_bytes()).arg(value))
+            target
+                .connect()?
+                .ask(cmd("SET").arg(key.as_encoded_bytes()).arg(value).arg(ttl.map(|millis| ("PX", millis))))
         }
         ClientCommand::Get { key, raw, target } => {
             let value: Option<Vec<u8>> = target.connect()?.ask(cmd("GET").arg(key.as_encoded_bytes()))?;
-            out.write_all(&value.ok_or_else(|| Failure::other(format!("the key {key:?} is not found")))?)?;
+            out.write_all(&value.ok_or_else(|| expiry::not_found(&key))?)?;
             out.write_all(if raw { b"" } else { b"\n" })?;
             Ok(out.flush()?)
         }
-        ClientCommand::Del { keys, target } => {
-            let keys: Vec<&[u8]> = keys.iter().map(|key| key.as_encoded_bytes()).collect();
-            Ok(writeln!(out, "{}", target.connect()?.ask::<u64>(cmd("DEL").arg(keys))?)?)
-        }
-        ClientCommand::Range { start, end, prefix, limit, format, target } => {
-            let [start, end] = match prefix.map(|prefix| Range::prefix(prefix.as_encoded_bytes())) {
-                Some(range) => [Some(range.start()), range.end()].map(|bound| bound.map(|key| key.to_vec())),
-                None => [start, end].map(|bound| bound.map(OsString::into_encoded_bytes)),
-            };
-            let pages =
-                export::pages(target.connect()?, start.unwrap_or_default(), Some(end.unwrap_or_default()));
-            export::Writer::new(&mut out, format, false)
-                .write_all(pages, limit.unwrap_or(usize::MAX), |_| {})
-                .map(drop)
-        }
+        ClientCommand::Del(args) => range::delete(args, &mut out),
+        ClientCommand::Range(args) => range::print(args, &mut out),
+        ClientCommand::Expire(args) => expiry::set(&args),
+        ClientCommand::Ttl { key, target } => expiry::print(&key, &target, &mut out),
         ClientCommand::Import(args) => import::run(&args, &mut out),
         ClientCommand::Export(args) => export::run(&args, &mut out),
         ClientCommand::Status { json: true, target } => {

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::Args;
-use redis::{Client, Cmd, Connection, FromRedisValue, RedisError, TlsCertificates};
+use redis::{Client, Cmd, Connection, FromRedisValue, Pipeline, RedisError, TlsCertificates};
 
 use crate::cli::Failure;
 use crate::cli::node::settings::{CLIENT_PORT, read_password};
@@ -122,10 +122,23 @@ impl Remote {
 
     /// Every command that is sent here can safely be repeated.
     pub(super) fn ask<T: FromRedisValue>(&mut self, command: &Cmd) -> Result<T, Failure> {
-        let mut answer = command.query(&mut self.connection);
+        self.insist(|connection| command.query(connection))
+    }
+
+    /// The same for many at once. It fails as the first of them that does.
+    pub(super) fn ask_all(&mut self, commands: &Pipeline) -> Result<(), Failure> {
+        let first_error = |error: RedisError| {
+            let errors = error.clone().into_server_errors();
+            errors.and_then(|errors| Some(errors.first()?.1.clone().into())).unwrap_or(error)
+        };
+        self.insist(|connection| commands.exec(connection).map_err(first_error))
+    }
+
+    fn insist<T>(&mut self, ask: impl Fn(&mut Connection) -> Result<T, RedisError>) -> Result<T, Failure> {
+        let mut answer = ask(&mut self.connection);
         for _ in 1..ATTEMPTS {
             if answer.as_ref().is_err_and(|error| matches!(error.code(), Some("TRYAGAIN" | "NOREPLICAS"))) {
-                answer = command.query(&mut self.connection);
+                answer = ask(&mut self.connection);
             }
         }
         answer.map_err(|error| self.explain(error))
