@@ -13,6 +13,7 @@ use crate::rules::Rules;
 use crate::sim::{Distribution, Encoding, Incident, NetworkKind, Requests, Simulation, Values, Workload};
 
 /// How long restarted peers are down, and how long churn lasts.
+const LIVING_ROUNDS: u64 = 20;
 const DOWN_ROUNDS: u64 = 20;
 const CHURN_ROUNDS: u64 = 100;
 
@@ -82,6 +83,9 @@ pub(super) struct SetupArgs {
     /// Once the keys are in, have clients read them: all alike, a few far more, or 90% from an adjacent tenth
     #[arg(long, value_name = "KIND", value_parser = named::<Requests>(&["uniform", "zipf", "hot-prefix"]), help_heading = "Keys")]
     requests: Option<Requests>,
+    /// Once settled, have this share of the keys expire, all next to each other
+    #[arg(long, value_name = "FRACTION", help_heading = "Keys")]
+    expire: Option<f64>,
 
     /// The chance that a message is lost
     #[arg(long, value_name = "P", default_value_t = 0.0, help_heading = "Faults")]
@@ -128,6 +132,7 @@ impl SetupArgs {
             self.restart.map(|share| Incident::Restart { share, rounds: DOWN_ROUNDS }),
             self.partition.map(|rounds| Incident::Partition { share: 0.5, rounds }),
             self.crash.map(|share| Incident::Crash { share }),
+            self.expire.map(|share| Incident::Expire { share, rounds: LIVING_ROUNDS }),
         ];
         let simulation = Simulation::new(rules)
             .workload(self.workload()?)

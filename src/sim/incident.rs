@@ -2,15 +2,20 @@
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
+use std::time::Duration;
 
 use rand::RngExt;
 use rand::seq::{IndexedRandom, SliceRandom};
 use serde::{Deserialize, Serialize};
 
+use super::network::ROUND;
 use super::{Distribution, Run, Workload, census};
 use crate::key::Key;
-use crate::peer::Start;
+use crate::peer::{Expiry, Request, Start};
 use crate::routing::PeerId;
+
+/// An incident that changes many keys takes so long.
+const WRITING_ROUNDS: usize = 50;
 
 /// Something that happens to an overlay once it has settled. It is then left to settle again.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -70,6 +75,13 @@ pub enum Incident {
         /// How many.
         items: usize,
     },
+    /// Keys that are next to each other get a deadline, and expire.
+    Expire {
+        /// Their share of all keys.
+        share: f64,
+        /// Their time to live.
+        rounds: u64,
+    },
 }
 
 impl Incident {
@@ -86,9 +98,13 @@ impl Incident {
             {
                 Err(format!("{}: a share of the peers must be from 0 to below 1, not {share}", self.name()))
             }
-            Self::Restart { rounds, .. } | Self::Partition { rounds, .. } | Self::Churn { rounds, .. } => {
-                super::within("rounds", rounds as usize, 0, super::MAX_ROUNDS)
+            Self::Expire { share, .. } if !(0.0..=1.0).contains(&share) => {
+                Err(format!("expiry: a share of the keys must be from 0 to 1, not {share}"))
             }
+            Self::Restart { rounds, .. }
+            | Self::Partition { rounds, .. }
+            | Self::Churn { rounds, .. }
+            | Self::Expire { rounds, .. } => super::within("rounds", rounds as usize, 0, super::MAX_ROUNDS),
             Self::Resize { factor, .. } if !(1e-3..=1e3).contains(&factor) => {
                 Err(format!("factor must be from 0.001 to 1000, not {factor}"))
             }
@@ -113,6 +129,7 @@ impl Incident {
             Self::Churn { .. } => "churn",
             Self::Shift { .. } => "key shift",
             Self::Impulse { .. } => "impulse",
+            Self::Expire { .. } => "expiry",
         }
     }
 
@@ -148,7 +165,7 @@ impl Incident {
             Self::Shift { to } => {
                 let new = Workload::generated(to, run.keys.len()).keys(run.world.rng.random());
                 let old = std::mem::take(&mut run.keys);
-                let rate = old.len().div_ceil(50);
+                let rate = old.len().div_ceil(WRITING_ROUNDS);
                 run.write(&old, false, rate);
                 run.write(&new, true, rate);
                 run.keys = new.to_vec();
@@ -162,6 +179,16 @@ impl Incident {
                 burst.shuffle(&mut run.world.rng);
                 run.write(&burst, true, items);
                 run.keys.extend(burst);
+            }
+            Self::Expire { share, rounds } => {
+                run.keys.sort_unstable();
+                let count = (share * run.keys.len() as f64).round() as usize;
+                let first = run.world.rng.random_range(0..=run.keys.len() - count);
+                let doomed: Vec<Key> = run.keys.drain(first..first + count).collect();
+                let expiry = Expiry::After(Duration::from_micros(rounds * ROUND));
+                let expire = |key: &Key| Request::Retime { key: key.clone(), expiry, wants_value: false };
+                run.ask_about_each(&doomed, count.div_ceil(WRITING_ROUNDS), expire);
+                run.pass(rounds);
             }
         }
     }

@@ -149,6 +149,12 @@ impl Run<'_> {
 
     /// Puts or deletes `keys` in order, `rate` of them a round, each through a random peer.
     pub(crate) fn write(&mut self, keys: &[Key], put: bool, rate: usize) {
+        let values = self.world.values;
+        self.ask_about_each(keys, rate, |key| Request::Put(key.clone(), put.then(|| values.of(key))));
+    }
+
+    /// The same with any `request`, which is repeated if it fails.
+    pub(super) fn ask_about_each(&mut self, keys: &[Key], rate: usize, request: impl Fn(&Key) -> Request) {
         self.resume();
         let mut queue: VecDeque<(&Key, u8)> = keys.iter().map(|key| (key, 1)).collect();
         let mut in_flight = BTreeMap::new();
@@ -156,8 +162,7 @@ impl Run<'_> {
         while !queue.is_empty() || (!in_flight.is_empty() && self.world.round() - last_sent < ANSWER_ROUNDS) {
             for (key, attempt) in queue.drain(..rate.max(1).min(queue.len())) {
                 let Some(peer) = self.world.any_peer() else { return };
-                let value = put.then(|| self.world.values.of(key));
-                let (ticket, _) = self.world.ask(peer, Request::Put(key.clone(), value));
+                let (ticket, _) = self.world.ask(peer, request(key));
                 in_flight.insert(ticket, (key, attempt));
                 last_sent = self.world.round();
             }
