@@ -102,7 +102,7 @@ impl OverlayBuilder {
         Self { arbiters: arbiters.max(1), ..self }
     }
 
-    /// How often each peer invites others. Every deadline is a number of rounds, so a round must
+    /// How often each peer invites others. Every time-out is a number of rounds, so a round must
     /// be several times as long as the process may stall.
     pub fn round(self, round: Duration) -> Self {
         Self { round: round.clamp(Duration::from_millis(8), Duration::from_secs(3600)), ..self }

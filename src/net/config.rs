@@ -169,7 +169,7 @@ impl NodeBuilder {
         Self { cache_bytes, ..self }
     }
 
-    /// The unit of every deadline, the same on all nodes. By default 500 ms.
+    /// The unit of every time-out, the same on all nodes. By default 500 ms.
     pub fn round(self, round: Duration) -> Self {
         Self { round, ..self }
     }

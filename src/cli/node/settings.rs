@@ -91,7 +91,7 @@ pub(in crate::cli) struct Settings {
     /// Memory for caching the disk [default: 128]
     #[arg(long, value_name = "MIB", env = "PGRID_CACHE_MIB", help_heading = "Tuning")]
     cache_mib: Option<u64>,
-    /// The unit of every deadline, the same on all nodes [default: 500]
+    /// The unit of every time-out, the same on all nodes [default: 500]
     #[arg(long, value_name = "MS", env = "PGRID_ROUND_MS", help_heading = "Tuning")]
     round_ms: Option<u64>,
     /// Clients connected at once [default: 1024]
