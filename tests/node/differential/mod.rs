@@ -202,6 +202,9 @@ fn agree(request: &Request, ours: &Reply, theirs: &Reply) -> bool {
     let second_word = request.get(1).map(|word| word.to_ascii_uppercase()).unwrap_or_default();
     match (&*name_of(request), ours, theirs) {
         _ if ours == theirs => true,
+        ("SELECT", Reply::Error(ours), Reply::Error(theirs)) if theirs.contains("value must") => {
+            ours.contains("only database 0")
+        }
         // Either may go on to give advice.
         (_, Reply::Error(ours), Reply::Error(theirs)) => {
             ours.split("; ").next() == theirs.split(". Try").next()

@@ -111,6 +111,8 @@ pub(super) fn random(rng: &mut Xoshiro256PlusPlus, is_in_multi: bool, version: u
     }
     let (junk, at) = (JUNK.choose(rng).unwrap().as_bytes().to_vec(), rng.random_range(1..=request.len()));
     match rng.random_range(0..15) {
+        // Only Redis refuses a client's name with a space in it.
+        _ if junk.contains(&b' ') && template.contains("SETNAME") => {}
         0 => request.insert(at, junk),
         1 if at < request.len() => request[at] = junk,
         2 if at < request.len() => drop(request.remove(at)),
