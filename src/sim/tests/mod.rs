@@ -2,6 +2,7 @@
 
 mod balance;
 mod cluster;
+mod expiry;
 mod facts;
 mod fairness;
 mod faults;

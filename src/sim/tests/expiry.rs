@@ -1,0 +1,135 @@
+//! Keys that expire, in the cases that random faults seldom hit.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::trial::Trial;
+use super::*;
+use crate::key::Range;
+use crate::peer::{Expiry, Start};
+use crate::routing::PeerId;
+use crate::sim::network::ROUND;
+use crate::store::Direction;
+
+const TOMBSTONE_ROUNDS: u64 = 80;
+
+fn after(rounds: u64) -> Expiry {
+    Expiry::After(Duration::from_micros(rounds * ROUND))
+}
+
+fn retime(key: &Key, expiry: Expiry) -> Request {
+    Request::Retime { key: key.clone(), expiry, wants_value: true }
+}
+
+fn cluster(peers: usize, seed: u64) -> Simulation {
+    let rules = rules("pgrid-cluster")
+        .set("tombstone_rounds", TOMBSTONE_ROUNDS)
+        .and_then(|rules| rules.set("patience", 6));
+    Simulation::new(rules.unwrap())
+        .peers(peers)
+        .seed(seed)
+        .workload(Workload::generated(Distribution::Uniform, 60))
+}
+
+fn read(run: &mut Run<'_>, key: &Key) -> Option<Key> {
+    let Ok(Answer::Value { value, .. }) = ask(run, Request::Get(key.clone())) else { panic!("no answer") };
+    value
+}
+
+#[test]
+fn a_key_that_one_reader_has_found_expired_is_seen_by_no_later_one() {
+    for seed in 0..3 {
+        let mut trial = Trial::start(&cluster(16, seed).network(NetworkKind::Lan).skew(20.0));
+        let keys: Vec<Key> = (0..12).map(|nth| trial.busy_key(7 * nth)).collect();
+        for (nth, key) in (0..).zip(&keys) {
+            trial.send(PeerId(nth), Request::PutExpiring(key.clone(), "brief".into(), after(2 + nth / 2)));
+        }
+        for _ in 0..12 {
+            for key in keys.iter().cycle().take(100 * keys.len()) {
+                let peer = trial.run.world.any_peer().unwrap();
+                trial.send(peer, Request::Get(key.clone()));
+            }
+            trial.wait(1);
+        }
+        assert_eq!(trial.verify(), Ok(()), "seed {seed}");
+    }
+}
+
+#[test]
+fn a_stale_replicas_change_of_deadline_does_not_bring_back_a_key_whose_tombstone_has_gone() {
+    let mut trial = Trial::start(&cluster(3, 1));
+    let (key, run) = (Key::from("k"), &mut trial.run);
+    ask(run, Request::Put(key.clone(), Some("v".into()))).unwrap();
+    run.pass(2);
+    run.world.crash(PeerId(2), true);
+    ask(run, Request::Put(key.clone(), None)).unwrap();
+    run.pass(3 * TOMBSTONE_ROUNDS);
+    assert_eq!(run.world.inspect(|peer| peer.store.total().tombstones), [0, 0]);
+
+    [0, 1].into_iter().for_each(|peer| run.world.crash(PeerId(peer), true));
+    run.world.restart(PeerId(2));
+    (0..2).for_each(|_| _ = run.world.spawn(Start::Join, Vec::new()));
+    run.pass(60);
+    let retimed = ask(run, retime(&key, after(100_000)));
+    assert!(matches!(&retimed, Ok(Answer::Retimed(found)) if found.existed), "{retimed:?}");
+    [0, 1].into_iter().for_each(|peer| run.world.restart(PeerId(peer)));
+    assert!(run.settle(2000));
+    assert_eq!(read(run, &key), None);
+}
+
+#[test]
+fn a_replica_that_expires_a_key_while_cut_off_from_its_new_deadline_gets_it_back() {
+    let mut trial = Trial::start(&cluster(3, 1));
+    let (key, run) = (Key::from("k"), &mut trial.run);
+    ask(run, Request::PutExpiring(key.clone(), "v".into(), after(3 * TOMBSTONE_ROUNDS))).unwrap();
+    // By then the write is older than the tombstones that are collected.
+    run.pass(2 * TOMBSTONE_ROUNDS);
+    run.world.change_network(|network| network.cut_off = Arc::new([PeerId(2)].into()));
+    run.world.ask(PeerId(0), retime(&key, Expiry::Never));
+    run.pass(3 * TOMBSTONE_ROUNDS);
+    let has_value = |run: &Run<'_>| {
+        run.world.inspect(|peer| peer.store.get(&"k".into()).is_some_and(|record| record.value.is_some()))
+    };
+    assert_eq!(has_value(run), [true, true, false]);
+    run.world.change_network(|network| network.cut_off = Default::default());
+    assert!(run.settle(2000));
+    assert_eq!(has_value(run), [true; 3]);
+}
+
+#[test]
+fn expiry_under_skewed_clocks_starts_no_repair() {
+    for name in ["pgrid", "pgrid-cluster"] {
+        let keys = Workload::generated(Distribution::Uniform, 600).keys(1);
+        let mut run = settled(&Simulation::new(rules(name)).skew(20.0), 3, keys.to_vec());
+        run.ask_about_each(&keys, 600, |key| retime(key, after(20 + u64::from(key[0] % 40))));
+        run.pass(10);
+        let stored = |run: &Run<'_>| run.world.inspect(|peer| peer.store.total().keys);
+        let (before, moved) = (stored(&run), run.world.total.items_moved);
+        run.pass(60);
+        assert_eq!(
+            (before, stored(&run), run.world.total.items_moved),
+            (vec![600; 3], vec![0; 3], moved),
+            "{name}"
+        );
+    }
+}
+
+#[test]
+fn the_keys_that_are_left_are_spread_again() {
+    let simulation = cluster(12, 1).workload(Workload::generated(Distribution::Uniform, 4000));
+    let report = simulation.then(Incident::Expire { share: 0.75, rounds: 30 }).run().unwrap().report;
+    assert_whole(&report);
+    assert!((report.items, report.copies) == (1000, 3000) && report.imbalance < Some(1.2), "{report:?}");
+}
+
+#[test]
+fn a_scan_from_the_end_finds_the_ranges_that_lie_just_below_its_bound() {
+    // These crowd the ranges between a bound and the key that the scan first makes for.
+    let high = |nth: u16| Key::from([&[b'a'][..], &[0xff; 12], &nth.to_be_bytes()].concat());
+    let mut keys: Vec<Key> = (0..400).map(high).chain(["a".into(), "b".into()]).collect();
+    let mut run = settled(&cluster(8, 1), 8, keys.clone());
+    keys.sort_by(|a, b| b.cmp(a));
+    let scan = Scan { direction: Direction::Backward, ..Scan::new(Range::prefix(b"a"), 1000) };
+    let Ok(Answer::Page { items, next: None, .. }) = ask(&mut run, Request::Scan(scan)) else { panic!() };
+    assert!(items.iter().map(|(key, _)| key).eq(&keys[1..]) && run.report().ranges > 8);
+}
