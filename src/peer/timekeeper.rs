@@ -3,6 +3,10 @@
 //! Stamps follow the fastest clock, which is harmless for ordering and would be ruinous here. The date is the
 //! median of our own clock and a few others, so no single clock can move it beyond the rest. Peers ask different
 //! clocks, so each also moves up to any date that it hears of, if that is near its own.
+//!
+//! A witness that falls silent keeps its vote, since clocks run steadily. But when a clock turns up that disagrees, the
+//! others count only once they have spoken again. One of them may be the same machine before its disk was wiped, or our
+//! own clock may have stood still.
 
 use super::Micros;
 use super::clock::Clock;
@@ -23,10 +27,12 @@ pub(super) struct Timekeeper {
     median: Option<Median>,
     /// Some peer has gone by this date, so we go by none before it.
     floor: Micros,
-    /// When a witness was last added.
+    /// When a witness was last added, and when the others last lost their votes.
     last_added: Micros,
+    last_upset: Micros,
 }
 
+#[derive(Clone, Copy)]
 struct Witness {
     peer: PeerId,
     /// How far its clock is ahead of ours.
@@ -34,6 +40,7 @@ struct Witness {
     /// The most that it has seemed to be since the window opened.
     best: i64,
     opened: Micros,
+    has_vote: bool,
 }
 
 /// Of the leads. The two differ only if there are just two clocks, since then either may be the wrong one.
@@ -57,13 +64,25 @@ impl Timekeeper {
     /// Whether we have only just heard a second clock, which disagrees with ours. A third may soon settle it.
     pub(super) fn awaits_third_clock(&self, clock: &Clock) -> bool {
         let disagree = |Median { earliest, latest }| earliest.abs_diff(latest) > clock.rounds(1);
-        self.median.is_some_and(disagree) && clock.since(self.last_added) < clock.rounds(WINDOW_ROUNDS)
+        self.median.is_some_and(disagree) && clock.since(self.last_upset) < clock.rounds(WINDOW_ROUNDS)
     }
 
     /// `peer` has sent a message when its own clock said `reading`, and it went by `date`.
     pub(super) fn hear(&mut self, clock: &Clock, peer: PeerId, reading: Micros, date: Micros) {
         let Some(lead) = reading.checked_signed_diff(clock.now()) else { return };
-        if self.note_lead(clock, peer, lead) {
+        let find = |keeper: &Self| keeper.witnesses.iter().find(|witness| witness.peer == peer).copied();
+        let before = find(self);
+        self.note_lead(clock, peer, lead);
+        if let Some(after) = find(self)
+            && before.is_none_or(|before| before.lead != after.lead || !before.has_vote)
+        {
+            let differs = |lead: i64| lead.abs_diff(after.lead) > clock.rounds(1);
+            let disagrees =
+                self.median.is_none_or(|median| differs(median.earliest) || differs(median.latest));
+            if disagrees && before.is_none_or(|before| differs(before.lead)) {
+                self.witnesses.iter_mut().for_each(|witness| witness.has_vote = witness.peer == peer);
+                self.last_upset = clock.now();
+            }
             self.take_median(clock);
         }
         if self.is_credible(clock, date) {
@@ -77,16 +96,19 @@ impl Timekeeper {
         self.take_median(clock);
     }
 
-    /// Returns whether that has changed a witness's lead.
-    fn note_lead(&mut self, clock: &Clock, peer: PeerId, lead: i64) -> bool {
-        let fresh = Witness { peer, lead, best: lead, opened: clock.now() };
+    fn note_lead(&mut self, clock: &Clock, peer: PeerId, lead: i64) {
+        let fresh = Witness { peer, lead, best: lead, opened: clock.now(), has_vote: true };
         if let Some(witness) = self.witnesses.iter_mut().find(|witness| witness.peer == peer) {
-            let before = witness.lead;
-            (witness.lead, witness.best) = (witness.lead.max(lead), witness.best.max(lead));
+            *witness = Witness {
+                lead: witness.lead.max(lead),
+                best: witness.best.max(lead),
+                has_vote: true,
+                ..*witness
+            };
             if clock.since(witness.opened) > clock.rounds(WINDOW_ROUNDS) {
                 *witness = Witness { lead: witness.best, ..fresh };
             }
-            return witness.lead != before;
+            return;
         }
         // One at a time, or the messages that waited while we were frozen would replace them all.
         let may_replace = clock.since(self.last_added) > clock.rounds(WINDOW_ROUNDS);
@@ -97,17 +119,17 @@ impl Timekeeper {
         } else if let Some(stale) = self.witnesses.iter_mut().find(is_stale) {
             *stale = fresh;
         } else {
-            return false;
+            return;
         }
         self.last_added = clock.now();
-        true
     }
 
     /// With no witness left, the last median holds. Our own clock has run steadily since.
     fn take_median(&mut self, clock: &Clock) {
         let (mut leads, before) = ([0; 1 + MAX_WITNESSES], self.earliest(clock).unwrap_or(0));
-        leads.iter_mut().zip(&self.witnesses).for_each(|(lead, witness)| *lead = witness.lead);
-        let leads = &mut leads[..=self.witnesses.len()];
+        let voters = || self.witnesses.iter().filter(|witness| witness.has_vote);
+        leads.iter_mut().zip(voters()).for_each(|(lead, witness)| *lead = witness.lead);
+        let leads = &mut leads[..=voters().count()];
         leads.sort_unstable();
         self.median = match *leads {
             [_] => return,
@@ -134,7 +156,9 @@ mod tests {
     /// The earliest and the latest date at a peer with the first of `clocks`, which has heard the others.
     fn dates(clocks: &[Micros]) -> Option<[Micros; 2]> {
         let (clock, mut keeper) = (Clock::new(clocks[0], ROUND), Timekeeper::default());
-        (1..clocks.len()).for_each(|at| keeper.hear(&clock, PeerId(at as u64), clocks[at], 0));
+        (1..clocks.len())
+            .chain(1..clocks.len())
+            .for_each(|at| keeper.hear(&clock, PeerId(at as u64), clocks[at], 0));
         Some([keeper.earliest(&clock)?, keeper.latest(&clock)?])
     }
 
@@ -158,7 +182,7 @@ mod tests {
         let (mut clock, mut keeper) = (Clock::new(NOW, ROUND), Timekeeper::default());
         let mut hear_both = |now: Micros, reading: Micros| {
             clock.set(now);
-            (1..3).for_each(|peer| keeper.hear(&clock, PeerId(peer), reading, 0));
+            [1, 2, 1].into_iter().for_each(|peer| keeper.hear(&clock, PeerId(peer), reading, 0));
             keeper.earliest(&clock).unwrap() - now
         };
         assert_eq!(hear_both(NOW, NOW + FAR), FAR);
@@ -166,6 +190,15 @@ mod tests {
         assert_eq!(hear_both(NOW + 55 * ROUND, NOW + FAR + 55 * ROUND), FAR);
         let set_right = [60, 65, 70].map(|rounds| hear_both(NOW + rounds * ROUND, NOW + rounds * ROUND));
         assert_eq!(set_right, [FAR, 0, 0]);
+    }
+
+    #[test]
+    fn a_silent_witness_does_not_side_with_our_clock_after_that_has_stood_still() {
+        let (clock, mut keeper) = (Clock::new(NOW, ROUND), Timekeeper::default());
+        for (peer, reading) in [(1, NOW), (2, NOW), (1, NOW + FAR)] {
+            keeper.hear(&clock, PeerId(peer), reading, 0);
+        }
+        assert_eq!(keeper.latest(&clock), Some(NOW + FAR));
     }
 
     #[test]

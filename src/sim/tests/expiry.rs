@@ -97,6 +97,32 @@ fn a_replica_that_expires_a_key_while_cut_off_from_its_new_deadline_gets_it_back
 }
 
 #[test]
+fn a_wrong_clock_gets_no_further_vote_from_a_wiped_disk() {
+    for offset in [1800, -1800].map(|rounds| rounds * ROUND as i64) {
+        let simulation = Simulation::new(rules("pgrid-cluster").set("patience", 60).unwrap());
+        let mut run = settled(&simulation, 3, Vec::new());
+        let put = |key: &str| Request::PutExpiring(key.into(), "v".into(), after(1200));
+        ask(&mut run, put("before")).unwrap();
+        let mut wrong = PeerId(2);
+        for _ in 0..3 {
+            run.world.crash(wrong, true);
+            run.world.shift_clock(wrong, offset);
+            run.world.restart(wrong);
+            run.pass(12);
+            run.world.ask(PeerId(0), put(&wrong.to_string()));
+            run.pass(4);
+            run.world.crash(wrong, false);
+            wrong = run.world.spawn(Start::Join, Vec::new());
+        }
+        assert!(run.settle(2000));
+        assert!(
+            ["before", "2", "3", "4"].into_iter().all(|key| read(&mut run, &key.into()).is_some()),
+            "{offset}"
+        );
+    }
+}
+
+#[test]
 fn expiry_under_skewed_clocks_starts_no_repair() {
     for name in ["pgrid", "pgrid-cluster"] {
         let keys = Workload::generated(Distribution::Uniform, 600).keys(1);
