@@ -1,19 +1,19 @@
 //! Letting keys expire, so that none is seen again.
 //!
 //! Replicas reach a deadline a moment apart. So before a peer lets on that a key has expired, it *announces*
-//! its date to its mates, and waits until all that answer have moved up to it. From then on none of them shows
-//! the key. Only then does it answer the reads that have passed over the key, and put a tombstone in its place.
+//! its date to its mates, and waits until all that answer have moved up to it, and have finished any change of such a
+//! deadline that they had begun. From then on none of them shows the key. Only then does it take up again the reads that
+//! have passed over the key, and put a tombstone in its place.
 //!
 //! Each replica does that by itself. If it has missed a change of the deadline, the change wins over the tombstone.
 
-use super::message::{Id, Message};
+use super::message::{Id, Lookup, Message};
 use super::{Core, Micros, free_if_empty};
 use crate::routing::PeerId;
 use crate::store::Date;
 
-/// Further answers are dropped, and their origins ask again.
+/// Further reads are dropped, and their origins ask again.
 const MAX_HELD: usize = 4096;
-const MAX_HELD_BYTES: usize = 16 << 20;
 
 #[derive(Default)]
 pub(super) struct Expiries {
@@ -32,11 +32,10 @@ struct Announcement {
     sent: Micros,
 }
 
-/// An answer that takes a deadline to have `passed`.
+/// A read that has passed over a value, going by `date`.
 struct Held {
-    passed: Date,
-    origin: PeerId,
-    answer: Message,
+    lookup: Lookup,
+    date: Date,
     since: Micros,
 }
 
@@ -45,18 +44,23 @@ impl Expiries {
         self.announcement.is_some() || self.has_backlog
     }
 
-    fn has_room(&self) -> bool {
-        let bytes = || self.held.iter().map(|held| held.answer.payload()).sum::<usize>();
-        self.held.len() < MAX_HELD && bytes() < MAX_HELD_BYTES
+    pub(super) fn agreed(&self) -> Date {
+        self.agreed
+    }
+
+    /// A read that can now be served as of the date that comes with it.
+    pub(super) fn next_released(&mut self) -> Option<(Lookup, Date)> {
+        let at = self.held.iter().rposition(|held| held.date <= self.agreed)?;
+        let Held { lookup, date, .. } = self.held.swap_remove(at);
+        free_if_empty(&mut self.held);
+        Some((lookup, date))
     }
 }
 
-/// Sends `answer` once no mate will show a value whose deadline is `passed` or earlier.
-pub(super) fn send_once_agreed(core: &mut Core, passed: Date, origin: PeerId, answer: Message) {
-    if passed <= core.expiries.agreed {
-        core.send(origin, answer);
-    } else if core.expiries.has_room() {
-        core.expiries.held.push(Held { passed, origin, answer, since: core.clock.now() });
+/// Keeps `lookup` until no mate will show a value that has expired by `date`.
+pub(super) fn hold(core: &mut Core, lookup: Lookup, date: Date) {
+    if core.expiries.held.len() < MAX_HELD {
+        core.expiries.held.push(Held { lookup, date, since: core.clock.now() });
         announce(core);
     }
 }
@@ -101,12 +105,12 @@ fn announce(core: &mut Core) {
     }
     let Some(date) = core.date() else { return core.expiries.held.clear() };
     // These went by a clock that has since been outvoted.
-    core.expiries.held.retain(|held| held.passed <= date);
+    core.expiries.held.retain(|held| held.date <= date);
     let mates = core.known.mates.cards().map(|mate| mate.id);
-    let awaited = mates.filter(|&mate| may_answer_reads(core, mate)).collect();
+    let awaited = mates.chain([core.id]).filter(|&peer| may_answer_reads(core, peer)).collect();
     let mut announcement = Box::new(Announcement { id: core.ids.fresh(), date, awaited, sent: 0 });
     announcement.send(core);
-    go_on_with(core, announcement);
+    core.expiries.announcement = Some(announcement);
 }
 
 fn go_on_with(core: &mut Core, announcement: Box<Announcement>) {
@@ -114,25 +118,22 @@ fn go_on_with(core: &mut Core, announcement: Box<Announcement>) {
         core.expiries.announcement = Some(announcement);
         return;
     }
-    let agreed = announcement.date;
-    core.expiries.agreed = agreed;
-    let due: Vec<Held> = core.expiries.held.extract_if(.., |held| held.passed <= agreed).collect();
-    due.into_iter().for_each(|held| core.send(held.origin, held.answer));
-    free_if_empty(&mut core.expiries.held);
-    if !core.expiries.held.is_empty() {
+    core.expiries.agreed = announcement.date;
+    if core.expiries.held.iter().any(|held| held.date > announcement.date) {
         announce(core);
     }
 }
 
 /// One that has been left behind hears the date as it catches up.
 fn may_answer_reads(core: &Core, peer: PeerId) -> bool {
-    core.known.mates.get(peer).is_some() && !core.is_silent(peer) && !core.laggards.has_left_behind(peer)
+    (peer == core.id || core.known.mates.get(peer).is_some())
+        && !core.is_silent(peer)
+        && !core.laggards.has_left_behind(peer)
 }
 
 impl Announcement {
-    /// The date itself is on every envelope.
     fn send(&mut self, core: &mut Core) {
         self.sent = core.clock.now();
-        core.tell_each(self.awaited.clone(), &Message::Date(self.id));
+        core.tell_each(self.awaited.clone(), &Message::Date(self.id, self.date));
     }
 }

@@ -59,7 +59,7 @@ pub(super) fn route(core: &mut Core, from: PeerId, mut lookup: Box<Lookup>) -> O
     } else if for_owner {
         core.card().owned_around(key).is_some()
     } else {
-        core.held.serving().contains(key) && core.is_current()
+        core.answers_for(key)
     };
     if arrived {
         return Some(lookup);

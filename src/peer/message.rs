@@ -53,7 +53,10 @@ impl Envelope {
     /// About how many bytes of keys and values it carries.
     #[cfg(feature = "node")]
     pub(crate) fn payload(&self) -> usize {
-        self.message.payload()
+        match &self.message {
+            Message::Response { outcome, .. } => outcome.bytes(),
+            message => bytes_in(message.entries()),
+        }
     }
 
     /// What a repeat of this request or answer has in common with it, and no other message to the same peer.
@@ -76,7 +79,7 @@ impl Envelope {
                 Traffic::Other
             }
             Message::Lookup(_) | Message::Response { .. } => Traffic::Query,
-            Message::Replicate(..) | Message::Revise(..) | Message::Date(_) | Message::DateHeard(_) => {
+            Message::Replicate(..) | Message::Revise(..) | Message::Date(..) | Message::DateHeard(_) => {
                 Traffic::Query
             }
             Message::Chunk(_) => Traffic::Transfer,
@@ -124,8 +127,8 @@ pub(super) enum Message {
     Revise(Id, Box<Entry>),
     Stored(Stored),
 
-    /// Say when you have heard the date on this envelope.
-    Date(Id),
+    /// Say when you will show no value that has expired by this date, which is also on the envelope.
+    Date(Id, Date),
     DateHeard(Id),
 
     /// I want to acknowledge writes without you, or have done so.
@@ -141,14 +144,7 @@ pub(super) enum Message {
 }
 
 impl Message {
-    /// About how many bytes of keys and values it carries.
-    pub(super) fn payload(&self) -> usize {
-        match self {
-            Self::Response { outcome, .. } => outcome.bytes(),
-            message => bytes_in(message.entries()),
-        }
-    }
-
+    #[cfg(feature = "node")]
     pub(super) fn entries(&self) -> &[Entry] {
         match self {
             Self::Lookup(lookup) => match &lookup.operation {

@@ -327,7 +327,9 @@ impl Peer {
             }
             Message::Replicate(id, entry) => replication::store(core, from, id, &entry),
             Message::Revise(id, entry) => replication::store_revision(core, from, id, &entry),
-            Message::Date(id) => core.send(from, Message::DateHeard(id)),
+            // It will be repeated.
+            Message::Date(_, date) if self.writes.is_revising_any_due_by(date) => {}
+            Message::Date(id, _) => core.send(from, Message::DateHeard(id)),
             Message::DateHeard(id) => expiry::hear_echo(core, from, id),
             Message::Stored(stored) => self.writes.receive(core, from, stored),
             Message::Notice(id) => lag::heed(core, from, id),
@@ -349,7 +351,10 @@ impl Peer {
             Operation::Visit(invite) => self.receive(lookup.origin, Message::Invite(invite), false),
             Operation::Note(_, note) => self.receive(lookup.origin, Message::Note(note), false),
             Operation::Locate(key) => lookup::name_holders(&mut self.core, lookup.origin, &key),
-            _ => reads::serve(&mut self.core, lookup),
+            _ => {
+                let date = self.core.likely_date();
+                reads::serve(&mut self.core, lookup, date)
+            }
         }
     }
 
@@ -360,6 +365,10 @@ impl Peer {
         loop {
             if let Some(message) = self.core.outbox.next_own_message() {
                 self.receive(self.core.id, message, false);
+            } else if let Some((lookup, date)) = self.core.expiries.next_released() {
+                if self.core.answers_for(lookup.operation.key()) {
+                    reads::serve(&mut self.core, lookup, date);
+                }
             } else if self.core.outbox.take_new_holdings() {
                 self.transfers.advance(&mut self.core);
                 self.release.advance(&mut self.core);

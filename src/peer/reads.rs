@@ -23,17 +23,24 @@ struct Part {
     beyond: Option<Key>,
 }
 
-pub(super) fn serve(core: &mut Core, lookup: Lookup) {
-    let (key, date) = (lookup.operation.key().clone(), core.likely_date());
+/// It leaves out what has expired by `date`.
+pub(super) fn serve(core: &mut Core, lookup: Lookup, date: Date) {
+    let (key, agreed) = (lookup.operation.key().clone(), core.expiries.agreed());
     let found = match &lookup.operation {
         Operation::Count { range, limit } => count(core, range, date, *limit),
-        Operation::Scan { range, limit, keys_only, back_from } => {
-            page(core, range, back_from.as_ref(), *limit, if *keys_only { Take::Key } else { Take::All })
-        }
+        Operation::Scan { range, limit, keys_only, back_from } => page(
+            core,
+            range,
+            back_from.as_ref(),
+            date,
+            *limit,
+            if *keys_only { Take::Key } else { Take::All },
+        ),
         _ if let Some(lost) = lost_around(core, &key) => Read::Done(Outcome::lost(lost).into()),
         Operation::Retime(_) => {
             let record = core.store.fetch(&key);
-            return core.after(Errand::Read, record, move |core, record| retime(core, lookup, record, date));
+            return core
+                .after(Errand::Read, record, move |core, record| retime(core, lookup, record, agreed));
         }
         Operation::Describe(_) => {
             let describe = |head: Head| (head.value_len(), head.deadline());
@@ -47,7 +54,7 @@ pub(super) fn serve(core: &mut Core, lookup: Lookup) {
     if !matches!(lookup.operation, Operation::Count { .. }) {
         note_read(core, &lookup);
     }
-    core.after(Errand::Read, found, move |core, found| found.answer(core, &lookup));
+    core.after(Errand::Read, found, move |core, found| found.answer(core, lookup, date, agreed));
 }
 
 impl Found {
@@ -61,10 +68,12 @@ impl Found {
         Self { outcome: outcome(record.filter(|record| record.is_alive_on(date))), passed }
     }
 
-    fn answer(self, core: &mut Core, lookup: &Lookup) {
-        let response =
-            core.response(lookup.origin, lookup.id, lookup.hops, lookup.operation.key(), self.outcome);
-        expiry::send_once_agreed(core, self.passed, lookup.origin, response);
+    /// It was found going by `date`, when our mates had `agreed` to an earlier one or the same.
+    fn answer(self, core: &mut Core, lookup: Lookup, date: Date, agreed: Date) {
+        if self.passed > agreed {
+            return expiry::hold(core, lookup, date);
+        }
+        core.respond(lookup.origin, lookup.id, lookup.hops, lookup.operation.key(), self.outcome);
     }
 }
 
@@ -91,7 +100,9 @@ fn lost_around<'a>(core: &'a Core, key: &Key) -> Option<&'a Range> {
 }
 
 /// Makes a revision of `record`, which then goes the way of a write.
-fn retime(core: &mut Core, lookup: Lookup, record: Option<Record>, date: Date) {
+fn retime(core: &mut Core, lookup: Lookup, record: Option<Record>, agreed: Date) {
+    // Not the date when the read began, since we may have agreed to a later one meanwhile.
+    let date = core.likely_date();
     let Operation::Retime(retime) = &lookup.operation else { return };
     let Retime { ref key, deadline, stamp, insist, wants_value } = **retime;
     // An earlier attempt may have made it expire, and may not have reached the others.
@@ -99,7 +110,10 @@ fn retime(core: &mut Core, lookup: Lookup, record: Option<Record>, date: Date) {
         record.as_ref().is_some_and(|record| record.stamp < stamp && record.changed_at() == stamp);
     let record = match record {
         Some(record) if is_repeat || record.is_alive_on(date) => record,
-        gone => return Found::of(gone, date, |_| Outcome::Retimed(Retimed::default())).answer(core, &lookup),
+        gone => {
+            return Found::of(gone, date, |_| Outcome::Retimed(Retimed::default()))
+                .answer(core, lookup, date, agreed);
+        }
     };
     let outcome = Outcome::Retimed(Retimed {
         existed: true,
@@ -107,9 +121,9 @@ fn retime(core: &mut Core, lookup: Lookup, record: Option<Record>, date: Date) {
         value: record.value.clone().filter(|_| wants_value),
     });
     if record.changed_at() > stamp && !insist {
-        return Found::from(Outcome::Superseded(record.changed_at())).answer(core, &lookup);
+        return Found::from(Outcome::Superseded(record.changed_at())).answer(core, lookup, date, agreed);
     } else if deadline == NEVER && record.lifetime.is_none() {
-        return Found::from(outcome).answer(core, &lookup);
+        return Found::from(outcome).answer(core, lookup, date, agreed);
     }
     // A later change stands for this one, so it must be made as safe.
     let record = if record.changed_at() < stamp { record.revised(stamp, deadline) } else { record };
@@ -118,13 +132,20 @@ fn retime(core: &mut Core, lookup: Lookup, record: Option<Record>, date: Date) {
     core.send(core.id, Message::Lookup(Box::new(Lookup { operation, via: None, ..lookup })));
 }
 
-fn page(core: &Core, range: &Range, back_from: Option<&Key>, limit: usize, wanted: Take) -> Read<Found> {
+fn page(
+    core: &Core,
+    range: &Range,
+    back_from: Option<&Key>,
+    date: Date,
+    limit: usize,
+    wanted: Take,
+) -> Read<Found> {
     let direction = if back_from.is_some() { Direction::Backward } else { Direction::Forward };
     let part = match Part::of(core, range, back_from) {
         Ok(part) => part,
         Err(further) => return Read::Done(Outcome::Further(further).into()),
     };
-    let (budget, date) = (Budget { entries: limit.min(PAGE.entries), ..PAGE }, core.likely_date());
+    let budget = Budget { entries: limit.min(PAGE.entries), ..PAGE };
     core.store.read(
         &part.range.clone(),
         Sought::LiveKeys(direction),

@@ -21,7 +21,7 @@ use super::timeouts::WRITE_ROUNDS;
 use super::{Core, Effect, Errand, Micros, laggards};
 use crate::key::Key;
 use crate::routing::PeerId;
-use crate::store::{Cohort, Entry, Incumbent, Lifetime, NEVER, Stamp, Term};
+use crate::store::{Cohort, Date, Entry, Incumbent, Lifetime, NEVER, Stamp, Term};
 
 const MAX_PENDING: usize = 65_536;
 const MAX_PROVEN: usize = 64;
@@ -44,6 +44,8 @@ struct Write {
     entry: Entry,
     insist: bool,
     is_revision: bool,
+    /// The deadline that it changes, if it is one.
+    old_deadline: Date,
     /// What the origin is told if it succeeds.
     success: Outcome,
     /// The cohort's other members, sorted, and those that have not answered. We are among those while our
@@ -63,6 +65,11 @@ struct Write {
 impl Writes {
     pub(super) fn is_active(&self) -> bool {
         !self.pending.is_empty()
+    }
+
+    /// Whether we are changing a deadline that has come by `date`, so that some replica may yet have it.
+    pub(super) fn is_revising_any_due_by(&self, date: Date) -> bool {
+        self.pending.values().any(|write| write.old_deadline <= date)
     }
 
     pub(super) fn usual_round_trip(&self, core: &Core) -> Micros {
@@ -93,6 +100,7 @@ impl Writes {
             entry,
             insist,
             is_revision: revised.is_some(),
+            old_deadline: NEVER,
             success: revised.unwrap_or(Outcome::Written { existed: false }),
             members,
             lacking,
@@ -120,6 +128,8 @@ impl Writes {
                 *existed = true;
             }
         }
+        write.old_deadline =
+            old.and_then(|old| old.alive_until).filter(|_| write.is_revision).unwrap_or(NEVER);
         // Even a revision that this write wins over must have the earlier stamp, or a repeat of it would apply to us.
         let later =
             old.filter(|old| old.as_write.is_gt() || old.changed_at > write.entry.record.changed_at());
@@ -310,7 +320,7 @@ impl Write {
     }
 
     fn respond(&self, core: &mut Core, outcome: Outcome) {
-        core.send(self.origin, core.response(self.origin, self.request, self.hops, &self.entry.key, outcome));
+        core.respond(self.origin, self.request, self.hops, &self.entry.key, outcome);
     }
 }
 

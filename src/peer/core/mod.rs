@@ -86,6 +86,10 @@ impl Core {
         !self.freshness.is_catching_up() && !self.lag.is_behind()
     }
 
+    pub(super) fn answers_for(&self, key: &Key) -> bool {
+        self.held.serving().contains(key) && self.is_current()
+    }
+
     /// Answers no reads until it has pulled from every mate, in pulls that begin from now on.
     pub(super) fn catch_up(&mut self) {
         if !self.held.serving().is_empty() {
@@ -191,10 +195,10 @@ impl Core {
         }
     }
 
-    /// The answer to the request `id` of `origin`, which was about `key`.
-    pub(super) fn response(&self, origin: PeerId, id: Id, hops: u8, key: &Key, outcome: Outcome) -> Message {
+    /// Answers the request `id` of `origin`, which was about `key`.
+    pub(super) fn respond(&mut self, origin: PeerId, id: Id, hops: u8, key: &Key, outcome: Outcome) {
         let owners = if origin == self.id { None } else { self.owners_of(key) };
-        Message::Response { id, hops, outcome, owners }
+        self.send(origin, Message::Response { id, hops, outcome, owners });
     }
 
     /// We have served a request for `key`. A new key does not count, since it adds to the load.

@@ -56,6 +56,21 @@ fn a_key_that_one_reader_has_found_expired_is_seen_by_no_later_one() {
 }
 
 #[test]
+fn nor_is_one_whose_deadline_is_changed_at_the_last_moment() {
+    let mut trial = Trial::start(&cluster(3, 1));
+    for nth in 0..90 {
+        let key = trial.busy_key(nth);
+        trial.send(PeerId(0), Request::PutExpiring(key.clone(), "brief".into(), after(2)));
+        trial.wait(2);
+        // Both come at random moments of the round in which it expires.
+        trial.send(PeerId(1), retime(&key, Expiry::Never));
+        (0..300).for_each(|_| trial.send(PeerId(2), Request::Get(key.clone())));
+        trial.wait(1);
+    }
+    assert_eq!(trial.verify(), Ok(()));
+}
+
+#[test]
 fn a_stale_replicas_change_of_deadline_does_not_bring_back_a_key_whose_tombstone_has_gone() {
     let mut trial = Trial::start(&cluster(3, 1));
     let (key, run) = (Key::from("k"), &mut trial.run);

@@ -31,6 +31,7 @@ pub(super) struct Deadline {
 pub(super) struct Retime {
     pub began: Micros,
     pub acknowledged: Option<Micros>,
+    pub is_answered: bool,
     pub deadline: Deadline,
 }
 
@@ -128,7 +129,10 @@ impl History {
                 self.story(key)
             ));
         }
-        let may_cross = |retime: &Retime| retime.began <= ended && !precedes(retime.acknowledged, began);
+        // One that has failed may still take effect.
+        let may_cross = |retime: &Retime| {
+            !retime.is_answered && self.trouble_during(retime.began, retime.began).is_some()
+        };
         if let ([only], None, false) = (&possible[..], value, self.retimes(key).iter().any(may_cross)) {
             let place = self.writes[key].iter().position(|write| std::ptr::eq(write, *only)).unwrap();
             self.writes.get_mut(key).unwrap()[place].seen_expired.get_or_insert(ended);
@@ -141,7 +145,12 @@ impl History {
         if write.value.is_none() {
             return Vec::new();
         }
-        let own = Retime { began: write.began, acknowledged: write.acknowledged, deadline: write.deadline };
+        let own = Retime {
+            began: write.began,
+            acknowledged: write.acknowledged,
+            is_answered: true,
+            deadline: write.deadline,
+        };
         let may_concern =
             |retime: &&Retime| retime.began <= by && !precedes(retime.acknowledged, write.began);
         let mut others = Vec::from_iter(self.retimes(key).iter().filter(may_concern));

@@ -102,7 +102,12 @@ impl History {
             }
             Request::Retime { key, expiry, .. } => {
                 let retimes = self.retimes.entry(key.clone()).or_default();
-                retimes.push(Retime { began, acknowledged: None, deadline: Deadline::of(*expiry, began) });
+                retimes.push(Retime {
+                    began,
+                    acknowledged: None,
+                    is_answered: false,
+                    deadline: Deadline::of(*expiry, began),
+                });
                 vec![(key.clone(), retimes.len() - 1)]
             }
             Request::DeleteRange(range) => {
@@ -139,7 +144,7 @@ impl History {
             }
             (Request::Retime { key, .. }, Ok(Answer::Retimed(Retimed { existed, value, .. }))) => {
                 let retime = &mut self.retimes.get_mut(&key).unwrap()[places[0].1];
-                retime.acknowledged = existed.then_some(ended);
+                (retime.acknowledged, retime.is_answered) = (existed.then_some(ended), true);
                 retime.deadline.fixed_by(ended);
                 // A repeat may find that it has already made the value expire.
                 self.reads.extend((existed == value.is_some()).then_some(Read { key, value, began, ended }));
