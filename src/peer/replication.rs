@@ -12,6 +12,7 @@
 //! A *revision*, which changes a deadline, goes to the same replicas, but keeps the cohort of its write. So it is
 //! obsolete wherever that write is, and cannot bring back a key whose tombstone has gone.
 
+use std::cmp::Ordering;
 use std::collections::BTreeMap;
 
 use super::message::{Id, Lookup, Message, Operation, Outcome, Refusal, Stored};
@@ -273,9 +274,14 @@ impl Write {
     }
 
     /// Whether it needs a new stamp, since a replica has a record that wins over it and was `changed_at` some time.
-    /// One that was changed before it is a write that this revision has missed, and cannot stand for it.
     fn yields_to(&self, changed_at: Stamp) -> bool {
-        !self.insist || changed_at < self.entry.record.changed_at()
+        match changed_at.cmp(&self.entry.record.changed_at()) {
+            // A write that this revision has missed, and that cannot stand for it.
+            Ordering::Less => true,
+            // This very revision, which has already expired there.
+            Ordering::Equal if self.is_revision => false,
+            _ => !self.insist,
+        }
     }
 
     /// Returns what was there.

@@ -138,6 +138,18 @@ fn a_wrong_clock_gets_no_further_vote_from_a_wiped_disk() {
 }
 
 #[test]
+fn a_change_that_ends_a_key_at_once_says_that_it_was_there_although_messages_are_repeated() {
+    let keys = Workload::generated(Distribution::Uniform, 600).keys(1);
+    let mut run = settled(&cluster(3, 1), 3, keys.to_vec());
+    run.world.change_network(|network| (network.duplicate, network.reorder) = (0.3, 0.2));
+    keys.iter().for_each(|key| _ = run.world.ask(PeerId(0), retime(key, after(0))));
+    let answers = Vec::from_iter((0..30).flat_map(|_| run.step().answers));
+    let found =
+        answers.iter().filter(|(_, _, answer)| matches!(answer, Ok(Answer::Retimed(found)) if found.existed));
+    assert_eq!(found.count(), 600);
+}
+
+#[test]
 fn expiry_under_skewed_clocks_starts_no_repair() {
     for name in ["pgrid", "pgrid-cluster"] {
         let keys = Workload::generated(Distribution::Uniform, 600).keys(1);
