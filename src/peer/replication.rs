@@ -25,6 +25,8 @@ use crate::routing::PeerId;
 use crate::store::{Cohort, Date, Entry, Incumbent, Lifetime, NEVER, Stamp, Term};
 
 const MAX_PENDING: usize = 65_536;
+/// Of large values whose deadlines are being changed. Their origins do not know the size, and so do not make them take turns.
+const MAX_REVISED_BYTES: usize = 16 << 20;
 const MAX_PROVEN: usize = 64;
 /// So often may a write start over at once, and after that once a beat. While replicas disagree on who
 /// they are, it could for ever.
@@ -89,7 +91,12 @@ impl Writes {
         };
         let is_under_way =
             || self.pending.values().any(|write| (write.origin, write.request) == (origin, request));
-        if self.pending.len() >= MAX_PENDING || (careful && is_under_way()) {
+        let revised_bytes = || {
+            self.pending.values().filter(|write| write.is_revision).map(|write| write.bytes()).sum::<usize>()
+        };
+        let must_wait =
+            revised.is_some() && entry.record.belongs_apart() && revised_bytes() >= MAX_REVISED_BYTES;
+        if self.pending.len() >= MAX_PENDING || must_wait || (careful && is_under_way()) {
             return;
         }
         let (members, since) = (answering_holders(core, &entry.key), core.clock.now());
