@@ -119,13 +119,17 @@ impl Queries {
         &mut self,
         core: &mut Core,
         ticket: Ticket,
-        doomed: Vec<(Key, Bytes)>,
-        next: Option<Key>,
+        mut doomed: Vec<(Key, Bytes)>,
+        mut next: Option<Key>,
     ) -> Option<Result<Answer, QueryError>> {
         if doomed.is_empty() {
             return Some(Ok(Answer::Deleted { keys: 0, next }));
-        } else if self.pending.len() + doomed.len() > MAX_PENDING {
-            return Some(Err(QueryError::Busy));
+        }
+        // Many range deletes at once must leave room for other requests.
+        let room = (MAX_PENDING / 4).saturating_sub(self.pending.len()).max(1);
+        if let Some((first_spared, _)) = doomed.get(room) {
+            next = Some(first_spared.clone());
+            doomed.truncate(room);
         }
         self.range_deletes.expect(ticket, doomed.len(), next);
         for (position, _) in doomed {
