@@ -3,27 +3,28 @@
 use super::allowance::Allowance;
 use super::command::Command;
 use super::reply::Reply;
+use crate::key::Bytes;
 use crate::net::Multi;
 use crate::peer::QueryError;
 
 const MAX_BATCH_LEN: usize = 64 << 20;
+
+pub(super) type Request = Vec<Bytes>;
 
 pub(super) enum Batch {
     /// `MULTI` itself was refused.
     Refused,
     /// One of its commands was.
     Spoilt,
-    Queued {
-        commands: Vec<Command>,
-        bytes: usize,
-    },
+    /// As they came, since a pattern is far larger once it is parsed.
+    Queued { requests: Vec<Request>, bytes: usize },
 }
 
 impl Batch {
     /// With the reply to `MULTI`.
     pub(super) fn begin(multi: Multi) -> (Self, Reply) {
         match multi {
-            Multi::Batch => (Self::Queued { commands: Vec::new(), bytes: 0 }, Reply::OK),
+            Multi::Batch => (Self::Queued { requests: Vec::new(), bytes: 0 }, Reply::OK),
             Multi::Refuse => (
                 Self::Refused,
                 Reply::error(
@@ -34,14 +35,16 @@ impl Batch {
         }
     }
 
-    /// How much memory it holds.
+    /// About how much memory it holds.
     pub(super) fn bytes(&self) -> usize {
         if let Self::Queued { bytes, .. } = self { *bytes } else { 0 }
     }
 
-    /// Takes a `command` whose request had `len` bytes.
-    pub(super) async fn add(&mut self, command: Command, len: usize, allowance: &Allowance) -> Reply {
-        let len = len + size_of::<Command>();
+    /// Takes a `request`, which has been parsed as `command`.
+    pub(super) async fn add(&mut self, command: Command, request: Request, allowance: &Allowance) -> Reply {
+        let len = size_of::<Request>()
+            + request.capacity() * size_of::<Bytes>()
+            + request.iter().map(|argument| argument.len()).sum::<usize>();
         let refusal = match (&mut *self, command) {
             (Self::Refused, _) => {
                 return Reply::error(
@@ -54,9 +57,9 @@ impl Batch {
             (Self::Queued { bytes, .. }, _) if *bytes + len > MAX_BATCH_LEN => {
                 Reply::error(format!("the batch is larger than the limit of {MAX_BATCH_LEN} bytes"))
             }
-            (Self::Queued { commands, bytes }, command) => {
+            (Self::Queued { requests, bytes }, _) => {
                 *bytes += len;
-                commands.push(command);
+                requests.push(request);
                 match allowance.extend_to(*bytes).await {
                     Ok(()) => return Reply::Simple("QUEUED"),
                     Err(_) => QueryError::Busy.into(),
@@ -74,9 +77,9 @@ impl Batch {
     }
 
     /// What `EXEC` is to run, or its reply.
-    pub(super) fn into_commands(self) -> Result<Vec<Command>, Reply> {
+    pub(super) fn into_requests(self) -> Result<Vec<Request>, Reply> {
         match self {
-            Self::Queued { commands, .. } => Ok(commands),
+            Self::Queued { requests, .. } => Ok(requests),
             _ => Err(Reply::Error("EXECABORT Transaction discarded because of previous errors.".into())),
         }
     }

@@ -5,7 +5,7 @@ use bytes::BytesMut;
 use super::allowance::Allowance;
 use super::command::{Command, Login};
 use super::executor::{CONCURRENT_READS, CONCURRENT_WRITES, Executor, REDIS_VERSION, make_room};
-use super::multi::Batch;
+use super::multi::{Batch, Request};
 use super::parser::{MAX_REQUEST_LEN, MAX_STRANGER_LEN, Parsed, Parser};
 use super::query::Query;
 use super::reply::{Reply, header};
@@ -27,8 +27,8 @@ pub(super) struct Session<'a> {
     password: Option<Password>,
     multi: Multi,
     parser: Parser,
-    /// Parsed, but unable to run beside the requests before it. With the length of its request.
-    waiting: Option<(Command, usize)>,
+    /// Parsed, but unable to run beside the requests before it.
+    waiting: Option<(Command, Request)>,
     version: u8,
     name: Bytes,
     /// Since `MULTI`.
@@ -85,7 +85,7 @@ impl<'a> Session<'a> {
     /// Answers the next request in `input`, and any after it that can run at the same time. Returns
     /// whether there was one.
     pub(super) async fn serve_some(&mut self, input: &mut BytesMut, output: &mut BytesMut) -> bool {
-        let Some((command, len)) = self.next_command(input) else { return false };
+        let Some((command, request)) = self.next_command(input) else { return false };
         let reply = match (command, &mut self.batch) {
             (
                 command @ (Command::Quit(_) | Command::Reset | Command::Discard | Command::FaultyExec),
@@ -95,7 +95,7 @@ impl<'a> Session<'a> {
                 self.run_batch(output).await;
                 return true;
             }
-            (command, Some(batch)) => batch.add(command, len, &self.allowance).await,
+            (command, Some(batch)) => batch.add(command, request, &self.allowance).await,
             (Command::Data(query), None) if self.is_admitted => {
                 let queries = self.with_independent(query, input);
                 let replies = self.executor.answer_all(queries, &self.allowance).await;
@@ -108,8 +108,7 @@ impl<'a> Session<'a> {
         true
     }
 
-    /// With the length of its request.
-    fn next_command(&mut self, input: &mut BytesMut) -> Option<(Command, usize)> {
+    fn next_command(&mut self, input: &mut BytesMut) -> Option<(Command, Request)> {
         if self.waiting.is_some() || self.is_over {
             return self.waiting.take();
         }
@@ -117,30 +116,29 @@ impl<'a> Session<'a> {
             self.parser.next(input, if self.is_admitted { MAX_REQUEST_LEN } else { MAX_STRANGER_LEN })?;
         self.executor.stats.note_command();
         Some(match parsed {
-            Parsed::Request(request) => (
-                Command::parse(&request),
-                request.iter().map(|argument| size_of::<Bytes>() + argument.len()).sum(),
-            ),
-            Parsed::Refused(reason) => (Command::Refused(Reply::Error(reason)), 0),
-            Parsed::Garbled(reason) => (Command::Quit(Reply::error(format!("Protocol error: {reason}"))), 0),
+            Parsed::Request(request) => (Command::parse(&request), request),
+            Parsed::Refused(reason) => (Command::Refused(Reply::Error(reason)), Vec::new()),
+            Parsed::Garbled(reason) => {
+                (Command::Quit(Reply::error(format!("Protocol error: {reason}"))), Vec::new())
+            }
         })
     }
 
     /// Each command begins once the one before has been answered.
     async fn run_batch(&mut self, output: &mut BytesMut) {
-        let commands = match self.batch.take().map_or(Ok(Vec::new()), Batch::into_commands) {
-            Ok(commands) => commands,
+        let requests = match self.batch.take().map_or(Ok(Vec::new()), Batch::into_requests) {
+            Ok(requests) => requests,
             Err(refusal) => return refusal.write(self.version, output),
         };
-        header(b'*', commands.len(), output);
+        header(b'*', requests.len(), output);
         let mut room = Ok(());
-        for command in commands {
+        for request in requests {
             if room.is_ok() {
                 room =
                     make_room(output.len(), &self.allowance, "this and the rest of the batch were not done")
                         .await;
             }
-            match (&room, command) {
+            match (&room, Command::parse(&request)) {
                 (Err(refusal), _) => refusal.write(self.version, output),
                 (Ok(()), Command::Data(query)) => {
                     let replies = self.executor.answer_all(vec![query], &self.allowance).await;
