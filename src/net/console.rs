@@ -103,7 +103,7 @@ impl Console {
 
 impl Port for Console {
     fn submit(&self, ticket: Ticket, request: Request) -> bool {
-        if request.needs_deadlines() {
+        if request.needs_recent_peers() {
             visit(&self.actor, move |actor, context| actor.admit(ticket, request, 0, context));
         } else {
             self.actor.do_send(Arrive(None, Event::Request(ticket, request)));

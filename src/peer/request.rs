@@ -90,7 +90,7 @@ impl Scan {
 impl Request {
     /// Whether a peer of a release without deadlines would misread it.
     #[cfg(feature = "node")]
-    pub(crate) fn needs_deadlines(&self) -> bool {
+    pub(crate) fn needs_recent_peers(&self) -> bool {
         match self {
             Self::Get(_) | Self::Put(..) | Self::DeleteRange(_) => false,
             Self::Scan(scan) => scan.direction == Direction::Backward,

@@ -12,7 +12,7 @@ const PAUSE: Duration = Duration::from_millis(50);
 const MAX_PAUSES: u32 = 200;
 
 impl NodeActor {
-    /// Passes on a request that [needs deadlines](Request::needs_deadlines), if every node has them.
+    /// Passes on a request that [needs recent peers](Request::needs_recent_peers), if every node is one.
     pub(in crate::net) fn admit(
         &mut self,
         ticket: Ticket,
