@@ -3,6 +3,7 @@
 //! A state lists each peer as `id:path{keys}`. A key named `A1` starts with the bits 00, `D1` with
 //! 01, `B1` with 10 and `C1` with 11, as in the P-Grid paper's example.
 
+mod expiry;
 mod load;
 
 use std::collections::VecDeque;
@@ -92,13 +93,21 @@ impl Stage {
     }
 
     fn wait(&mut self) -> String {
-        for _ in 0..16 {
+        self.pass(16, &Vec::from_iter(1..=self.peers.len() as u64));
+        self.state()
+    }
+
+    fn ask(&mut self, peer: u64, request: Request) {
+        let effects = self.give(PeerId(peer), Event::Request(0, request));
+        self.deliver(effects);
+    }
+
+    fn pass(&mut self, beats: u64, awake: &[u64]) {
+        for _ in 0..beats {
             self.now += ROUND / 8;
-            let ids = 1..=self.peers.len() as u64;
-            let effects = ids.flat_map(|id| self.give(PeerId(id), Event::Wake)).collect();
+            let effects = awake.iter().flat_map(|&id| self.give(PeerId(id), Event::Wake)).collect();
             self.deliver(effects);
         }
-        self.state()
     }
 
     fn deliver(&mut self, effects: Vec<Effect>) {
@@ -127,10 +136,14 @@ impl Stage {
     }
 
     fn deliver_delayed(&mut self) -> String {
+        self.let_delayed_through();
+        self.state()
+    }
+
+    fn let_delayed_through(&mut self) {
         self.delays = |_, _| false;
         let delayed = std::mem::take(&mut self.delayed);
         self.deliver(delayed);
-        self.state()
     }
 
     fn give(&mut self, to: PeerId, event: Event) -> Vec<Effect> {
@@ -335,6 +348,15 @@ fn a_member_that_joined_a_cohort_in_one_range_comes_to_have_seen_it_in_the_next(
     });
     assert!(!is_in_doubt_after_pull(&mut stage, 2));
     assert!(stage.peers[0].core.knowledge.ledger.has_seen(&key, cohort));
+}
+
+/// Three replicas that know each other.
+fn trio() -> Stage {
+    let mut stage = wanting_three_copies("0{} 0{} 0{}");
+    for (guest, host) in [(1, 2), (1, 3), (2, 3)] {
+        stage.invite(guest, host);
+    }
+    stage
 }
 
 fn wanting_three_copies(cast: &str) -> Stage {

@@ -4,31 +4,9 @@ use super::*;
 use crate::key::Bytes;
 use crate::rules::Assignment;
 
-/// Three replicas that know each other.
-fn trio() -> Stage {
-    let mut stage = wanting_three_copies("0{} 0{} 0{}");
-    for (guest, host) in [(1, 2), (1, 3), (2, 3)] {
-        stage.invite(guest, host);
-    }
-    stage
-}
-
 impl Stage {
-    fn ask(&mut self, peer: u64, request: Request) {
-        let effects = self.give(PeerId(peer), Event::Request(0, request));
-        self.deliver(effects);
-    }
-
     fn put(&mut self, key: u8, value: &Bytes) {
         self.ask(1, Request::Put([key].into(), Some(value.clone())));
-    }
-
-    fn pass(&mut self, beats: u64, awake: &[u64]) {
-        for _ in 0..beats {
-            self.now += ROUND / 8;
-            let effects = awake.iter().flat_map(|&id| self.give(PeerId(id), Event::Wake)).collect();
-            self.deliver(effects);
-        }
     }
 }
 
@@ -40,9 +18,7 @@ fn large_writes_take_turns_are_not_repeated_in_haste_and_let_small_ones_pass() {
     stage.put(0, &"small".into());
     stage.pass(12, &[1, 2, 3]);
     assert_eq!((stage.answers.len(), stage.delayed.len()), (1, 2));
-    stage.delays = |_, _| false;
-    let delayed = std::mem::take(&mut stage.delayed);
-    stage.deliver(delayed);
+    stage.let_delayed_through();
     assert!(stage.answers.len() == 25 && stage.answers.iter().all(Result::is_ok));
 }
 

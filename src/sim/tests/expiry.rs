@@ -94,7 +94,14 @@ fn a_stale_replicas_change_of_deadline_does_not_bring_back_a_key_whose_tombstone
 
 #[test]
 fn a_replica_that_expires_a_key_while_cut_off_from_its_new_deadline_gets_it_back() {
-    let mut trial = Trial::start(&cluster(3, 1));
+    // With the longer patience it never comes to doubt its copy.
+    [6, 1000].into_iter().for_each(expires_while_cut_off);
+}
+
+fn expires_while_cut_off(patience: u64) {
+    let simulation = cluster(3, 1);
+    let rules = simulation.rules.set("patience", patience).unwrap();
+    let mut trial = Trial::start(&simulation.rules(rules));
     let (key, run) = (Key::from("k"), &mut trial.run);
     ask(run, Request::PutExpiring(key.clone(), "v".into(), after(3 * TOMBSTONE_ROUNDS))).unwrap();
     // By then the write is older than the tombstones that are collected.
@@ -108,7 +115,7 @@ fn a_replica_that_expires_a_key_while_cut_off_from_its_new_deadline_gets_it_back
     assert_eq!(has_value(run), [true, true, false]);
     run.world.change_network(|network| network.cut_off = Default::default());
     assert!(run.settle(2000));
-    assert_eq!(has_value(run), [true; 3]);
+    assert_eq!(has_value(run), [true; 3], "patience {patience}");
 }
 
 #[test]
