@@ -1,6 +1,8 @@
 //! The overlay on real threads and real time, through the public handle.
 
-use pgrid::{MAX_KEY_LEN, MAX_VALUE_LEN, Overlay, QueryError, Range};
+use std::time::{Duration, UNIX_EPOCH};
+
+use pgrid::{Expiry, MAX_KEY_LEN, MAX_VALUE_LEN, Overlay, Page, QueryError, Range};
 
 #[actix_rt::test]
 async fn every_query_works_while_the_overlay_grows() {
@@ -37,4 +39,29 @@ async fn the_limits_on_keys_and_values_are_exact() {
         grid.put("", vec![9; MAX_VALUE_LEN + 1]).await,
         Err(QueryError::ValueTooLong(MAX_VALUE_LEN + 1))
     );
+}
+
+#[actix_rt::test]
+async fn the_handle_sets_deadlines_and_works_on_ranges() -> Result<(), QueryError> {
+    let overlay = Overlay::builder().peers(5).start().unwrap();
+    let grid = overlay.handle();
+    let keys_of = |page: Page| Vec::from_iter(page.items.iter().map(|(key, _)| key.to_string()));
+    let in_2100 = UNIX_EPOCH + Duration::from_secs(4_102_444_800);
+    grid.put_expiring("a/1", "old", Expiry::At(in_2100)).await?;
+    grid.put_expiring("a/1", "newer", Expiry::Unchanged).await?;
+    for key in ["a/2", "a/3", "b"] {
+        grid.put(key, key).await?;
+    }
+    let first = grid.metadata("a/1").await?.unwrap();
+    assert_eq!((first.value_len(), first.expires_at()), (5, Some(in_2100)));
+    assert_eq!(grid.page(Range::all(), 9).await?.deadlines, [("a/1".into(), in_2100)].into());
+    assert!(
+        grid.expire("a/3", Expiry::After(Duration::ZERO)).await?
+            && !grid.expire("a/3", Expiry::Never).await?
+    );
+    assert_eq!(keys_of(grid.page_back(Range::all(), 2).await?), ["b", "a/2"]);
+    assert_eq!(grid.count(Range::prefix(b"a/")).await?, 2);
+    grid.delete_prefix("a/").await?;
+    assert_eq!(keys_of(grid.keys(Range::all(), 9).await?), ["b"]);
+    Ok(())
 }
