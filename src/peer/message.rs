@@ -12,10 +12,11 @@ use super::average::Share;
 use super::doubt::Absentee;
 use super::ledger::Ledger;
 use super::lineage::Origin;
+use super::outcome::Outcome;
 use crate::key::{Bytes, Key, Range, RangeSet};
 use crate::routing::{Card, Owners, PeerId, Reference};
 use crate::rules::{Survey, View};
-use crate::store::{Cohort, Count, Date, Entry, Lifetime, Stamp, Summary, Term};
+use crate::store::{Cohort, Date, Entry, Lifetime, Stamp, Summary, Term};
 
 /// Ties an answer to its question. Unique at the peer that asks, across restarts too.
 pub(super) type Id = u64;
@@ -431,69 +432,6 @@ impl Operation {
             Self::Put { entry, .. } => entry.record.lifetime = Lifetime::until(deadline),
             Self::Retime(retime) => retime.deadline = deadline,
             _ => {}
-        }
-    }
-}
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub(super) enum Outcome {
-    Value(Option<Bytes>),
-    Written {
-        existed: bool,
-    },
-    /// The length of the value and its deadline, if there is one.
-    Described(Option<(usize, Date)>),
-    Retimed(Retimed),
-    Superseded(Stamp),
-    NoQuorum,
-    /// A replica has no room for the value.
-    Full,
-    Page {
-        items: Vec<(Key, Bytes)>,
-        next: Option<Key>,
-        #[serde(default, skip_serializing_if = "Vec::is_empty")]
-        deadlines: PageDeadlines,
-    },
-    /// For a scan from the end: others have the keys from here on.
-    Further(Key),
-    Counted {
-        count: Count,
-        next: Option<Key>,
-    },
-    /// The key lies in this lost range. A scan gets what there is of it, as in a page.
-    Lost {
-        range: Range,
-        items: Vec<(Key, Bytes)>,
-        next: Option<Key>,
-        #[serde(default, skip_serializing_if = "Vec::is_empty")]
-        deadlines: PageDeadlines,
-    },
-}
-
-/// Of those of a page's items that have one, by their places in it.
-pub(crate) type PageDeadlines = Vec<(usize, Date)>;
-
-/// What a change of deadline has found.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub(crate) struct Retimed {
-    pub existed: bool,
-    pub had_deadline: bool,
-    /// If it was wanted.
-    pub value: Option<Bytes>,
-}
-
-impl Outcome {
-    pub(super) fn lost(range: &Range) -> Self {
-        Self::Lost { range: range.clone(), items: Vec::new(), next: None, deadlines: Vec::new() }
-    }
-
-    pub(super) fn bytes(&self) -> usize {
-        match self {
-            Self::Value(Some(value)) | Self::Retimed(Retimed { value: Some(value), .. }) => value.len(),
-            Self::Page { items, .. } | Self::Lost { items, .. } => {
-                items.iter().map(|(key, value)| key.len() + value.len()).sum()
-            }
-            _ => 0,
         }
     }
 }

@@ -1,6 +1,7 @@
 //! A read at the replica that answers it.
 
-use super::message::{Lookup, Message, Operation, Outcome, Retime, Retimed};
+use super::message::{Lookup, Message, Operation, Retime};
+use super::outcome::{Outcome, Retimed};
 use super::{Core, Errand, expiry};
 use crate::key::{Key, Range, RangeSet};
 use crate::store::{

@@ -15,7 +15,8 @@
 use std::cmp::Ordering;
 use std::collections::BTreeMap;
 
-use super::message::{Id, Lookup, Message, Operation, Outcome, Refusal, Stored};
+use super::message::{Id, Lookup, Message, Operation, Refusal, Stored};
+use super::outcome::Outcome;
 use super::query::repeats_a_beat;
 use super::round_trip::{Attempts, RoundTrips};
 use super::timeouts::WRITE_ROUNDS;

@@ -2,7 +2,7 @@
 
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-use super::message::{PageDeadlines, Retimed};
+use super::outcome::{PageDeadlines, Retimed};
 use crate::key::{Bytes, Key, MAX_BOUND_LEN, MAX_KEY_LEN, MAX_VALUE_LEN, Range};
 use crate::store::{Count, Date, Direction, LARGE_VALUE_LEN};
 

@@ -13,7 +13,8 @@ mod single;
 
 use std::collections::{BTreeMap, VecDeque};
 
-use super::message::{Id, Outcome};
+use super::message::Id;
+use super::outcome::Outcome;
 use super::round_trip::{Attempts, RoundTrips};
 use super::timeouts::TURN_ROUNDS;
 use super::{Answer, Core, Effect, Micros, QueryError, Request, Ticket};

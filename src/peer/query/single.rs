@@ -4,7 +4,8 @@ use std::mem::take;
 
 use super::range_delete;
 use crate::key::{Bytes, Key, Range};
-use crate::peer::message::{Id, Lookup, Message, Operation, Outcome, PageDeadlines, Retime};
+use crate::peer::message::{Id, Lookup, Message, Operation, Retime};
+use crate::peer::outcome::{Outcome, PageDeadlines};
 use crate::peer::reads::PAGE;
 use crate::peer::round_trip::Attempts;
 use crate::peer::{Answer, Core, Expiry, Metadata, QueryError, Request, Scan, Ticket};
