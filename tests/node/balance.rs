@@ -40,6 +40,7 @@ fn settle(nodes: &[Node], keys: usize) -> Vec<f64> {
 }
 
 #[test]
+#[ignore = "takes up to half a minute; `.ci/run` has it"]
 fn six_nodes_lose_one_and_gain_one_and_copy_little_more_than_they_must() {
     let (grid, keys) = (Grid::new(), numbered("key", 6000));
     let mut nodes = grid.cluster(6, FAST);
@@ -140,6 +141,7 @@ fn copies_go_to_three_zones_once_there_are_three_and_outlast_one() {
 }
 
 #[test]
+#[ignore = "takes up to half a minute; `.ci/run` has it"]
 fn ranges_whose_nodes_are_all_removed_are_lost_until_those_return() {
     let (grid, keys) = (Grid::new(), numbered("key", 2000));
     let mut nodes = grid.cluster(5, FAST);

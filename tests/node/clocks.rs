@@ -38,6 +38,7 @@ fn start_ahead(grid: &Grid, name: &str, flags: &str, seconds: i64) -> Node {
 }
 
 #[test]
+#[ignore = "takes up to half a minute; `.ci/run` has it"]
 fn writes_go_on_after_all_clocks_jump_a_week_and_one_node_keeps_restarting() {
     let (grid, flags) =
         (Grid::new(), "--rules pgrid --round-ms 100 --set tombstone_rounds=200 --set patience=40");
