@@ -124,7 +124,8 @@ fn the_client_and_http_ports_can_use_tls() {
     let certified = rcgen::generate_simple_self_signed(["127.0.0.1".to_owned()]).unwrap();
     grid.write("cert.pem", certified.cert.pem());
     grid.write("key.pem", certified.signing_key.serialize_pem());
-    let node = grid.start("a", "--tls-cert cert.pem --tls-key key.pem");
+    let node =
+        grid.start("a", "--client 127.0.0.1:0 --http 127.0.0.1:0 --tls-cert cert.pem --tls-key key.pem");
     grid.ok(&format!("put fig sweet --tls-ca cert.pem --node {}", node.client));
     assert_eq!(grid.ok(&format!("get fig --tls-ca cert.pem --node {}", node.client)), "sweet\n");
     assert!(!exchange(&node.client, b"GET fig\r\n", true).contains("sweet"));
@@ -141,7 +142,7 @@ fn a_certificate_that_cannot_be_trusted_is_explained() {
         params.distinguished_name.push(rcgen::DnType::CommonName, name);
         grid.write(&format!("{name}.pem"), params.self_signed(&key).unwrap().pem());
         grid.write(&format!("{name}.key"), key.serialize_pem());
-        grid.start(name, &format!("--tls-cert {name}.pem --tls-key {name}.key"))
+        grid.start(name, &format!("--client 127.0.0.1:0 --tls-cert {name}.pem --tls-key {name}.key"))
     };
     let authority = start("authority", "127.0.0.1", rcgen::IsCa::Ca(rcgen::BasicConstraints::Unconstrained));
     let misnamed = start("misnamed", "other.invalid", rcgen::IsCa::ExplicitNoCa);

@@ -3,10 +3,10 @@
 use std::collections::BTreeMap;
 use std::fs::File;
 use std::io::{BufRead, BufReader, Read, Write};
-use std::net::TcpStream;
+use std::net::{Ipv4Addr, TcpStream};
 use std::path::PathBuf;
 use std::process::{Child, Command, Output, Stdio};
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU8, Ordering};
 use std::sync::{Arc, Mutex};
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
@@ -17,8 +17,11 @@ use tempfile::TempDir;
 
 pub(crate) const PGRID: &str = env!("CARGO_BIN_EXE_pgrid");
 
-/// The directory that a test's nodes and files are in.
-pub(crate) struct Grid(TempDir);
+/// Where a test's nodes and files are.
+pub(crate) struct Grid {
+    directory: TempDir,
+    host: Ipv4Addr,
+}
 
 pub(crate) struct Node {
     pub process: Child,
@@ -34,11 +37,18 @@ pub(crate) struct Node {
 
 impl Grid {
     pub(crate) fn new() -> Self {
-        Self(TempDir::new().unwrap())
+        static COUNT: AtomicU8 = AtomicU8::new(0);
+        // On an address of its own, no other socket takes the port of a node that is down. Only Linux has so many.
+        let [.., high, low] = std::process::id().to_be_bytes();
+        let own = Ipv4Addr::new(127, high % 255, low, 2 + COUNT.fetch_add(1, Ordering::Relaxed) % 250);
+        Self {
+            directory: TempDir::new().unwrap(),
+            host: if cfg!(target_os = "linux") { own } else { Ipv4Addr::LOCALHOST },
+        }
     }
 
     pub(crate) fn path(&self, name: &str) -> PathBuf {
-        self.0.path().join(name)
+        self.directory.path().join(name)
     }
 
     pub(crate) fn write(&self, name: &str, content: impl AsRef<[u8]>) {
@@ -50,10 +60,12 @@ impl Grid {
         let mut command = Command::new(program);
         command
             .args(line.split_whitespace())
-            .current_dir(self.0.path())
+            .current_dir(self.directory.path())
             .env_remove("RUST_LOG")
             .env("PGRID_ROUND_MS", "250");
-        command.envs(["PGRID_LISTEN", "PGRID_CLIENT", "PGRID_HTTP"].map(|name| (name, "127.0.0.1:0")));
+        command.envs(
+            ["PGRID_LISTEN", "PGRID_CLIENT", "PGRID_HTTP"].map(|name| (name, format!("{}:0", self.host))),
+        );
         command
     }
 

@@ -60,7 +60,7 @@ fn nodes_join_and_leave_under_steady_writes() {
 #[test]
 fn two_nodes_find_each_other_by_name_and_after_one_has_moved() {
     let grid = Grid::new();
-    let mut first = grid.start("a", "");
+    let mut first = grid.start("a", "--listen 127.0.0.1:0");
     first.kill();
     let mut second = grid.start("b", &format!("--join {}", first.peers.replace("127.0.0.1", "localhost")));
     eventually("it says that it is retrying", || second.log().contains("will keep trying"));
