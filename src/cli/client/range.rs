@@ -96,8 +96,10 @@ pub(super) fn delete(args: DelArgs, out: &mut impl Write) -> Result<(), Failure>
     };
     let arguments: Vec<&[u8]> = arguments.iter().map(|argument| argument.as_encoded_bytes()).collect();
     let (mut remote, progress) = (args.target.connect()?, spinner().with_message("deleting"));
-    // A range may have any number of keys.
-    remote.wait_at_most(None)?;
+    if command != "DEL" {
+        // A range may have any number of keys.
+        remote.wait_at_most(None)?;
+    }
     let deleted: u64 = remote.ask(cmd(command).arg(arguments))?;
     drop(progress);
     Ok(writeln!(out, "{deleted}")?)
