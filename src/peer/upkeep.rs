@@ -6,6 +6,7 @@ use super::lineage::Origin;
 use super::message::Message;
 use super::{Core, Micros, lookup};
 use crate::key::{Key, Range, RangeSet};
+use crate::routing::PeerId;
 
 /// A reference that nobody has refreshed for so long is checked.
 const REFERENCE_ROUNDS: u64 = 32;
@@ -73,8 +74,7 @@ impl Upkeep {
             return;
         }
         if core.lineage.origin == Origin::NONE && self.ownerless_rounds > FOUNDING_ROUNDS {
-            let origin = Origin(core.clock.stamp(), core.id);
-            core.found(origin, vec![Range::all()]);
+            found_in_company(core);
         } else if self.ownerless_rounds > core.ownerless_rounds() {
             core.own(vec![Range::all()]);
         }
@@ -97,6 +97,19 @@ impl Upkeep {
         let overdue = self.gaps.iter().filter(|&&(_, since)| core.clock.since(since) > due);
         overdue.filter_map(|(start, _)| gap_at(start).cloned()).collect()
     }
+}
+
+/// The contacts are only a sample, so the peers that we were introduced to may have an earlier turn.
+fn found_in_company(core: &mut Core) {
+    let is_gone = |seed: PeerId| core.is_silent(seed) || core.known.detector.is_missing(seed);
+    let answering = core.known.seeds().iter().copied().filter(|&seed| !is_gone(seed));
+    if let Some(earlier) = answering.min().filter(|&seed| seed < core.id) {
+        return core.suspect(earlier);
+    }
+    // We have met another, so not even the first write is acknowledged on one copy.
+    core.peak = core.rules.settings().replicas.min(2);
+    let origin = Origin(core.clock.stamp(), core.id);
+    core.found(origin, vec![Range::all()]);
 }
 
 fn advance_horizon(core: &mut Core) {
