@@ -1,6 +1,6 @@
 //! A node's settings, and the checks that keep them safe.
 
-use std::net::{SocketAddr, TcpListener, ToSocketAddrs};
+use std::net::{IpAddr, SocketAddr, TcpListener, ToSocketAddrs};
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -118,7 +118,8 @@ impl NodeBuilder {
         Self { http: Some(address.to_string()), ..self }
     }
 
-    /// Adds a node to join, which need not be up yet. With none, a new node founds a cluster.
+    /// Adds a node to join, or a name that several have. They need not be up yet. With none, a new node founds
+    /// a cluster.
     pub fn join(mut self, address: impl ToString) -> Self {
         self.join.push(address.to_string());
         self
@@ -212,6 +213,16 @@ impl NodeBuilder {
         Self { salvage, ..self }
     }
 
+    /// Whether `address`, if it leads to this node, is sure to be of no other.
+    pub(super) fn is_own_name(&self, address: &str) -> bool {
+        let Some(host) = host_of(address) else { return false };
+        let mut own = self.advertise.iter().chain([&self.listen]).filter_map(|address| host_of(address));
+        host.parse::<IpAddr>().is_ok()
+            || host.eq_ignore_ascii_case("localhost")
+            || own.any(|own| own.eq_ignore_ascii_case(host))
+            || is_this_machine(host)
+    }
+
     /// Checks every setting, and only then opens the ports.
     pub(super) fn bind(&self) -> Result<Ports, NodeError> {
         let listen = resolve("--listen", &self.listen)?;
@@ -242,9 +253,8 @@ impl NodeBuilder {
         if let Some(address) = dialled().find(|address| host_of(address).is_none()) {
             return Err(format!("{address:?} is not an address; write HOST:PORT"));
         }
-        let is_loopback = |host: &str| {
-            host == "localhost" || host.parse().is_ok_and(|ip: std::net::IpAddr| ip.is_loopback())
-        };
+        let is_loopback =
+            |host: &str| host == "localhost" || host.parse().is_ok_and(|ip: IpAddr| ip.is_loopback());
         let is_private = listen.ip().is_loopback()
             && self.advertise.iter().filter_map(|address| host_of(address)).all(is_loopback);
         require(
@@ -298,4 +308,16 @@ fn host_of(address: &str) -> Option<&str> {
         && address.len() <= MAX_ADDRESS_LEN
         && port.parse().is_ok_and(|port: u16| port > 0);
     is_valid.then(|| host.trim_matches(['[', ']']))
+}
+
+/// With or without its domain.
+#[cfg(unix)]
+fn is_this_machine(host: &str) -> bool {
+    let first_label = |name: &str| name.split('.').next().map(str::to_ascii_lowercase);
+    first_label(host) == first_label(&rustix::system::uname().nodename().to_string_lossy())
+}
+
+#[cfg(not(unix))]
+fn is_this_machine(_: &str) -> bool {
+    false
 }

@@ -19,7 +19,7 @@ use super::data_dir::{self, DataDir, Identity};
 use super::disk_threads::DiskThreads;
 use super::files::OpenFiles;
 use super::home::{self, Commits, Governance, Networked, NodeActor, Phase};
-use super::mesh::{self, Credentials, Mesh};
+use super::mesh::{self, Credentials, IfAlone, Mesh};
 use super::preference::FIRST_DEFAULT;
 use super::secret::random_48_bits;
 use super::tls::{self, PeerTls};
@@ -321,7 +321,12 @@ impl NodeBuilder {
         actix_rt::spawn(mesh.clone().listen(listener, max_peer_connections));
         actix_rt::spawn(mesh.clone().keep_announcing());
         for address in &self.join {
-            actix_rt::spawn(mesh.clone().join(address.clone(), self.join.len() == 1));
+            let if_alone = match (self.is_own_name(address), self.join.len()) {
+                (true, 1) => IfAlone::Found,
+                (true, _) => IfAlone::Ignore,
+                (false, _) => IfAlone::Wait,
+            };
+            actix_rt::spawn(mesh.clone().join(address.clone(), if_alone));
         }
         // A copy that was started elsewhere with the same settings finds its original there.
         let (caller, own_address) = (mesh.clone(), is_resumed.then_some(advertised));

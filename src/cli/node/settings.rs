@@ -36,7 +36,7 @@ pub(in crate::cli) struct Settings {
     /// Where the dashboard, status and metrics are [default: 127.0.0.1:7480]
     #[arg(long, value_name = "ADDR", env = "PGRID_HTTP")]
     http: Option<String>,
-    /// Another node's --listen address; may be repeated. With none, a new node founds a cluster
+    /// Another node's --listen address, or a name that several have; may be repeated. With none, a new node founds a cluster
     #[arg(long, value_name = "ADDR", env = "PGRID_JOIN", value_delimiter = ',')]
     join: Vec<String>,
     /// What other nodes should dial, if that is not --listen

@@ -6,6 +6,7 @@
 //! moved by a worker.
 
 mod inbound;
+mod join;
 mod lane;
 mod outbound;
 mod twin;
@@ -28,6 +29,7 @@ use crate::actor::WallClock;
 use crate::peer::Micros;
 use crate::routing::PeerId;
 use inbound::Intake;
+pub(super) use join::IfAlone;
 use lane::{Kind, Lane, Link};
 pub(super) use outbound::founding_delay;
 pub(super) use twin::explain_twin;

@@ -1,4 +1,4 @@
-//! Connections that this node dials: to send, and to join.
+//! Connections that this node dials.
 
 use std::io;
 use std::rc::Rc;
@@ -21,11 +21,9 @@ use crate::net::workers::Worker;
 use crate::peer::Micros;
 use crate::routing::PeerId;
 
-const FIRST_BACK_OFF: Duration = Duration::from_millis(50);
+pub(super) const FIRST_BACK_OFF: Duration = Duration::from_millis(50);
 /// Unless two rounds are shorter.
-const LAST_BACK_OFF: Duration = Duration::from_secs(1);
-/// A `--join` address is looked at again this often, in case another node has come to live there.
-const REJOIN: Duration = Duration::from_secs(15);
+pub(super) const LAST_BACK_OFF: Duration = Duration::from_secs(1);
 
 /// How long a new node listens before it founds a cluster. If it has taken the place of one whose disk
 /// was wiped, that cluster keeps calling the address, and finds it by then.
@@ -48,31 +46,6 @@ impl Mesh {
             mesh.lanes.borrow_mut().remove(&(to, kind));
         });
         Some(lane)
-    }
-
-    /// Calls `address` until a peer answers there, and now and then afterwards. If that peer is this
-    /// one and `is_only`, there is nobody to join.
-    pub(in crate::net) async fn join(self: Rc<Self>, address: String, is_only: bool) {
-        let mut back_off = FIRST_BACK_OFF;
-        loop {
-            match self.dial(&address).await {
-                Ok((_, greeting, _)) => {
-                    let is_us = greeting.sender.id == self.own.borrow().id;
-                    if is_us && is_only {
-                        sleep(founding_delay(self.credentials.terms.round)).await;
-                    }
-                    if is_only || !is_us {
-                        (self.intake.deliver)(Arrival::Met(greeting.sender.id));
-                    }
-                    sleep(REJOIN).await;
-                }
-                Err(error) => {
-                    self.complain(format!("cannot join {address}, and will keep trying: {error}"));
-                    sleep(back_off).await;
-                    back_off = LAST_BACK_OFF.min(2 * back_off);
-                }
-            }
-        }
     }
 
     /// A node that has gone down is called even with nothing to say, in case a new one starts in its place.
