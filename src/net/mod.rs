@@ -3,6 +3,7 @@
 //! One thread runs the actor. The `workers` serve its connections, the `disk_threads` wait for its disk, and
 //! one more serves HTTP.
 
+mod access;
 mod book;
 mod charter;
 mod client;

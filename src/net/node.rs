@@ -11,6 +11,7 @@ use actix::{Addr, AsyncContext, Context, System};
 use tokio::net::TcpListener;
 use tokio::sync::{oneshot, watch};
 
+use super::access::Access;
 use super::book::Listing;
 use super::charter::StoredRules;
 use super::config::Ports;
@@ -21,8 +22,8 @@ use super::files::OpenFiles;
 use super::home::{self, Commits, Governance, Networked, NodeActor, Phase};
 use super::mesh::{self, Credentials, IfAlone, Mesh};
 use super::preference::FIRST_DEFAULT;
-use super::secret::random_48_bits;
-use super::tls::{self, PeerTls};
+use super::secret::{Password, random_48_bits};
+use super::tls::PeerTls;
 use super::wire::Terms;
 use super::workers::Workers;
 use super::{NodeBuilder, NodeError, Secret, client, http};
@@ -49,6 +50,7 @@ pub struct Node {
     id: PeerId,
     handle: Handle,
     console: Console,
+    access: Arc<Access>,
     peer_address: SocketAddr,
     client_address: Option<SocketAddr>,
     http_address: Option<SocketAddr>,
@@ -102,6 +104,15 @@ impl Node {
         self.console.reach(|phase| *phase == Phase::Left).await.map_err(NodeError::System)
     }
 
+    /// Takes a new password, and reads the files of a certificate and its key, for connections from now on.
+    pub(crate) fn reload(
+        &self,
+        password: Option<&str>,
+        tls: Option<&(PathBuf, PathBuf)>,
+    ) -> Result<(), NodeError> {
+        self.access.replace(&Access::new(password.map(|password| Password::new(password.as_bytes())), tls)?)
+    }
+
     /// Waits until it has left, or has found that it is a copy of another node.
     pub(crate) async fn ended(&self) {
         let _ = self
@@ -152,8 +163,7 @@ impl NodeBuilder {
     }
 
     fn run(&self, started: &mpsc::Sender<Result<Node, NodeError>>) -> Result<(), NodeError> {
-        let client_tls =
-            self.tls.as_ref().map(|(certificate, key)| tls::for_clients(certificate, key)).transpose()?;
+        let access = Arc::new(Access::new(self.password, self.tls.as_ref())?);
         let Ports { peers, client, http, advertised, is_fixed } = self.bind()?;
         let address_of = |listener: &std::net::TcpListener| listener.local_addr().ok();
         let peer_address = peers.local_addr().map_err(NodeError::system("cannot listen"))?;
@@ -188,21 +198,21 @@ impl NodeBuilder {
                     self,
                     handle.clone(),
                     console.clone(),
-                    client_tls.clone(),
+                    access.clone(),
                     files.clients,
                 )?;
                 actix_rt::spawn(service.listen(asynchronous(listener)?, workers));
             }
-            let server = http.map(|listener| {
-                http::start(listener, console.clone(), self.password, client_tls, files.http)
-            });
-            let server = server.transpose().map_err(NodeError::system("cannot serve HTTP"))?;
+            let server =
+                http.map(|listener| http::start(listener, console.clone(), access.clone(), files.http));
+            let server = server.transpose()?;
 
             let (stop, stopped) = oneshot::channel();
             let node = Node {
                 id,
                 handle,
                 console: console.clone(),
+                access,
                 peer_address,
                 client_address,
                 http_address,

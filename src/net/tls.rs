@@ -5,13 +5,14 @@
 
 use std::error::Error;
 use std::path::Path;
-use std::sync::Arc;
+use std::sync::{Arc, PoisonError, RwLock};
 
 use rcgen::{BasicConstraints, CertificateParams, DnType, IsCa, Issuer, KeyPair, PKCS_ED25519};
 use rustls::crypto::CryptoProvider;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, PrivatePkcs8KeyDer};
-use rustls::server::WebPkiClientVerifier;
+use rustls::server::{ClientHello, ResolvesServerCert, WebPkiClientVerifier};
+use rustls::sign::CertifiedKey;
 use rustls::version::TLS13;
 use rustls::{ClientConfig, RootCertStore, ServerConfig};
 use tokio_rustls::{TlsAcceptor, TlsConnector};
@@ -65,17 +66,45 @@ impl PeerTls {
     }
 }
 
-/// For the client and HTTP ports, from two PEM files.
-pub(super) fn for_clients(certificate: &Path, key: &Path) -> Result<ServerConfig, NodeError> {
-    let chain = CertificateDer::pem_file_iter(certificate).and_then(Iterator::collect);
-    let chain = chain
-        .map_err(NodeError::setting(format!("cannot read the certificate {}", certificate.display())))?;
-    let private = PrivateKeyDer::from_pem_file(key)
-        .map_err(NodeError::setting(format!("cannot read the key {}", key.display())))?;
-    ServerConfig::builder_with_provider(provider())
-        .with_safe_default_protocol_versions()
-        .and_then(|builder| builder.with_no_client_auth().with_single_cert(chain, private))
-        .map_err(NodeError::setting(format!("cannot use {} with {}", certificate.display(), key.display())))
+/// What the client and HTTP ports show at each handshake.
+#[derive(Debug)]
+pub(super) struct Certificate(RwLock<Arc<CertifiedKey>>);
+
+impl Certificate {
+    /// From two PEM files.
+    pub(super) fn read(certificate: &Path, key: &Path) -> Result<Self, NodeError> {
+        let chain = CertificateDer::pem_file_iter(certificate).and_then(Iterator::collect);
+        let chain = chain
+            .map_err(NodeError::setting(format!("cannot read the certificate {}", certificate.display())))?;
+        let private = PrivateKeyDer::from_pem_file(key)
+            .map_err(NodeError::setting(format!("cannot read the key {}", key.display())))?;
+        let certified = CertifiedKey::from_der(chain, private, &provider()).map_err(NodeError::setting(
+            format!("cannot use {} with {}", certificate.display(), key.display()),
+        ))?;
+        Ok(Self(RwLock::new(Arc::new(certified))))
+    }
+
+    pub(super) fn replace(&self, new: &Self) {
+        *self.0.write().unwrap_or_else(PoisonError::into_inner) = new.current();
+    }
+
+    pub(super) fn into_config(self: Arc<Self>) -> Result<ServerConfig, NodeError> {
+        let builder = ServerConfig::builder_with_provider(provider()).with_safe_default_protocol_versions();
+        Ok(builder
+            .map_err(NodeError::system("cannot set up TLS"))?
+            .with_no_client_auth()
+            .with_cert_resolver(self))
+    }
+
+    fn current(&self) -> Arc<CertifiedKey> {
+        self.0.read().unwrap_or_else(PoisonError::into_inner).clone()
+    }
+}
+
+impl ResolvesServerCert for Certificate {
+    fn resolve(&self, _: ClientHello<'_>) -> Option<Arc<CertifiedKey>> {
+        Some(self.current())
+    }
 }
 
 /// Says in plain words why a handshake failed.

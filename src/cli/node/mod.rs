@@ -8,15 +8,18 @@ use std::fs::File;
 use std::io::{self, Write};
 use std::path::Path;
 
+use futures_util::{FutureExt, Stream, StreamExt};
+
 use super::Failure;
-use crate::net::Secret;
+use crate::net::{Node, Secret};
 use settings::Settings;
 
-pub(super) fn run(settings: Settings) -> Result<(), Failure> {
+pub(super) fn run(flags: Settings) -> Result<(), Failure> {
     super::start_logging("warn,pgrid=info");
-    let builder = settings.builder()?;
+    let builder = flags.clone().with_file()?.builder()?;
     signals::runtime()?.block_on(async {
         let stopped = signals::asked_to_stop()?;
+        let hangups = signals::asked_to_reload()?;
         let node = builder.start()?;
         let [client, http] = [node.client_address(), node.http_address()]
             .map(|address| address.map(|it| it.to_string()).unwrap_or_default());
@@ -35,10 +38,25 @@ pub(super) fn run(settings: Settings) -> Result<(), Failure> {
                 tracing::info!("left the cluster");
             }
             () = stopped => tracing::info!("stopping"),
+            () = keep_reloading(&node, &flags, hangups) => {}
         }
-        let failure = futures_util::FutureExt::now_or_never(node.left());
-        Ok(failure.unwrap_or(Ok(()))?)
+        node.left().now_or_never().unwrap_or(Ok(())).map_err(Failure::from)
     })
+}
+
+async fn keep_reloading(node: &Node, flags: &Settings, hangups: impl Stream<Item = ()>) {
+    let reload = || {
+        let settings = flags.clone().with_file()?;
+        node.reload(settings.read_password()?.as_deref(), settings.tls()?.as_ref()).map_err(Failure::from)
+    };
+    let each = hangups.for_each(async |()| match reload() {
+        Ok(()) => tracing::info!("reloaded the password and any certificate"),
+        Err(why) => {
+            tracing::error!("cannot reload, so the password and any certificate stay as they were: {why}")
+        }
+    });
+    each.await;
+    std::future::pending().await
 }
 
 pub(super) fn keygen(path: Option<&Path>) -> Result<(), Failure> {

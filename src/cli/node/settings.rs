@@ -17,7 +17,7 @@ pub(in crate::cli) const CLIENT_PORT: u16 = 7379;
 pub(in crate::cli) const HTTP_PORT: u16 = 7480;
 pub(super) const MULTI: &[&str] = &["refuse", "batch"];
 
-#[derive(Args, Default, Deserialize)]
+#[derive(Args, Clone, Default, Deserialize)]
 #[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
 pub(in crate::cli) struct Settings {
     /// A TOML file with any of these settings, under the same names
@@ -112,54 +112,88 @@ pub(in crate::cli) struct Settings {
 }
 
 impl Settings {
-    pub(super) fn builder(self) -> Result<NodeBuilder, Failure> {
+    /// With what the file of `--config` says, where these say nothing.
+    pub(super) fn with_file(self) -> Result<Self, Failure> {
         let file = self.config.as_deref().map(Self::read).transpose()?.unwrap_or_default();
-        let password = read_password(self.password, self.password_file.as_deref())?;
-        let password = password.map_or_else(
-            || read_password(file.password, file.password_file.as_deref()),
-            |given| Ok(Some(given)),
-        )?;
-        let data = self
-            .data
-            .or(file.data)
-            .ok_or_else(|| Failure::usage("say where the node keeps its keys, with --data DIR"))?;
-        let rules = rules::preference(self.rules.or(file.rules).as_deref(), &[file.set, self.set].concat())?;
-        let secret = self.secret_file.or(file.secret_file).map(Secret::from_file).transpose()?;
-        let tls = match (self.tls_cert.or(file.tls_cert), self.tls_key.or(file.tls_key)) {
-            (Some(_), None) | (None, Some(_)) => {
-                return Err(Failure::usage("--tls-cert and --tls-key go together"));
-            }
-            (certificate, key) => certificate.zip(key),
+        let has_password = self.password.as_ref().is_some_and(|given| !given.is_empty());
+        let (password, password_file) = if has_password || self.password_file.is_some() {
+            (self.password, self.password_file)
+        } else {
+            (file.password, file.password_file)
         };
+        Ok(Self {
+            config: None,
+            data: self.data.or(file.data),
+            listen: self.listen.or(file.listen),
+            client: self.client.or(file.client),
+            http: self.http.or(file.http),
+            join: if self.join.is_empty() { file.join } else { self.join },
+            advertise: self.advertise.or(file.advertise),
+            zone: self.zone.or(file.zone),
+            multi: self.multi.or(file.multi),
+            salvage: self.salvage,
+            rules: self.rules.or(file.rules),
+            set: [file.set, self.set].concat(),
+            secret_file: self.secret_file.or(file.secret_file),
+            cluster_name: self.cluster_name.or(file.cluster_name),
+            password,
+            password_file,
+            tls_cert: self.tls_cert.or(file.tls_cert),
+            tls_key: self.tls_key.or(file.tls_key),
+            capacity: self.capacity.or(file.capacity),
+            cache_mib: self.cache_mib.or(file.cache_mib),
+            round_ms: self.round_ms.or(file.round_ms),
+            max_clients: self.max_clients.or(file.max_clients),
+            idle_timeout: self.idle_timeout.or(file.idle_timeout),
+            threads: self.threads.or(file.threads),
+            copy_rate_mib: self.copy_rate_mib.or(file.copy_rate_mib),
+            reserve_mib: self.reserve_mib.or(file.reserve_mib),
+        })
+    }
+
+    pub(super) fn read_password(&self) -> Result<Option<String>, Failure> {
+        read_password(self.password.clone(), self.password_file.as_deref())
+    }
+
+    /// The files of the certificate and its key.
+    pub(super) fn tls(&self) -> Result<Option<(PathBuf, PathBuf)>, Failure> {
+        if self.tls_cert.is_some() != self.tls_key.is_some() {
+            return Err(Failure::usage("--tls-cert and --tls-key go together"));
+        }
+        Ok(self.tls_cert.clone().zip(self.tls_key.clone()))
+    }
+
+    pub(super) fn builder(self) -> Result<NodeBuilder, Failure> {
+        let (password, tls) = (self.read_password()?, self.tls()?);
+        let data =
+            self.data.ok_or_else(|| Failure::usage("say where the node keeps its keys, with --data DIR"))?;
+        let rules = rules::preference(self.rules.as_deref(), &self.set)?;
+        let secret = self.secret_file.map(Secret::from_file).transpose()?;
         let or_loopback = |address: Option<String>, port: u16| address.unwrap_or(format!("127.0.0.1:{port}"));
 
         let mut node = Node::builder(data)
             .salvage(self.salvage)
-            .listen(or_loopback(self.listen.or(file.listen), PEER_PORT))
-            .client(or_loopback(self.client.or(file.client), CLIENT_PORT))
-            .http(or_loopback(self.http.or(file.http), HTTP_PORT));
+            .listen(or_loopback(self.listen, PEER_PORT))
+            .client(or_loopback(self.client, CLIENT_PORT))
+            .http(or_loopback(self.http, HTTP_PORT));
         node.rules = rules;
-        node = with(node, self.zone.or(file.zone), NodeBuilder::zone);
-        node = with(node, if self.join.is_empty() { file.join } else { self.join }, NodeBuilder::join);
-        node = with(node, self.advertise.or(file.advertise), NodeBuilder::advertise);
-        node = with(node, self.multi.or(file.multi), NodeBuilder::multi);
+        node = with(node, self.zone, NodeBuilder::zone);
+        node = with(node, self.join, NodeBuilder::join);
+        node = with(node, self.advertise, NodeBuilder::advertise);
+        node = with(node, self.multi, NodeBuilder::multi);
         node = with(node, secret, NodeBuilder::secret);
-        node = with(node, self.cluster_name.or(file.cluster_name), NodeBuilder::cluster_name);
+        node = with(node, self.cluster_name, NodeBuilder::cluster_name);
         node = with(node, password, NodeBuilder::password);
         node = with(node, tls, |node, (certificate, key)| node.tls(certificate, key));
-        node = with(node, self.capacity.or(file.capacity), NodeBuilder::capacity);
+        node = with(node, self.capacity, NodeBuilder::capacity);
         let bytes = |mib: Option<u64>| mib.map(|mib| mib.saturating_mul(1 << 20));
-        node = with(node, bytes(self.cache_mib.or(file.cache_mib)), NodeBuilder::cache_bytes);
-        node = with(node, bytes(self.copy_rate_mib.or(file.copy_rate_mib)), NodeBuilder::copy_rate);
-        node = with(node, bytes(self.reserve_mib.or(file.reserve_mib)), NodeBuilder::reserve_bytes);
-        node = with(node, self.threads.or(file.threads), NodeBuilder::threads);
-        node = with(node, self.round_ms.or(file.round_ms).map(Duration::from_millis), NodeBuilder::round);
-        node = with(node, self.max_clients.or(file.max_clients), NodeBuilder::max_clients);
-        Ok(with(
-            node,
-            self.idle_timeout.or(file.idle_timeout).map(Duration::from_secs),
-            NodeBuilder::idle_timeout,
-        ))
+        node = with(node, bytes(self.cache_mib), NodeBuilder::cache_bytes);
+        node = with(node, bytes(self.copy_rate_mib), NodeBuilder::copy_rate);
+        node = with(node, bytes(self.reserve_mib), NodeBuilder::reserve_bytes);
+        node = with(node, self.threads, NodeBuilder::threads);
+        node = with(node, self.round_ms.map(Duration::from_millis), NodeBuilder::round);
+        node = with(node, self.max_clients, NodeBuilder::max_clients);
+        Ok(with(node, self.idle_timeout.map(Duration::from_secs), NodeBuilder::idle_timeout))
     }
 
     /// Paths in the file are relative to the file.

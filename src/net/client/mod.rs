@@ -24,8 +24,9 @@ use std::time::Duration;
 use tokio::net::{TcpListener, TcpStream};
 use tokio_rustls::TlsAcceptor;
 
+use super::access::Access;
 use super::console::Console;
-use super::secret::{Password, random_48_bits};
+use super::secret::random_48_bits;
 use super::workers::Workers;
 use super::{Multi, NodeBuilder, NodeError, port};
 use crate::actor::Handle;
@@ -38,7 +39,7 @@ use stats::Stats;
 pub(super) struct Service {
     executor: Executor,
     multi: Multi,
-    password: Option<Password>,
+    access: Arc<Access>,
     tls: Option<TlsAcceptor>,
     idle_timeout: Duration,
     large_buffers: Arc<Places>,
@@ -49,7 +50,7 @@ impl Service {
         settings: &NodeBuilder,
         handle: Handle,
         console: Console,
-        tls: Option<rustls::ServerConfig>,
+        access: Arc<Access>,
         max_clients: usize,
     ) -> Result<Self, NodeError> {
         Ok(Self {
@@ -60,8 +61,8 @@ impl Service {
                 stats: Stats::new(max_clients),
             },
             multi: settings.multi,
-            password: settings.password,
-            tls: tls.map(|config| Arc::new(config).into()),
+            tls: access.tls()?.map(|config| Arc::new(config).into()),
+            access,
             idle_timeout: settings.idle_timeout,
             large_buffers: Arc::default(),
         })
@@ -81,7 +82,7 @@ impl Service {
     async fn serve(&self, stream: TcpStream) -> io::Result<()> {
         let session = Session::new(
             &self.executor,
-            self.password,
+            &self.access,
             self.multi,
             Allowance::new(self.large_buffers.clone()),
         );

@@ -12,7 +12,7 @@ use super::reply::{Reply, header};
 use super::stats::Visitor;
 use crate::key::{Bytes, Key};
 use crate::net::Multi;
-use crate::net::secret::Password;
+use crate::net::access::Access;
 use crate::peer::QueryError;
 
 /// After so many refusals, a client that has not given the password is cut off.
@@ -24,7 +24,7 @@ pub(super) struct Session<'a> {
     pub is_over: bool,
     executor: &'a Executor,
     visitor: Visitor<'a>,
-    password: Option<Password>,
+    access: &'a Access,
     multi: Multi,
     parser: Parser,
     /// Parsed, but unable to run beside the requests before it.
@@ -39,17 +39,17 @@ pub(super) struct Session<'a> {
 impl<'a> Session<'a> {
     pub(super) fn new(
         executor: &'a Executor,
-        password: Option<Password>,
+        access: &'a Access,
         multi: Multi,
         allowance: Allowance,
     ) -> Self {
         Self {
             allowance,
-            is_admitted: password.is_none(),
+            is_admitted: access.password().is_none(),
             is_over: false,
             executor,
             visitor: executor.stats.admit(),
-            password,
+            access,
             multi,
             parser: Parser::default(),
             waiting: None,
@@ -186,7 +186,7 @@ impl<'a> Session<'a> {
                 farewell
             }
             Command::Reset => {
-                (self.is_admitted, self.version) = (self.password.is_none(), 2);
+                (self.is_admitted, self.version) = (self.access.password().is_none(), 2);
                 (self.name, self.batch) = Default::default();
                 Reply::Simple("RESET")
             }
@@ -229,14 +229,15 @@ impl<'a> Session<'a> {
     }
 
     fn authenticate(&mut self, Login { user, password: offered }: &Login) -> Result<(), Reply> {
-        if user.is_none() && self.password.is_none() {
+        let password = self.access.password();
+        if user.is_none() && password.is_none() {
             return Err(Reply::error(
                 "AUTH <password> called without any password configured for the default user. Are you sure your \
                  configuration is correct?",
             ));
         }
         let is_default_user = user.as_ref().is_none_or(|user| **user == *b"default");
-        if !is_default_user || self.password.is_some_and(|password| !password.matches(offered)) {
+        if !is_default_user || password.is_some_and(|password| !password.matches(offered)) {
             return Err(Reply::Error("WRONGPASS invalid username-password pair or user is disabled.".into()));
         }
         self.is_admitted = true;

@@ -3,8 +3,8 @@
 mod dashboard;
 mod metrics;
 
-use std::io;
 use std::net::TcpListener;
+use std::sync::Arc;
 use std::time::Duration;
 
 use actix_web::body::BoxBody;
@@ -16,6 +16,8 @@ use actix_web::{App, HttpMessage, HttpRequest, HttpResponse, HttpServer};
 use base64::prelude::{BASE64_STANDARD, Engine};
 use futures_util::StreamExt;
 
+use super::NodeError;
+use super::access::Access;
 use super::console::Console;
 use super::home::Phase;
 use super::secret::Password;
@@ -24,20 +26,18 @@ use super::secret::Password;
 const BODY_TIME: Duration = Duration::from_secs(2);
 const POLICY: &str = "default-src 'none'; style-src 'unsafe-inline'; img-src data:; frame-ancestors 'none'";
 
-#[derive(Clone)]
 struct Site {
     console: Console,
-    password: Option<Password>,
+    access: Arc<Access>,
 }
 
 pub(super) fn start(
     listener: TcpListener,
     console: Console,
-    password: Option<Password>,
-    tls: Option<rustls::ServerConfig>,
+    access: Arc<Access>,
     max_connections: usize,
-) -> io::Result<ServerHandle> {
-    let site = Data::new(Site { console, password });
+) -> Result<ServerHandle, NodeError> {
+    let (tls, site) = (access.tls()?, Data::new(Site { console, access }));
     let app = move || {
         let headers = [
             ("Content-Security-Policy", POLICY),
@@ -53,9 +53,10 @@ pub(super) fn start(
     };
     let server = HttpServer::new(app).workers(1).max_connections(max_connections).disable_signals();
     let server = match tls {
-        Some(tls) => server.listen_rustls_0_23(listener, tls)?.run(),
-        None => server.listen(listener)?.run(),
+        Some(tls) => server.listen_rustls_0_23(listener, tls),
+        None => server.listen(listener),
     };
+    let server = server.map_err(NodeError::system("cannot serve HTTP"))?.run();
     let handle = server.handle();
     actix_rt::spawn(server);
     Ok(handle)
@@ -89,7 +90,7 @@ async fn probe(site: Data<Site>, request: HttpRequest) -> HttpResponse {
 }
 
 async fn report(site: Data<Site>, request: HttpRequest) -> HttpResponse {
-    if site.password.is_some_and(|password| !is_authorized(&request, password)) {
+    if site.access.password().is_some_and(|password| !is_authorized(&request, password)) {
         return HttpResponse::Unauthorized()
             .insert_header((WWW_AUTHENTICATE, "Basic realm=\"pgrid\""))
             .body("the password is needed\n");
