@@ -26,13 +26,18 @@ impl Failure {
     }
 
     pub(super) fn report(self) -> ExitCode {
-        let code = match self {
+        if !matches!(self, Self::Unread) {
+            eprintln!("error: {self}");
+        }
+        self.exit_code()
+    }
+
+    pub(super) fn exit_code(&self) -> ExitCode {
+        ExitCode::from(match self {
             Self::Usage(_) => 2,
             Self::Other(_) => 1,
-            Self::Unread => return ExitCode::SUCCESS,
-        };
-        eprintln!("error: {self}");
-        ExitCode::from(code)
+            Self::Unread => 0,
+        })
     }
 }
 

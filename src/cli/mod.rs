@@ -3,6 +3,7 @@
 mod client;
 mod compare;
 mod failure;
+mod logging;
 mod node;
 mod pages;
 mod reproduce;
@@ -15,12 +16,11 @@ mod sweep;
 mod template;
 mod why;
 
-use std::io::{self, IsTerminal, Write};
+use std::io::{self, Write};
 use std::path::PathBuf;
 use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser, Subcommand};
-use tracing_subscriber::EnvFilter;
 
 use failure::Failure;
 
@@ -88,7 +88,7 @@ pub fn main() -> ExitCode {
         Command::Sweep(args) => sweep::run(args),
         Command::Reproduce(args) => reproduce::run(args),
         Command::Cluster(args) => node::cluster::run(args),
-        Command::Node(settings) => node::run(*settings),
+        Command::Node(settings) => return node::run(&settings),
         Command::Keygen { file } => node::keygen(file.as_deref()),
         Command::Client(command) => client::run(*command),
         Command::Completions { shell } => print_completions(shell),
@@ -103,9 +103,6 @@ fn print_completions(shell: clap_complete::Shell) -> Result<(), Failure> {
     Ok(io::stdout().write_all(&script)?)
 }
 
-/// Logs to standard error at `level`, unless `RUST_LOG` says otherwise.
 fn start_logging(level: &str) {
-    let filter = EnvFilter::try_from_default_env().unwrap_or_else(|_| EnvFilter::new(level));
-    let log = tracing_subscriber::fmt().with_env_filter(filter).with_ansi(io::stderr().is_terminal());
-    log.with_writer(io::stderr).log_internal_errors(false).init();
+    logging::start(level, logging::LogFormat::Text);
 }

@@ -7,29 +7,37 @@ mod signals;
 use std::fs::File;
 use std::io::{self, Write};
 use std::path::Path;
+use std::process::ExitCode;
 
 use futures_util::{FutureExt, Stream, StreamExt};
+use serde_json::json;
 
 use super::Failure;
+use super::logging::{self, LogFormat};
 use crate::net::{Node, Secret};
 use settings::Settings;
 
-pub(super) fn run(flags: Settings) -> Result<(), Failure> {
-    super::start_logging("warn,pgrid=info");
-    let builder = flags.clone().with_file()?.builder()?;
+pub(super) fn run(flags: &Settings) -> ExitCode {
+    let settings = flags.clone().with_file();
+    let format = settings.as_ref().unwrap_or(flags).log_format.unwrap_or_default();
+    logging::start("warn,pgrid=info", format);
+    match settings.and_then(|settings| serve(flags, settings, format)) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(failure) if format == LogFormat::Json => {
+            tracing::error!("{failure}");
+            failure.exit_code()
+        }
+        Err(failure) => failure.report(),
+    }
+}
+
+fn serve(flags: &Settings, settings: Settings, format: LogFormat) -> Result<(), Failure> {
+    let builder = settings.builder()?;
     signals::runtime()?.block_on(async {
         let stopped = signals::asked_to_stop()?;
         let hangups = signals::asked_to_reload()?;
         let node = builder.start()?;
-        let [client, http] = [node.client_address(), node.http_address()]
-            .map(|address| address.map(|it| it.to_string()).unwrap_or_default());
-        // A node goes on whether or not anyone reads this.
-        let _ = writeln!(
-            io::stdout(),
-            "node {} peers {} clients {client} http {http}",
-            node.id(),
-            node.peer_address()
-        );
+        announce(&node, format);
 
         // After a failure the node stays up, to tell clients and probes why.
         tokio::select! {
@@ -38,10 +46,26 @@ pub(super) fn run(flags: Settings) -> Result<(), Failure> {
                 tracing::info!("left the cluster");
             }
             () = stopped => tracing::info!("stopping"),
-            () = keep_reloading(&node, &flags, hangups) => {}
+            () = keep_reloading(&node, flags, hangups) => {}
         }
         node.left().now_or_never().unwrap_or(Ok(())).map_err(Failure::from)
     })
+}
+
+/// On standard output, for whoever has started the node. Engines put that in the log, so it has the log's format.
+fn announce(node: &Node, format: LogFormat) {
+    let (id, peers) = (node.id(), node.peer_address());
+    let [clients, http] = [node.client_address(), node.http_address()]
+        .map(|address| address.map(|it| it.to_string()).unwrap_or_default());
+    let line = match format {
+        LogFormat::Text => format!("node {id} peers {peers} clients {clients} http {http}"),
+        LogFormat::Json => {
+            json!({ "message": "listening", "node": id.0, "peers": peers, "clients": clients, "http": http })
+                .to_string()
+        }
+    };
+    // A node goes on whether or not anyone reads this.
+    let _ = writeln!(io::stdout(), "{line}");
 }
 
 async fn keep_reloading(node: &Node, flags: &Settings, hangups: impl Stream<Item = ()>) {

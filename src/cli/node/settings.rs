@@ -7,6 +7,7 @@ use clap::Args;
 use serde::Deserialize;
 
 use crate::cli::Failure;
+use crate::cli::logging::LogFormat;
 use crate::cli::rules::{self, Override};
 use crate::cli::setup::named;
 use crate::net::{Multi, Node, NodeBuilder, Secret};
@@ -52,6 +53,9 @@ pub(in crate::cli) struct Settings {
     #[arg(long)]
     #[serde(skip)]
     salvage: bool,
+    /// How to write the log [default: text]
+    #[arg(long, value_name = "FORMAT", env = "PGRID_LOG_FORMAT")]
+    pub(super) log_format: Option<LogFormat>,
     /// A built-in rule set or a rule file, for a new cluster; a node that joins takes the cluster's [default: pgrid-cluster]
     #[arg(long, value_name = "NAME|FILE", env = "PGRID_RULES")]
     rules: Option<PathBuf>,
@@ -132,6 +136,7 @@ impl Settings {
             zone: self.zone.or(file.zone),
             multi: self.multi.or(file.multi),
             salvage: self.salvage,
+            log_format: self.log_format.or(file.log_format),
             rules: self.rules.or(file.rules),
             set: [file.set, self.set].concat(),
             secret_file: self.secret_file.or(file.secret_file),
