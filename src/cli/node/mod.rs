@@ -3,6 +3,7 @@
 pub(super) mod cluster;
 pub(super) mod settings;
 mod signals;
+mod strength;
 
 use std::fs::File;
 use std::io::{self, Write};

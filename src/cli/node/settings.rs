@@ -6,6 +6,7 @@ use std::time::Duration;
 use clap::Args;
 use serde::Deserialize;
 
+use super::strength::{judge_password, judge_secret};
 use crate::cli::Failure;
 use crate::cli::logging::LogFormat;
 use crate::cli::rules::{self, Override};
@@ -157,7 +158,8 @@ impl Settings {
     }
 
     pub(super) fn read_password(&self) -> Result<Option<String>, Failure> {
-        read_password(self.password.clone(), self.password_file.as_deref())
+        let password = read_password(self.password.clone(), self.password_file.as_deref())?;
+        Ok(password.inspect(|password| judge_password(password)))
     }
 
     /// The files of the certificate and its key.
@@ -174,6 +176,7 @@ impl Settings {
             self.data.ok_or_else(|| Failure::usage("say where the node keeps its keys, with --data DIR"))?;
         let rules = rules::preference(self.rules.as_deref(), &self.set)?;
         let secret = self.secret_file.map(Secret::from_file).transpose()?;
+        secret.iter().for_each(|secret| judge_secret(secret.expose()));
         let or_loopback = |address: Option<String>, port: u16| address.unwrap_or(format!("127.0.0.1:{port}"));
 
         let mut node = Node::builder(data)
