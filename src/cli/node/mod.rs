@@ -33,7 +33,7 @@ pub(super) fn run(flags: &Settings) -> ExitCode {
 }
 
 fn serve(flags: &Settings, settings: Settings, format: LogFormat) -> Result<(), Failure> {
-    let builder = settings.builder()?;
+    let (lingers, builder) = (settings.linger, settings.builder()?);
     signals::runtime()?.block_on(async {
         let stopped = signals::asked_to_stop()?;
         let hangups = signals::asked_to_reload()?;
@@ -41,11 +41,17 @@ fn serve(flags: &Settings, settings: Settings, format: LogFormat) -> Result<(), 
         announce(&node, format);
 
         // After a failure the node stays up, to tell clients and probes why.
-        tokio::select! {
-            () = node.ended() => {
-                node.left().await?;
+        let ended = async {
+            node.ended().await;
+            if node.left().await.is_ok() {
                 tracing::info!("left the cluster");
+                if lingers {
+                    std::future::pending().await
+                }
             }
+        };
+        tokio::select! {
+            () = ended => {}
             () = stopped => tracing::info!("stopping"),
             () = keep_reloading(&node, flags, hangups) => {}
         }

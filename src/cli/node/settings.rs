@@ -4,6 +4,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use clap::Args;
+use clap::builder::BoolishValueParser;
 use serde::Deserialize;
 
 use super::strength::{judge_password, judge_secret};
@@ -54,6 +55,9 @@ pub(in crate::cli) struct Settings {
     #[arg(long)]
     #[serde(skip)]
     salvage: bool,
+    /// After `pgrid leave`, stay up and serve nothing, for engines that restart whatever exits
+    #[arg(long, env = "PGRID_LINGER", value_parser = BoolishValueParser::new())]
+    pub(super) linger: bool,
     /// How to write the log [default: text]
     #[arg(long, value_name = "FORMAT", env = "PGRID_LOG_FORMAT")]
     pub(super) log_format: Option<LogFormat>,
@@ -137,6 +141,7 @@ impl Settings {
             zone: self.zone.or(file.zone),
             multi: self.multi.or(file.multi),
             salvage: self.salvage,
+            linger: self.linger || file.linger,
             log_format: self.log_format.or(file.log_format),
             rules: self.rules.or(file.rules),
             set: [file.set, self.set].concat(),
