@@ -19,6 +19,8 @@ pub(super) const MAX_LISTINGS: usize = 16_384;
 pub(super) const FORGOTTEN: Micros = 24 * 3600 * 1_000_000;
 /// A host name and a port.
 pub(super) const MAX_ADDRESS_LEN: usize = 260;
+/// It is on every card too.
+pub(super) const MAX_ZONE_LEN: usize = 64;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(super) struct Listing {
@@ -36,6 +38,9 @@ pub(super) struct Listing {
     /// A node of the first release drops this too.
     #[serde(default, skip_serializing_if = "Deadlines::are_unknown")]
     pub deadlines: Deadlines,
+    /// And this, which lets the dashboard place a node that is down.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub zone: Option<String>,
 }
 
 /// What a node has to do with keys that expire. One that does not know of them would copy them without their deadlines.
@@ -64,6 +69,7 @@ impl Listing {
             rules: None,
             removed_from: None,
             deadlines: Deadlines::Known,
+            zone: None,
         }
     }
 
@@ -111,6 +117,7 @@ impl Book {
         };
         let age = |listing: &Listing| (listing.since, listing.rules.is_some(), listing.deadlines);
         if !listing.address.iter().chain(&listing.removed_from).all(is_address)
+            || listing.zone.as_ref().is_some_and(|zone| zone.len() > MAX_ZONE_LEN)
             || self.get(listing.id).is_some_and(|known| age(known) >= age(listing))
         {
             return false;

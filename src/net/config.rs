@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use serde::Deserialize;
 
-use super::book::MAX_ADDRESS_LEN;
+use super::book::{MAX_ADDRESS_LEN, MAX_ZONE_LEN};
 use super::preference::Preference;
 use super::secret::Password;
 use super::{NodeError, Secret};
@@ -14,8 +14,6 @@ use crate::rules::Rules;
 
 const MAX_JOINS: usize = 64;
 const MAX_NAME_LEN: usize = 256;
-/// It is on every card.
-const MAX_ZONE_LEN: usize = 64;
 
 /// How to start a [`Node`](super::Node). Addresses are `HOST:PORT`, and port 0 picks a free one.
 #[derive(Clone)]
@@ -67,6 +65,15 @@ pub(super) struct Ports {
     pub advertised: String,
     /// Whether an earlier node may have had the same address.
     pub is_fixed: bool,
+}
+
+impl Ports {
+    /// Where clients can reach the node. For a wildcard address, that is on the host that other nodes dial.
+    pub(super) fn advertised_to_clients(&self) -> Option<String> {
+        let bound = self.client.as_ref()?.local_addr().ok()?;
+        let (host, _) = self.advertised.rsplit_once(':')?;
+        Some(if bound.ip().is_unspecified() { format!("{host}:{}", bound.port()) } else { bound.to_string() })
+    }
 }
 
 impl NodeBuilder {

@@ -19,7 +19,7 @@ use super::console::Console;
 use super::data_dir::{self, DataDir, Identity};
 use super::disk_threads::DiskThreads;
 use super::files::OpenFiles;
-use super::home::{self, Commits, Governance, Networked, NodeActor, Phase};
+use super::home::{self, Commits, Governance, Networked, NodeActor, Phase, Profile};
 use super::mesh::{self, Credentials, IfAlone, Mesh};
 use super::preference::FIRST_DEFAULT;
 use super::secret::{Password, random_48_bits};
@@ -140,6 +140,7 @@ struct Beginning {
     /// Those that it runs.
     rules: Rules,
     advertised: String,
+    advertised_to_clients: Option<String>,
     is_fixed: bool,
     max_peer_connections: usize,
 }
@@ -164,7 +165,9 @@ impl NodeBuilder {
 
     fn run(&self, started: &mpsc::Sender<Result<Node, NodeError>>) -> Result<(), NodeError> {
         let access = Arc::new(Access::new(self.password, self.tls.as_ref())?);
-        let Ports { peers, client, http, advertised, is_fixed } = self.bind()?;
+        let ports = self.bind()?;
+        let advertised_to_clients = ports.advertised_to_clients();
+        let Ports { peers, client, http, advertised, is_fixed } = ports;
         let address_of = |listener: &std::net::TcpListener| listener.local_addr().ok();
         let peer_address = peers.local_addr().map_err(NodeError::system("cannot listen"))?;
         let (client_address, http_address) =
@@ -182,6 +185,7 @@ impl NodeBuilder {
             stored_rules,
             rules,
             advertised,
+            advertised_to_clients,
             is_fixed,
             max_peer_connections: files.peers,
         };
@@ -281,6 +285,7 @@ impl NodeBuilder {
             stored_rules,
             rules,
             advertised,
+            advertised_to_clients,
             is_fixed,
             max_peer_connections,
         } = beginning;
@@ -319,7 +324,7 @@ impl NodeBuilder {
         let setup = Setup { id, rules, start, store, seeds: Vec::new(), capacity, zone, round, random_seed };
 
         let (phases, phase) = watch::channel(Phase::CatchingUp);
-        let own = Listing::new(id, advertised.clone());
+        let own = Listing { zone: self.zone.clone(), ..Listing::new(id, advertised.clone()) };
         let receiver = actor.clone();
         let mesh = Mesh::new(
             own,
@@ -344,7 +349,13 @@ impl NodeBuilder {
 
         let peer = Peer::new(setup, clock.now());
         let governance = Governance::new(stored_rules, self.rules.clone(), peer.state(), clock.now());
-        let home = Networked::new(mesh, Commits::new(disk, queues), governance, desk, phases, clock, self);
+        let profile = Profile {
+            cluster: self.cluster_name.clone(),
+            client_address: advertised_to_clients,
+            capacity,
+            round: self.round,
+        };
+        let home = Networked::new(mesh, Commits::new(disk, queues), governance, desk, phases, clock, profile);
         let mut node = NodeActor { peer, home };
         node.step(None, self.copy_rate.map_or(Event::Wake, Event::CapCopying), &mut context);
         node.review_rules(&mut context);

@@ -38,7 +38,7 @@ impl Holdings {
     }
 
     /// What we keep and do not serve yet.
-    pub(super) fn filling(&self) -> &RangeSet {
+    pub(crate) fn filling(&self) -> &RangeSet {
         &self.filling
     }
 

@@ -3,14 +3,14 @@
 use std::io::{self, Write};
 
 use crate::cli::style::{count, write_table};
-use crate::net::status::{Cluster, printable};
+use crate::net::status::{Cluster, Shard, Trouble, printable};
 
 const SHOWN_RANGES: usize = 40;
 
 pub(super) fn print(cluster: &Cluster, out: &mut impl Write) -> io::Result<()> {
     let Some(own) = cluster.nodes.first() else { return Ok(()) };
     let shards = cluster.shards();
-    let keys = count(shards.iter().fold(0, |keys: u64, shard| keys.saturating_add(shard.holding.keys)));
+    let keys = count(Shard::total_keys(&shards));
     let busy = match cluster.not_answering.len() {
         0 => String::new(),
         nodes => format!("{nodes} not answering, "),
@@ -30,8 +30,8 @@ pub(super) fn print(cluster: &Cluster, out: &mut impl Write) -> io::Result<()> {
         vec![
             shard.span().join(" .. "),
             count(shard.holding.keys).to_string(),
-            shard.owners.len().to_string(),
-            shard.trouble().unwrap_or_default().to_owned(),
+            shard.copies.to_string(),
+            shard.trouble.map_or("", Trouble::name).to_owned(),
         ]
     }));
     writeln!(out)?;
@@ -40,15 +40,26 @@ pub(super) fn print(cluster: &Cluster, out: &mut impl Write) -> io::Result<()> {
         writeln!(out, "  and {} more", shards.len() - SHOWN_RANGES)?;
     }
 
-    let up = cluster.nodes.iter().chain(&cluster.not_answering).map(|node| {
+    let zone_of = |zone: &Option<String>| printable(zone.as_deref().unwrap_or_default().as_bytes());
+    let up = cluster.running().map(|node| {
         let state =
             cluster.remarks(node).fold(node.state.clone(), |state, remark| format!("{state}, {remark}"));
-        let zone = printable(node.zone.as_deref().unwrap_or_default().as_bytes());
         let [keys, bytes] = [node.key_count, node.bytes].map(|number| count(number).to_string());
-        vec![node.address.clone(), node.id.to_string(), state, keys, node.edition(), bytes, zone]
+        vec![
+            node.address.clone(),
+            node.id.to_string(),
+            state,
+            keys,
+            node.edition(),
+            bytes,
+            zone_of(&node.zone),
+        ]
     });
-    let down =
-        cluster.down.iter().map(|node| vec![node.address.clone(), node.id.to_string(), "DOWN".to_owned()]);
+    let down = cluster.down.iter().map(|node| {
+        [&node.address, &node.id.to_string(), "DOWN", "", "", "", &zone_of(&node.zone)]
+            .map(str::to_owned)
+            .to_vec()
+    });
     let mut rows: Vec<Vec<String>> = up.chain(down).collect();
     rows.sort();
     rows.insert(0, ["Node", "Id", "State", "Keys", "Rules", "Bytes", "Zone"].map(str::to_owned).to_vec());

@@ -9,11 +9,11 @@ mod rules;
 use std::collections::{BTreeMap, VecDeque};
 use std::rc::Rc;
 use std::sync::Arc;
+use std::time::Duration;
 
 use actix::{ActorContext, Addr, AsyncContext, Context};
 use tokio::sync::watch;
 
-use super::NodeBuilder;
 use super::data_dir::{Identity, identity_note, rules_note};
 use super::disk_threads::News;
 use super::mesh::{Arrival, Mesh, Room, explain_twin};
@@ -46,6 +46,15 @@ pub(super) enum Phase {
     Duplicate(String),
 }
 
+/// What a node was started with.
+pub(super) struct Profile {
+    pub cluster: String,
+    pub client_address: Option<String>,
+    /// Before any cut for lack of space.
+    pub capacity: f64,
+    pub round: Duration,
+}
+
 pub(super) struct Networked {
     mesh: Rc<Mesh>,
     commits: Commits,
@@ -53,7 +62,7 @@ pub(super) struct Networked {
     desk: Arc<Desk>,
     phase: watch::Sender<Phase>,
     clock: WallClock,
-    cluster: String,
+    profile: Profile,
     has_left: bool,
     seal_is_due: bool,
     /// Of the frame that is being handled.
@@ -64,8 +73,6 @@ pub(super) struct Networked {
     recent: VecDeque<(Micros, usize, String)>,
     inquiry: Inquiry,
     space: Space,
-    /// As the operator has set it.
-    capacity: f64,
 }
 
 /// Has `visit` run on the actor, after what is already in its mailbox.
@@ -117,7 +124,7 @@ impl Networked {
         desk: Arc<Desk>,
         phase: watch::Sender<Phase>,
         clock: WallClock,
-        settings: &NodeBuilder,
+        profile: Profile,
     ) -> Self {
         Self {
             mesh,
@@ -126,7 +133,7 @@ impl Networked {
             desk,
             phase,
             clock,
-            cluster: settings.cluster_name.clone(),
+            profile,
             has_left: false,
             seal_is_due: false,
             room: None,
@@ -135,7 +142,6 @@ impl Networked {
             recent: VecDeque::new(),
             inquiry: Inquiry::default(),
             space: Space::default(),
-            capacity: settings.capacity,
         }
     }
 
@@ -311,7 +317,7 @@ impl NodeActor {
                 None => tracing::info!("the disk has room again"),
             }
         }
-        let (capacity, is_full) = (self.home.capacity * space.share(), space.level == Level::Full);
+        let (capacity, is_full) = (self.home.profile.capacity * space.share(), space.level == Level::Full);
         let card = self.peer.state().card();
         if (card.capacity, card.is_full) != (capacity, is_full) {
             self.step(None, Event::Room { capacity, is_full }, context);

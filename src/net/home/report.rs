@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::{NodeActor, Phase};
-use crate::key::Range;
+use crate::key::{Range, RangeSet};
 use crate::net::status::{Absentee, Cluster, Counters, Firing, Holding, Status};
 use crate::net::wire::Frame;
 use crate::peer::Micros;
@@ -40,11 +40,15 @@ impl NodeActor {
         let (kept, [bytes_sent, bytes_received]) = (peer.kept_ranges(), home.mesh.bytes());
         let replicas = kept.iter().flat_map(|range| peer.answering_replicas(range));
         let replica_peers = Vec::from_iter(BTreeSet::from_iter(replicas.map(|replica| replica.id.0)));
+        let in_hex = |ranges: &RangeSet| ranges.iter().map(|range| space.hex_bounds(range)).collect();
+        let is_short =
+            |range: &&Range| 1 + peer.answering_replicas(range).count() < rules.settings().replicas;
         let mut status = Status {
             id: peer.id.0,
             version: env!("CARGO_PKG_VERSION").to_owned(),
             address: self.absentee(peer.id).map(|own| own.address).unwrap_or_default(),
-            cluster: home.cluster.clone(),
+            client_address: home.profile.client_address.clone(),
+            cluster: home.profile.cluster.clone(),
             rules: rules.name().to_owned(),
             rules_version: home.governance.edition().version,
             rules_digest: format!("{:016x}", rules.digest()),
@@ -63,18 +67,17 @@ impl NodeActor {
             .to_owned(),
             ready: phase == Phase::Ready,
             uptime_seconds: home.clock.uptime() / SECOND,
+            round_ms: home.profile.round.as_millis() as u64,
             capacity: peer.card().capacity,
             zone: peer.card().zone().map(str::to_owned),
             load: total.load(rules.settings().load_unit),
             ranges: kept.iter().map(|range| space.hex_bounds(range)).collect(),
             holdings: kept.iter().map(holding).collect(),
-            lost_ranges: peer.held.lost().iter().map(|range| space.hex_bounds(range)).collect(),
-            ranges_in_doubt: peer
-                .doubted()
-                .minus(peer.held.lost())
-                .iter()
-                .map(|range| space.hex_bounds(range))
-                .collect(),
+            ranges_arriving: in_hex(peer.held.filling()),
+            ranges_departing: in_hex(&peer.card().surplus),
+            ranges_short_of_copies: kept.iter().filter(is_short).count(),
+            lost_ranges: in_hex(peer.held.lost()),
+            ranges_in_doubt: in_hex(&peer.doubted().minus(peer.held.lost())),
             replicas_missing: peer.absentees().filter_map(|peer| self.absentee(peer)).collect(),
             key_count: total.keys,
             expiring_keys: peer.store.expiring(),
@@ -139,13 +142,14 @@ impl NodeActor {
         for (&node, (has_answered, status)) in nodes {
             if *has_answered {
                 cluster.nodes.extend(status.clone());
-            } else if let Some(Absentee { id, address }) =
+            } else if let Some(Absentee { id, address, zone }) =
                 self.absentee(node).filter(|_| self.home.mesh.reaches(node))
             {
                 let state = "not answering".to_owned();
                 cluster.not_answering.push(Status {
                     id,
                     address,
+                    zone,
                     state,
                     ready: false,
                     ..status.clone().unwrap_or_default()
@@ -166,7 +170,8 @@ impl NodeActor {
     }
 
     fn absentee(&self, peer: PeerId) -> Option<Absentee> {
-        Some(Absentee { id: peer.0, address: self.home.mesh.book.borrow().get(peer)?.address.clone()? })
+        let listing = self.home.mesh.book.borrow().get(peer)?.clone();
+        Some(Absentee { id: peer.0, address: listing.address?, zone: listing.zone })
     }
 }
 

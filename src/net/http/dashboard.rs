@@ -2,7 +2,7 @@
 
 use maud::{Markup, html};
 
-use crate::net::status::{Cluster, Shard, Status, readable};
+use crate::net::status::{Cluster, Shard, Status, Trouble, readable};
 use crate::output::page;
 
 const REFRESH_SECONDS: u32 = 5;
@@ -43,7 +43,7 @@ fn key_space(shards: &[Shard<'_>], wanted: usize) -> Markup {
             @for shard in shown {
                 @let keys = if shard.owners.is_empty() { fullest } else { shard.holding.keys };
                 @let height = format!("height: {:.1}%", 100.0 * keys as f64 / fullest as f64);
-                div.short[shard.owners.len() < wanted || shard.trouble().is_some()] style=(height) title=(shard.span().join(" to ")) {}
+                div.short[shard.owners.len() < wanted || shard.trouble.is_some()] style=(height) title=(shard.span().join(" to ")) {}
             }
         }
         p.quiet { "Keys in each range, in order, up to " (fullest) ". An orange range has fewer than " (wanted) " replicas, or is lost, in doubt or unknown." }
@@ -57,7 +57,7 @@ fn key_space(shards: &[Shard<'_>], wanted: usize) -> Markup {
                     td.number { (shard.holding.bytes) }
                     td.number.bad[shard.owners.len() < wanted] { (shard.owners.len()) }
                     td { (shard.owners.iter().map(|owner| owner.address.as_str()).collect::<Vec<_>>().join(", ")) }
-                    td.bad { (shard.trouble().unwrap_or_default()) }
+                    td.bad { (shard.trouble.map_or("", Trouble::name)) }
                 }
             }
         } }

@@ -1,0 +1,140 @@
+//! What a node reports of itself, and the picture that the reports of all nodes make.
+
+mod cluster;
+mod shard;
+mod text;
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+
+use crate::key::KeySpace;
+pub(crate) use cluster::Cluster;
+pub(crate) use shard::{Shard, Trouble};
+pub(crate) use text::{printable, readable, span};
+
+/// Two bounds in hex, `None` being the open end.
+pub(crate) type Bounds = (String, Option<String>);
+
+/// The body of `/status`.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub(crate) struct Status {
+    pub id: u64,
+    pub version: String,
+    pub address: String,
+    /// Where it serves the Redis protocol, if it does.
+    pub client_address: Option<String>,
+    pub cluster: String,
+    pub rules: String,
+    /// Of the cluster's rules. 0 until the cluster keeps a version, and from a node of the first release.
+    pub rules_version: u64,
+    /// The same on nodes that run the same rules with the same parameters.
+    pub rules_digest: String,
+    pub key_space: KeySpace,
+    pub state: String,
+    pub ready: bool,
+    pub uptime_seconds: u64,
+    pub round_ms: u64,
+    pub capacity: f64,
+    pub zone: Option<String>,
+    /// What the rules balance: bytes or keys.
+    pub load: u64,
+    /// With its further copies, under rules that have them.
+    pub ranges: Vec<Bounds>,
+    /// For each of `ranges`.
+    pub holdings: Vec<Holding>,
+    /// The parts of `ranges` that it has yet to copy.
+    pub ranges_arriving: Vec<Bounds>,
+    /// What it has given away, and serves until the new owners have it.
+    pub ranges_departing: Vec<Bounds>,
+    /// How many of `ranges` are on fewer answering nodes than the rules ask for.
+    pub ranges_short_of_copies: usize,
+    pub lost_ranges: Vec<Bounds>,
+    pub ranges_in_doubt: Vec<Bounds>,
+    /// The replicas that it has given up, and still waits for.
+    pub replicas_missing: Vec<Absentee>,
+    pub key_count: u64,
+    /// Those of them that have a deadline.
+    pub expiring_keys: u64,
+    pub bytes: u64,
+    pub tombstones: u64,
+    /// How many copies the rules ask for.
+    pub replicas: usize,
+    /// How many a write needs just now.
+    pub write_quorum: usize,
+    /// The fewest answering nodes that have any one of its ranges, itself included.
+    pub fewest_copies: usize,
+    /// The others that answer and have one of its ranges.
+    pub replica_peers: Vec<u64>,
+    pub peers_known: usize,
+    pub peers_down: Vec<Absentee>,
+    /// The replicas that answer, but so slowly that this node's writes do not wait for them.
+    pub laggards: Vec<Absentee>,
+    /// What its tables take, and what the file system has left.
+    pub disk_bytes: u64,
+    pub disk_free_bytes: u64,
+    /// So nearly that it refuses values.
+    pub disk_is_full: bool,
+    pub warnings: Vec<String>,
+    pub rules_fired: BTreeMap<String, u64>,
+    /// The last few that changed ranges, the latest first.
+    pub recent_firings: Vec<Firing>,
+    pub counters: Counters,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub(crate) struct Holding {
+    pub keys: u64,
+    pub bytes: u64,
+    /// What this node serves there, under rules that keep track of it.
+    pub requests_per_round: f64,
+    /// In hex.
+    pub first_key: Option<String>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Absentee {
+    pub id: u64,
+    pub address: String,
+    #[serde(default)]
+    pub zone: Option<String>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Firing {
+    pub seconds_ago: u64,
+    /// Its place in the rule file, from 1.
+    pub rule: usize,
+    pub action: String,
+}
+
+/// Since the node started.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub(crate) struct Counters {
+    pub queries: u64,
+    pub queries_failed: u64,
+    /// Reads answered here, whichever node was asked.
+    pub reads_served: u64,
+    pub messages_sent: u64,
+    pub bytes_sent: u64,
+    pub bytes_received: u64,
+    pub keys_moved_in: u64,
+    /// Of the copies on this node.
+    pub keys_expired: u64,
+    pub syncs: u64,
+}
+
+impl Status {
+    /// As in "pgrid, version 2".
+    pub(crate) fn edition(&self) -> String {
+        let name = self.rules.escape_debug();
+        if self.rules_version == 0 {
+            name.to_string()
+        } else {
+            format!("{name}, version {}", self.rules_version)
+        }
+    }
+}
