@@ -11,6 +11,8 @@ use crate::sim::{InputError, SetupError};
 pub(super) enum Failure {
     /// Bad usage or input.
     Usage(String),
+    /// A node did not answer, and may later.
+    Unreachable(String),
     Other(String),
     /// Whoever read our output has stopped, as `head` does.
     Unread,
@@ -35,7 +37,7 @@ impl Failure {
     pub(super) fn exit_code(&self) -> ExitCode {
         ExitCode::from(match self {
             Self::Usage(_) => 2,
-            Self::Other(_) => 1,
+            Self::Unreachable(_) | Self::Other(_) => 1,
             Self::Unread => 0,
         })
     }
@@ -44,7 +46,7 @@ impl Failure {
 impl Display for Failure {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         match self {
-            Self::Usage(message) | Self::Other(message) => f.write_str(message),
+            Self::Usage(message) | Self::Unreachable(message) | Self::Other(message) => f.write_str(message),
             Self::Unread => Ok(()),
         }
     }

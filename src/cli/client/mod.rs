@@ -10,6 +10,7 @@ mod remote;
 mod remove;
 mod rows;
 mod status;
+mod wait;
 mod writer;
 
 use std::ffi::OsString;
@@ -67,13 +68,7 @@ pub(super) enum ClientCommand {
     /// Write every key and value to a file, in key order unless the rules hash them
     Export(export::ExportArgs),
     /// Show a node and the cluster as it sees it
-    Status {
-        /// Print the node's own status as JSON, as at /status
-        #[arg(long)]
-        json: bool,
-        #[command(flatten)]
-        target: Target,
-    },
+    Status(status::StatusArgs),
     /// Have a node hand over all its keys and stop
     Leave(Target),
     /// Give up a node that is down, so that its copies are replaced now
@@ -103,12 +98,7 @@ pub(super) fn run(command: ClientCommand) -> Result<(), Failure> {
         ClientCommand::Ttl { key, target } => expiry::print(&key, &target, &mut out),
         ClientCommand::Import(args) => import::run(&args, &mut out),
         ClientCommand::Export(args) => export::run(&args, &mut out),
-        ClientCommand::Status { json: true, target } => {
-            Ok(writeln!(out, "{}", target.connect()?.ask::<String>(&cmd("PGRID.STATUS"))?)?)
-        }
-        ClientCommand::Status { json: false, target } => {
-            Ok(status::print(&target.connect()?.cluster()?, &mut out)?)
-        }
+        ClientCommand::Status(args) => status::run(&args, &mut out),
         ClientCommand::Remove(args) => remove::run(&args, &mut out),
         ClientCommand::AcceptLoss(args) => loss::run(&args, &mut out),
         ClientCommand::Leave(target) => {

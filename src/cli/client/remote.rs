@@ -1,5 +1,6 @@
 //! Reaching a node's client port.
 
+use std::fmt::Display;
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -52,6 +53,11 @@ pub(super) struct Remote {
 
 impl Target {
     pub(super) fn connect(&self) -> Result<Remote, Failure> {
+        self.connect_within(ANSWER_TIME)
+    }
+
+    /// Each answer may take `answer_time`.
+    pub(super) fn connect_within(&self, answer_time: Duration) -> Result<Remote, Failure> {
         let scheme = if self.tls || self.tls_ca.is_some() { "rediss" } else { "redis" };
         let address = with_port(&self.node).ok_or_else(|| {
             Failure::usage(format!(
@@ -71,18 +77,23 @@ impl Target {
         let unreachable = |error: RedisError| {
             let is_garbled =
                 error.kind() == redis::ErrorKind::Parse || error.to_string().contains("corrupt message");
-            let reason = if is_garbled { Some(WRONG_PORT.to_owned()) } else { certificate_problem(&error) };
-            let reason = reason.unwrap_or_else(|| error.to_string());
-            Failure::other(format!("cannot reach a node's client port at {address}: {reason}"))
+            match if is_garbled { Some(WRONG_PORT.to_owned()) } else { certificate_problem(&error) } {
+                Some(mistake) => Failure::Other(cannot_reach(&address, mistake)),
+                None => Failure::Unreachable(cannot_reach(&address, error)),
+            }
         };
         let connection = client.get_connection_with_timeout(CONNECT_TIME).map_err(unreachable)?;
         let mut remote = Remote { connection, address };
-        remote.wait_at_most(Some(ANSWER_TIME))?;
+        remote.wait_at_most(Some(answer_time))?;
         if let Some(password) = read_password(self.password.clone(), self.password_file.as_deref())? {
             remote.ask::<()>(redis::cmd("AUTH").arg(password))?;
         }
         Ok(remote)
     }
+}
+
+fn cannot_reach(address: &str, reason: impl Display) -> String {
+    format!("cannot reach a node's client port at {address}: {reason}")
 }
 
 /// `None` for what names no host. A bare port would be read as an IP address.
@@ -170,10 +181,7 @@ impl Remote {
 
     fn explain(&self, error: RedisError) -> Failure {
         if let Some(problem) = certificate_problem(&error) {
-            return Failure::other(format!(
-                "cannot reach a node's client port at {}: {problem}",
-                self.address
-            ));
+            return Failure::Other(cannot_reach(&self.address, problem));
         }
         match (error.code(), error.detail()) {
             (Some("NOAUTH"), _) => Failure::other(format!(
@@ -189,7 +197,7 @@ impl Remote {
             }
             (Some("LOST"), Some(detail)) => Failure::other(format!("LOST: {detail}")),
             (Some(_), Some(detail)) => Failure::other(detail),
-            _ => Failure::other(format!(
+            _ => Failure::Unreachable(format!(
                 "no answer from {} (is that a --client address, and does it use --tls?): {error}",
                 self.address
             )),

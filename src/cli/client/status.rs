@@ -1,13 +1,65 @@
-//! `pgrid status`, for people.
+//! `pgrid status`.
 
 use std::io::{self, Write};
+use std::time::Duration;
 
+use clap::Args;
+
+use super::expiry::millis;
+use super::remote::Target;
+use super::wait::until_at_rest;
+use crate::cli::Failure;
 use crate::cli::style::{count, write_table};
 use crate::net::status::{Cluster, Shard, Trouble, printable};
 
 const SHOWN_RANGES: usize = 40;
 
-pub(super) fn print(cluster: &Cluster, out: &mut impl Write) -> io::Result<()> {
+#[derive(Args)]
+#[command(after_help = "\
+Examples:
+  pgrid status
+  systemctl restart pgrid && pgrid status --wait
+  pgrid status --wait --nodes 5 --timeout 1h")]
+pub(in crate::cli) struct StatusArgs {
+    /// Print the node's own status as JSON, as at /status
+    #[arg(long)]
+    json: bool,
+    /// Print only the node's state, and exit 1 unless it is ready, as for a health check
+    #[arg(long, conflicts_with_all = ["json", "wait"])]
+    ready: bool,
+    /// First wait until every node is up, every range has its copies, and nothing moves
+    #[arg(long)]
+    wait: bool,
+    /// Also wait until there are so many nodes
+    #[arg(long, value_name = "N", default_value_t = 1, requires = "wait")]
+    nodes: usize,
+    /// Give up and exit 1 after so many seconds, or a number with ms, s, m, h or d
+    #[arg(long, value_name = "TIME", default_value = "10m", value_parser = millis, requires = "wait")]
+    timeout: u64,
+    #[command(flatten)]
+    target: Target,
+}
+
+pub(super) fn run(args: &StatusArgs, out: &mut impl Write) -> Result<(), Failure> {
+    if args.wait {
+        until_at_rest(&args.target, args.nodes, Duration::from_millis(args.timeout))?;
+    }
+    let mut remote = args.target.connect()?;
+    if args.ready {
+        let status = remote.status()?;
+        let state = status.state.escape_debug();
+        if !status.ready {
+            return Err(Failure::other(format!("the node is not ready: {state}")));
+        }
+        Ok(writeln!(out, "{state}")?)
+    } else if args.json {
+        Ok(writeln!(out, "{}", remote.ask::<String>(&redis::cmd("PGRID.STATUS"))?)?)
+    } else {
+        Ok(print(&remote.cluster()?, out)?)
+    }
+}
+
+fn print(cluster: &Cluster, out: &mut impl Write) -> io::Result<()> {
     let Some(own) = cluster.nodes.first() else { return Ok(()) };
     let shards = cluster.shards();
     let keys = count(Shard::total_keys(&shards));

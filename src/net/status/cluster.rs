@@ -138,7 +138,8 @@ mod tests {
     #[test]
     fn each_way_of_not_being_whole_is_named() {
         let absent = |id| Absentee { id, address: format!("n{id}"), zone: None };
-        let cases: [(&dyn Fn(&mut Cluster), &str); 10] = [
+        type Spoil<'a> = &'a dyn Fn(&mut Cluster);
+        let cases: [(Spoil<'_>, &str); 10] = [
             (&|cluster| cluster.down.push(absent(3)), "down: n3"),
             (&|cluster| cluster.nodes[1].state = "catching up".into(), "catching up: n1"),
             (&|cluster| cluster.nodes[0].laggards.push(absent(2)), "slow: n2"),
