@@ -1,5 +1,6 @@
 //! The way in to a running node, from any thread.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use actix::{Addr, Context};
@@ -7,6 +8,7 @@ use tokio::sync::{oneshot, watch};
 
 use super::home::{Arrive, NodeActor, Phase, visit};
 use super::status::{Bounds, Cluster, Status};
+use super::traffic::Traffic;
 use crate::actor::Port;
 use crate::peer::{Event, Micros, Request, Ticket};
 use crate::routing::PeerId;
@@ -18,6 +20,7 @@ const STOPPED: &str = "the node has stopped";
 pub(super) struct Console {
     pub actor: Addr<NodeActor>,
     pub phase: watch::Receiver<Phase>,
+    pub traffic: Arc<Traffic>,
 }
 
 impl Console {

@@ -25,6 +25,7 @@ mod secret;
 mod space;
 pub(crate) mod status;
 mod tls;
+mod traffic;
 mod wire;
 mod workers;
 

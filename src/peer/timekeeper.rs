@@ -61,6 +61,16 @@ impl Timekeeper {
         Some(clock.now().saturating_add_signed(self.median?.latest).max(self.floor))
     }
 
+    /// How far each clock that has a vote is ahead of ours.
+    pub(super) fn leads(&self) -> impl Iterator<Item = (PeerId, i64)> {
+        self.witnesses.iter().filter(|witness| witness.has_vote).map(|witness| (witness.peer, witness.lead))
+    }
+
+    /// How far the median is ahead of our clock. If there are only two clocks, the other one stands for it.
+    pub(super) fn median_lead(&self) -> i64 {
+        self.median.map_or(0, |Median { earliest, latest }| if earliest == 0 { latest } else { earliest })
+    }
+
     /// Whether we have only just heard a second clock, which disagrees with ours. A third may soon settle it.
     pub(super) fn awaits_third_clock(&self, clock: &Clock) -> bool {
         let disagree = |Median { earliest, latest }| earliest.abs_diff(latest) > clock.rounds(1);

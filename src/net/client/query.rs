@@ -87,6 +87,34 @@ pub(super) enum Layout {
 }
 
 impl Query {
+    /// What the metrics call it, together with the commands that are other ways to write it. `None` for an operator's.
+    pub(super) fn command(&self) -> Option<&'static str> {
+        Some(match self {
+            Self::Get(_) => "get",
+            Self::GetPart(..) => "getrange",
+            Self::GetAndExpire(..) => "getex",
+            Self::Set(..) => "set",
+            Self::Expire(..) => "expire",
+            Self::Persist(_) => "persist",
+            Self::Describe(_, Trait::Type) => "type",
+            Self::Describe(_, Trait::Len) => "strlen",
+            Self::Describe(_, Trait::Deadline(_)) => "ttl",
+            Self::GetMany(_) => "mget",
+            Self::SetMany(_) => "mset",
+            Self::Delete(_) => "del",
+            Self::Exists(_) => "exists",
+            Self::Scan { .. } => "scan",
+            Self::Keys(_) => "keys",
+            Self::RandomKey => "randomkey",
+            Self::Range(_) | Self::Page(..) => "range",
+            Self::Count(_) => "countrange",
+            Self::DeleteRange(_) => "delrange",
+            Self::Flush => "flushall",
+            Self::Info(_) | Self::Time | Self::Status | Self::Cluster => return None,
+            Self::ApplyRules(_) | Self::AcceptLoss(_) | Self::Remove(_) | Self::Leave => return None,
+        })
+    }
+
     /// `None` if `name` is not a query.
     pub(super) fn parse(name: &str, arguments: &[Bytes]) -> Result<Option<Self>, Fault> {
         let keys = || arguments.iter().map(key).collect::<Result<Vec<Key>, Fault>>();

@@ -73,13 +73,13 @@ impl<'a> Session<'a> {
     pub(super) fn turn_away(&mut self, output: &mut BytesMut) {
         self.parser.refuse();
         self.batch.iter_mut().for_each(Batch::spoil);
-        Reply::from(QueryError::Busy).write(self.version, output);
+        self.send(&QueryError::Busy.into(), output);
     }
 
     /// Ends the conversation, and leaves the requests that have not been answered undone.
     pub(super) fn break_off(&mut self, reason: String, output: &mut BytesMut) {
         self.is_over = true;
-        Reply::error(reason).write(self.version, output);
+        self.send(&Reply::error(reason), output);
     }
 
     /// Answers the next request in `input`, and any after it that can run at the same time. Returns
@@ -99,13 +99,20 @@ impl<'a> Session<'a> {
             (Command::Data(query), None) if self.is_admitted => {
                 let queries = self.with_independent(query, input);
                 let replies = self.executor.answer_all(queries, &self.allowance).await;
-                replies.iter().for_each(|reply| reply.write(self.version, output));
+                replies.iter().for_each(|reply| self.send(reply, output));
                 return true;
             }
             (command, None) => self.converse(command),
         };
-        reply.write(self.version, output);
+        self.send(&reply, output);
         true
+    }
+
+    fn send(&self, reply: &Reply, output: &mut BytesMut) {
+        if let Reply::Error(message) = reply {
+            self.executor.console.traffic.note_error(message);
+        }
+        reply.write(self.version, output);
     }
 
     fn next_command(&mut self, input: &mut BytesMut) -> Option<(Command, Request)> {
@@ -128,7 +135,7 @@ impl<'a> Session<'a> {
     async fn run_batch(&mut self, output: &mut BytesMut) {
         let requests = match self.batch.take().map_or(Ok(Vec::new()), Batch::into_requests) {
             Ok(requests) => requests,
-            Err(refusal) => return refusal.write(self.version, output),
+            Err(refusal) => return self.send(&refusal, output),
         };
         header(b'*', requests.len(), output);
         let mut room = Ok(());
@@ -139,12 +146,15 @@ impl<'a> Session<'a> {
                         .await;
             }
             match (&room, Command::parse(&request)) {
-                (Err(refusal), _) => refusal.write(self.version, output),
+                (Err(refusal), _) => self.send(refusal, output),
                 (Ok(()), Command::Data(query)) => {
                     let replies = self.executor.answer_all(vec![query], &self.allowance).await;
-                    replies.iter().for_each(|reply| reply.write(self.version, output));
+                    replies.iter().for_each(|reply| self.send(reply, output));
                 }
-                (Ok(()), other) => self.converse(other).write(self.version, output),
+                (Ok(()), other) => {
+                    let reply = self.converse(other);
+                    self.send(&reply, output);
+                }
             }
         }
     }

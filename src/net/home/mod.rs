@@ -18,7 +18,7 @@ use super::data_dir::{Identity, identity_note, rules_note};
 use super::disk_threads::News;
 use super::mesh::{Arrival, Mesh, Room, explain_twin};
 use super::space::{Level, Space};
-use super::status::{Bounds, Counters};
+use super::status::{Bounds, Counters, Sample};
 use super::wire::{Frame, MAX_CLOCK_ERROR, Membership};
 use crate::actor::{Deliver, Desk, Home, PeerActor, Visit, WallClock};
 use crate::key::RangeSet;
@@ -71,6 +71,7 @@ pub(super) struct Networked {
     /// By action, since the rules may change.
     fired: BTreeMap<String, u64>,
     recent: VecDeque<(Micros, usize, String)>,
+    samples: VecDeque<Sample>,
     inquiry: Inquiry,
     space: Space,
 }
@@ -140,6 +141,7 @@ impl Networked {
             counters: Counters::default(),
             fired: BTreeMap::new(),
             recent: VecDeque::new(),
+            samples: VecDeque::new(),
             inquiry: Inquiry::default(),
             space: Space::default(),
         }
@@ -367,7 +369,10 @@ impl Home for Networked {
                 Effect::Wake(delay) => PeerActor::wake_after(context, delay),
                 Effect::Errand(errand, work) => self.run_errand(errand, work, context.address()),
                 Effect::Fired { rule, reassigned } => self.note_firing(peer, rule, reassigned),
-                Effect::Received { entries, .. } => self.counters.keys_moved_in += entries,
+                Effect::Received { entries, bytes } => {
+                    self.counters.keys_moved_in += entries;
+                    self.counters.bytes_moved_in += bytes;
+                }
                 other => self.release(other),
             }
         }

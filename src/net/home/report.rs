@@ -1,10 +1,16 @@
 //! The node's status, and asking the other nodes for theirs.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use actix::{AsyncContext, Context};
 
 use super::{NodeActor, Phase};
 use crate::key::{Range, RangeSet};
-use crate::net::status::{Absentee, Cluster, Counters, Firing, Holding, Status};
+use crate::net::status::{
+    Absentee, Cluster, Counters, Firing, Holding, SAMPLE_TIME, SAMPLES_KEPT, Sample, Status,
+};
+use crate::net::traffic::Traffic;
 use crate::net::wire::Frame;
 use crate::peer::Micros;
 use crate::routing::PeerId;
@@ -43,6 +49,8 @@ impl NodeActor {
         let in_hex = |ranges: &RangeSet| ranges.iter().map(|range| space.hex_bounds(range)).collect();
         let is_short =
             |range: &&Range| 1 + peer.answering_replicas(range).count() < rules.settings().replicas;
+        let (median_lead, leads) = peer.clock_offsets();
+        let seconds = |micros: i64| micros as f64 / SECOND as f64;
         let mut status = Status {
             id: peer.id.0,
             version: env!("CARGO_PKG_VERSION").to_owned(),
@@ -93,6 +101,10 @@ impl NodeActor {
             disk_bytes: home.space.tables,
             disk_free_bytes: home.space.free,
             disk_is_full: peer.card().is_full,
+            clock_offset_seconds: seconds(median_lead.saturating_neg()),
+            peer_clock_offsets: leads
+                .filter_map(|(peer, lead)| Some((self.absentee(peer)?.address, seconds(lead))))
+                .collect(),
             recent_firings: Vec::from_iter(home.recent.iter().map(|(at, rule, action)| Firing {
                 seconds_ago: (now - at) / SECOND,
                 rule: rule + 1,
@@ -112,6 +124,20 @@ impl NodeActor {
             .chain(home.governance.warnings(peer))
             .collect();
         status
+    }
+
+    fn status_with_samples(&self) -> Status {
+        Status { samples: self.home.samples.clone().into(), ..self.status() }
+    }
+
+    pub(in crate::net) fn keep_sampling(traffic: Arc<Traffic>, context: &mut Context<Self>) {
+        let mut before = Sample::default();
+        context.run_interval(SAMPLE_TIME, move |Self { home, .. }, _| {
+            let total = Sample { keys_moved_in: home.counters.keys_moved_in, ..traffic.total() };
+            home.samples.truncate(SAMPLES_KEPT - 1);
+            home.samples.push_front(total.minus(&before));
+            before = total;
+        });
     }
 
     /// Asks the other nodes for their status, unless they have just been asked.
@@ -137,8 +163,12 @@ impl NodeActor {
             return None;
         }
         let unasked = self.home.mesh.others().len().saturating_sub(MAX_ASKED);
-        let mut cluster =
-            Cluster { nodes: vec![self.status()], not_answering: Vec::new(), down: Vec::new(), unasked };
+        let mut cluster = Cluster {
+            nodes: vec![self.status_with_samples()],
+            not_answering: Vec::new(),
+            down: Vec::new(),
+            unasked,
+        };
         for (&node, (has_answered, status)) in nodes {
             if *has_answered {
                 cluster.nodes.extend(status.clone());
@@ -164,7 +194,9 @@ impl NodeActor {
     pub(super) fn take_part_in_inquiry(&mut self, from: PeerId, frame: Frame) {
         match (frame, self.home.inquiry.nodes.get_mut(&from)) {
             (Frame::Status(status), Some(answer)) => *answer = (true, Some(*status)),
-            (Frame::Inquiry, _) => self.home.mesh.send(from, Frame::Status(Box::new(self.status()))),
+            (Frame::Inquiry, _) => {
+                self.home.mesh.send(from, Frame::Status(Box::new(self.status_with_samples())))
+            }
             _ => {}
         }
     }

@@ -102,7 +102,8 @@ async fn report(site: Data<Site>, request: HttpRequest) -> HttpResponse {
         "/metrics" => console
             .status()
             .await
-            .map(|status| page.content_type("text/plain; version=0.0.4").body(metrics::render(&status))),
+            .and_then(|status| metrics::render(&status, &console.traffic).map_err(|error| error.to_string()))
+            .map(|text| page.content_type(prometheus::TEXT_FORMAT).body(text)),
         _ => console
             .cluster()
             .await

@@ -1,6 +1,7 @@
 //! What a node reports of itself, and the picture that the reports of all nodes make.
 
 mod cluster;
+mod sample;
 mod shard;
 mod text;
 
@@ -10,6 +11,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::key::KeySpace;
 pub(crate) use cluster::Cluster;
+pub(crate) use sample::{LATENCY_BOUNDS, SAMPLE_TIME, SAMPLES_KEPT, Sample};
 pub(crate) use shard::{Shard, Trouble};
 pub(crate) use text::{printable, readable, span};
 
@@ -76,11 +78,17 @@ pub(crate) struct Status {
     pub disk_free_bytes: u64,
     /// So nearly that it refuses values.
     pub disk_is_full: bool,
+    /// How far its clock is ahead of the median of those that it hears, and how far each of those is ahead of its own.
+    pub clock_offset_seconds: f64,
+    pub peer_clock_offsets: BTreeMap<String, f64>,
     pub warnings: Vec<String>,
     pub rules_fired: BTreeMap<String, u64>,
     /// The last few that changed ranges, the latest first.
     pub recent_firings: Vec<Firing>,
     pub counters: Counters,
+    /// The latest first. Only a view of the whole cluster has them.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub samples: Vec<Sample>,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -122,6 +130,7 @@ pub(crate) struct Counters {
     pub bytes_sent: u64,
     pub bytes_received: u64,
     pub keys_moved_in: u64,
+    pub bytes_moved_in: u64,
     /// Of the copies on this node.
     pub keys_expired: u64,
     pub syncs: u64,

@@ -55,6 +55,11 @@ impl Core {
         self.clock.shared().saturating_sub(self.clock.now())
     }
 
+    /// In microseconds, how far the median of the clocks that we hear is ahead of ours, and how far each is.
+    pub(crate) fn clock_offsets(&self) -> (i64, impl Iterator<Item = (PeerId, i64)>) {
+        (self.timekeeper.median_lead(), self.timekeeper.leads())
+    }
+
     /// The peers that have been silent for a round, and the last few that were given up.
     pub(crate) fn unanswering(&self) -> impl Iterator<Item = PeerId> {
         let suspects = self.known.detector.suspects().iter().map(|&(peer, _)| peer);

@@ -58,6 +58,7 @@ impl Executor {
     }
 
     async fn answer(&self, query: Query, allowance: &Allowance) -> Reply {
+        let (command, began) = (query.command(), self.console.traffic.now());
         let answer = async {
             let handle = &self.handle;
             Ok(match query {
@@ -138,7 +139,9 @@ impl Executor {
                 Query::Leave => self.console.leave().await.map(|()| Reply::OK).map_err(Reply::error)?,
             })
         };
-        answer.await.unwrap_or_else(|refusal: Reply| refusal)
+        let reply = answer.await.unwrap_or_else(|refusal: Reply| refusal);
+        command.into_iter().for_each(|command| self.console.traffic.note_answer(command, began));
+        reply
     }
 
     async fn get(&self, key: Key) -> Result<Option<Bytes>, QueryError> {
