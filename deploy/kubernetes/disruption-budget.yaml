@@ -1,0 +1,10 @@
+# A key needs two of its three copies, so machines are drained one pod at a time.
+apiVersion: policy/v1
+kind: PodDisruptionBudget
+metadata:
+  name: pgrid
+  namespace: pgrid
+spec:
+  maxUnavailable: 1
+  selector:
+    matchLabels: {app.kubernetes.io/name: pgrid}
