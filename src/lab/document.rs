@@ -83,7 +83,7 @@ impl Document {
     }
 
     pub(crate) fn html(&self) -> String {
-        page(&self.title, None, html! { @for part in &self.parts { (part) } }).into_string()
+        page(&self.title, None, "", html! { @for part in &self.parts { (part) } }).into_string()
     }
 
     fn add(&mut self, part: Markup) -> &mut Self {

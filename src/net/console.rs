@@ -12,7 +12,7 @@ use super::traffic::Traffic;
 use crate::actor::Port;
 use crate::peer::{Event, Micros, Request, Ticket};
 use crate::routing::PeerId;
-use crate::rules::RuleFile;
+use crate::rules::{RuleFile, Rules};
 
 const STOPPED: &str = "the node has stopped";
 
@@ -36,6 +36,10 @@ impl Console {
                 None => tokio::time::sleep(Duration::from_millis(10)).await,
             }
         }
+    }
+
+    pub(super) async fn rules(&self) -> Result<Rules, String> {
+        self.look(|actor, _| actor.peer.state().rules.clone()).await
     }
 
     /// What times to live count from.

@@ -2,8 +2,8 @@
 
 use maud::{DOCTYPE, Markup, PreEscaped, html};
 
-/// `refresh` is in seconds.
-pub(crate) fn page(title: &str, refresh: Option<u32>, body: Markup) -> Markup {
+/// `refresh` is in seconds. `style` is added to the common one.
+pub(crate) fn page(title: &str, refresh: Option<u32>, style: &'static str, body: Markup) -> Markup {
     html! {
         (DOCTYPE)
         html lang="en" {
@@ -13,7 +13,7 @@ pub(crate) fn page(title: &str, refresh: Option<u32>, body: Markup) -> Markup {
                 @if let Some(seconds) = refresh { meta http-equiv="refresh" content=(seconds); }
                 link rel="icon" href="data:,";
                 title { (title) }
-                style { (PreEscaped(include_str!("page.css"))) }
+                style { (PreEscaped(include_str!("page.css"))) (PreEscaped(style)) }
             }
             body { main { h1 { (title) } (body) } }
         }

@@ -91,6 +91,10 @@ impl Rules {
         &self.0.settings
     }
 
+    pub(crate) fn parameters(&self) -> &[(String, f64)] {
+        &self.0.parameters
+    }
+
     pub(crate) fn rule_count(&self) -> usize {
         self.0.rules.len()
     }

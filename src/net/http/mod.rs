@@ -21,6 +21,7 @@ use super::access::Access;
 use super::console::Console;
 use super::home::Phase;
 use super::secret::Password;
+use crate::rules::{RuleFile, Rules};
 
 /// For the body of a request, which no route has a use for.
 const BODY_TIME: Duration = Duration::from_secs(2);
@@ -49,7 +50,7 @@ pub(super) fn start(
             .wrap(from_fn(skip_body))
             .wrap(headers.into_iter().fold(DefaultHeaders::new(), DefaultHeaders::add))
             .service(web::resource(["/healthz", "/readyz"]).get(probe).head(probe))
-            .service(web::resource(["/", "/status", "/cluster", "/metrics"]).get(report))
+            .service(web::resource(["/", "/status", "/cluster", "/metrics", "/rules"]).get(report))
     };
     let server = HttpServer::new(app).workers(1).max_connections(max_connections).disable_signals();
     let server = match tls {
@@ -95,21 +96,34 @@ async fn report(site: Data<Site>, request: HttpRequest) -> HttpResponse {
             .insert_header((WWW_AUTHENTICATE, "Basic realm=\"pgrid\""))
             .body("the password is needed\n");
     }
-    let (console, mut page) = (&site.console, HttpResponse::Ok());
-    let response = match request.match_info().as_str() {
-        "/status" => console.status().await.map(|status| page.json(status)),
-        "/cluster" => console.cluster().await.map(|cluster| page.json(cluster)),
-        "/metrics" => console
-            .status()
-            .await
-            .and_then(|status| metrics::render(&status, &console.traffic).map_err(|error| error.to_string()))
-            .map(|text| page.content_type(prometheus::TEXT_FORMAT).body(text)),
-        _ => console
-            .cluster()
-            .await
-            .map(|cluster| page.content_type("text/html; charset=utf-8").body(dashboard::render(&cluster).0)),
-    };
+    let response = respond(&site.console, request.match_info().as_str()).await;
     response.unwrap_or_else(|why| HttpResponse::ServiceUnavailable().body(why))
+}
+
+async fn respond(console: &Console, route: &str) -> Result<HttpResponse, String> {
+    let mut page = HttpResponse::Ok();
+    Ok(match route {
+        "/status" => page.json(console.status().await?),
+        "/cluster" => page.json(console.cluster().await?),
+        "/metrics" => {
+            let metrics = metrics::render(&console.status().await?, &console.traffic);
+            page.content_type(prometheus::TEXT_FORMAT).body(metrics.map_err(|error| error.to_string())?)
+        }
+        "/rules" => page.content_type("text/plain; charset=utf-8").body(rule_file(&console.rules().await?)),
+        _ => {
+            let dashboard = dashboard::render(&console.cluster().await?, &console.rules().await?);
+            page.content_type("text/html; charset=utf-8").body(dashboard.into_string())
+        }
+    })
+}
+
+/// With the parameters that were set apart from it, as comments.
+fn rule_file(rules: &Rules) -> String {
+    let RuleFile { text, overrides, .. } = rules.file();
+    let comment = |(name, value): &(String, String)| {
+        format!("# --set {}={}\n", name.escape_debug(), value.escape_debug())
+    };
+    overrides.iter().map(comment).chain([text]).collect()
 }
 
 fn is_authorized(request: &HttpRequest, password: Password) -> bool {
