@@ -303,7 +303,7 @@ impl History {
         let key = key.clone();
         self.writes[&key]
             .iter()
-            .filter(move |write| !binding.iter().any(|later| self.replaces(&key, later, write)))
+            .filter(move |write| !binding.iter().rev().any(|later| self.replaces(&key, later, write)))
     }
 
     /// The writes acknowledged before `time` that did not go down with a disk.
