@@ -7,9 +7,11 @@ mod facts;
 mod fairness;
 mod faults;
 mod field;
+mod founding;
 mod history;
 mod paper;
 mod queries;
+mod record;
 mod schemes;
 mod trial;
 

@@ -1,0 +1,48 @@
+//! New peers that start together, and have only been told of each other.
+
+use std::collections::BTreeSet;
+
+use super::*;
+use crate::peer::{Core, Origin, Start};
+use crate::routing::PeerId;
+
+/// Each has the others in an order of its own, as a name's addresses answer.
+fn started_together(peers: u64, seed: u64) -> Run<'static> {
+    let mut run = Run::new(Simulation::new(rules("pgrid-cluster")).seed(seed).world(), Vec::new());
+    for nth in 0..peers {
+        run.world.spawn_knowing(
+            Start::Join,
+            Vec::new(),
+            (0..peers).map(|other| PeerId((nth + other) % peers)).collect(),
+        );
+    }
+    run
+}
+
+#[test]
+fn only_one_of_many_founds_an_overlay() {
+    for seed in 0..4 {
+        let (mut run, mut origins) = (started_together(40, seed), BTreeSet::new());
+        for _ in 0..20 {
+            run.step();
+            origins.extend(run.world.inspect(Core::overlay));
+        }
+        origins.remove(&Origin::NONE);
+        assert_eq!(origins.len(), 1, "seed {seed}");
+    }
+}
+
+#[test]
+fn a_founder_whose_only_companion_has_died_acknowledges_nothing() {
+    let mut founders = 0;
+    for (seed, rounds) in (0..4).flat_map(|seed| (1..6).map(move |rounds| (seed, rounds))) {
+        let mut run = started_together(2, seed);
+        (0..rounds).for_each(|_| drop(run.step()));
+        let had_founded = run.world.inspect(Core::has_joined).contains(&true);
+        run.world.crash(PeerId(1), false);
+        let answer = ask(&mut run, Request::Put("fig".into(), Some("sweet".into())));
+        assert!(answer.is_err(), "seed {seed}, after {rounds} rounds");
+        founders += usize::from(!had_founded && run.world.inspect(Core::has_joined) == [true]);
+    }
+    assert!(founders > 0, "no peer founded an overlay after the crash");
+}
