@@ -94,7 +94,7 @@ fn a_client_without_the_password_gets_nothing() {
         "Authorization: Basic bWU6b3BlbiBzZXNhbWU=\r\n",
         "Authorization: Bearer open sesame\r\n",
     ];
-    for path in ["/", "/status", "/cluster", "/metrics"] {
+    for path in ["/", "/status", "/cluster", "/metrics", "/rules"] {
         assert_eq!(headers.map(|header| node.get(path, header).0), [401, 401, 200, 200], "{path}");
     }
     assert_eq!(node.get("/readyz", ""), (200, "ok\n".into()));

@@ -13,6 +13,7 @@ mod files;
 mod grid;
 mod load;
 mod membership;
+mod operations;
 mod outages;
 mod partition;
 mod protocol;
