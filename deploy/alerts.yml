@@ -1,0 +1,106 @@
+# Prometheus alerts for pgrid nodes that are scraped as the job `pgrid`. What to do is in docs/deploy.md.
+groups:
+  - name: pgrid
+    rules:
+      - alert: PgridRangesLost
+        expr: pgrid_lost_ranges > 0
+        labels: { severity: critical }
+        annotations:
+          summary: No replica of some ranges at {{ $labels.instance }} answers, so reads there fail.
+          description: Start the missing nodes. If they are gone for good, run `pgrid accept-loss`.
+
+      - alert: PgridNoQuorum
+        expr: pgrid_replicas < pgrid_write_quorum
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: Some ranges of {{ $labels.instance }} have too few replicas to be written to.
+          description: Start the nodes that `pgrid status` shows as down.
+
+      - alert: PgridRequestsFailing
+        # The other kinds are the client's mistakes.
+        expr: >
+          sum by (job, instance) (rate(pgrid_errors_total{kind=~"LOST|NOREPLICAS|NOSPACE|TRYAGAIN"}[5m]))
+          > 0.01 * sum by (job, instance) (rate(pgrid_command_duration_seconds_count[5m]))
+        for: 5m
+        labels: { severity: critical }
+        annotations:
+          summary: Over one request in a hundred fails at {{ $labels.instance }}.
+          description: The label `kind` of pgrid_errors_total says why.
+
+      - alert: PgridDiskFull
+        expr: pgrid_disk_full > 0
+        labels: { severity: critical }
+        annotations:
+          summary: The disk of {{ $labels.instance }} is so nearly full that it refuses values.
+          description: Delete keys, make room or add a node.
+
+      - alert: PgridDiskLow
+        # A node keeps room to rewrite its tables, and 256 MiB.
+        expr: pgrid_disk_free_bytes < 1.5 * pgrid_disk_bytes + 512 * 1024 * 1024
+        for: 15m
+        labels: { severity: warning }
+        annotations:
+          summary: The disk of {{ $labels.instance }} will soon lack room to rewrite its tables.
+          description: Make room or add a node.
+
+      - alert: PgridNodeDown
+        expr: up{job="pgrid"} == 0
+        for: 2m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} cannot be scraped."
+          description: Start it. If it is gone for good, run `pgrid remove`.
+
+      - alert: PgridNodeNotReady
+        expr: pgrid_ready == 0
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} is up, but does not serve."
+          description: It may still be catching up or leaving. Its log says if it cannot join, or if its disk has failed.
+
+      - alert: PgridRangesInDoubt
+        expr: pgrid_ranges_in_doubt > 0
+        for: 2m
+        labels: { severity: warning }
+        annotations:
+          summary: Reads at {{ $labels.instance }} may be stale, since missing replicas may have later writes.
+          description: Start the missing nodes. If they are gone for good, run `pgrid accept-loss`.
+
+      - alert: PgridShortOfCopies
+        # Twice the default `patience`, after which the copies should be restored.
+        expr: pgrid_ranges_short_of_copies > 0
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: Some ranges of {{ $labels.instance }} have fewer copies than the rules ask for.
+          description: Start the nodes that are down, or add some.
+
+      - alert: PgridSlowReplica
+        expr: pgrid_laggards > 0
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: Writes at {{ $labels.instance }} do not wait for a slow replica.
+          description: Look at the disk and the network of the node that `pgrid status` marks as slow.
+
+      - alert: PgridSlowRequests
+        # Other commands take as long as their ranges are large.
+        expr: >
+          histogram_quantile(0.99,
+            sum by (job, instance, le) (rate(pgrid_command_duration_seconds_bucket{command=~"get|set"}[5m]))
+          ) > 0.5
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: One get or set in a hundred takes over half a second at {{ $labels.instance }}.
+          description: Look for a slow disk, or for more load than the nodes can bear.
+
+      - alert: PgridClockOff
+        expr: abs(pgrid_clock_offset_seconds) > 1
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: The clock of {{ $labels.instance }} is over a second from the others.
+          description: Set the clock, and restart the node.
