@@ -120,7 +120,8 @@ class Client:
 
     def _connect(self) -> Connection:
         self._connected_at_start = self._node.starts
-        self._connection = self._clients.cluster.connect(self._node)
+        # Short tries reach a node that is down in the first moments of its return.
+        self._connection = self._clients.cluster.connect(self._node, seconds=30 if self._node.is_running else 0.2)
         return self._connection
 
     def _disconnect(self) -> None:

@@ -82,16 +82,16 @@ class Cluster:
             list(pool.map(start_one, nodes))
 
     def kill(self, *nodes: Node) -> None:
+        for node in nodes:
+            node.is_running = False
         containers = [node.container for node in nodes]
         docker.run("kill", *containers)
         docker.run("wait", *containers)
-        for node in nodes:
-            node.is_running = False
 
     def stop(self, node: Node) -> None:
         self.check_containers()
-        docker.run("stop", "--time", "30", node.container)
         node.is_running = False
+        docker.run("stop", "--time", "30", node.container)
         if (code := docker.run("wait", node.container)) != "0":
             raise Failure(f"{node.name} exited with {code} on SIGTERM")
 
@@ -139,8 +139,8 @@ class Cluster:
 
     # The nodes in them
 
-    def connect(self, node: Node) -> Connection:
-        return Connection(node.client_ip, self._password)
+    def connect(self, node: Node, seconds: float = 30) -> Connection:
+        return Connection(node.client_ip, self._password, seconds)
 
     def status(self, node: Node) -> dict[str, Any]:
         with self.connect(node) as connection:

@@ -5,7 +5,6 @@ import socket
 from typing import Any, Self
 
 PORT = 7379
-CONNECT_SECONDS = 5
 # Longer than a node tries for, so that what fails is the node's own verdict.
 ANSWER_SECONDS = 45
 
@@ -18,8 +17,8 @@ REQUEST_ERRORS = (Refusal, OSError)
 
 
 class Connection:
-    def __init__(self, address: str, password: str) -> None:
-        self._socket = socket.create_connection((address, PORT), CONNECT_SECONDS)
+    def __init__(self, address: str, password: str, connect_seconds: float) -> None:
+        self._socket = socket.create_connection((address, PORT), connect_seconds)
         self._socket.settimeout(ANSWER_SECONDS)
         self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, True)
         self._replies = self._socket.makefile("rb")
