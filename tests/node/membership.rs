@@ -105,6 +105,26 @@ fn peers_dial_the_advertised_address() {
     assert_eq!(hidden.keys(), 1);
 }
 
+/// As when it returns at a new address, and its name is cached with the old one.
+#[test]
+fn a_replica_that_can_call_but_not_be_called_holds_up_no_write() {
+    let grid = Grid::new();
+    let mut nodes = grid.cluster(3, "--round-ms 100");
+    await_three_copies(&nodes, 0);
+    let mute = TcpListener::bind("127.0.0.1:0").unwrap();
+    let stale = mute.local_addr().unwrap().to_string();
+    thread::spawn(move || mute.incoming().for_each(drop));
+    grid.restart_with(&mut nodes[2], &format!("--round-ms 100 --advertise {stale}"));
+    eventually("the others know", || nodes[0].get("/cluster", "").1.contains(&stale));
+    let keys = numbered("key", 30);
+    for (key, node) in keys.iter().zip(nodes[..2].iter().cycle()) {
+        let () = node.redis().set(key, key).unwrap();
+        thread::sleep(std::time::Duration::from_millis(30));
+    }
+    grid.restart_with(&mut nodes[2], "--round-ms 100");
+    await_three_copies(&nodes, keys.len());
+}
+
 #[test]
 fn another_clusters_node_on_a_dead_nodes_port_is_refused_and_nothing_mixes() {
     let grid = Grid::new();

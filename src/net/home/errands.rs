@@ -27,6 +27,9 @@ impl Handler<Arrive> for NodeActor {
         let Some(queues) = &self.home.commits.queues else { return };
         if let Event::Message(envelope) = &event {
             self.home.mesh.reinstate(envelope.from);
+            if !self.home.mesh.admits(envelope.from) {
+                return;
+            }
         }
         self.peer.keys_read_by(&event, |key| cold.extend((!disk.is_at_hand(key)).then(|| key.clone())));
         let has_large_values =

@@ -126,6 +126,18 @@ impl Mesh {
         self.lanes.borrow().get(&(node, Kind::Small)).is_some_and(|lane| lane.link() == Link::Up)
     }
 
+    /// Whether the peer may have a message from `node`. It takes any message as a sign that its own arrive, and
+    /// would have every write wait for a replica that can call but not be called.
+    pub(super) fn admits(&self, node: PeerId) -> bool {
+        let lanes = self.lanes.borrow();
+        let Some(lane) = lanes.get(&(node, Kind::Small)).filter(|lane| lane.link() == Link::Down) else {
+            return true;
+        };
+        // In place of the reply, which would have had the lane try again.
+        lane.push(Frame::Listings(Vec::new()));
+        false
+    }
+
     /// Of frames, sent and received.
     pub(super) fn bytes(&self) -> [u64; 2] {
         [&*self.bytes_sent, &self.intake.bytes_received].map(|bytes| bytes.load(Ordering::Relaxed))
