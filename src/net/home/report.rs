@@ -92,7 +92,8 @@ impl NodeActor {
             bytes: total.bytes,
             tombstones: total.tombstones,
             replicas: rules.settings().replicas,
-            write_quorum: peer.quorum(),
+            // A node with no range leaves its writes to others.
+            write_quorum: if kept.is_empty() { rules.settings().majority() } else { peer.quorum() },
             fewest_copies: peer.fewest_answering_copies().unwrap_or(rules.settings().replicas),
             replica_peers,
             peers_known: self.home.mesh.others().len(),
@@ -215,7 +216,7 @@ fn warnings(status: &Status, phase: Phase, shares_a_zone: bool) -> impl Iterator
         failure,
         (replicas == 1).then(|| "these rules may keep one copy of a key, which is lost if its node is lost".to_owned()),
         is_joining.then(|| "this node serves nothing until it has joined; its log says whom it cannot reach".to_owned()),
-        (write_quorum <= replicas / 2 && !is_joining).then(|| {
+        (write_quorum <= replicas / 2).then(|| {
             format!("the cluster is too small for a majority of {replicas} replicas, so a write is acknowledged with {write_quorum} copy")
         }),
         (copies < replicas).then(|| format!("some of this node's keys are on {copies} of the {replicas} nodes wanted")),
