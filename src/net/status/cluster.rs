@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use serde::{Deserialize, Serialize};
 
 use super::shard::{Shard, Trouble, shards};
-use super::{Absentee, Status};
+use super::{Absentee, Status, by_number};
 
 const NAMED_NODES: usize = 4;
 
@@ -56,6 +56,7 @@ impl Cluster {
                 by_state.entry(state).or_default().push(&node.address);
             }
         }
+        by_state.values_mut().for_each(|nodes| nodes.sort_by_key(|address| by_number(address)));
         let nodes =
             by_state.iter().map(|(state, nodes)| format!("{}: {}", state.escape_debug(), some_of(nodes)));
         let mut found = Vec::from_iter(nodes.chain(self.troubled_ranges()));

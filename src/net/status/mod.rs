@@ -13,7 +13,7 @@ use crate::key::KeySpace;
 pub(crate) use cluster::Cluster;
 pub(crate) use sample::{LATENCY_BOUNDS, SAMPLE_TIME, SAMPLES_KEPT, Sample};
 pub(crate) use shard::{Shard, Trouble};
-pub(crate) use text::{printable, readable, span};
+pub(crate) use text::{by_number, printable, readable, span};
 
 /// Two bounds in hex, `None` being the open end.
 pub(crate) type Bounds = (String, Option<String>);

@@ -1,4 +1,4 @@
-//! Keys and ranges, for people to read.
+//! Keys, ranges and addresses, for people to read.
 
 use super::Bounds;
 use crate::key::KeySpace;
@@ -34,4 +34,9 @@ pub(crate) fn printable(bytes: &[u8]) -> String {
         text += &chunk.invalid().escape_ascii().to_string();
     }
     text
+}
+
+/// A key by which the address `node-9` comes before `node-10`.
+pub(crate) fn by_number(address: &str) -> (usize, &str) {
+    (address.len(), address)
 }

@@ -8,7 +8,7 @@ use std::fmt::Write;
 use maud::{Markup, html};
 
 use super::units::{bytes, count, rate};
-use crate::net::status::{Absentee, Bounds, Cluster, Sample, Shard, Status, Trouble};
+use crate::net::status::{Absentee, Bounds, Cluster, Sample, Shard, Status, Trouble, by_number};
 
 const LABELS: usize = 4;
 /// These are drawn through every row, to show whose they are.
@@ -150,11 +150,6 @@ impl Map<'_> {
     fn picture(&self, shapes: Markup) -> Markup {
         html! { svg viewBox={ "0 0 " (self.shards.len()) " 1" } preserveAspectRatio="none" { (self.troubles) (shapes) } }
     }
-}
-
-/// A key by which `node-9` comes before `node-10`.
-pub(super) fn by_number(address: &str) -> (usize, &str) {
-    (address.len(), address)
 }
 
 fn requests(node: &Status) -> u64 {

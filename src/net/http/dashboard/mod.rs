@@ -76,7 +76,7 @@ fn warnings(cluster: &Cluster) -> Markup {
     html! {
         @for (warning, nodes) in nodes_with.iter().take(SHOWN_WARNINGS) {
             p.warning title=(nodes.join(", ")) {
-                b { @if let [only] = nodes[..] { (only) } @else { (nodes.len()) " nodes" } ": " } (warning) "."
+                b { "At " @if let [only] = nodes[..] { (only) } @else { (nodes.len()) " nodes" } ": " } (warning) "."
             }
         }
         @if nodes_with.len() > SHOWN_WARNINGS { p.warning { "And " (nodes_with.len() - SHOWN_WARNINGS) " more warnings." } }

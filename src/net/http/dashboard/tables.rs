@@ -4,9 +4,8 @@ use std::cmp::Reverse;
 
 use maud::{Markup, html};
 
-use super::map::by_number;
 use super::units::{bytes, count, duration};
-use crate::net::status::{Cluster, Shard, Status, Trouble, readable};
+use crate::net::status::{Cluster, Shard, Status, Trouble, by_number, readable};
 use crate::rules::Rules;
 
 const SHOWN_RANGES: usize = 256;
