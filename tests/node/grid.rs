@@ -220,6 +220,15 @@ pub(crate) fn exchange(address: &str, request: &[u8], hang_up: bool) -> String {
     String::from_utf8_lossy(&response).into_owned()
 }
 
+/// Passes a connection on to `target`, if that answers.
+pub(crate) fn forward(outside: TcpStream, target: &str) {
+    let Ok(inside) = TcpStream::connect(target) else { return };
+    for (mut from, mut to) in [(outside.try_clone().unwrap(), inside.try_clone().unwrap()), (inside, outside)]
+    {
+        thread::spawn(move || (std::io::copy(&mut from, &mut to), to.shutdown(std::net::Shutdown::Both)));
+    }
+}
+
 #[track_caller]
 pub(crate) fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
     let mut attempts = (0..1800).inspect(|&nth| thread::sleep(Duration::from_millis(50 * nth.min(1))));

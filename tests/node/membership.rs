@@ -1,7 +1,7 @@
 //! Joining, leaving, moving house, and meeting strangers.
 
 use std::io::{BufRead, BufReader};
-use std::net::{TcpListener, TcpStream};
+use std::net::TcpListener;
 use std::process::Stdio;
 use std::thread;
 
@@ -87,19 +87,7 @@ fn peers_dial_the_advertised_address() {
     thread::sleep(std::time::Duration::from_secs(1));
     assert_eq!(hidden.get("/readyz", "").0, 503);
     let target = hidden.peers.clone();
-    thread::spawn(move || {
-        for (outside, inside) in
-            forwarder.incoming().map_while(|outside| outside.ok().zip(TcpStream::connect(&target).ok()))
-        {
-            for (mut from, mut to) in
-                [(outside.try_clone().unwrap(), inside.try_clone().unwrap()), (inside, outside)]
-            {
-                thread::spawn(move || {
-                    (std::io::copy(&mut from, &mut to), to.shutdown(std::net::Shutdown::Both))
-                });
-            }
-        }
-    });
+    thread::spawn(move || forwarder.incoming().map_while(Result::ok).for_each(|call| forward(call, &target)));
     hidden.await_ready();
     let () = first.redis().set("fig", "sweet").unwrap();
     assert_eq!(hidden.keys(), 1);

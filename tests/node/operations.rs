@@ -2,6 +2,7 @@
 
 use std::net::TcpListener;
 use std::process::Stdio;
+use std::thread;
 
 use redis::Commands;
 use serde_json::Value;
@@ -26,6 +27,18 @@ fn a_node_that_is_alone_behind_a_name_founds_a_cluster_only_if_the_name_is_its_o
     let second = grid.start("second", &format!("--round-ms 50 --join {}", first.peers));
     eventually("a write is acknowledged", || first.redis().set::<_, _, ()>("fig", "sweet").is_ok());
     assert_eq!([first.keys(), second.keys()], [1, 1]);
+}
+
+#[test]
+fn an_address_that_first_leads_a_node_to_itself_is_called_again() {
+    let (grid, balancer) = (Grid::new(), TcpListener::bind("127.0.0.1:0").unwrap());
+    let flags = format!("--round-ms 50 --join 127.1:{}", balancer.local_addr().unwrap().port());
+    let first = grid.start("first", &flags);
+    forward(balancer.accept().unwrap().0, &first.peers);
+    let second = grid.start("second", "--round-ms 50");
+    let target = second.peers.clone();
+    thread::spawn(move || balancer.incoming().for_each(|call| forward(call.unwrap(), &target)));
+    first.await_ready();
 }
 
 #[test]

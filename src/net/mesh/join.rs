@@ -46,7 +46,7 @@ impl Mesh {
             }
             let (membership, _) = self.standing.get();
             let is_alone = !met.is_empty() && met.values().all(|&peer| peer == own);
-            let is_done = match if_alone {
+            let may_rest = match if_alone {
                 _ if !is_alone => !met.is_empty() && membership == Membership::Member,
                 IfAlone::Found => {
                     sleep(founding_delay(self.credentials.terms.round)).await;
@@ -63,7 +63,11 @@ impl Mesh {
                     false
                 }
             };
-            sleep(if is_done { REJOIN } else { back_off }).await;
+            if may_rest {
+                // One address can lead to many nodes too, as a load balancer's does.
+                met.clear();
+            }
+            sleep(if may_rest { REJOIN } else { back_off }).await;
             back_off = LAST_BACK_OFF.min(2 * back_off);
         }
     }
@@ -76,7 +80,7 @@ impl Mesh {
             Err(error) => (Vec::new(), vec![error]),
         };
         let own = self.own.borrow().id;
-        met.retain(|address, &mut peer| addresses.contains(address) && (peer == own || self.reaches(peer)));
+        met.retain(|address, &mut peer| addresses.contains(address) && self.reaches(peer));
         addresses.retain(|address| !met.contains_key(address));
         let call = async |address: SocketAddr| (address, self.dial(&address.to_string()).await);
         let mut calls = stream::iter(addresses).map(call).buffer_unordered(CALLS_AT_ONCE);
