@@ -84,6 +84,10 @@ impl Lane {
         }
     }
 
+    pub(super) fn is_empty(&self) -> bool {
+        self.state().frames.is_empty()
+    }
+
     pub(super) fn link(&self) -> Link {
         self.state().link
     }
@@ -108,7 +112,7 @@ impl Lane {
 
     /// Waits for a frame. Returns false if none came for a long time.
     pub(super) async fn has_work(&self) -> bool {
-        while self.state().frames.is_empty() {
+        while self.is_empty() {
             if timeout(IDLE_TIME, self.filled.notified()).await.is_err() {
                 return false;
             }

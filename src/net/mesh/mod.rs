@@ -134,7 +134,9 @@ impl Mesh {
             return true;
         };
         // In place of the reply, which would have had the lane try again.
-        lane.push(Frame::Listings(Vec::new()));
+        if lane.is_empty() {
+            lane.push(Frame::Listings(Vec::new()));
+        }
         false
     }
 
