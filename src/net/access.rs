@@ -9,7 +9,7 @@ use super::NodeError;
 use super::secret::Password;
 use super::tls::Certificate;
 
-pub(super) struct Access {
+pub(crate) struct Access {
     password: RwLock<Option<Password>>,
     certificate: Option<Arc<Certificate>>,
 }
@@ -31,8 +31,13 @@ impl Access {
         self.certificate.clone().map(Certificate::into_config).transpose()
     }
 
-    /// Takes both of `new`, or neither. Connections that stand are not affected.
-    pub(super) fn replace(&self, new: &Self) -> Result<(), NodeError> {
+    /// Takes both the password and the files of `tls`, or neither. Connections that stand are not affected.
+    pub(crate) fn reload(
+        &self,
+        password: Option<&str>,
+        tls: Option<&(PathBuf, PathBuf)>,
+    ) -> Result<(), NodeError> {
+        let new = Self::new(password.map(|password| Password::new(password.as_bytes())), tls)?;
         let refuse = |why: &str| Err(NodeError::Setting(why.to_owned()));
         if self.password().is_some() && new.password().is_none() {
             return refuse("it takes a restart to do without a password");

@@ -22,7 +22,7 @@ use super::files::OpenFiles;
 use super::home::{self, Commits, Governance, Networked, NodeActor, Phase, Profile};
 use super::mesh::{self, Credentials, IfAlone, Mesh};
 use super::preference::FIRST_DEFAULT;
-use super::secret::{Password, random_48_bits};
+use super::secret::random_48_bits;
 use super::tls::PeerTls;
 use super::traffic::Traffic;
 use super::wire::Terms;
@@ -105,13 +105,8 @@ impl Node {
         self.console.reach(|phase| *phase == Phase::Left).await.map_err(NodeError::System)
     }
 
-    /// Takes a new password, and reads the files of a certificate and its key, for connections from now on.
-    pub(crate) fn reload(
-        &self,
-        password: Option<&str>,
-        tls: Option<&(PathBuf, PathBuf)>,
-    ) -> Result<(), NodeError> {
-        self.access.replace(&Access::new(password.map(|password| Password::new(password.as_bytes())), tls)?)
+    pub(crate) fn access(&self) -> Arc<Access> {
+        self.access.clone()
     }
 
     /// Waits until it has left, or has found that it is a copy of another node.

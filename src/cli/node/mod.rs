@@ -8,10 +8,13 @@ mod strength;
 use std::fs::File;
 use std::io::{self, Write};
 use std::path::Path;
+use std::pin::pin;
 use std::process::ExitCode;
+use std::thread;
 
 use futures_util::{FutureExt, Stream, StreamExt};
 use serde_json::json;
+use tokio::sync::oneshot;
 
 use super::Failure;
 use super::logging::{self, LogFormat};
@@ -76,18 +79,27 @@ fn announce(node: &Node, format: LogFormat) {
 }
 
 async fn keep_reloading(node: &Node, flags: &Settings, hangups: impl Stream<Item = ()>) {
-    let reload = || {
-        let settings = flags.clone().with_file()?;
-        node.reload(settings.read_password()?.as_deref(), settings.tls()?.as_ref()).map_err(Failure::from)
-    };
-    let each = hangups.for_each(async |()| match reload() {
-        Ok(()) => tracing::info!("reloaded the password and any certificate"),
-        Err(why) => {
-            tracing::error!("cannot reload, so the password and any certificate stay as they were: {why}")
+    let mut hangups = pin!(hangups);
+    while hangups.next().await.is_some() {
+        match reload(node, flags.clone()).await {
+            Ok(()) => tracing::info!("reloaded the password and any certificate"),
+            Err(why) => {
+                tracing::error!("cannot reload, so the password and any certificate stay as they were: {why}")
+            }
         }
-    });
-    each.await;
+    }
     std::future::pending().await
+}
+
+/// On a thread of its own, since a file that hangs must not keep the node from being stopped.
+async fn reload(node: &Node, flags: Settings) -> Result<(), Failure> {
+    let (access, (done, outcome)) = (node.access(), oneshot::channel());
+    let read = move || -> Result<(), Failure> {
+        let settings = flags.with_file()?;
+        Ok(access.reload(settings.read_password()?.as_deref(), settings.tls()?.as_ref())?)
+    };
+    thread::Builder::new().name("pgrid-reload".into()).spawn(move || drop(done.send(read())))?;
+    outcome.await.map_err(Failure::other)?
 }
 
 pub(super) fn keygen(path: Option<&Path>) -> Result<(), Failure> {
