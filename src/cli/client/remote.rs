@@ -195,6 +195,9 @@ impl Remote {
             {
                 Failure::usage(detail)
             }
+            (Some(_), Some(detail)) if detail.contains("has stopped") => {
+                Failure::Unreachable(detail.to_owned())
+            }
             (Some("LOST"), Some(detail)) => Failure::other(format!("LOST: {detail}")),
             (Some(_), Some(detail)) => Failure::other(detail),
             _ => Failure::Unreachable(format!(

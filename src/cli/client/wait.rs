@@ -10,7 +10,7 @@ use crate::net::status::{Bounds, Cluster};
 
 const LOOK_INTERVAL: Duration = Duration::from_millis(250);
 /// A node that is frozen must not hold up the time-out for long.
-const ANSWER_TIME: Duration = Duration::from_secs(5);
+const LOOK_TIME: Duration = Duration::from_secs(5);
 /// Longer than the rules rest between one move and the next.
 const QUIET_ROUNDS: u32 = 10;
 /// A node asks the others once a second at most, and they must be asked more than once.
@@ -55,7 +55,7 @@ pub(super) fn until_at_rest(target: &Target, nodes: usize, timeout: Duration) ->
 
 /// Connects if need be, since the node may be the one that is restarting.
 fn look(target: &Target, kept: &mut Option<Remote>) -> Result<Cluster, Failure> {
-    let mut remote = kept.take().map_or_else(|| target.connect_within(ANSWER_TIME), Ok)?;
+    let mut remote = kept.take().map_or_else(|| target.connect_within(LOOK_TIME), Ok)?;
     remote.cluster().inspect(|_| *kept = Some(remote))
 }
 

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use serde::{Deserialize, Serialize};
 
 use super::shard::{Shard, Trouble, shards};
-use super::{Absentee, Status, by_number};
+use super::{Absentee, Status, by_number, printable};
 
 const NAMED_NODES: usize = 4;
 
@@ -40,19 +40,19 @@ impl Cluster {
     }
 
     /// What is wrong with `node`, beyond its state.
-    pub(crate) fn remarks(&self, node: &Status) -> impl Iterator<Item = &'static str> {
+    pub(crate) fn remarks(&self, node: &Status) -> impl Iterator<Item = &str> {
         let is_slow =
             self.nodes.iter().flat_map(|other| &other.laggards).any(|laggard| laggard.id == node.id);
         [is_slow.then_some("slow"), node.disk_is_full.then_some("disk full")].into_iter().flatten()
     }
 
-    /// Why the cluster is not whole, or is copying keys. With none, any one node may be stopped.
+    /// Why the cluster is not whole, or is copying keys.
     pub(crate) fn shortcomings(&self) -> Vec<String> {
         let mut by_state: BTreeMap<&str, Vec<&str>> = BTreeMap::new();
         self.down.iter().for_each(|node| by_state.entry("down").or_default().push(&node.address));
         for node in self.running() {
             let state = Some(&*node.state).filter(|&state| state != "serving");
-            for state in state.into_iter().chain(self.remarks(node).map(|remark| remark as &str)) {
+            for state in state.into_iter().chain(self.remarks(node)) {
                 by_state.entry(state).or_default().push(&node.address);
             }
         }
@@ -97,7 +97,7 @@ impl Cluster {
 
 fn some_of(addresses: &[&str]) -> String {
     let (named, rest) = addresses.split_at(addresses.len().min(NAMED_NODES));
-    let named = named.join(", ");
+    let named = printable(named.join(", ").as_bytes());
     if rest.is_empty() { named } else { format!("{named} and {} more", rest.len()) }
 }
 
