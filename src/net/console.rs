@@ -7,8 +7,8 @@ use actix::{Addr, Context};
 use tokio::sync::{oneshot, watch};
 
 use super::home::{Arrive, NodeActor, Phase, visit};
+use super::meter::Meter;
 use super::status::{Bounds, Cluster, Status};
-use super::traffic::Traffic;
 use crate::actor::Port;
 use crate::peer::{Event, Micros, Request, Ticket};
 use crate::routing::PeerId;
@@ -20,7 +20,7 @@ const STOPPED: &str = "the node has stopped";
 pub(super) struct Console {
     pub actor: Addr<NodeActor>,
     pub phase: watch::Receiver<Phase>,
-    pub traffic: Arc<Traffic>,
+    pub meter: Arc<Meter>,
 }
 
 impl Console {

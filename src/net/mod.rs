@@ -18,6 +18,7 @@ pub(crate) mod fuzz;
 mod home;
 mod http;
 mod mesh;
+mod meter;
 mod node;
 mod port;
 mod preference;
@@ -25,7 +26,6 @@ mod secret;
 mod space;
 pub(crate) mod status;
 mod tls;
-mod traffic;
 mod wire;
 mod workers;
 

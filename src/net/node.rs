@@ -21,10 +21,10 @@ use super::disk_threads::DiskThreads;
 use super::files::OpenFiles;
 use super::home::{self, Commits, Governance, Networked, NodeActor, Phase, Profile};
 use super::mesh::{self, Credentials, IfAlone, Mesh};
+use super::meter::Meter;
 use super::preference::FIRST_DEFAULT;
 use super::secret::random_48_bits;
 use super::tls::PeerTls;
-use super::traffic::Traffic;
 use super::wire::Terms;
 use super::workers::Workers;
 use super::{NodeBuilder, NodeError, Secret, client, http};
@@ -308,7 +308,7 @@ impl NodeBuilder {
         data_dir::upgrade(&self.data)?;
         let (capacity, random_seed) = (self.capacity, random_48_bits()?);
         let zone = self.zone.as_deref().map(Arc::from);
-        let traffic = Arc::new(Traffic::new().map_err(NodeError::system("cannot set up the metrics"))?);
+        let meter = Arc::new(Meter::new().map_err(NodeError::system("cannot set up the metrics"))?);
         let mut context = Context::new();
         let actor = context.address();
         let (live, path, listener_of_disk) = (Mutex::new(store.total()), self.data.clone(), actor.clone());
@@ -357,13 +357,13 @@ impl NodeBuilder {
         node.step(None, self.copy_rate.map_or(Event::Wake, Event::CapCopying), &mut context);
         node.review_rules(&mut context);
         node.log_rule_warnings();
-        NodeActor::keep_sampling(traffic.clone(), &mut context);
+        NodeActor::keep_sampling(meter.clone(), &mut context);
         context.run(node);
         if self.join.is_empty() {
             let may_be_sought = is_fixed && !self.is_surely_new;
             found_unless_sought(actor.clone(), id, may_be_sought.then(|| mesh::founding_delay(round)));
         }
-        Ok((id, Console { actor, phase, traffic }, disk_threads))
+        Ok((id, Console { actor, phase, meter }, disk_threads))
     }
 }
 

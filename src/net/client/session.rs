@@ -110,7 +110,7 @@ impl<'a> Session<'a> {
 
     fn send(&self, reply: &Reply, output: &mut BytesMut) {
         if let Reply::Error(message) = reply {
-            self.executor.console.traffic.note_error(message);
+            self.executor.console.meter.note_error(message);
         }
         reply.write(self.version, output);
     }

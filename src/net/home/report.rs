@@ -7,10 +7,10 @@ use actix::{AsyncContext, Context};
 
 use super::{NodeActor, Phase};
 use crate::key::{Range, RangeSet};
+use crate::net::meter::Meter;
 use crate::net::status::{
     Absentee, Cluster, Counters, Firing, Holding, SAMPLE_TIME, SAMPLES_KEPT, Sample, Status,
 };
-use crate::net::traffic::Traffic;
 use crate::net::wire::Frame;
 use crate::peer::Micros;
 use crate::routing::PeerId;
@@ -131,10 +131,10 @@ impl NodeActor {
         Status { samples: self.home.samples.clone().into(), ..self.status() }
     }
 
-    pub(in crate::net) fn keep_sampling(traffic: Arc<Traffic>, context: &mut Context<Self>) {
+    pub(in crate::net) fn keep_sampling(meter: Arc<Meter>, context: &mut Context<Self>) {
         let mut before = Sample::default();
         context.run_interval(SAMPLE_TIME, move |Self { home, .. }, _| {
-            let total = Sample { keys_moved_in: home.counters.keys_moved_in, ..traffic.total() };
+            let total = Sample { keys_moved_in: home.counters.keys_moved_in, ..meter.total() };
             home.samples.truncate(SAMPLES_KEPT - 1);
             home.samples.push_front(total.minus(&before));
             before = total;

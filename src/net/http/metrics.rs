@@ -1,11 +1,11 @@
-//! A node's status and traffic, for Prometheus.
+//! A node's status and its meter, for Prometheus.
 
 use prometheus::{CounterVec, GaugeVec, Opts, Registry, TextEncoder};
 
+use crate::net::meter::Meter;
 use crate::net::status::Status;
-use crate::net::traffic::Traffic;
 
-pub(super) fn render(status: &Status, traffic: &Traffic) -> prometheus::Result<String> {
+pub(super) fn render(status: &Status, meter: &Meter) -> prometheus::Result<String> {
     let scrape = Scrape(Registry::new());
     for (name, help, value) in counts(status) {
         scrape.add(name, help, [], [([], value as f64)])?;
@@ -33,7 +33,7 @@ pub(super) fn render(status: &Status, traffic: &Traffic) -> prometheus::Result<S
         offsets,
     )?;
 
-    let mut families = [scrape.0.gather(), traffic.metrics()].concat();
+    let mut families = [scrape.0.gather(), meter.metrics()].concat();
     families.retain(|family| !family.get_metric().is_empty());
     TextEncoder::new().encode_to_string(&families)
 }

@@ -106,7 +106,7 @@ async fn respond(console: &Console, route: &str) -> Result<HttpResponse, String>
         "/status" => page.json(console.status().await?),
         "/cluster" => page.json(console.cluster().await?),
         "/metrics" => {
-            let metrics = metrics::render(&console.status().await?, &console.traffic);
+            let metrics = metrics::render(&console.status().await?, &console.meter);
             page.content_type(prometheus::TEXT_FORMAT).body(metrics.map_err(|error| error.to_string())?)
         }
         "/rules" => page.content_type("text/plain; charset=utf-8").body(rule_file(&console.rules().await?)),

@@ -58,7 +58,7 @@ impl Executor {
     }
 
     async fn answer(&self, query: Query, allowance: &Allowance) -> Reply {
-        let (command, began) = (query.command(), self.console.traffic.now());
+        let (command, began) = (query.command(), self.console.meter.now());
         let answer = async {
             let handle = &self.handle;
             Ok(match query {
@@ -140,7 +140,7 @@ impl Executor {
             })
         };
         let reply = answer.await.unwrap_or_else(|refusal: Reply| refusal);
-        command.into_iter().for_each(|command| self.console.traffic.note_answer(command, began));
+        command.into_iter().for_each(|command| self.console.meter.note_answer(command, began));
         reply
     }
 

@@ -62,7 +62,7 @@ fn legend() -> Markup {
             span.key { i.departing {} "handing it over" }
             span.key { i.short {} "short of copies" }
             span.key { i.doubt {} "in doubt" }
-            span.key { i.gap {} "on no node that answers" }
+            span.key { i.unknown {} "unknown: on no node that answers" }
             span.key { i.lost {} "lost" }
         }
     }
@@ -177,7 +177,7 @@ fn style(trouble: Option<Trouble>) -> &'static str {
         None => "held",
         Some(Trouble::Short) => "short",
         Some(Trouble::InDoubt) => "doubt",
-        Some(Trouble::Unknown) => "gap",
+        Some(Trouble::Unknown) => "unknown",
         Some(Trouble::Lost) => "lost",
     }
 }

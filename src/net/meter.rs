@@ -13,13 +13,13 @@ use crate::peer::Micros;
 const ERROR_KINDS: [&str; 9] =
     ["ERR", "EXECABORT", "LOST", "NOAUTH", "NOPROTO", "NOREPLICAS", "NOSPACE", "TRYAGAIN", "WRONGPASS"];
 
-pub(super) struct Traffic {
+pub(super) struct Meter {
     clock: WallClock,
     latencies: HistogramVec,
     errors: IntCounterVec,
 }
 
-impl Traffic {
+impl Meter {
     pub(super) fn new() -> prometheus::Result<Self> {
         let latencies =
             HistogramOpts::new("pgrid_command_duration_seconds", "From parsing a command to its reply.");
