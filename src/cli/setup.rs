@@ -12,8 +12,9 @@ use crate::input::{Format, Layout, Notes, Tally, ValueColumn};
 use crate::rules::Rules;
 use crate::sim::{Distribution, Encoding, Incident, NetworkKind, Requests, Simulation, Values, Workload};
 
-/// How long restarted peers are down, and how long churn lasts.
+/// The time to live of keys that expire.
 const LIVING_ROUNDS: u64 = 20;
+/// How long restarted peers are down, and how long churn lasts.
 const DOWN_ROUNDS: u64 = 20;
 const CHURN_ROUNDS: u64 = 100;
 
