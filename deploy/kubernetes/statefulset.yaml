@@ -62,8 +62,6 @@ spec:
                 sed -n '/^    "labels": {$/,/^    }/s|^ *"topology.kubernetes.io/zone": "\(.*\)",*$|\1|p')
               [ -n "$zone" ] || { echo "$MACHINE has no label topology.kubernetes.io/zone" >&2; exit 1; }
               echo "zone = \"$zone\"" | tee /config/node.toml
-              # A new pod has a new address, and cannot be called until the old one has left the DNS caches.
-              sleep 35
           env:
             - name: MACHINE
               valueFrom: {fieldRef: {fieldPath: spec.nodeName}}
