@@ -1,4 +1,4 @@
-# Prometheus alerts for pgrid nodes that are scraped as the job `pgrid`. What to do is in docs/deploy.md.
+# Prometheus alerts for pgrid nodes that are scraped as the job `pgrid`.
 groups:
   - name: pgrid
     rules:
