@@ -2,6 +2,7 @@
 
 import shutil
 import subprocess
+import sys
 from ipaddress import IPv4Network
 from pathlib import Path
 
@@ -66,11 +67,16 @@ def save_log(container: str, path: Path) -> str:
 
 
 def remove_labelled(label: str) -> None:
-    """Removes the containers, volumes and networks that have the label."""
+    """Removes the containers, volumes and networks that have the label.
+
+    Docker 20.10 can go on believing that an empty network is in use. That is no verdict on the test, so
+    what cannot be removed is only reported.
+    """
     for listing, removal in (
         (("container", "ls", "--all"), ("container", "rm", "--force", "--volumes")),
         (("volume", "ls"), ("volume", "rm")),
         (("network", "ls"), ("network", "rm")),
     ):
-        if found := run(*listing, "--quiet", "--filter", f"label={label}").split():
-            run(*removal, *found)
+        for found in run(*listing, "--quiet", "--filter", f"label={label}").split():
+            if (result := attempt(*removal, found)).returncode != 0:
+                print(f"Warning: the {removal[0]} {found} is left behind: {result.stderr.strip()}", file=sys.stderr)
