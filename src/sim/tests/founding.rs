@@ -19,8 +19,9 @@ fn started_together(peers: u64, seed: u64) -> Run<'static> {
     run
 }
 
+/// A second overlay would be absorbed within the round, so what shows a race is who has won it.
 #[test]
-fn only_one_of_many_founds_an_overlay() {
+fn of_many_it_is_always_the_first_that_founds_the_overlay() {
     for seed in 0..4 {
         let (mut run, mut origins) = (started_together(40, seed), BTreeSet::new());
         for _ in 0..20 {
@@ -28,7 +29,7 @@ fn only_one_of_many_founds_an_overlay() {
             origins.extend(run.world.inspect(Core::overlay));
         }
         origins.remove(&Origin::NONE);
-        assert_eq!(origins.len(), 1, "seed {seed}");
+        assert_eq!(Vec::from_iter(origins.iter().map(|origin| origin.1)), [PeerId(0)], "seed {seed}");
     }
 }
 
