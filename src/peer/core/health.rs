@@ -24,7 +24,7 @@ impl Core {
             && has_role
             && is_current
             && !self.lag.is_behind()
-            && self.fewest_answering_copies().unwrap_or(1) >= self.quorum()
+            && self.fewest_answering_copies().is_none_or(|copies| copies >= self.quorum())
     }
 
     /// Of any range that we keep, ours included. `None` if we keep none.

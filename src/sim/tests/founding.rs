@@ -33,6 +33,19 @@ fn of_many_it_is_always_the_first_that_founds_the_overlay() {
     }
 }
 
+/// Several found an overlay then, and all but one give up the range that they had.
+#[test]
+fn all_get_ready_after_a_start_in_which_most_messages_are_lost() {
+    for seed in 0..8 {
+        let mut run = started_together(50, seed);
+        for (loss, rounds) in [(0.9, 14), (0.0, 60)] {
+            run.world.change_network(|network| network.loss = loss);
+            (0..rounds).for_each(|_| drop(run.step()));
+        }
+        assert!(!run.world.inspect(Core::has_caught_up).contains(&false), "seed {seed}");
+    }
+}
+
 #[test]
 fn a_founder_whose_only_companion_has_died_acknowledges_nothing() {
     let mut founders = 0;
