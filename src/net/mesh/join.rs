@@ -64,8 +64,8 @@ impl Mesh {
                 }
             };
             if may_rest {
-                // One address can lead to many nodes too, as a load balancer's does.
-                met.clear();
+                // An address can lead to many nodes, as a load balancer's does, so one is always called again.
+                met.pop_first();
             }
             sleep(if may_rest { REJOIN } else { back_off }).await;
             back_off = LAST_BACK_OFF.min(2 * back_off);
