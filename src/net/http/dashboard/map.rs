@@ -23,6 +23,8 @@ struct Zone<'a> {
 struct Map<'a> {
     cluster: &'a Cluster,
     shards: &'a [Shard<'a>],
+    /// What all the nodes' addresses end in. It is left out, to make room.
+    domain: &'a str,
     /// What is behind every row.
     troubles: Markup,
 }
@@ -36,7 +38,10 @@ pub(super) fn render(cluster: &Cluster, shards: &[Shard<'_>]) -> Markup {
             path class={ "behind " (style(Some(trouble))) } d=(bands(shards.iter().map(|shard| shard.trouble == Some(trouble)))) {}
         }
     };
-    let (map, has_zones) = (Map { cluster, shards, troubles }, zones.keys().any(Option::is_some));
+    let (map, has_zones) = (
+        Map { cluster, shards, domain: common_domain(cluster), troubles },
+        zones.keys().any(Option::is_some),
+    );
     html! {
         h2 { "Key space" }
         (legend())
@@ -113,7 +118,7 @@ impl Map<'_> {
     fn nodes(&self, Zone { running, down }: &Zone<'_>) -> Markup {
         let running = running.iter().map(|node| (&node.address, self.node(node)));
         let down = down.iter().map(|Absentee { address, .. }| {
-            (address, html! { tr { td { (address) } td {} td.across.down { (self.picture(html! {})) } td.bad colspan="4" { "down" } } })
+            (address, html! { tr { (self.name(address)) td {} td.across.down { (self.picture(html! {})) } td.bad colspan="4" { "down" } } })
         });
         let mut rows = Vec::from_iter(running.chain(down));
         rows.sort_by_key(|&(address, _)| by_number(address));
@@ -130,13 +135,17 @@ impl Map<'_> {
         };
         html! {
             tr {
-                td { (node.address) }
+                (self.name(&node.address))
                 td { (node.client_address.as_deref().unwrap_or_default()) }
                 td.across { (self.picture(shapes)) }
                 td.bad[!node.ready] { (node.state) @for remark in self.cluster.remarks(node) { span.bad { ", " (remark) } } }
                 (figures(node.key_count, node.bytes, requests(node)))
             }
         }
+    }
+
+    fn name(&self, address: &str) -> Markup {
+        html! { td title=(address) { (address.strip_suffix(self.domain).unwrap_or(address)) } }
     }
 
     fn shape<'a>(&self, style: &str, ranges: impl IntoIterator<Item = &'a Bounds>) -> Markup {
@@ -150,6 +159,16 @@ impl Map<'_> {
     fn picture(&self, shapes: Markup) -> Markup {
         html! { svg viewBox={ "0 0 " (self.shards.len()) " 1" } preserveAspectRatio="none" { (self.troubles) (shapes) } }
     }
+}
+
+/// With its dot and the port. Empty if there is none, as with IP addresses.
+fn common_domain(cluster: &Cluster) -> &str {
+    let addresses =
+        cluster.running().map(|node| &node.address).chain(cluster.down.iter().map(|node| &node.address));
+    let own = cluster.nodes.first().map_or("", |own| &own.address);
+    let mut domains = own.match_indices('.').map(|(at, _)| &own[at..]);
+    let shared = domains.find(|domain| addresses.clone().all(|address| address.ends_with(domain)));
+    shared.filter(|domain| domain.contains(char::is_alphabetic)).unwrap_or_default()
 }
 
 fn requests(node: &Status) -> u64 {
