@@ -16,13 +16,15 @@ const INLINE_LEN: usize = 22;
 #[derive(Clone, PartialEq, Eq)]
 pub struct Bytes(Repr);
 
-/// Comparing keys is most of what a peer does. Short ones are padded with zeros so that they
-/// compare as a few integers, where the small-string crates call `memcmp`.
+/// Comparing keys is most of what a peer does. Short ones are padded with zeros, and end in their length,
+/// so that they compare as integers, where the small-string crates call `memcmp`.
 #[derive(Clone, PartialEq, Eq)]
 enum Repr {
-    Inline { padded: [u8; INLINE_LEN], len: u8 },
+    Inline(Padded),
     Shared(Arc<[u8]>),
 }
+
+type Padded = [u8; INLINE_LEN + 1];
 
 /// A key, or a boundary between keys.
 pub type Key = Bytes;
@@ -37,10 +39,17 @@ impl Bytes {
     #[inline]
     pub(crate) fn head(&self) -> u32 {
         let bytes: &[u8] = match &self.0 {
-            Repr::Inline { padded, .. } => padded,
+            Repr::Inline(padded) => padded,
             Repr::Shared(bytes) => bytes,
         };
         bytes.first_chunk().map_or(0, |&head| u32::from_be_bytes(head))
+    }
+
+    /// The first eight bytes, if it is short.
+    #[inline]
+    fn front(&self) -> Option<u64> {
+        let Repr::Inline(padded) = &self.0 else { return None };
+        padded.first_chunk().map(|&bytes| u64::from_be_bytes(bytes))
     }
 
     pub(crate) fn joined(head: &[u8], tail: &[u8]) -> Self {
@@ -52,27 +61,33 @@ impl Bytes {
                 [head, tail].concat().into()
             }));
         }
-        let mut padded = [0; INLINE_LEN];
+        let mut padded = [0; INLINE_LEN + 1];
         padded[..head.len()].copy_from_slice(head);
         padded[head.len()..len].copy_from_slice(tail);
-        Self(Repr::Inline { padded, len: len as u8 })
+        padded[INLINE_LEN] = len as u8;
+        Self(Repr::Inline(padded))
     }
 }
 
 impl Ord for Bytes {
     #[inline]
     fn cmp(&self, other: &Self) -> Ordering {
-        let (Repr::Inline { padded: a, len: a_len }, Repr::Inline { padded: b, len: b_len }) =
-            (&self.0, &other.0)
-        else {
-            return (**self).cmp(other);
-        };
-        let word = |bytes: &[u8; INLINE_LEN], at: usize| {
-            bytes[at..].first_chunk().map_or(0, |&word| u64::from_be_bytes(word))
-        };
-        let at = |at: usize| word(a, at).cmp(&word(b, at));
-        at(0).then_with(|| at(8)).then_with(|| at(INLINE_LEN - 8)).then(a_len.cmp(b_len))
+        match (self.front(), other.front()) {
+            (Some(ours), Some(theirs)) if ours != theirs => ours.cmp(&theirs),
+            _ => compare_in_full(self, other),
+        }
     }
+}
+
+/// Kept apart, so that the usual case is small enough to be inlined.
+#[inline(never)]
+fn compare_in_full(ours: &Bytes, theirs: &Bytes) -> Ordering {
+    let (Repr::Inline(ours), Repr::Inline(theirs)) = (&ours.0, &theirs.0) else {
+        return (**ours).cmp(theirs);
+    };
+    // The first eight bytes are equal.
+    let rest = |padded: &Padded| padded.last_chunk().map_or(0, |&bytes| u128::from_be_bytes(bytes));
+    rest(ours).cmp(&rest(theirs))
 }
 
 impl PartialOrd for Bytes {
@@ -100,7 +115,7 @@ impl Deref for Bytes {
     #[inline]
     fn deref(&self) -> &[u8] {
         match &self.0 {
-            Repr::Inline { padded, len } => &padded[..usize::from(*len)],
+            Repr::Inline(padded) => &padded[..usize::from(padded[INLINE_LEN])],
             Repr::Shared(bytes) => bytes,
         }
     }

@@ -67,11 +67,13 @@ impl Range {
     }
 
     /// Whether some key lies in both ranges.
+    #[inline]
     pub fn overlaps(&self, other: &Self) -> bool {
         below(self.start(), other.end()) && below(other.start(), self.end())
     }
 
     /// Whether `other` starts exactly where this range ends.
+    #[inline]
     pub fn precedes(&self, other: &Self) -> bool {
         self.end() == Some(other.start())
     }
