@@ -2,7 +2,12 @@
 
 use std::fmt;
 
+use smallvec::SmallVec;
+
 use super::{Key, MAX_KEY_LEN, Range};
+
+/// Where a key is put together. Few paths are so long that it must allocate.
+type Draft = SmallVec<[u8; 32]>;
 
 /// A string of bits, which stands for the range of keys that start with it.
 #[derive(Clone, Default, PartialEq, Eq)]
@@ -17,12 +22,12 @@ impl Path {
     pub fn of(range: &Range) -> Option<Self> {
         let len = significant_bits(range.start()).max(range.end().map_or(0, |end| significant_bits(end)));
         let path = Self::prefix_of(range.start(), len);
-        (path.range() == *range).then_some(path)
+        (path.start == *range.start() && path.end().as_ref() == range.end()).then_some(path)
     }
 
     /// The first `len` bits of `key`.
     pub fn prefix_of(key: &[u8], len: usize) -> Self {
-        let mut bytes = key[..key.len().min(len.div_ceil(8))].to_vec();
+        let mut bytes = Draft::from_slice(&key[..key.len().min(len.div_ceil(8))]);
         if let Some(partial) = bytes.get_mut(len / 8) {
             *partial &= !(0xff >> (len % 8));
         }
@@ -67,9 +72,12 @@ impl Path {
 
     /// The keys that start with this path.
     pub fn range(&self) -> Range {
-        let last_zero = (0..self.len).rfind(|&level| !self.bit(level));
-        let end = last_zero.map(|level| with_bit(&Self::prefix_of(&self.start, level).start, level));
-        Range::new(self.start.clone(), end).expect("setting a clear bit gives a greater key")
+        Range::new(self.start.clone(), self.end()).expect("setting a clear bit gives a greater key")
+    }
+
+    fn end(&self) -> Option<Key> {
+        let last_zero = (0..self.len).rfind(|&level| !self.bit(level))?;
+        Some(with_bit(&Self::prefix_of(&self.start, last_zero).start, last_zero))
     }
 }
 
@@ -112,10 +120,10 @@ fn bit(key: &[u8], level: usize) -> bool {
 }
 
 fn with_bit(key: &[u8], level: usize) -> Key {
-    let mut bytes = key.to_vec();
+    let mut bytes = Draft::from_slice(key);
     bytes.resize(bytes.len().max(level / 8 + 1), 0);
     bytes[level / 8] |= 0x80 >> (level % 8);
-    bytes.into()
+    bytes.as_slice().into()
 }
 
 pub(super) fn trimmed(key: &[u8]) -> Key {
