@@ -15,7 +15,7 @@ pub(crate) use map::RangeMap;
 pub use path::Path;
 pub(crate) use path::{common_bits, shortest_between};
 pub use range::Range;
-pub(crate) use set::RangeSet;
+pub(crate) use set::{RangeSet, Ranges};
 pub use space::KeySpace;
 
 /// The longest key, in bytes.

@@ -1,17 +1,21 @@
 //! Sets of keys made of ranges.
 
 use serde::{Deserialize, Serialize};
+use smallvec::{SmallVec, smallvec};
 
 use super::{Key, Range};
 
 /// A set of keys, as sorted ranges that neither overlap nor touch.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(from = "Vec<Range>")]
-pub(crate) struct RangeSet(Vec<Range>);
+pub(crate) struct RangeSet(Ranges);
+
+/// Most lists have a range or two, which take no more room than a pointer to them would.
+pub(crate) type Ranges = SmallVec<[Range; 2]>;
 
 impl RangeSet {
     pub(crate) fn of(range: &Range) -> Self {
-        Self(vec![range.clone()])
+        Self(smallvec![range.clone()])
     }
 
     pub(crate) fn is_empty(&self) -> bool {
@@ -47,7 +51,8 @@ impl RangeSet {
         let first = self.0.partition_point(|own| own.end().is_some_and(|end| end < range.start()));
         let last = self.0.partition_point(|own| range.end().is_none_or(|end| own.start() <= end));
         let merged = self.0[first..last].iter().fold(range, |merged, own| merged.hull(own));
-        self.0.splice(first..last, [merged]);
+        self.0.drain(first..last);
+        self.0.insert(first, merged);
     }
 
     pub(crate) fn remove(&mut self, range: &Range) {
@@ -55,7 +60,8 @@ impl RangeSet {
         let last = self.0.partition_point(|own| range.end().is_none_or(|end| own.start() < end));
         if let (Some(lowest), Some(highest)) = (self.0[first..last].first(), self.0[first..last].last()) {
             let rest = [lowest.until(range.start()), range.end().and_then(|end| highest.from(end))];
-            self.0.splice(first..last, rest.into_iter().flatten());
+            self.0.drain(first..last);
+            rest.into_iter().flatten().rev().for_each(|rest| self.0.insert(first, rest));
         }
     }
 
@@ -79,7 +85,7 @@ impl RangeSet {
     }
 
     pub(crate) fn complement(&self) -> Self {
-        Self(vec![Range::all()]).minus(self)
+        Self(smallvec![Range::all()]).minus(self)
     }
 }
 
@@ -94,7 +100,7 @@ impl<'a> IntoIterator for &'a RangeSet {
 
 impl IntoIterator for RangeSet {
     type Item = Range;
-    type IntoIter = std::vec::IntoIter<Range>;
+    type IntoIter = smallvec::IntoIter<[Range; 2]>;
 
     fn into_iter(self) -> Self::IntoIter {
         self.0.into_iter()
@@ -109,10 +115,13 @@ impl Extend<Range> for RangeSet {
 
 impl FromIterator<Range> for RangeSet {
     fn from_iter<I: IntoIterator<Item = Range>>(ranges: I) -> Self {
-        let mut ranges = Vec::from_iter(ranges);
+        let mut ranges = Ranges::from_iter(ranges);
+        if ranges.len() < 2 {
+            return Self(ranges);
+        }
         ranges.sort_by(|a, b| a.start().cmp(b.start()));
         // Each run of ranges with no gap between them is its first, and the one that ends last.
-        let mut runs: Vec<(&Range, &Range)> = Vec::new();
+        let mut runs: SmallVec<[(&Range, &Range); 4]> = SmallVec::new();
         for range in &ranges {
             match runs.last_mut() {
                 Some((_, last)) if last.end().is_none_or(|end| range.start() <= end) => {

@@ -107,7 +107,7 @@ impl Core {
             Start::Member { founded, ranges, known } => {
                 core.found(Origin(founded, PeerId(0)), ranges);
                 for (peer, ranges) in known {
-                    core.meet(&Arc::new(Card { ranges, ..Card::new(peer, capacity) }));
+                    core.meet(&Arc::new(Card { ranges: ranges.into(), ..Card::new(peer, capacity) }));
                 }
             }
             Start::Resume(saved) => core.resume(*saved),

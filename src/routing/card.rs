@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Deserializer, Serialize, de};
 
-use crate::key::{Key, Range, RangeSet, common_bits};
+use crate::key::{Key, Range, RangeSet, Ranges, common_bits};
 use crate::store::Stamp;
 
 /// A peer's identity. It has nothing to do with the keys the peer owns, and never changes.
@@ -27,7 +27,7 @@ pub struct Card {
     pub(crate) version: Stamp,
     /// What the peer owns, in key order. It may still be copying some of it.
     #[serde(deserialize_with = "in_order")]
-    pub(crate) ranges: Vec<Range>,
+    pub(crate) ranges: Ranges,
     /// What the strategy has written on each range. Missing marks are 0.
     pub(crate) marks: Vec<u32>,
     /// What it keeps *further copies* of, under a strategy that gives each range one first owner. It
@@ -56,10 +56,11 @@ pub(crate) struct HandOver {
     pub at: Stamp,
 }
 
-fn in_order<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<Range>, D::Error> {
+fn in_order<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Ranges, D::Error> {
+    // A `SmallVec` would make room for as many as the sender claims to have.
     let ranges = Vec::<Range>::deserialize(deserializer)?;
     let apart = ranges.is_sorted_by(|lower, upper| lower.end().is_some_and(|end| end <= upper.start()));
-    if apart { Ok(ranges) } else { Err(de::Error::custom("ranges that are out of order")) }
+    if apart { Ok(ranges.into()) } else { Err(de::Error::custom("ranges that are out of order")) }
 }
 
 impl Card {

@@ -17,7 +17,7 @@ pub use card::{Card, PeerId};
 pub(crate) use card::{HandOver, Reference};
 pub(crate) use shortcuts::{Owners, Shortcuts};
 
-use crate::key::{Key, Range, common_bits};
+use crate::key::{Key, Range, Ranges, common_bits};
 use crate::store::Stamp;
 
 const SAMPLED_RANGES: usize = 3;
@@ -25,13 +25,13 @@ const SAMPLED_RANGES: usize = 3;
 pub(crate) struct Table {
     /// Sorted by the start of the range. None overlaps `own`.
     refs: Vec<Reference>,
-    own: Vec<Range>,
+    own: Ranges,
     per_level: usize,
 }
 
 impl Table {
-    pub(crate) fn new(own: Vec<Range>, per_level: usize) -> Self {
-        Self { refs: Vec::new(), own, per_level }
+    pub(crate) fn new(own: impl Into<Ranges>, per_level: usize) -> Self {
+        Self { refs: Vec::new(), own: own.into(), per_level }
     }
 
     pub(crate) fn all(&self) -> &[Reference] {
@@ -44,8 +44,8 @@ impl Table {
     }
 
     /// Rearranges the table around new own ranges.
-    pub(crate) fn move_to(&mut self, own: Vec<Range>) {
-        self.own = own;
+    pub(crate) fn move_to(&mut self, own: impl Into<Ranges>) {
+        self.own = own.into();
         let mut refs = std::mem::take(&mut self.refs);
         refs.retain(|reference| !self.overlaps_own(&reference.range));
         self.refs = refs;
@@ -172,7 +172,7 @@ impl Table {
 
     /// The part of the table that a peer with `range` would keep.
     pub(crate) fn seen_from(&self, range: &Range) -> Vec<Reference> {
-        let mut theirs = Self { refs: self.refs.clone(), own: Vec::new(), per_level: self.per_level };
+        let mut theirs = Self { refs: self.refs.clone(), own: Ranges::new(), per_level: self.per_level };
         theirs.move_to(vec![range.clone()]);
         theirs.refs
     }

@@ -13,7 +13,7 @@ const MAX_RELEASED: usize = 16;
 impl Core {
     /// Takes these ranges, and nothing else.
     pub(in crate::peer) fn own(&mut self, ranges: Vec<Range>) {
-        self.keep_as(&Card { ranges, ..Card::new(self.id, self.card().capacity) });
+        self.keep_as(&Card { ranges: ranges.into(), ..Card::new(self.id, self.card().capacity) });
     }
 
     /// Takes the ranges, marks and further copies of `model`. Copying and releasing follow by themselves.

@@ -15,7 +15,7 @@ impl Core {
 
     /// Our ranges, and our further copies cut at the bounds that their first owners have. In key order.
     pub(crate) fn kept_ranges(&self) -> Vec<Range> {
-        let (mut ranges, mut rest) = (self.card().ranges.clone(), self.card().copies.clone());
+        let (mut ranges, mut rest) = (self.card().ranges.to_vec(), self.card().copies.clone());
         for range in self.known.mates.confirmed().flat_map(|mate| &mate.ranges) {
             if rest.covers(range) {
                 rest.remove(range);

@@ -16,7 +16,7 @@ fn small(rules: Rules) -> Simulation {
 }
 
 fn ranges(world: &World) -> Vec<Vec<Range>> {
-    world.inspect(|peer| peer.card().ranges.clone())
+    world.inspect(|peer| peer.card().ranges.to_vec())
 }
 
 #[test]
