@@ -159,6 +159,11 @@ impl Range {
         (end - u128::from(self.start().point())) as f64 / 64f64.exp2()
     }
 
+    #[inline]
+    pub(crate) fn ends_after(&self, key: &Key) -> bool {
+        below(key, self.end())
+    }
+
     pub(crate) fn ends_before(&self, other: &Self) -> bool {
         self.end().is_some_and(|end| below(end, other.end()))
     }

@@ -20,6 +20,7 @@ mod memory;
 mod read;
 #[cfg(feature = "node")]
 mod recovery;
+mod search;
 #[cfg(feature = "node")]
 mod sweep;
 #[cfg(feature = "node")]
