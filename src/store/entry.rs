@@ -281,6 +281,7 @@ pub(crate) struct Summary {
 }
 
 impl Summary {
+    #[inline]
     pub(crate) fn of(key: &Key, record: &Head) -> Self {
         let live = u64::from(record.value.is_some());
         Self {

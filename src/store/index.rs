@@ -8,6 +8,7 @@
 use std::ops::{AddAssign, ControlFlow, SubAssign};
 
 use super::read::Route;
+use super::search::last_up_to;
 use super::{Deadlines, Direction, Extent, Head, Records, Sought, Store, Summary};
 use crate::key::{Key, MAX_BOUND_LEN, Range};
 
@@ -79,7 +80,14 @@ pub(super) fn index(records: &dyn Records) -> Vec<Segment> {
 
 impl Store {
     pub(crate) fn summary(&self, range: &Range) -> Summary {
-        self.pieces(range).map(|(_, summary)| summary).sum()
+        let mut places = self.segments_of(range);
+        let all = places.clone();
+        let outer: Summary = [places.next(), places.next_back()]
+            .into_iter()
+            .flatten()
+            .map(|at| self.piece(range, &all, at))
+            .sum();
+        self.segments[places].iter().map(|inner| inner.gist.summary).chain([outer]).sum()
     }
 
     /// Cuts the segments at the bounds of `ranges`, so that summing those reads nothing, and joins
@@ -179,8 +187,11 @@ impl Store {
 
     /// The places of those that overlap `range`.
     pub(super) fn segments_of(&self, range: &Range) -> std::ops::Range<usize> {
-        let before = |end: &Key| self.segments.partition_point(|segment| segment.start < *end);
-        self.segment_of(range.start())..range.end().map_or(self.segments.len(), before)
+        let first = self.segment_of(range.start());
+        let later = &self.segments[first + 1..];
+        let is_inside = |segment: &Segment| range.ends_after(&segment.start);
+        let more = if later.first().is_some_and(is_inside) { later.partition_point(is_inside) } else { 0 };
+        first..first + 1 + more
     }
 
     /// Whether the segment `at`, which is among the `places` that overlap `range`, lies partly outside it.
@@ -192,19 +203,22 @@ impl Store {
     /// What each segment holds of `range`. Only the two outer ones may have to be read.
     fn pieces<'a>(&'a self, range: &'a Range) -> impl Iterator<Item = (usize, Summary)> + 'a {
         let places = self.segments_of(range);
-        places.clone().map(move |at| {
-            let segment = &self.segments[at];
-            let partial = self.is_cut_by(range, &places, at) && segment.entries() > 0;
-            let piece = partial.then(|| self.segment_range(at).intersect(range)).flatten();
-            (at, piece.map_or(segment.gist.summary, |piece| self.read_gist(&piece).summary))
-        })
+        places.clone().map(move |at| (at, self.piece(range, &places, at)))
     }
 
+    fn piece(&self, range: &Range, places: &std::ops::Range<usize>, at: usize) -> Summary {
+        let segment = &self.segments[at];
+        let partial = segment.entries() > 0 && self.is_cut_by(range, places, at);
+        let piece = partial.then(|| self.segment_range(at).intersect(range)).flatten();
+        piece.map_or(segment.gist.summary, |piece| self.read_gist(&piece).summary)
+    }
+
+    /// `range` lies within one segment, which is not empty.
     fn read_gist(&self, range: &Range) -> Gist {
         let mut gist = Gist::default();
-        self.scan(range, |key, head| {
+        self.backend.scan(range, &mut |key, head| {
             gist += Gist::of(key, head);
-            true
+            ControlFlow::Continue(())
         });
         gist
     }
@@ -214,7 +228,7 @@ impl Store {
     }
 
     pub(super) fn segment_of(&self, key: &Key) -> usize {
-        self.segments.partition_point(|segment| segment.start <= *key) - 1
+        last_up_to(key, &self.segments, |segment| &segment.start, self.latest)
     }
 
     pub(super) fn segment_range(&self, at: usize) -> Range {
@@ -223,8 +237,13 @@ impl Store {
     }
 
     pub(super) fn halve_segment(&mut self, at: usize) {
-        let half = self.segments[at].entries() / 2;
-        if let Some(middle) = self.key_at(&self.segment_range(at), half, Summary::entries) {
+        let (mut to_pass, mut middle) = (self.segments[at].entries() / 2, None);
+        self.scan(&self.segment_range(at), |key, _| {
+            middle = (to_pass == 0).then(|| key.clone());
+            to_pass = to_pass.saturating_sub(1);
+            middle.is_none()
+        });
+        if let Some(middle) = middle {
             self.cut(&middle);
         }
     }
@@ -233,7 +252,7 @@ impl Store {
         let at = self.segment_of(boundary);
         let parts = self.segment_range(at).split_at(boundary).filter(|_| boundary.len() <= MAX_BOUND_LEN);
         let Some((_, upper)) = parts else { return };
-        let gist = self.read_gist(&upper);
+        let gist = if self.segments[at].entries() > 0 { self.read_gist(&upper) } else { Gist::default() };
         self.segments[at].gist -= gist;
         self.segments.insert(at + 1, Segment { start: upper.start().clone(), gist });
         (at..=at + 1).for_each(|at| self.save_segment(at));

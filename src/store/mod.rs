@@ -57,6 +57,8 @@ pub(crate) struct Store {
     backend: Box<dyn Backend>,
     /// Sorted by start. Each runs to the start of the next, and the first starts at the lowest key.
     segments: Vec<Segment>,
+    /// The place of the one that changed last, where the next key of a run is likely to lie.
+    latest: usize,
     total: Gist,
     changes: u64,
     removals: u64,
@@ -92,7 +94,7 @@ impl Store {
         }
         let mut total = Gist::default();
         segments.iter().for_each(|segment| total += segment.gist);
-        Self { backend, segments, total, changes: 0, removals: 0, expiries: 0 }
+        Self { backend, segments, latest: 0, total, changes: 0, removals: 0, expiries: 0 }
     }
 
     /// How many records have been stored or removed since the store was opened.
@@ -238,6 +240,13 @@ impl Store {
         let mut visit = |key: &Key, head: &Head| {
             if visit(key, head) { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
         };
+        let places = self.segments_of(range);
+        if let [only] = &self.segments[places] {
+            if only.entries() > 0 {
+                self.backend.scan(range, &mut visit);
+            }
+            return;
+        }
         let mut rest = Some(range.clone());
         while let Some(range) = rest {
             let route = self.route(&range, Sought::Entries, 4 * SEGMENT_ENTRIES);
@@ -298,6 +307,7 @@ impl Store {
 
     fn replace(&mut self, key: &Key, old: Option<&Head>, record: Record) {
         let at = self.segment_of(key);
+        self.latest = at;
         old.into_iter().for_each(|old| self.deduct(at, key, old));
         let added = Gist::of(key, &record.clone().into());
         self.segments[at].gist += added;
