@@ -191,7 +191,7 @@ impl Store {
     }
 
     pub(crate) fn remove(&mut self, key: &Key) {
-        self.remove_all(Vec::from_iter(self.head(key).map(|head| (key.clone(), head))));
+        self.remove_all(self.head(key).map(|head| (key.clone(), head)).as_slice());
     }
 
     /// Removes up to `limit` entries from the start of `range`. Returns the rest, if it has more.
@@ -205,7 +205,7 @@ impl Store {
             }
             rest.is_none()
         });
-        self.remove_all(doomed);
+        self.remove_all(&doomed);
         rest
     }
 
@@ -231,7 +231,7 @@ impl Store {
             });
         }
         let next = segments.next().map(|at| self.segments[at].start.clone());
-        self.remove_all(doomed);
+        self.remove_all(&doomed);
         next
     }
 
@@ -308,7 +308,10 @@ impl Store {
     fn replace(&mut self, key: &Key, old: Option<&Head>, record: Record) {
         let at = self.segment_of(key);
         self.latest = at;
-        old.into_iter().for_each(|old| self.deduct(at, key, old));
+        if let Some(old) = old {
+            self.backend.release(key, old);
+            self.deduct(at, Gist::of(key, old));
+        }
         let added = Gist::of(key, &record.clone().into());
         self.segments[at].gist += added;
         self.total += added;
@@ -320,26 +323,42 @@ impl Store {
         }
     }
 
-    fn remove_all(&mut self, doomed: Vec<(Key, Head)>) {
-        for (key, head) in doomed {
-            self.removals += 1;
-            self.changes += 1;
-            let at = self.segment_of(&key);
-            self.deduct(at, &key, &head);
-            self.backend.remove(&key);
-            // One empty segment may stay, since it can mark the bound of a range.
-            let is_empty = |at: usize| self.segments.get(at).is_some_and(|segment| segment.entries() == 0);
-            if at > 0 && is_empty(at) && is_empty(at - 1) {
-                self.backend.save_segment(&self.segments.remove(at).start, None);
-            } else {
-                self.save_segment(at);
-            }
+    /// `doomed` is in key order.
+    fn remove_all(&mut self, doomed: &[(Key, Head)]) {
+        self.removals += doomed.len() as u64;
+        self.changes += doomed.len() as u64;
+        // From the back, since a list then has least to close up.
+        for (key, head) in doomed.iter().rev() {
+            self.backend.release(key, head);
+            self.backend.remove(key);
+        }
+        let mut rest = doomed;
+        while let Some((first, _)) = rest.first() {
+            let at = self.segment_of(first);
+            let end = self.segments.get(at + 1).map(|next| &next.start);
+            let (inside, beyond) =
+                rest.split_at(rest.iter().take_while(|(key, _)| end.is_none_or(|end| key < end)).count());
+            self.remove_from_segment(at, inside);
+            rest = beyond;
         }
     }
 
-    fn deduct(&mut self, at: usize, key: &Key, head: &Head) {
-        let gist = Gist::of(key, head);
-        self.backend.release(key, head);
+    fn remove_from_segment(&mut self, at: usize, doomed: &[(Key, Head)]) {
+        self.latest = at;
+        if doomed.len() as u64 == self.segments[at].entries() {
+            self.deduct(at, self.segments[at].gist);
+        } else {
+            doomed.iter().for_each(|(key, head)| self.deduct(at, Gist::of(key, head)));
+        }
+        // One empty segment may stay, since it can mark the bound of a range.
+        if at > 0 && self.segments[at].entries() == 0 && self.segments[at - 1].entries() == 0 {
+            self.backend.save_segment(&self.segments.remove(at).start, None);
+        } else {
+            self.save_segment(at);
+        }
+    }
+
+    fn deduct(&mut self, at: usize, gist: Gist) {
         self.segments[at].gist -= gist;
         self.total -= gist;
     }
