@@ -90,6 +90,11 @@ impl Store {
         self.segments[places].iter().map(|inner| inner.gist.summary).chain([outer]).sum()
     }
 
+    /// Of the whole segments that overlap `range`. That is at least what it holds, and costs no reading.
+    pub(crate) fn summary_around(&self, range: &Range) -> Summary {
+        self.segments[self.segments_of(range)].iter().map(|segment| segment.gist.summary).sum()
+    }
+
     /// Cuts the segments at the bounds of `ranges`, so that summing those reads nothing, and joins
     /// small segments that earlier bounds had kept apart.
     pub(crate) fn align(&mut self, ranges: &[Range]) {

@@ -31,9 +31,9 @@ pub(super) use source::serve;
 const CHUNK: Budget = Budget { entries: 1024, bytes: 256 << 10 };
 /// Up to so many entries are compared one by one.
 const FEW: u64 = 128;
-/// So many span several of the store's segments.
-const MANY: u64 = 1024;
 const FAN_OUT: u64 = 16;
+/// Fewer parts than this would add too many steps to a comparison.
+const MIN_PARTS: u64 = 4;
 const MAX_SESSIONS: usize = 8;
 /// So many missing ranges are looked for at once.
 const MAX_SEARCHES: usize = 16;
@@ -191,11 +191,12 @@ impl Transfers {
                 core.take_in(entries, testimony.map_or(Source::Unmarked { stale }, Source::Testifying));
             self.note_intake(&offer.range, oldest);
         }
-        let ours = core.store.summary(&offer.range);
+        let ours = || core.store.summary(&offer.range);
         let has_all = offer.entries.is_some() || offer.summary.entries() == 0;
-        let may_have_obsolete = ours.keys > 0
-            && testimony.is_some_and(|testimony| testimony.ledger.collected_in(&offer.range) > 0);
-        let is_enough = ours == offer.summary || (has_all && !may_have_obsolete);
+        let may_have_obsolete = testimony
+            .is_some_and(|testimony| testimony.ledger.collected_in(&offer.range) > 0)
+            && ours().keys > 0;
+        let is_enough = (has_all && !may_have_obsolete) || ours() == offer.summary;
         if let Some(testimony) = testimony.filter(|_| is_enough) {
             core.absorb(from, &offer.range, testimony, &offer.full);
         }
@@ -294,21 +295,23 @@ fn is_few(summary: &Summary) -> bool {
 fn divide(core: &Core, range: &Range) -> Vec<Range> {
     let entries = core.store.summary(range).entries();
     let count = entries.div_ceil(FEW / 2).clamp(2, FAN_OUT);
-    let (mut parts, mut rest) = (Vec::new(), range.clone());
-    for nth in 1..count {
-        let below = entries * nth / count;
-        let boundary = if entries > MANY {
-            core.store.boundary_near(range, below)
-        } else {
-            core.store.key_at(range, below, Summary::entries)
-        };
-        if let Some((part, after)) = boundary.and_then(|boundary| rest.split_at(&boundary)) {
-            parts.push(part);
-            rest = after;
+    let cut_at = |boundary_above: &dyn Fn(u64) -> Option<Key>| {
+        let (mut parts, mut rest) = (Vec::new(), range.clone());
+        for boundary in (1..count).filter_map(|nth| boundary_above(entries * nth / count)) {
+            if let Some((part, after)) = rest.split_at(&boundary) {
+                parts.push(part);
+                rest = after;
+            }
         }
+        parts.push(rest);
+        parts
+    };
+    // Bounds from the index cost no reading, if it has enough of them.
+    let by_index = cut_at(&|below| core.store.boundary_near(range, below));
+    if by_index.len() as u64 >= MIN_PARTS.min(count / 2 + 1) {
+        return by_index;
     }
-    parts.push(rest);
-    parts
+    cut_at(&|below| core.store.key_at(range, below, Summary::entries))
 }
 
 /// What we can say of `range` once we have the offered keys.

@@ -74,7 +74,9 @@ impl Session {
 
     pub(super) fn ask(&mut self, core: &mut Core) {
         let Some(range) = self.open.last().cloned() else { return };
-        let summary = core.store.summary(&range);
+        // A few are listed, so it is enough to know that they are few.
+        let around = core.store.summary_around(&range);
+        let summary = if is_few(&around) { around } else { core.store.summary(&range) };
         let have = if is_few(&summary) {
             let mut prints = Vec::with_capacity(summary.entries() as usize);
             core.store.scan(&range, |key, record| {
