@@ -148,7 +148,7 @@ impl Rules {
         !self.0.by_event[event.0].is_empty()
     }
 
-    /// Whether a fact in use needs a [`Survey`] of the partner's keys.
+    /// Whether a fact in use needs a [`Survey`](super::Survey) of the partner's keys.
     pub(crate) fn needs_survey(&self) -> bool {
         self.0.needs_survey
     }

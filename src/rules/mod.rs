@@ -28,6 +28,7 @@ mod scene;
 mod settings;
 mod source;
 mod succession;
+mod survey;
 
 pub use catalog::{ActionSpec, Catalog};
 pub(crate) use catalog::{BuiltInFile, EventId, Shape};
@@ -39,8 +40,9 @@ pub(crate) use explain::Verdict;
 pub use plan::Plan;
 pub(crate) use plan::{Addressee, Assignment, Step};
 pub(crate) use roster::Roster;
-pub(crate) use scene::{Group, Memory, Occasion, Random, Survey};
+pub(crate) use scene::{Group, Memory, Occasion, Random};
 pub use scene::{Scene, View};
 pub(crate) use settings::Merging;
 pub(crate) use source::{parse_toml, read_text, rephrase};
 pub(crate) use succession::RuleFile;
+pub(crate) use survey::Survey;

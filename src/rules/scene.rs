@@ -6,14 +6,14 @@ use std::sync::Arc;
 use rand::RngExt;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
-use xxhash_rust::xxh3::xxh3_64;
 
 use super::plan::Plan;
 use super::roster::Roster;
 use super::settings::Settings;
+use super::survey::Survey;
 use crate::key::{Bytes, Key, Path, Range, RangeSet, shortest_between};
 use crate::routing::{Card, PeerId, Reference, Table};
-use crate::store::{Demand, LoadUnit, Stamp, Store, Summary};
+use crate::store::{Demand, Stamp, Store, Summary};
 
 /// The most arguments that an action can take.
 pub(super) const MAX_ARGUMENTS: usize = 6;
@@ -100,54 +100,6 @@ impl View {
     /// The peer's path, if its range is one.
     pub fn path(&self) -> Option<Path> {
         Path::of(self.range()?)
-    }
-}
-
-/// More about a peer's keys than a view tells. It costs a pass over them, so it is only made for
-/// rules that need it.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub(crate) struct Survey {
-    /// The load under each child of the peer's path.
-    pub halves: [u64; 2],
-    /// The smallest hashes of its keys, sorted: enough to size the union with another set.
-    pub sketch: Vec<u64>,
-}
-
-impl Survey {
-    const SKETCH_LEN: usize = 1024;
-
-    pub(crate) fn of(store: &Store, range: &Range, unit: LoadUnit) -> Self {
-        let upper = Path::of(range).and_then(|path| path.child(true)).map(|child| child.range());
-        let mut survey = Self::default();
-        let trim = |sketch: &mut Vec<u64>| {
-            sketch.sort_unstable();
-            sketch.truncate(Self::SKETCH_LEN);
-        };
-        store.scan(range, |key, record| {
-            if record.value.is_some() {
-                let half = usize::from(upper.as_ref().is_some_and(|upper| key >= upper.start()));
-                survey.halves[half] +=
-                    if unit == LoadUnit::Keys { 1 } else { Summary::of(key, record).load(unit) };
-                survey.sketch.push(xxh3_64(key));
-            }
-            if survey.sketch.len() == 4 * Self::SKETCH_LEN {
-                trim(&mut survey.sketch);
-            }
-            true
-        });
-        trim(&mut survey.sketch);
-        survey
-    }
-
-    /// The load of both key sets together: exact while each fits its sketch, then an estimate.
-    pub(crate) fn union_load(&self, other: &Self) -> f64 {
-        let full = [self, other].into_iter().filter(|survey| survey.sketch.len() >= Self::SKETCH_LEN);
-        let limit = full.filter_map(|survey| survey.sketch.last().copied()).min().unwrap_or(u64::MAX);
-        let sampled = || self.sketch.iter().chain(&other.sketch).filter(|&&hash| hash <= limit);
-        let shared = self.sketch.iter().filter(|hash| other.sketch.binary_search(hash).is_ok()).count();
-        let both: f64 = self.halves.iter().chain(&other.halves).map(|&load| load as f64).sum();
-        let samples = sampled().count().max(1) as f64;
-        (both * (samples - shared as f64) / samples).round()
     }
 }
 
