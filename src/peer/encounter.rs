@@ -154,10 +154,7 @@ impl Encounters {
             core.learn(std::mem::take(&mut references));
         }
         core.outbox.push(Effect::Met);
-        let surveys = theirs.and_then(|theirs| {
-            let unit = core.rules.settings().load_unit;
-            Some([Survey::of(&core.store, core.card().range()?, unit), theirs])
-        });
+        let surveys = theirs.and_then(|theirs| Some([core.survey()?, theirs]));
         let (partner, forwards, focus) = (Some(view), invitation.forwards, Some(invitation.focus));
         let occasion = Occasion {
             partner,
@@ -240,11 +237,11 @@ fn take_note(core: &mut Core, view: &View) {
     }
 }
 
-fn survey(core: &Core, ours: &View, theirs: &View) -> Option<Survey> {
+fn survey(core: &mut Core, ours: &View, theirs: &View) -> Option<Arc<Survey>> {
     let (range, other) = (ours.range()?, theirs.range()?);
     let identical = range == other && ours.summary.digest == theirs.summary.digest;
     let wanted = core.rules.needs_survey() && range.overlaps(other) && !identical;
-    wanted.then(|| Survey::of(&core.store, range, core.rules.settings().load_unit))
+    wanted.then(|| core.survey())?
 }
 
 /// The next hop toward `focus`, other than the guest.

@@ -179,7 +179,7 @@ pub(super) struct Invite {
 pub(super) struct Reply {
     pub id: Id,
     pub view: View,
-    pub survey: Option<Survey>,
+    pub survey: Option<Arc<Survey>>,
     pub references: Vec<Reference>,
     pub referral: Option<PeerId>,
     pub stranger: Option<PeerId>,

@@ -32,7 +32,7 @@ impl Upkeep {
     pub(super) fn round(&mut self, core: &mut Core) -> Vec<Range> {
         self.rounds += 1;
         core.activity.demand.decay();
-        core.portrait.forget_rates();
+        core.portrait.end_round();
         core.end_lapsed_promise();
         core.known
             .mates

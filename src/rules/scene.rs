@@ -126,8 +126,8 @@ pub(crate) struct Occasion {
     pub partner: Option<View>,
     /// How many invitations led to this one.
     pub forwards: usize,
-    /// Ours and the partner's, if our ranges overlap and our keys differ.
-    pub surveys: Option<[Survey; 2]>,
+    /// Ours and the partner's, if our ranges overlap, our keys differ and neither is busy.
+    pub surveys: Option<[Arc<Survey>; 2]>,
     /// A sample of the partner's references.
     pub references: Vec<Reference>,
     /// Whom the partner knows nearer to our range than itself.

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::Core;
 use crate::routing::{Card, PeerId};
-use crate::rules::{Group, Roster, View};
+use crate::rules::{Group, Roster, Survey, View};
 
 /// The most members that a view lists.
 const MAX_GROUP: usize = 128;
@@ -16,6 +16,8 @@ pub(in crate::peer) struct Portrait {
     roster: Option<Arc<Roster>>,
     /// The load in each range, as of so many changes to the store.
     loads: Option<Box<(u64, Vec<f64>)>>,
+    /// Likewise. It is large, and so kept only for the round.
+    survey: Option<(u64, Arc<Survey>)>,
     /// The requests in each range, as of this round.
     rates: Option<Box<[f64]>>,
     /// The groups directly below and above ours, as we last met them.
@@ -30,11 +32,15 @@ impl Portrait {
 
     /// What we keep has changed, or our rules have.
     pub(super) fn forget_members(&mut self) {
-        (self.group, self.roster, self.loads, self.rates) = Default::default();
+        (self.group, self.roster, self.loads, self.survey, self.rates) = Default::default();
     }
 
     pub(in crate::peer) fn forget_rates(&mut self) {
         self.rates = None;
+    }
+
+    pub(in crate::peer) fn end_round(&mut self) {
+        (self.survey, self.rates) = (None, None);
     }
 
     /// The card of `mate` has changed. It is `listed` if it counts as a replica.
@@ -75,6 +81,15 @@ impl Core {
             busy: self.is_busy(),
             calm: self.clock.since(self.activity.calm_since) / self.clock.rounds(1),
         }
+    }
+
+    /// `None` unless we have one range. Also while we are busy, since no plan could then come of it.
+    pub(in crate::peer) fn survey(&mut self) -> Option<Arc<Survey>> {
+        let range = self.held.card().range().filter(|_| !self.is_busy())?;
+        let (changes, unit) = (self.store.changes(), self.rules.settings().load_unit);
+        self.portrait.survey.take_if(|known| known.0 != changes);
+        let measure = || (changes, Arc::new(Survey::of(&self.store, range, unit)));
+        Some(self.portrait.survey.get_or_insert_with(measure).1.clone())
     }
 
     fn loads(&mut self) -> Vec<f64> {
