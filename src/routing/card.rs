@@ -1,6 +1,5 @@
 //! How peers name and describe themselves.
 
-use std::cmp::Ordering;
 use std::fmt;
 use std::sync::Arc;
 
@@ -163,7 +162,7 @@ impl Card {
 
     /// Whether `range` is one of the peer's, bound for bound.
     pub(crate) fn has_range(&self, range: &Range) -> bool {
-        self.owned_around(range.start()) == Some(range)
+        self.range().or_else(|| self.owned_around(range.start())) == Some(range)
     }
 
     /// What the peer is meant to have: its ranges and its further copies.
@@ -254,10 +253,13 @@ pub(crate) struct Reference {
 }
 
 impl Reference {
-    /// How the start of the range compares with `key`.
+    /// How many leading bits the starts of the two ranges share.
     #[inline]
-    pub(super) fn cmp_start(&self, key: &Key) -> Ordering {
-        self.head.cmp(&key.head()).then_with(|| self.range.start().cmp(key))
+    pub(super) fn nearness_to(&self, other: &Self) -> usize {
+        match self.head ^ other.head {
+            0 => common_bits(self.range.start(), other.range.start()),
+            difference => difference.leading_zeros() as usize,
+        }
     }
 
     /// How many leading bits the start of the range shares with `key`.

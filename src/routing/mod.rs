@@ -11,7 +11,8 @@ mod card;
 mod shortcuts;
 
 use rand::Rng;
-use rand::seq::{IndexedRandom, IteratorRandom};
+use rand::seq::IndexedRandom;
+use smallvec::SmallVec;
 
 pub use card::{Card, PeerId};
 pub(crate) use card::{HandOver, Reference};
@@ -57,17 +58,18 @@ impl Table {
 
     /// Replaces what we knew of a peer by its own word. The ranges of its `earlier` card are no news.
     pub(crate) fn update(&mut self, card: &Card, seen: Stamp, earlier: Option<&Card>) {
-        let mut unchanged = 0;
-        self.refs.retain_mut(|known| {
-            if known.peer != card.id {
-                return true;
+        let (mut unchanged, mut is_any_outdated) = (0, false);
+        for known in self.refs.iter_mut().filter(|known| known.peer == card.id) {
+            if card.has_range(&known.range) {
+                (known.seen, known.sole) = (known.seen.max(seen), card.ranges.len() == 1);
+                unchanged += 1;
+            } else {
+                is_any_outdated = true;
             }
-            let current = card.has_range(&known.range);
-            unchanged += usize::from(current);
-            known.seen = known.seen.max(seen);
-            known.sole = card.ranges.len() == 1;
-            current
-        });
+        }
+        if is_any_outdated {
+            self.refs.retain(|known| known.peer != card.id || card.has_range(&known.range));
+        }
         if unchanged < card.ranges.len() {
             self.offer_card(card, seen, earlier);
         }
@@ -75,6 +77,9 @@ impl Table {
 
     /// Takes the ranges of `card`. Of a peer with many, our neighbours and a sample are enough.
     pub(crate) fn offer_card(&mut self, card: &Card, seen: Stamp, earlier: Option<&Card>) {
+        if let Some(only) = card.range().filter(|_| earlier.is_none()) {
+            return self.offer(card.reference(only, seen));
+        }
         let stride = card.ranges.len().div_ceil(SAMPLED_RANGES) as u64;
         let mut old = earlier.map_or(&[][..], Card::ranges).iter().peekable();
         for (nth, range) in (0..).zip(&card.ranges) {
@@ -82,8 +87,10 @@ impl Table {
             if old.next_if_eq(&range).is_some() {
                 continue;
             }
-            let beside =
-                || self.own_around(range.start()).into_iter().flatten().any(|own| own.touches(range));
+            let beside = || {
+                let [below, above] = self.own_around(range.start());
+                below.is_some_and(|own| own.precedes(range)) || above.is_some_and(|own| range.precedes(own))
+            };
             if nth % stride == seen % stride || beside() {
                 self.offer(card.reference(range, seen));
             }
@@ -93,11 +100,15 @@ impl Table {
     /// Takes `new` unless we know better.
     pub(crate) fn offer(&mut self, mut new: Reference) {
         let conflicts = |known: &Reference| {
-            let latest = if known.seen > new.seen { known } else { &new };
-            known.peer == new.peer && (latest.sole || known.range.overlaps(&new.range))
+            let latest = || if known.seen > new.seen { known } else { &new };
+            known.peer == new.peer && (latest().sole || known.range.overlaps(&new.range))
         };
         if let Some(first) = self.refs.iter().position(conflicts) {
-            if self.refs[first..].iter().any(|known| conflicts(known) && known.seen >= new.seen) {
+            let known = &mut self.refs[first];
+            if known.sole == new.sole && known.range == new.range {
+                known.seen = known.seen.max(new.seen);
+                return;
+            } else if self.refs[first..].iter().any(|known| conflicts(known) && known.seen >= new.seen) {
                 return;
             }
             self.refs.retain(|known| !conflicts(known));
@@ -126,7 +137,9 @@ impl Table {
         rng: &mut impl Rng,
     ) -> Option<&Reference> {
         let below = self.refs[..self.after(key)].iter().rev().take(2 * self.per_level);
-        below.filter(|known| known.range.contains(key) && usable(known.peer)).choose(rng)
+        let owners: SmallVec<[&Reference; 8]> =
+            below.filter(|known| known.range.ends_after(key) && usable(known.peer)).collect();
+        owners.choose(rng).copied()
     }
 
     /// The reference whose range starts with the longest prefix of `key`. That is always one of
@@ -183,11 +196,23 @@ impl Table {
 
     /// The index of the first reference that starts after `key`.
     fn after(&self, key: &Key) -> usize {
-        self.refs.partition_point(|known| known.cmp_start(key).is_le())
+        self.count_while(key, |start| start <= key)
     }
 
     fn first_from(&self, key: &Key) -> usize {
-        self.refs.partition_point(|known| known.cmp_start(key).is_lt())
+        self.count_while(key, |start| start < key)
+    }
+
+    /// `is_before` is asked only about the starts that have the same head as `key`.
+    fn count_while(&self, key: &Key, is_before: impl Fn(&Key) -> bool) -> usize {
+        let head = key.head();
+        let lesser = self.refs.partition_point(|known| known.head < head);
+        match &self.refs[lesser..] {
+            rest @ [first, ..] if first.head == head => {
+                lesser + rest.partition_point(|known| known.head == head && is_before(known.range.start()))
+            }
+            _ => lesser,
+        }
     }
 
     /// The own ranges that start nearest below and above `key`.
@@ -203,12 +228,12 @@ impl Table {
     /// Drops the oldest references beyond the quota of the level that `at` is in. Returns the
     /// index at which the next level begins.
     fn prune_level_of(&mut self, at: usize) -> usize {
-        let start = self.refs[at].range.start();
+        let (member, start) = (&self.refs[at], self.refs[at].range.start());
         let [own_below, own_above] = self.own_around(start);
         let shared = [own_below, own_above].into_iter().flatten().map(|own| common_bits(own.start(), start));
         // A peer that owns nothing still needs a few ways in.
         let level = shared.max().unwrap_or(2).min(usize::MAX - 1);
-        let same_level = |known: &&Reference| known.nearness(start) > level;
+        let same_level = |known: &&Reference| known.nearness_to(member) > level;
         let first = at - self.refs[..at].iter().rev().take_while(same_level).count();
         let mut end = at + self.refs[at..].iter().take_while(same_level).count();
         if end - first <= self.per_level {
