@@ -4,8 +4,8 @@
 //! bound shares with the nearest of our own, and one more. With paths, those subtrees are exactly
 //! P-Grid's levels. A subtree is a run of keys, so the table is one sorted list in which the
 //! levels are implicit, empty ones cost nothing, and nothing is refiled when our ranges change.
-//! Each level keeps its freshest few references, and the nearest few on both sides of each own
-//! range are kept whatever their level.
+//! Each level keeps a few references that lie far apart, so that a hop gains as many bits as it can. The
+//! nearest few on both sides of each own range are kept whatever their level.
 
 mod card;
 mod shortcuts;
@@ -28,11 +28,13 @@ pub(crate) struct Table {
     refs: Vec<Reference>,
     own: Ranges,
     per_level: usize,
+    /// When `own` last changed. Ranges tend to change together, so word from before then is the first to go.
+    moved_at: Stamp,
 }
 
 impl Table {
     pub(crate) fn new(own: impl Into<Ranges>, per_level: usize) -> Self {
-        Self { refs: Vec::new(), own: own.into(), per_level }
+        Self { refs: Vec::new(), own: own.into(), per_level, moved_at: 0 }
     }
 
     pub(crate) fn all(&self) -> &[Reference] {
@@ -45,8 +47,8 @@ impl Table {
     }
 
     /// Rearranges the table around new own ranges.
-    pub(crate) fn move_to(&mut self, own: impl Into<Ranges>) {
-        self.own = own.into();
+    pub(crate) fn move_to(&mut self, own: impl Into<Ranges>, now: Stamp) {
+        (self.own, self.moved_at) = (own.into(), now);
         let mut refs = std::mem::take(&mut self.refs);
         refs.retain(|reference| !self.overlaps_own(&reference.range));
         self.refs = refs;
@@ -185,8 +187,8 @@ impl Table {
 
     /// The part of the table that a peer with `range` would keep.
     pub(crate) fn seen_from(&self, range: &Range) -> Vec<Reference> {
-        let mut theirs = Self { refs: self.refs.clone(), own: Ranges::new(), per_level: self.per_level };
-        theirs.move_to(vec![range.clone()]);
+        let mut theirs = Self { refs: self.refs.clone(), ..Self::new(Vec::new(), self.per_level) };
+        theirs.move_to(vec![range.clone()], Stamp::MAX);
         theirs.refs
     }
 
@@ -225,7 +227,7 @@ impl Table {
         self.own_around(range.start()).into_iter().flatten().any(|own| own.overlaps(range))
     }
 
-    /// Drops the oldest references beyond the quota of the level that `at` is in. Returns the
+    /// Drops the references beyond the quota of the level that `at` is in. Returns the
     /// index at which the next level begins.
     fn prune_level_of(&mut self, at: usize) -> usize {
         let (member, start) = (&self.refs[at], self.refs[at].range.start());
@@ -245,12 +247,22 @@ impl Table {
         // Neighbours count toward the quota, but a level keeps at least one other reference.
         let others = self.per_level.saturating_sub(end - first - high.saturating_sub(low)).max(1);
         while high > low + others {
-            let oldest = (low..high).min_by_key(|&at| self.refs[at].seen).unwrap_or(low);
-            self.refs.remove(oldest);
+            self.refs.remove(low + least_useful(&self.refs[low..high], self.moved_at));
             (high, end) = (high - 1, end - 1);
         }
         end
     }
+}
+
+/// The place of the oldest if that is `outdated`, or else of the older of the two that are nearest to each other.
+fn least_useful(refs: &[Reference], outdated: Stamp) -> usize {
+    if let Some(oldest) =
+        (0..refs.len()).min_by_key(|&at| refs[at].seen).filter(|&at| refs[at].seen < outdated)
+    {
+        return oldest;
+    }
+    let nearest = (1..refs.len()).max_by_key(|&at| refs[at - 1].nearness_to(&refs[at]));
+    nearest.map_or(0, |at| if refs[at - 1].seen <= refs[at].seen { at - 1 } else { at })
 }
 
 #[cfg(test)]
@@ -299,6 +311,20 @@ mod tests {
             assert_eq!(at, goal);
         }
         assert!(f64::from(hops) / 90_000.0 < 300f64.ln());
+    }
+
+    #[test]
+    fn a_level_keeps_references_that_lie_apart_unless_they_are_from_before_a_move() {
+        let kept = |moved_at| {
+            let mut table = Table::new(Vec::new(), 2);
+            table.move_to(vec![Range::prefix(&[0x00])], moved_at);
+            // The first two are the neighbours, which are always kept.
+            for (nth, start) in [0x01, 0x02, 0x80, 0xf0, 0xf1].into_iter().enumerate() {
+                table.offer(reference(start.into(), &Range::prefix(&[start]), nth as u64));
+            }
+            table.all()[2..].iter().map(|known| known.peer.0).collect::<Vec<_>>()
+        };
+        assert_eq!((kept(0), kept(3)), (vec![0x80, 0xf1], vec![0xf0, 0xf1]));
     }
 
     #[test]

@@ -39,7 +39,7 @@ impl Core {
         let taken: Vec<Range> = ranges.iter().filter(|range| lacks(&old.ranges, range)).cloned().collect();
         let mut neighbours = self.neighbours_of(given_up);
         self.store.align(&ranges);
-        self.known.table.move_to(ranges.clone());
+        self.known.table.move_to(ranges.clone(), self.clock.shared());
         neighbours.extend(self.neighbours_of(&taken));
         (self.activity.calm_since, self.activity.last_rearranged) = (self.clock.now(), self.clock.now());
         self.portrait.forget_sides();
