@@ -37,10 +37,11 @@ impl Core {
         };
         let given_up: Vec<&Range> = old.ranges.iter().filter(|range| lacks(&ranges, range)).collect();
         let taken: Vec<Range> = ranges.iter().filter(|range| lacks(&old.ranges, range)).cloned().collect();
-        let mut neighbours = self.neighbours_of(given_up);
+        // A neighbour beside a bound that stays has the right idea of us, as far as it matters to it.
+        let mut neighbours = self.neighbours_of(given_up, &ranges);
         self.store.align(&ranges);
         self.known.table.move_to(ranges.clone(), self.clock.shared());
-        neighbours.extend(self.neighbours_of(&taken));
+        neighbours.extend(self.neighbours_of(&taken, &old.ranges));
         (self.activity.calm_since, self.activity.last_rearranged) = (self.clock.now(), self.clock.now());
         self.portrait.forget_sides();
         self.outbox.note_rearrangement();
@@ -55,7 +56,7 @@ impl Core {
         self.held.finish_filling(range, lost);
         self.outbox.note_new_holdings();
         let around = self.card().ranges.iter().filter(|own| own.overlaps(range));
-        for neighbour in self.neighbours_of(around) {
+        for neighbour in self.neighbours_of(around, &[]) {
             self.announce_to(neighbour);
         }
     }
@@ -135,11 +136,24 @@ impl Core {
         self.raise_peak();
     }
 
-    fn neighbours_of<'a>(&self, ranges: impl IntoIterator<Item = &'a Range>) -> Vec<PeerId> {
-        let sides = ranges
-            .into_iter()
-            .flat_map(|range| [false, true].map(|above| self.known.table.beside(range, above)));
-        sides.flatten().map(|reference| reference.peer).collect()
+    /// Except beside a bound that one of `others` has too. Those are in order.
+    fn neighbours_of<'a>(
+        &self,
+        ranges: impl IntoIterator<Item = &'a Range>,
+        others: &'a [Range],
+    ) -> Vec<PeerId> {
+        let is_shared = |range: &'a Range, above: bool| {
+            let bound = |range| if above { Range::end(range) } else { Some(Range::start(range)) };
+            // An open end comes after every other.
+            let place = |range| (bound(range).is_none(), bound(range));
+            others.binary_search_by_key(&place(range), place).is_ok()
+        };
+        let sides = ranges.into_iter().flat_map(|range| [(range, false), (range, true)]);
+        let own_sides = sides.filter(|&(range, above)| !is_shared(range, above));
+        own_sides
+            .flat_map(|(range, above)| self.known.table.beside(range, above))
+            .map(|known| known.peer)
+            .collect()
     }
 
     pub(in crate::peer) fn tell_each(&mut self, mut peers: Vec<PeerId>, message: &Message) {
