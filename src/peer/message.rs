@@ -55,7 +55,7 @@ impl Envelope {
     #[cfg(feature = "node")]
     pub(crate) fn payload(&self) -> usize {
         match &self.message {
-            Message::Response { outcome, .. } => outcome.bytes(),
+            Message::Response(response) => response.outcome.bytes(),
             message => bytes_in(message.entries()),
         }
     }
@@ -66,7 +66,7 @@ impl Envelope {
         match &self.message {
             Message::Lookup(lookup) => Some((lookup.origin, lookup.id, false)),
             Message::Replicate(id, _) | Message::Revise(id, _) => Some((self.from, *id, false)),
-            Message::Response { id, .. } => Some((self.from, *id, true)),
+            Message::Response(response) => Some((self.from, response.id, true)),
             Message::Chunk(chunk) => Some((self.from, chunk.id, true)),
             _ => None,
         }
@@ -79,7 +79,7 @@ impl Envelope {
             {
                 Traffic::Other
             }
-            Message::Lookup(_) | Message::Response { .. } => Traffic::Query,
+            Message::Lookup(_) | Message::Response(_) => Traffic::Query,
             Message::Replicate(..) | Message::Revise(..) | Message::Date(..) | Message::DateHeard(_) => {
                 Traffic::Query
             }
@@ -115,18 +115,11 @@ pub(super) enum Message {
     Holders(Vec<Arc<Card>>),
 
     Lookup(Box<Lookup>),
-    Response {
-        id: Id,
-        hops: u8,
-        outcome: Outcome,
-        /// For the origin's shortcuts.
-        #[serde(default, skip_serializing_if = "Option::is_none")]
-        owners: Option<Box<Owners>>,
-    },
+    Response(Box<Response>),
     Replicate(Id, Box<Entry>),
     /// The same for a revision, which keeps the cohort of its write.
     Revise(Id, Box<Entry>),
-    Stored(Stored),
+    Stored(Box<Stored>),
 
     /// Say when you will show no value that has expired by this date, which is also on the envelope.
     Date(Id, Date),
@@ -339,6 +332,16 @@ pub(super) struct Lookup {
     /// The range that the sender believes the receiver owns.
     pub via: Option<Range>,
     pub operation: Operation,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(super) struct Response {
+    pub id: Id,
+    pub hops: u8,
+    pub outcome: Outcome,
+    /// For the origin's shortcuts.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub owners: Option<Box<Owners>>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

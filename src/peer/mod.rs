@@ -80,7 +80,7 @@ use agreement::Agreement;
 use audit::Audits;
 use encounter::Encounters;
 use lineage::Standing;
-use message::{Lookup, Message, Note, Operation};
+use message::{Lookup, Message, Note, Operation, Response};
 use query::Queries;
 use release::Release;
 use replication::Writes;
@@ -321,7 +321,8 @@ impl Peer {
                     self.serve(*arrived);
                 }
             }
-            Message::Response { id, hops, outcome, owners } => {
+            Message::Response(response) => {
+                let Response { id, hops, outcome, owners } = *response;
                 if let Some(owners) = owners {
                     core.known.shortcuts.learn(*owners, core.rules.settings().shortcuts);
                 }
@@ -333,7 +334,7 @@ impl Peer {
             Message::Date(_, date) if self.writes.is_revising_any_due_by(date) => {}
             Message::Date(id, _) => core.send(from, Message::DateHeard(id)),
             Message::DateHeard(id) => expiry::hear_echo(core, from, id),
-            Message::Stored(stored) => self.writes.receive(core, from, stored),
+            Message::Stored(stored) => self.writes.receive(core, from, *stored),
             Message::Notice(id) => lag::heed(core, from, id),
             Message::Behind { id, newcomers } => {
                 newcomers.iter().for_each(|card| core.hear_of(card));

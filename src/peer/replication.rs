@@ -322,8 +322,12 @@ impl Write {
         self.attempts.add(core.clock.now());
         for &member in &self.lacking {
             if member == core.id {
-                let stored =
-                    Message::Stored(Stored { id, later: None, newcomers: Vec::new(), refusal: None });
+                let stored = Message::Stored(Box::new(Stored {
+                    id,
+                    later: None,
+                    newcomers: Vec::new(),
+                    refusal: None,
+                }));
                 let work = core.store.write_ahead(&self.entry);
                 core.after(Errand::WriteAhead, work, move |core, ()| core.send(member, stored));
             } else {
@@ -383,7 +387,7 @@ fn store_unless(core: &mut Core, refusal: Option<Refusal>, coordinator: PeerId, 
         }
     };
     let newcomers = core.known.mates.newcomers().filter(|card| card.holds(key)).cloned().collect();
-    core.send(coordinator, Message::Stored(Stored { id, later, newcomers, refusal }));
+    core.send(coordinator, Message::Stored(Box::new(Stored { id, later, newcomers, refusal })));
 }
 
 /// A repeat of the write finds the deadline that it took the first time.

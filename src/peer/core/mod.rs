@@ -21,7 +21,7 @@ use super::holdings::Holdings;
 use super::lag::Lag;
 use super::laggards::Laggards;
 use super::lineage::{Lineage, Origin};
-use super::message::{Id, Message};
+use super::message::{Id, Message, Response};
 use super::outbox::{Ids, Outbox};
 use super::outcome::Outcome;
 use super::timekeeper::Timekeeper;
@@ -199,7 +199,7 @@ impl Core {
     /// Answers the request `id` of `origin`, which was about `key`.
     pub(super) fn respond(&mut self, origin: PeerId, id: Id, hops: u8, key: &Key, outcome: Outcome) {
         let owners = if origin == self.id { None } else { self.owners_of(key) };
-        self.send(origin, Message::Response { id, hops, outcome, owners });
+        self.send(origin, Message::Response(Box::new(Response { id, hops, outcome, owners })));
     }
 
     /// We have served a request for `key`. A new key does not count, since it adds to the load.
