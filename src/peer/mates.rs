@@ -9,6 +9,8 @@ use crate::routing::{Card, PeerId};
 const MAX_MATES: usize = 1024;
 
 pub(super) struct Mate {
+    /// As on the card, which in a large simulation is a cache miss away.
+    id: PeerId,
     pub card: Arc<Card>,
     /// We have its own word, not hearsay. Only such mates are counted or passed on, so that word
     /// of a peer that has moved or died cannot circulate for ever.
@@ -54,8 +56,8 @@ impl Mates {
 
     /// The mate after `peer` in order of id, wrapping round.
     pub(super) fn after(&self, peer: PeerId) -> Option<PeerId> {
-        let at = self.list.partition_point(|mate| mate.card.id <= peer);
-        self.list.get(at).or(self.list.first()).map(|mate| mate.card.id)
+        let at = self.list.partition_point(|mate| mate.id <= peer);
+        self.list.get(at).or(self.list.first()).map(|mate| mate.id)
     }
 
     /// Returns whether anything changed. The caller has checked that `card` is not outdated.
@@ -74,7 +76,10 @@ impl Mates {
             Err(at) => {
                 let has_room = self.list.len() < MAX_MATES;
                 if has_room {
-                    self.list.insert(at, Mate { card: card.clone(), confirmed, is_vouched_for: confirmed });
+                    self.list.insert(
+                        at,
+                        Mate { id: card.id, card: card.clone(), confirmed, is_vouched_for: confirmed },
+                    );
                 }
                 has_room
             }
@@ -102,6 +107,6 @@ impl Mates {
     }
 
     fn find(&self, peer: PeerId) -> Result<usize, usize> {
-        self.list.binary_search_by_key(&peer, |mate| mate.card.id)
+        self.list.binary_search_by_key(&peer, |mate| mate.id)
     }
 }
