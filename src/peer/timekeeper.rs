@@ -8,6 +8,8 @@
 //! others count only once they have spoken again. One of them may be the same machine before its disk was wiped, or our
 //! own clock may have stood still.
 
+use smallvec::SmallVec;
+
 use super::Micros;
 use super::clock::Clock;
 use crate::routing::PeerId;
@@ -22,7 +24,7 @@ const TOLERANCE_ROUNDS: u64 = 128;
 
 #[derive(Default)]
 pub(super) struct Timekeeper {
-    witnesses: Vec<Witness>,
+    witnesses: SmallVec<[Witness; MAX_WITNESSES]>,
     /// `None` until another clock has been heard.
     median: Option<Median>,
     /// Some peer has gone by this date, so we go by none before it.
@@ -48,6 +50,20 @@ struct Witness {
 struct Median {
     earliest: i64,
     latest: i64,
+}
+
+impl Witness {
+    fn new(clock: &Clock, peer: PeerId, lead: i64) -> Self {
+        Self { peer, lead, best: lead, opened: clock.now(), has_vote: true }
+    }
+
+    fn note_lead(&mut self, clock: &Clock, lead: i64) -> Self {
+        *self = Self { lead: self.lead.max(lead), best: self.best.max(lead), has_vote: true, ..*self };
+        if clock.since(self.opened) > clock.rounds(WINDOW_ROUNDS) {
+            *self = Self { lead: self.best, ..Self::new(clock, self.peer, lead) };
+        }
+        *self
+    }
 }
 
 impl Timekeeper {
@@ -80,10 +96,13 @@ impl Timekeeper {
     /// `peer` has sent a message when its own clock said `reading`, and it went by `date`.
     pub(super) fn hear(&mut self, clock: &Clock, peer: PeerId, reading: Micros, date: Micros) {
         let Some(lead) = reading.checked_signed_diff(clock.now()) else { return };
-        let find = |keeper: &Self| keeper.witnesses.iter().find(|witness| witness.peer == peer).copied();
-        let before = find(self);
-        self.note_lead(clock, peer, lead);
-        if let Some(after) = find(self)
+        let known = self.witnesses.iter_mut().find(|witness| witness.peer == peer);
+        let before = known.as_deref().copied();
+        let after = match known {
+            Some(witness) => Some(witness.note_lead(clock, lead)),
+            None => self.admit(clock, Witness::new(clock, peer, lead)),
+        };
+        if let Some(after) = after
             && before.is_none_or(|before| before.lead != after.lead || !before.has_vote)
         {
             let differs = |lead: i64| lead.abs_diff(after.lead) > clock.rounds(1);
@@ -106,32 +125,20 @@ impl Timekeeper {
         self.take_median(clock);
     }
 
-    fn note_lead(&mut self, clock: &Clock, peer: PeerId, lead: i64) {
-        let fresh = Witness { peer, lead, best: lead, opened: clock.now(), has_vote: true };
-        if let Some(witness) = self.witnesses.iter_mut().find(|witness| witness.peer == peer) {
-            *witness = Witness {
-                lead: witness.lead.max(lead),
-                best: witness.best.max(lead),
-                has_vote: true,
-                ..*witness
-            };
-            if clock.since(witness.opened) > clock.rounds(WINDOW_ROUNDS) {
-                *witness = Witness { lead: witness.best, ..fresh };
-            }
-            return;
-        }
+    /// Returns the `newcomer` if there is a place for it.
+    fn admit(&mut self, clock: &Clock, newcomer: Witness) -> Option<Witness> {
         // One at a time, or the messages that waited while we were frozen would replace them all.
         let may_replace = clock.since(self.last_added) > clock.rounds(WINDOW_ROUNDS);
-        let is_stale =
-            |witness: &&mut Witness| may_replace && clock.since(witness.opened) > clock.rounds(STALE_ROUNDS);
+        let is_stale = |witness: &&mut Witness| clock.since(witness.opened) > clock.rounds(STALE_ROUNDS);
         if self.witnesses.len() < MAX_WITNESSES {
-            self.witnesses.push(fresh);
-        } else if let Some(stale) = self.witnesses.iter_mut().find(is_stale) {
-            *stale = fresh;
+            self.witnesses.push(newcomer);
+        } else if may_replace {
+            *self.witnesses.iter_mut().find(is_stale)? = newcomer;
         } else {
-            return;
+            return None;
         }
         self.last_added = clock.now();
+        Some(newcomer)
     }
 
     /// With no witness left, the last median holds. Our own clock has run steadily since.
