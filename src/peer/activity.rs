@@ -9,6 +9,8 @@ pub(crate) struct Activity {
     /// When our ranges last changed, or we copied keys.
     pub(super) calm_since: Micros,
     pub(super) last_rearranged: Micros,
+    /// When a mate, a neighbour or an estimate last changed, or a peer was given up.
+    pub(super) last_news: Micros,
     pub(super) last_write: Micros,
     pub(super) last_read: Micros,
     pub(super) average: Average,
@@ -21,6 +23,11 @@ pub(crate) struct Activity {
 impl Activity {
     pub(super) fn new(now: Micros) -> Self {
         Self { calm_since: now, ..Self::default() }
+    }
+
+    /// When anything last changed, here or beside us.
+    pub(super) fn quiet_since(&self) -> Micros {
+        self.calm_since.max(self.last_write).max(self.last_news)
     }
 
     /// The overlay's load per unit of capacity, as gossip has it.

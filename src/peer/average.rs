@@ -24,6 +24,9 @@ const SETTLING_MEETINGS: u64 = 3;
 /// Smaller changes are noise, and would make rules fire in an overlay at rest.
 const DEAD_BAND: f64 = 0.02;
 
+/// A node of the first release that has not been met for so long has probably been upgraded.
+const MIXED_EPOCHS: u64 = 16;
+
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 pub(super) struct Share {
     epoch: u64,
@@ -53,6 +56,8 @@ pub(super) struct Average {
     unused: Option<(f64, f64)>,
     /// The results of the last two epochs, the later first.
     results: [f64; 2],
+    /// Until this epoch, nodes of the first release are taken to be about.
+    mixed_until: u64,
 }
 
 impl Average {
@@ -78,6 +83,11 @@ impl Average {
 
     pub(super) fn share(&self) -> Share {
         self.share
+    }
+
+    /// Whether a share has lately come from a node of the first release.
+    pub(super) fn has_met_first_release(&self) -> bool {
+        self.share.epoch < self.mixed_until
     }
 
     pub(super) fn is_in(&self, epoch: u64) -> bool {
@@ -117,11 +127,20 @@ impl Average {
         self.share.capacity += change.capacity;
         self.share.count.add(change.count);
         self.meetings += u64::from(change.epoch != 0);
+        if change.epoch != 0 && change.count.is_absent() {
+            self.mixed_until = change.epoch.saturating_add(MIXED_EPOCHS);
+        }
+    }
+
+    /// Goes by the result of the last epoch, if it is time to. Returns whether the estimates have changed.
+    pub(super) fn adopt_result(&mut self) -> bool {
+        let before = (self.estimate, self.rate);
         if let Some((result, rate)) = self.unused.take_if(|_| self.meetings >= SETTLING_MEETINGS) {
             self.results = [result, self.results[0]];
             follow(&mut self.estimate, result);
             follow(&mut self.rate, rate);
         }
+        (self.estimate, self.rate) != before
     }
 }
 
@@ -162,4 +181,30 @@ fn follow(estimate: &mut f64, result: f64) {
 
 fn is_zero(number: &f64) -> bool {
     *number == 0.0
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn begun(peer: u64) -> Average {
+        let mut average = Average::default();
+        average.begin(PeerId(peer), 1, 10.0, 0.0, 1.0);
+        average
+    }
+
+    #[test]
+    fn guest_and_host_both_tell_the_first_release_by_its_share() {
+        let (mut guest, mut host) = (begun(1), begun(2));
+        guest.add(host.host(guest.share()));
+        assert!(!guest.has_met_first_release() && !host.has_met_first_release());
+
+        let uncounted = Share { count: Count::default(), ..guest.share() };
+        host.host(uncounted);
+        guest.add(uncounted);
+        assert!(guest.has_met_first_release() && host.has_met_first_release());
+
+        guest.begin(PeerId(1), 1 + MIXED_EPOCHS, 10.0, 0.0, 1.0);
+        assert!(!guest.has_met_first_release());
+    }
 }

@@ -5,15 +5,16 @@
 //! flushes out the dead.
 
 use rand::seq::IndexedRandom;
+use smallvec::SmallVec;
 
 use crate::routing::PeerId;
 use crate::rules::Random;
 
 const CAPACITY: usize = 10;
-const SWAPPED: usize = 3;
+pub(super) const SWAPPED: usize = 3;
 
 #[derive(Default)]
-pub(super) struct Contacts(Vec<PeerId>);
+pub(super) struct Contacts(SmallVec<[PeerId; CAPACITY]>);
 
 impl Contacts {
     pub(super) fn all(&self) -> &[PeerId] {
@@ -28,8 +29,8 @@ impl Contacts {
         (!self.0.is_empty()).then(|| self.0.remove(0))
     }
 
-    pub(super) fn offer(&self, rng: &mut Random) -> Vec<PeerId> {
-        self.0.sample(rng, SWAPPED).copied().collect()
+    pub(super) fn offer(&self, rng: &mut Random) -> impl Iterator<Item = PeerId> {
+        self.0.sample(rng, SWAPPED).copied()
     }
 
     /// Takes `received` in, making room by dropping what was `given` for it.
@@ -42,7 +43,6 @@ impl Contacts {
                 let Some(at) = self.0.iter().position(|known| given.contains(known)) else { return };
                 self.0.remove(at);
             }
-            self.0.reserve_exact(CAPACITY - self.0.len());
             self.0.push(peer);
         }
     }
@@ -55,6 +55,6 @@ impl Contacts {
     }
 
     pub(super) fn forget(&mut self, peer: PeerId) {
-        self.0.retain(|&known| known != peer);
+        self.0.retain(|known| *known != peer);
     }
 }

@@ -3,19 +3,21 @@
 //! An invitation is one question and one answer. The host describes itself and promises nothing;
 //! the guest then runs its rules on the two views. Each round a peer invites a random peer, one of
 //! its mates and one of its neighbours, and rules may invite more.
+//!
+//! Where nothing changes, that is mostly wasted, and a rule can let the peer *rest*. It then invites only now and
+//! then, except that each replica keeps an eye on the next. Anything that is left unanswered ends the rest.
 
 use std::sync::Arc;
 
 use rand::seq::{IndexedRandom, IteratorRandom};
 
-use super::average::EPOCH_ROUNDS;
-use super::message::{Gossip, Id, Invite, Message, Operation, Reply};
-use super::timeouts::INVITATION_BEATS;
+use super::gossip::{self, Gossip, Offered};
+use super::message::{Id, Invite, Message, Operation, Reply};
+use super::timeouts::{INVITATION_BEATS, WATCH_ROUNDS};
 use super::{Core, Effect, Micros, free_if_empty, lookup};
 use crate::key::{Key, Range, common_bits};
 use crate::routing::{Card, PeerId};
-use crate::rules::{Addressee, EventId, Occasion, Survey, View};
-use crate::store::Summary;
+use crate::rules::{Addressee, EventId, Occasion, Rest, Survey, View};
 
 const MAX_PENDING: usize = 256;
 const SAMPLED_REFERENCES: usize = 6;
@@ -30,6 +32,17 @@ pub(super) struct Encounters {
     next_side: usize,
     /// A visit got lost last round, so the next ones check each hop.
     careful: bool,
+    /// What the rules have allowed for the next round.
+    rest: Option<Rest>,
+    /// Gossip that was sent alone, and has no reply yet.
+    chat: Option<Box<Chat>>,
+    rounds: u64,
+}
+
+struct Chat {
+    id: Id,
+    host: PeerId,
+    contacts_given: Offered,
 }
 
 struct Invitation {
@@ -40,33 +53,53 @@ struct Invitation {
     event: EventId,
     forwards: usize,
     sent: Micros,
-    contacts_given: Vec<PeerId>,
+    contacts_given: Offered,
 }
 
 impl Encounters {
-    pub(super) fn round(&mut self, core: &mut Core) {
-        let deadline = core.clock.now().saturating_sub(core.clock.beats(INVITATION_BEATS));
-        self.careful = false;
-        for unanswered in self.pending.extract_if(.., |invitation| invitation.sent < deadline) {
-            match unanswered.host {
-                Some(host) => core.suspect(host),
-                None => self.careful = true,
+    /// Returns whether the peer rests in this round.
+    pub(super) fn round(&mut self, core: &mut Core) -> bool {
+        self.suspect_the_unanswering(core);
+        self.rounds += 1;
+        // A node of the first release would drop gossip that comes alone, and be suspected for it.
+        let may_rest = || !core.has_loose_ends() && !core.activity.average.has_met_first_release();
+        let rest = self.rest.take().filter(|_| may_rest()).unwrap_or(Rest::NONE);
+        // Peers that started together take different turns.
+        let turn = self.rounds.wrapping_add(core.id.0);
+        let is_due = |interval: u16| turn.is_multiple_of(interval.into());
+
+        match gossip::begin(core) {
+            Some((host, gossip)) if is_due(rest.strangers) => {
+                self.invite(core, Some(host), EventId::INVITE, 0, None, Some(gossip))
             }
+            Some((host, gossip)) => {
+                let id = core.ids.fresh();
+                self.chat = Some(Box::new(Chat { id, host, contacts_given: gossip.contacts.clone() }));
+                core.send(host, Message::Gossip(id, Box::new(gossip)));
+            }
+            None => {}
         }
-        if let Some(host) = core.known.contacts.take_oldest() {
-            renew_average(core);
-            let gossip = Gossip {
-                contacts: core.known.contacts.offer(&mut core.rng),
-                share: core.activity.average.share(),
-            };
-            self.invite(core, Some(host), EventId::INVITE, 0, None, Some(gossip));
-        }
-        if let Some(mate) = core.known.mates.after(PeerId(self.last_mate)) {
-            self.last_mate = mate.0;
+        let rests = !is_due(rest.neighbours);
+        let watched = core.known.mates.after(core.id).filter(|_| is_due(WATCH_ROUNDS));
+        let in_turn = if rests { None } else { self.next_mate(core) };
+        for mate in
+            in_turn.into_iter().chain(watched.filter(|&mate| rest.neighbours > 1 && Some(mate) != in_turn))
+        {
             self.invite(core, Some(mate), EventId::REPLICA, 0, None, None);
         }
-        if let Some((neighbour, boundary)) = self.next_neighbour(core) {
+        if !rests && let Some((neighbour, boundary)) = self.next_neighbour(core) {
             self.invite(core, Some(neighbour), EventId::NEIGHBOUR, 0, Some(boundary), None);
+        }
+        rests
+    }
+
+    pub(super) fn allow(&mut self, rest: Rest) {
+        self.rest = Some(rest);
+    }
+
+    pub(super) fn conclude_chat(&mut self, core: &mut Core, host: PeerId, id: Id, answer: Gossip) {
+        if let Some(chat) = self.chat.take_if(|chat| (chat.id, chat.host) == (id, host)) {
+            gossip::conclude(core, host, &chat.contacts_given, answer);
         }
     }
 
@@ -85,13 +118,7 @@ impl Encounters {
         take_note(core, &invite.view);
         let view = core.view();
         let event = if invite.gossip.is_some() { EventId::INVITED } else { EventId::VISITED };
-        let gossip = invite.gossip.map(|theirs| {
-            renew_average(core);
-            let contacts = core.known.contacts.offer(&mut core.rng);
-            let received = [guest].into_iter().chain(theirs.contacts).filter(|&peer| peer != core.id);
-            core.known.contacts.swap(&contacts, received);
-            Gossip { contacts, share: core.activity.average.host(theirs.share) }
-        });
+        let gossip = invite.gossip.map(|theirs| gossip::answer(core, guest, theirs));
         let references = if invite.near {
             core.known.table.near(&invite.focus, core.rules.settings().refs_per_level).to_vec()
         } else {
@@ -144,11 +171,8 @@ impl Encounters {
         missing.into_iter().for_each(|peer| core.remember(peer));
         take_note(core, &view);
         fellows.iter().for_each(|fellow| core.hear_of(fellow));
-        if let Some(gossip) = gossip {
-            core.activity.average.add(gossip.share);
-            let received = gossip.contacts.into_iter().filter(|&peer| peer != core.id);
-            core.known.contacts.swap(&invitation.contacts_given, received);
-            core.known.contacts.swap(&[], [host]);
+        if let Some(answer) = gossip {
+            gossip::conclude(core, host, &invitation.contacts_given, answer);
         }
         if invitation.event == EventId::NEIGHBOUR || invitation.host.is_none() {
             core.learn(std::mem::take(&mut references));
@@ -206,6 +230,27 @@ impl Encounters {
         }
     }
 
+    fn suspect_the_unanswering(&mut self, core: &mut Core) {
+        let deadline = core.clock.now().saturating_sub(core.clock.beats(INVITATION_BEATS));
+        self.careful = false;
+        for unanswered in self.pending.extract_if(.., |invitation| invitation.sent < deadline) {
+            match unanswered.host {
+                Some(host) if self.rest.is_some() => core.suspect_with_mates(host),
+                Some(host) => core.suspect(host),
+                None => self.careful = true,
+            }
+        }
+        if let Some(chat) = self.chat.take() {
+            core.suspect(chat.host);
+        }
+    }
+
+    fn next_mate(&mut self, core: &Core) -> Option<PeerId> {
+        let mate = core.known.mates.after(PeerId(self.last_mate))?;
+        self.last_mate = mate.0;
+        Some(mate)
+    }
+
     fn next_neighbour(&mut self, core: &mut Core) -> Option<(PeerId, Key)> {
         let sides = 2 * core.card().ranges.len();
         (0..sides).find_map(|_| {
@@ -226,10 +271,12 @@ impl Encounters {
 /// Keeps what any view teaches, whatever the rules make of it.
 fn take_note(core: &mut Core, view: &View) {
     core.meet(&view.card);
-    let (Some(ours), Some(theirs)) = (core.card().range().cloned(), view.range()) else { return };
+    let (Some(ours), Some(theirs)) = (core.held.card().range(), view.range()) else { return };
     if ours.touches(theirs) {
-        core.portrait.note_side(ours.precedes(theirs), view.group.clone());
-    } else if ours == *theirs && view.summary.digest == core.summary().digest {
+        if core.portrait.note_side(ours.precedes(theirs), &view.group) {
+            core.note_news();
+        }
+    } else if ours == theirs && view.summary.digest == core.summary().digest {
         core.freshness.note_check();
         // Only true replicas introduce each other. While paths are short and still splitting,
         // everyone would otherwise come to know everyone.
@@ -289,27 +336,4 @@ fn differing(core: &mut Core, mut digests: Vec<(Range, u64)>) -> Vec<Range> {
         core.freshness.note_check();
     }
     digests.into_iter().map(|(range, _)| range).collect()
-}
-
-fn renew_average(core: &mut Core) {
-    let epoch = 1 + core.clock.shared() / core.clock.rounds(EPOCH_ROUNDS);
-    if core.activity.average.is_in(epoch) {
-        return;
-    }
-    // Each owner of a range accounts for its part of the range's load.
-    let view = core.view();
-    let own_part = match core.roster().filter(|_| !core.rules.keeps_further_copies()) {
-        Some(roster) => {
-            let owners = roster.by_range(&view.card).map(|(_, fellows)| 1.0 + fellows.len() as f64);
-            view.loads.iter().zip(owners).map(|(load, owners)| load / owners).sum()
-        }
-        None => view.load() / view.group().len() as f64,
-    };
-    // Keys on their way to an owner count in full, unless they are the surplus of a move.
-    let load_of = |summary: Summary| summary.load(core.rules.settings().load_unit) as f64;
-    let copied = load_of(view.card.copies.iter().map(|range| core.store.summary(range)).sum());
-    let strays =
-        if view.card.surplus.is_empty() { load_of(core.store.total()) - view.load() - copied } else { 0.0 };
-    let capacity = view.card.capacity;
-    core.activity.average.begin(core.id, epoch, own_part + strays, view.rate() * capacity, capacity);
 }

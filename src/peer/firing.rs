@@ -32,6 +32,7 @@ impl Peer {
             growth: core.activity.average.growth(),
             ranges_age: in_rounds(core.clock.since(core.activity.last_rearranged)),
             write_age: in_rounds(core.clock.since(core.activity.last_write)),
+            news_age: in_rounds(core.clock.since(core.activity.quiet_since())),
             age_of: &|stamp| in_rounds(core.clock.shared().saturating_sub(stamp)),
             now: in_rounds(core.clock.now()),
             is_missing: &|peer| core.known.detector.is_missing(peer),
@@ -74,6 +75,7 @@ impl Peer {
                 Step::Push(peer, range) => core.send(peer, Message::Fetch(range)),
                 Step::Invite(peer, event) => encounters.follow(core, Addressee::Peer(peer), event, forwards),
                 Step::Visit(key, event) => encounters.follow(core, Addressee::OwnerOf(key), event, forwards),
+                Step::Rest(rest) => encounters.allow(rest),
                 Step::Note(..) if forwards > core.rules.settings().max_forwards => {}
                 Step::Note(addressee, body) => {
                     let note = Note { forwards: forwards as u8, body };

@@ -8,8 +8,8 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use super::Micros;
-use super::average::Share;
 use super::doubt::Absentee;
+use super::gossip::Gossip;
 use super::ledger::Ledger;
 use super::lineage::Origin;
 use super::outcome::Outcome;
@@ -94,13 +94,16 @@ pub(super) enum Message {
     /// My card; send me yours.
     Hello(Arc<Card>),
     Announce(Arc<Card>),
-    /// I have given up on this replica of ours; check it yourself.
+    /// This replica of ours does not answer me; check it yourself.
     Suspect(PeerId),
     Goodbye,
     References(Vec<Reference>),
 
     Invite(Box<Invite>),
     Reply(Box<Reply>),
+    /// The gossip of an invitation and of its reply, without the rest.
+    Gossip(Id, Box<Gossip>),
+    GossipReply(Id, Box<Gossip>),
     Agreement(Id, Word),
 
     Note(Note),
@@ -165,6 +168,7 @@ pub(super) struct Invite {
     pub focus: Key,
     /// Whether it wants the references beside `focus`, or a random sample.
     pub near: bool,
+    /// On random meetings only, because it needs them unbiased.
     pub gossip: Option<Gossip>,
 }
 
@@ -186,13 +190,6 @@ pub(super) struct Reply {
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub digests: Vec<(Range, u64)>,
     pub gossip: Option<Gossip>,
-}
-
-/// What rides on random meetings only, because it needs them unbiased.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub(super) struct Gossip {
-    pub contacts: Vec<PeerId>,
-    pub share: Share,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -6,6 +6,7 @@
 //! Each sub-protocol has its own state and file, and works on the shared [`Core`]:
 //!
 //! - `encounter`: invitations, which give the rules something to look at;
+//! - `gossip`: random contacts, and the overlay's average load;
 //! - `firing`: running the rules, and setting their plans in motion;
 //! - `agreement`: the peers named in a plan all take their new ranges, or none does;
 //! - `transfer`: copying what differs, to fill a new range or repair an old one;
@@ -38,6 +39,7 @@ mod forwarding;
 mod freshness;
 #[cfg(fuzzing)]
 pub(crate) mod fuzz;
+mod gossip;
 mod holdings;
 mod lag;
 mod laggards;
@@ -246,9 +248,9 @@ impl Peer {
     fn round(&mut self) {
         laggards::forget_the_past(&mut self.core);
         expiry::round(&mut self.core);
-        self.encounters.round(&mut self.core);
+        let rests = self.encounters.round(&mut self.core);
         self.audits.round(&mut self.core, &mut self.transfers);
-        for gap in self.upkeep.round(&mut self.core) {
+        for gap in self.upkeep.round(&mut self.core, rests) {
             self.raise(EventId::GAP, Occasion { gap: Some(gap), ..Occasion::default() });
         }
         self.raise(EventId::ROUND, Occasion::default());
@@ -297,6 +299,11 @@ impl Peer {
                     self.raise(event, occasion);
                 }
             }
+            Message::Gossip(id, theirs) => {
+                let ours = gossip::answer(core, from, *theirs);
+                core.send(from, Message::GossipReply(id, Box::new(ours)));
+            }
+            Message::GossipReply(id, answer) => self.encounters.conclude_chat(core, from, id, *answer),
             Message::Agreement(id, word) => self.agreement.receive(core, from, id, word),
             Message::Fetch(range) => self.transfers.repair(core, from, range),
             Message::Pull(pull) => {

@@ -14,8 +14,10 @@ use super::{Core, Micros};
 
 /// A suspect that has ignored probes for so long is silent.
 pub(super) const SILENCE_ROUNDS: u64 = 1;
-/// A peer meets someone every round, so one that has heard nobody for so long is cut off.
+/// A peer gossips with someone every round, so one that has heard nobody for so long is cut off.
 pub(super) const IN_TOUCH_ROUNDS: u64 = 2;
+/// A peer that rests invites the next of its mates this often, which delays the news of a death by a round or so.
+pub(super) const WATCH_ROUNDS: u16 = 3;
 /// A silent peer is probed this often, and a mere suspect at every beat.
 pub(super) const SILENT_PROBE_BEATS: u64 = 4;
 /// An invitation is one round trip, or a lookup's few.

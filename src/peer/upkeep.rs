@@ -29,7 +29,7 @@ pub(super) struct Upkeep {
 
 impl Upkeep {
     /// Returns the ranges beside ours that have had no owner for too long.
-    pub(super) fn round(&mut self, core: &mut Core) -> Vec<Range> {
+    pub(super) fn round(&mut self, core: &mut Core, rests: bool) -> Vec<Range> {
         self.rounds += 1;
         core.activity.demand.decay();
         core.portrait.end_round();
@@ -37,23 +37,16 @@ impl Upkeep {
         core.known
             .mates
             .settle_newcomers(core.clock.now().saturating_sub(core.clock.rounds(NEWCOMER_ROUNDS)));
-        self.check_acquaintances(core);
+        if !rests {
+            check_oldest_reference(core);
+        }
+        self.call_the_missing(core);
         advance_horizon(core);
         self.found_if_ownerless(core);
         self.watch_gaps(core)
     }
 
-    fn check_acquaintances(&mut self, core: &mut Core) {
-        let outdated = core.clock.shared().saturating_sub(core.clock.rounds(REFERENCE_ROUNDS));
-        let trusted = core
-            .known
-            .table
-            .all()
-            .iter()
-            .filter(|known| known.seen < outdated && core.known.detector.trusts(known.peer));
-        if let Some(peer) = trusted.min_by_key(|known| known.seen).map(|known| known.peer) {
-            core.suspect(peer);
-        }
+    fn call_the_missing(&self, core: &mut Core) {
         let lonely = core.known.contacts.all().is_empty() || !core.is_in_touch();
         let missing = core.known.detector.missing().choose(&mut core.rng);
         if lonely || (missing.is_some() && self.rounds.is_multiple_of(CALL_EVERY)) {
@@ -82,6 +75,9 @@ impl Upkeep {
 
     fn watch_gaps(&mut self, core: &mut Core) -> Vec<Range> {
         let gaps = if core.is_in_touch() { gaps_beside(core) } else { Vec::new() };
+        if !gaps.is_empty() {
+            core.note_news();
+        }
         let gap_at = |start: &Key| gaps.iter().find(|gap| gap.start() == start);
         let due = core.gap_deadline();
         // A gap that the rules leave to someone else must not keep those behind it from being watched.
@@ -96,6 +92,19 @@ impl Upkeep {
         self.gaps.iter().for_each(|(start, _)| lookup::locate(core, start.clone()));
         let overdue = self.gaps.iter().filter(|&&(_, since)| core.clock.since(since) > due);
         overdue.filter_map(|(start, _)| gap_at(start).cloned()).collect()
+    }
+}
+
+fn check_oldest_reference(core: &mut Core) {
+    let outdated = core.clock.shared().saturating_sub(core.clock.rounds(REFERENCE_ROUNDS));
+    let trusted = core
+        .known
+        .table
+        .all()
+        .iter()
+        .filter(|known| known.seen < outdated && core.known.detector.trusts(known.peer));
+    if let Some(peer) = trusted.min_by_key(|known| known.seen).map(|known| known.peer) {
+        core.suspect(peer);
     }
 }
 

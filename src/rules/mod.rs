@@ -38,7 +38,7 @@ pub use error::RuleError;
 pub(crate) use error::unknown;
 pub(crate) use explain::Verdict;
 pub use plan::Plan;
-pub(crate) use plan::{Addressee, Assignment, Step};
+pub(crate) use plan::{Addressee, Assignment, Rest, Step};
 pub(crate) use roster::Roster;
 pub(crate) use scene::{Group, Memory, Occasion, Random};
 pub use scene::{Scene, View};

@@ -64,6 +64,20 @@ pub(crate) enum Step {
     /// The same for whoever owns the key.
     Visit(Key, &'static str),
     Note(Addressee, Bytes),
+    Rest(Rest),
+}
+
+/// Lets a peer leave out the next round's invitations, except once in so many rounds.
+#[derive(Clone, Copy)]
+pub(crate) struct Rest {
+    /// For the random one.
+    pub strangers: u16,
+    /// For those to a neighbour and a mate.
+    pub neighbours: u16,
+}
+
+impl Rest {
+    pub(crate) const NONE: Self = Self { strangers: 1, neighbours: 1 };
 }
 
 #[derive(Clone)]

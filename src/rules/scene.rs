@@ -167,6 +167,8 @@ pub struct Scene<'a> {
     pub(crate) ranges_age: f64,
     /// Rounds since the peer stored a client's write.
     pub(crate) write_age: f64,
+    /// Rounds since anything changed at the peer or beside it.
+    pub(crate) news_age: f64,
     /// How many rounds ago a stamp was made.
     pub(crate) age_of: &'a dyn Fn(Stamp) -> f64,
     /// The peer's own clock, in rounds.

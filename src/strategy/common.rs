@@ -1,6 +1,6 @@
-//! Actions that several strategies share: routing upkeep, replica repair, joining and leaving.
+//! Actions that several strategies share: routing upkeep, replica repair, joining, leaving and resting.
 
-use crate::rules::{Catalog, Plan, Scene, Step, View};
+use crate::rules::{Catalog, Domain, Plan, Rest, Scene, Step, View};
 
 const TOLD_REFERENCES: usize = 6;
 
@@ -11,6 +11,11 @@ pub(super) fn register(catalog: &mut Catalog) {
     catalog.action("balDataExchange", exchange_data).needs_partner();
     catalog.action("join", join).needs_partner();
     catalog.action("depart", depart);
+    catalog
+        .action("rest", rest)
+        .only_on(&["round"])
+        .bounded_argument("stranger_rounds", Domain::COUNT)
+        .bounded_argument("neighbour_rounds", Domain::COUNT);
 }
 
 fn exchange_references(scene: &mut Scene<'_>) -> Option<Plan> {
@@ -53,6 +58,12 @@ fn join(scene: &mut Scene<'_>) -> Option<Plan> {
 fn depart(scene: &mut Scene<'_>) -> Option<Plan> {
     let p = scene.p();
     (p.card.leaving && p.group().len() > 1).then(|| Plan::new().assign([p.card()], []).witness(p.group()))
+}
+
+fn rest(scene: &mut Scene<'_>) -> Option<Plan> {
+    // An argument that depends on facts may be anything.
+    let [strangers, neighbours] = [0, 1].map(|argument| (scene.argument(argument) as u16).max(1));
+    Plan::of_steps([Step::Rest(Rest { strangers, neighbours })])
 }
 
 pub(super) fn is_joining(view: &View) -> bool {

@@ -25,6 +25,7 @@ pub(super) fn register(catalog: &mut Catalog) {
         .of_partner();
     catalog.number("ranges_age", |scene| scene.ranges_age);
     catalog.number("write_age", |scene| scene.write_age);
+    catalog.number("news_age", |scene| scene.news_age);
     catalog.number("forwards", |scene| scene.occasion.forwards as f64);
     catalog.number("fair_load", |scene| scene.fair_load);
     catalog.number("peers", |scene| scene.peers);

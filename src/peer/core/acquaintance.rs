@@ -102,6 +102,14 @@ impl Core {
         }
     }
 
+    /// Mates that rest would be slow to find out for themselves.
+    pub(in crate::peer) fn suspect_with_mates(&mut self, peer: PeerId) {
+        self.suspect(peer);
+        if self.known.mates.get(peer).is_some() {
+            self.warn_mates_of(peer);
+        }
+    }
+
     pub(in crate::peer) fn suspect_mate(&mut self, peer: PeerId) {
         if self.known.mates.get(peer).is_some() {
             self.suspect(peer);
@@ -137,6 +145,7 @@ impl Core {
 
     pub(in crate::peer) fn forget(&mut self, peer: PeerId) {
         self.known.forget(peer);
+        self.note_news();
         self.timekeeper.forget(&self.clock, peer);
         self.drop_mate(peer);
     }
@@ -166,6 +175,7 @@ impl Core {
     fn note_change_of(&mut self, peer: PeerId) {
         let listed = self.known.mates.get(peer).filter(|mate| mate.is_vouched_for).map(|mate| &mate.card);
         self.portrait.revise(self.held.card(), peer, listed);
+        self.note_news();
         self.outbox.save();
     }
 
@@ -183,8 +193,13 @@ impl Core {
         self.known.detector.give_up(peer, self.clock.now());
         if was_mate {
             tracing::info!(peer = self.id.0, replica = peer.0, "a replica stopped answering");
-            self.tell_each(self.known.mates.cards().map(|mate| mate.id).collect(), &Message::Suspect(peer));
+            self.warn_mates_of(peer);
         }
+    }
+
+    fn warn_mates_of(&mut self, peer: PeerId) {
+        let others = self.known.mates.cards().map(|mate| mate.id).filter(|&mate| mate != peer);
+        self.tell_each(others.collect(), &Message::Suspect(peer));
     }
 
     fn drop_mate(&mut self, peer: PeerId) {

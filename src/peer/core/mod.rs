@@ -98,6 +98,11 @@ impl Core {
         }
     }
 
+    /// Something has changed that the rules may act on at a meeting.
+    pub(super) fn note_news(&mut self) {
+        self.activity.last_news = self.clock.now();
+    }
+
     pub(super) fn has_clients(&self) -> bool {
         self.clock.since(self.activity.last_read.max(self.activity.last_write)) < self.clock.beats(1)
     }

@@ -60,8 +60,10 @@ impl Portrait {
         self.sides = [None, None];
     }
 
-    pub(in crate::peer) fn note_side(&mut self, above: bool, group: Arc<Group>) {
-        self.sides[usize::from(above)] = Some(group);
+    /// Returns whether the side has another range or load than when we last met it.
+    pub(in crate::peer) fn note_side(&mut self, above: bool, group: &Arc<Group>) -> bool {
+        let before = self.sides[usize::from(above)].replace(group.clone());
+        before.is_some_and(|before| before.load != group.load || before.range() != group.range())
     }
 }
 
