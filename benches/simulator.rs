@@ -60,6 +60,11 @@ fn bare_message() -> f64 {
     start.elapsed().as_secs_f64() / f64::from(MESSAGES)
 }
 
+/// With no rest, one round is like the next.
+fn awake(rules: Rules) -> Rules {
+    rules.set("rest_rounds", 1).expect("a parameter of the default rules")
+}
+
 /// After each round of a ready-made overlay: its phase, and the seconds, messages and invitations so far.
 fn rounds(rules: Rules, peers: usize, rounds: u64, lookups: usize) -> Vec<(&'static str, [f64; 3])> {
     let workload = Workload::generated(Distribution::Uniform, 10 * peers);
@@ -83,7 +88,7 @@ fn between(first: &(&str, [f64; 3]), last: &(&str, [f64; 3])) -> [f64; 3] {
 
 /// With its question, its answer, its rules and its share of the rounds' upkeep.
 fn invitation() -> f64 {
-    let seen = rounds(Rules::default(), PEERS, 6, 0);
+    let seen = rounds(awake(Rules::default()), PEERS, 6, 0);
     let [seconds, _, invitations] = between(&seen[2], &seen[5]);
     seconds / invitations
 }
@@ -91,7 +96,7 @@ fn invitation() -> f64 {
 /// What lookups add to their rounds, over the messages that they add. The first round is left out,
 /// since the time before it is the report's.
 fn lookup_message() -> f64 {
-    let seen = rounds(Rules::default(), PEERS, 4, 30 * PEERS);
+    let seen = rounds(awake(Rules::default()), PEERS, 4, 30 * PEERS);
     let (idle, busy) = (between(&seen[2], &seen[3]), between(&seen[4], &seen[5]));
     (busy[0] - idle[0]) / (busy[1] - idle[1])
 }
@@ -104,8 +109,9 @@ fn condition() -> f64 {
         + &format!("[[rule]]\non = \"round\"\nif = \"{CONDITION}\"\ndo = \"depart\"\n").repeat(COPIES);
     let laden = Rules::parse("laden", &text, &pgrid::rules::Catalog::standard()).expect("valid rules");
     // By round 35 gossip has found the aim, so no branch is skipped for the want of it.
-    let [plain, laden] =
-        [plain, laden].map(|rules| rounds(rules, peers, 46, 0)).map(|seen| between(&seen[35], &seen[45])[0]);
+    let [plain, laden] = [plain, laden]
+        .map(|rules| rounds(awake(rules), peers, 46, 0))
+        .map(|seen| between(&seen[35], &seen[45])[0]);
     (laden - plain) / (10 * peers * COPIES) as f64
 }
 

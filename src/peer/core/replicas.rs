@@ -32,6 +32,11 @@ impl Core {
         self.known.mates.confirmed().filter(|mate| mate.keeps(range) && !self.is_silent(mate.id))
     }
 
+    #[cfg(test)]
+    pub(crate) fn has_mate(&self, peer: crate::routing::PeerId) -> bool {
+        self.known.mates.get(peer).is_some()
+    }
+
     /// What an answer about `key` says of its owners, if the rules keep shortcuts.
     pub(in crate::peer) fn owners_of(&self, key: &Key) -> Option<Box<Owners>> {
         if self.rules.settings().shortcuts == 0 {

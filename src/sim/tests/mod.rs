@@ -12,6 +12,7 @@ mod history;
 mod paper;
 mod queries;
 mod record;
+mod rest;
 mod schemes;
 mod trial;
 
