@@ -45,6 +45,8 @@ pub(crate) struct World {
     /// The ticket that the next request gets.
     pub next_ticket: Ticket,
     shards: Vec<(mpsc::Sender<Job>, JoinHandle<()>)>,
+    /// For each shard, the events that it is given before the next round.
+    undelivered: Vec<Vec<Scheduled>>,
     network: Network,
     now: Micros,
     /// Sorted.
@@ -77,6 +79,7 @@ impl World {
             max_skew: 0,
             has_disks: false,
             shards: (0..threads).map(start_shard).collect(),
+            undelivered: (0..threads).map(|_| Vec::new()).collect(),
             network: Network::default(),
             now: 0,
             live: Vec::new(),
@@ -219,6 +222,10 @@ impl World {
 
     /// Runs one round, and returns what happened in it.
     pub(crate) fn step(&mut self) -> Tally {
+        for shard in 0..self.shards.len() {
+            let events = std::mem::take(&mut self.undelivered[shard]);
+            self.post(shard, |shard| events.into_iter().for_each(|event| shard.schedule(event)));
+        }
         self.now += ROUND;
         let (end, mut round) = (self.now, Tally::default());
         self.gather(move |shard| shard.run_until(end)).into_iter().for_each(|tally| round.absorb(tally));
@@ -284,7 +291,7 @@ impl World {
         let scheduled =
             Scheduled { at: self.now + delay, cause: (u32::MAX, self.next_ticket as u32), to, event };
         self.next_ticket += 1;
-        self.post(to.0 as usize, move |shard| shard.schedule(scheduled));
+        self.undelivered[to.0 as usize % self.shards.len()].push(scheduled);
     }
 
     fn post(&self, shard: usize, job: impl FnOnce(&mut Shard) + Send + 'static) {
