@@ -66,3 +66,17 @@ impl Calendar {
         }
     }
 }
+
+/// The places of a step's `events`, by peer, and for each peer in the order in which they happen.
+pub(super) fn order_of(events: &[Scheduled]) -> Vec<u32> {
+    // Plain numbers sort fastest, and few peers have more than one event in a step.
+    let mut keys: Vec<u64> = events.iter().zip(0..).map(|(event, nth)| event.to.0 << 32 | nth).collect();
+    keys.sort_unstable();
+    for of_one_peer in keys.chunk_by_mut(|a, b| a >> 32 == b >> 32) {
+        of_one_peer.sort_by_key(|&key| {
+            let event = &events[key as u32 as usize];
+            (event.at, event.cause)
+        });
+    }
+    keys.into_iter().map(|key| key as u32).collect()
+}

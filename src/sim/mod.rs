@@ -14,6 +14,7 @@ pub(crate) mod census;
 mod clients;
 mod cost;
 mod disk;
+mod home;
 mod incident;
 mod network;
 mod outcome;
@@ -23,6 +24,7 @@ mod route;
 mod run;
 mod shard;
 mod tally;
+mod task;
 #[cfg(test)]
 mod tests;
 mod workload;
