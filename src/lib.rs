@@ -13,6 +13,8 @@
 #![cfg_attr(not(feature = "cli"), allow(dead_code, unused_imports))]
 
 // Each module imports only from those above it.
+mod prefetch;
+
 mod key;
 
 mod store;

@@ -38,6 +38,7 @@ thread_local! {
 
 impl<H: Home> PeerActor<H> {
     pub(crate) fn step(&mut self, postmark: H::Postmark, event: Event, context: &mut Context<Self>) {
+        self.peer.prefetch_for(&event);
         let now = self.home.arrive(postmark);
         EFFECTS.with_borrow_mut(|effects| {
             self.peer.handle(now, event, effects);

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Deserializer, Serialize, de};
 
 use super::Key;
+use crate::prefetch::prefetch;
 
 /// The keys from `start`, included, to `end`, excluded. Never empty, and cheap to clone.
 #[derive(Clone, PartialEq, Eq, Serialize)]
@@ -48,6 +49,11 @@ impl Range {
     #[inline]
     pub fn end(&self) -> Option<&Key> {
         self.0.1.as_ref()
+    }
+
+    #[inline]
+    pub(crate) fn prefetch(&self) {
+        prefetch(&*self.0);
     }
 
     /// Whether this is the whole key space.

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use super::Micros;
 use crate::key::Key;
+use crate::prefetch::prefetch;
 use crate::routing::{Card, PeerId};
 
 const MAX_MATES: usize = 1024;
@@ -28,6 +29,10 @@ pub(super) struct Mates {
 }
 
 impl Mates {
+    pub(super) fn prefetch(&self) {
+        prefetch(&self.list[..]);
+    }
+
     pub(super) fn cards(&self) -> impl ExactSizeIterator<Item = &Arc<Card>> + Clone {
         self.list.iter().map(|mate| &mate.card)
     }

@@ -50,6 +50,7 @@ mod mates;
 mod message;
 mod outbox;
 mod outcome;
+mod prefetch;
 mod query;
 mod reads;
 mod release;

@@ -19,6 +19,7 @@ pub(crate) use card::{HandOver, Reference};
 pub(crate) use shortcuts::{Owners, Shortcuts};
 
 use crate::key::{Key, Range, Ranges, common_bits};
+use crate::prefetch::prefetch;
 use crate::store::Stamp;
 
 const SAMPLED_RANGES: usize = 3;
@@ -39,6 +40,11 @@ impl Table {
 
     pub(crate) fn all(&self) -> &[Reference] {
         &self.refs
+    }
+
+    pub(crate) fn prefetch(&self) {
+        self.own.iter().take(2).for_each(Range::prefetch);
+        prefetch(self.all());
     }
 
     /// Levels shrink to it as they change.

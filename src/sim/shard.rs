@@ -21,6 +21,7 @@ use super::task::{Actor, Task};
 use crate::actor::{Deliver, Visit};
 use crate::key::Key;
 use crate::peer::{Core, Event, Micros, Peer, Setup};
+use crate::prefetch::prefetch;
 use crate::routing::PeerId;
 use crate::store::{Record, Store};
 
@@ -208,11 +209,29 @@ impl Shard {
     fn run_step(&mut self) {
         let mut events = self.open_step();
         let order = calendar::order_of(&events);
-        for nth in order {
+        for (place, &nth) in order.iter().enumerate() {
+            self.look_ahead(|distance| order.get(place + distance).map(|&nth| &events[nth as usize]));
             let Scheduled { at, cause, to, ref mut event } = events[nth as usize];
             self.deliver(Scheduled { at, cause, to, event: std::mem::replace(event, Event::Wake) });
         }
         self.post.borrow_mut().calendar.recycle(events);
+    }
+
+    /// Asks for what the next events will read. A pointer is followed only some events after it was asked for.
+    fn look_ahead<'a>(&self, ahead: impl Fn(usize) -> Option<&'a Scheduled>) {
+        if let Some(Scheduled { to, event, .. }) = ahead(1) {
+            self.task_of(*to).into_iter().for_each(Task::prefetch_mailbox);
+            event.prefetch_parts();
+        }
+        if let Some(Scheduled { to, event, .. }) = ahead(3) {
+            self.actors.get(self.slot(*to)).into_iter().for_each(prefetch);
+            event.prefetch_body();
+        }
+        ahead(6).into_iter().for_each(prefetch);
+        // The longest comes last, so that no read queues behind it.
+        if let Some(Scheduled { to, .. }) = ahead(2) {
+            self.task_of(*to).into_iter().for_each(prefetch);
+        }
     }
 
     fn deliver(&mut self, scheduled: Scheduled) {
@@ -232,6 +251,10 @@ impl Shard {
             self.actors[slot] = None;
             self.post.borrow_mut().tally.has_panicked = true;
         }
+    }
+
+    fn task_of(&self, id: PeerId) -> Option<&Task> {
+        self.actors.get(self.slot(id))?.as_deref()
     }
 
     fn swap_messages(&self) {

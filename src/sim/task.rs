@@ -42,4 +42,9 @@ impl Task {
         // Other shards wait for this one, so it must live to tell them.
         catch_unwind(AssertUnwindSafe(poll)).map(drop).map_err(|_| Panicked)
     }
+
+    /// actix does not say where the mailbox is, so we read from it.
+    pub(super) fn prefetch_mailbox(&self) {
+        std::hint::black_box(self.address.connected());
+    }
 }

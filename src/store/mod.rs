@@ -49,6 +49,7 @@ pub(crate) use recovery::OpenError;
 pub(crate) use tables::Resources;
 
 use crate::key::{Key, Range};
+use crate::prefetch::prefetch;
 
 /// About the most records that one step of expiry reads, lest queries wait.
 const EXPIRY_STEP: u64 = 4096;
@@ -95,6 +96,11 @@ impl Store {
         let mut total = Gist::default();
         segments.iter().for_each(|segment| total += segment.gist);
         Self { backend, segments, latest: 0, total, changes: 0, removals: 0, expiries: 0 }
+    }
+
+    pub(crate) fn prefetch(&self) {
+        prefetch(&*self.backend);
+        prefetch(&self.segments[..self.segments.len().min(4)]);
     }
 
     /// How many records have been stored or removed since the store was opened.

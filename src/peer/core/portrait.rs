@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use super::Core;
+use crate::prefetch::prefetch;
 use crate::routing::{Card, PeerId};
 use crate::rules::{Group, Roster, Survey, View};
 
@@ -25,6 +26,10 @@ pub(in crate::peer) struct Portrait {
 }
 
 impl Portrait {
+    pub(in crate::peer) fn prefetch(&self) {
+        self.sides.iter().chain([&self.group]).flatten().for_each(|group| prefetch(&**group));
+    }
+
     /// Our card has changed, but not what we keep.
     pub(super) fn forget_group(&mut self) {
         self.group = None;
