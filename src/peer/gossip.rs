@@ -3,7 +3,7 @@
 //! It rides on each round's random invitation. The average needs it in every round, so a peer that rests
 //! sends it alone.
 
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer, Serialize};
 use smallvec::SmallVec;
 
 use super::Core;
@@ -16,8 +16,14 @@ pub(super) type Offered = SmallVec<[PeerId; SWAPPED]>;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(super) struct Gossip {
+    #[serde(deserialize_with = "as_they_arrive")]
     pub contacts: Offered,
     pub share: Share,
+}
+
+/// A `SmallVec` would make room for as many as the sender claims to have.
+fn as_they_arrive<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Offered, D::Error> {
+    Vec::deserialize(deserializer).map(Offered::from)
 }
 
 /// The next host, and what to tell it.
@@ -73,4 +79,11 @@ fn renew_average(core: &mut Core) {
         if view.card.surplus.is_empty() { load_of(core.store.total()) - view.load() - copied } else { 0.0 };
     let capacity = view.card.capacity;
     core.activity.average.begin(core.id, epoch, own_part + strays, view.rate() * capacity, capacity);
+}
+
+#[test]
+fn no_room_is_made_for_contacts_that_are_only_claimed() {
+    let four_billion_contacts = [0x92, 0xdd, 0xff, 0xff, 0xff, 0xff];
+    let error = rmp_serde::from_slice::<Gossip>(&four_billion_contacts).unwrap_err();
+    assert!(matches!(error, rmp_serde::decode::Error::InvalidMarkerRead(_)), "{error}");
 }
