@@ -1,8 +1,7 @@
 //! A node's directory: a format version, a lock, and the database.
 
 use std::fs::{self, File, TryLockError};
-use std::io::{self, Write};
-use std::ops::ControlFlow;
+use std::io::{self, Read, Write};
 use std::path::Path;
 
 use serde::de::DeserializeOwned;
@@ -14,7 +13,7 @@ use super::{NodeError, wire};
 use crate::key::KeySpace;
 use crate::peer::Saved;
 use crate::routing::PeerId;
-use crate::store::{Disk, OpenError, Resources, Store};
+use crate::store::{self, Disk, OpenError, Resources, Store, sync_directory};
 
 const FORMAT: &str = "pgrid data format 4";
 /// Format 3 has no deadlines. Format 2 also has no saved index and no values apart, and format 1 no cohorts, no ledger
@@ -91,16 +90,19 @@ impl DataDir {
     }
 }
 
-/// Unless it `is_suspect` no record is read, and damage to one shows only later.
+/// Unless it `is_suspect` no large value is read, and damage to one shows only later.
 fn read_database(
     path: &Path,
     resources: Resources,
     is_suspect: bool,
 ) -> Result<(Disk, Store, Option<Identity>, Option<StoredRules>), OpenError> {
-    let disk = Disk::open(path, resources, false)?;
+    if !path.try_exists()? {
+        return Err(OpenError::Damaged(format!("{} is missing", path.display())));
+    }
+    let disk = Disk::open(path, resources)?;
     let (identity, rules) = (read_note(&disk, IDENTITY)?, read_note(&disk, RULES)?);
     if is_suspect {
-        disk.read_through(|_, _| ControlFlow::Continue(()));
+        disk.read_through();
     }
     let store = Store::open(Box::new(disk.clone()));
     disk.fault().map_or(Ok((disk, store, identity, rules)), |what| Err(OpenError::Damaged(what)))
@@ -111,11 +113,14 @@ fn read_database(
 fn salvage_directory(path: &Path, resources: Resources) -> Result<(), OpenError> {
     let (database, source) = (path.join("db"), path.join(SALVAGING));
     if !source.try_exists()? {
+        fs::create_dir_all(&database)?;
         fs::rename(&database, &source)?;
+        sync_directory(path)?;
     }
     salvage_database(&source, &database, resources)?;
     let kept = (1..).map(|nth| path.join(format!("damaged-{nth}"))).find(|kept| !kept.exists());
-    Ok(fs::rename(&source, kept.unwrap_or_default())?)
+    // Or a crash could have it salvaged again, in place of all that is written from now on.
+    Ok(fs::rename(&source, kept.unwrap_or_default()).and_then(|()| sync_directory(path))?)
 }
 
 /// Makes a new node's database of the records that can be read. What the old node had seen and had
@@ -124,9 +129,10 @@ fn salvage_database(source: &Path, path: &Path, resources: Resources) -> Result<
     if path.try_exists()? {
         fs::remove_dir_all(path)?;
     }
-    let (damaged, fresh) = (Disk::open(source, resources, true)?, Disk::open(path, resources, false)?);
-    let rules: Option<StoredRules> = read_note(&damaged, RULES).unwrap_or_default();
-    damaged.copy_unmarked_to(&fresh).map_err(OpenError::System)?;
+    create_private(path)?;
+    let fresh = Disk::open(path, resources)?;
+    let notes = store::salvage(source, &fresh)?;
+    let rules: Option<StoredRules> = notes.get(RULES).and_then(|note| wire::decode(note).ok()?);
     fresh.commit(fresh.seal(vec![rules_note(rules.as_ref())])).map_err(OpenError::System)
 }
 
@@ -157,15 +163,34 @@ fn create_private(path: &Path) -> io::Result<()> {
     builder.recursive(true).create(path)
 }
 
+/// A new directory lasts through a power cut only once the one that it is in has been synced.
+fn sync_with_ancestors(path: &Path) -> io::Result<()> {
+    // Those were not made just now.
+    let is_off_limits = |error: &io::Error| {
+        use io::ErrorKind::{InvalidInput, PermissionDenied, ReadOnlyFilesystem};
+        matches!(error.kind(), PermissionDenied | ReadOnlyFilesystem | InvalidInput)
+    };
+    let path = path.canonicalize()?;
+    path.ancestors()
+        .filter_map(|it| sync_directory(it).err())
+        .find(|error| !is_off_limits(error))
+        .map_or(Ok(()), Err)
+}
+
+/// `db` is made first, so that a directory with a format and without that is known to have lost it.
 fn read_or_write_format(path: &Path) -> io::Result<String> {
-    let format = path.join("FORMAT");
+    let (format, database) = (path.join("FORMAT"), path.join("db"));
     if !format.try_exists()? {
-        if path.join("db").try_exists()? {
+        create_private(&database)?;
+        if fs::read_dir(database)?.next().is_some() {
             return Err(io::Error::other("it has a `db` but no FORMAT, so it may be another program's"));
         }
+        sync_with_ancestors(path)?;
         write_format(path)?;
     }
-    io::read_to_string(io::Read::take(File::open(format)?, 1024))
+    let mut line = Vec::new();
+    File::open(format)?.take(1024).read_to_end(&mut line)?;
+    Ok(String::from_utf8_lossy(&line).into_owned())
 }
 
 fn write_format(path: &Path) -> io::Result<()> {
@@ -174,9 +199,7 @@ fn write_format(path: &Path) -> io::Result<()> {
     writeln!(file, "{FORMAT}")?;
     file.sync_all()?;
     fs::rename(draft, path.join("FORMAT"))?;
-    #[cfg(unix)]
-    File::open(path)?.sync_all()?;
-    Ok(())
+    sync_directory(path)
 }
 
 #[test]

@@ -10,17 +10,18 @@ use std::path::Path;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
-use super::format::{FILE, NOTE, RECORD, SEGMENT, decode_gist, encode, encode_gist, place};
+use super::error::{OpenError, describe};
+use super::format::{
+    BATCHES, FILE, NOTE, RECORD, SEGMENT, decode_count, decode_gist, encode, encode_gist, place,
+};
 use super::lately::{self, Heads, Segments};
-use super::recovery::{self, OpenError, Tally};
-use super::tables::{MEMTABLE_BYTES, Resources, Tables, describe, shadowing};
+use super::recovery::{self, Tally};
+use super::tables::{Resources, Tables, shadowing};
 use super::vault::{Lease, Name, Vault};
-use super::{Backend, Cohort, Entry, Extent, Gist, Head, Read, Record, Records, Summary};
+use super::{Backend, Entry, Extent, Gist, Head, Read, Record, Records, Summary};
 use crate::key::{Bytes, Key, Range};
 
-/// The note that counts the batches.
-const BATCHES: &str = "batches";
-/// The one that sums the values in the vault.
+/// The note that sums the values in the vault.
 const BYTES_APART: &str = "bytes apart";
 
 /// Cheap to clone; the clones share everything.
@@ -73,9 +74,9 @@ struct Snapshot {
 }
 
 impl Disk {
-    /// With `salvage`, a damaged database opens with what can be read of it.
-    pub(crate) fn open(path: &Path, resources: Resources, salvage: bool) -> Result<Self, OpenError> {
-        let synced = recovery::prepare(path, salvage)?;
+    /// `path` is a directory, which is empty if the database is new.
+    pub(crate) fn open(path: &Path, resources: Resources) -> Result<Self, OpenError> {
+        recovery::prepare(path)?;
         // A third each for single heads, for scanned segments and for fjall's blocks.
         let cache_bytes = resources.cache_bytes / 3;
         let tables = Tables::open(path, Resources { cache_bytes, ..resources })?;
@@ -83,7 +84,7 @@ impl Disk {
         let layers =
             Mutex::new(Layers { open: Changes::default(), sealed: Arc::default(), recent, batches: 0 });
         let removals = tables.stored_removals().into();
-        let (vault, bytes_apart) = (Vault::new(path.join("values")), AtomicU64::default());
+        let (vault, bytes_apart) = (Vault::of(path), AtomicU64::default());
         let disk = Self(Arc::new(Shared {
             tables,
             scanned,
@@ -93,21 +94,10 @@ impl Disk {
             tally: Tally::open(path)?,
             removals,
         }));
-        let number = |name| {
-            let note = disk.note(name).map_err(OpenError::Damaged)?;
-            Ok::<_, OpenError>(note.and_then(|note| note.try_into().ok()).map_or(0, u64::from_be_bytes))
-        };
+        let number =
+            |name| disk.note(name).map(|note| decode_count(note.as_deref())).map_err(OpenError::Damaged);
         disk.0.bytes_apart.store(number(BYTES_APART)?, Ordering::Relaxed);
         let found = number(BATCHES)?;
-        match synced.saturating_sub(found) {
-            0 => {}
-            // Some disks say that they have synced a moment before they have.
-            1 => tracing::warn!(
-                "the last batch of writes was synced, and cannot be read; only other replicas have it now"
-            ),
-            _ if salvage => {}
-            gone => return Err(OpenError::Damaged(format!("the last {gone} batches of writes are gone"))),
-        }
         disk.0.tally.set(found)?;
         disk.layers().batches = found;
         Ok(disk)
@@ -224,6 +214,12 @@ impl Disk {
         is_due
     }
 
+    /// Puts what has been committed into a table.
+    #[cfg(test)]
+    pub(super) fn flush(&self) {
+        self.0.tables.settle().unwrap();
+    }
+
     /// Deletes the files of values that went a few calls ago.
     pub(crate) fn reap(&self) {
         self.0.vault.reap(|name| self.lists(name).unwrap_or(true));
@@ -238,28 +234,13 @@ impl Disk {
         })
     }
 
-    /// Shows `visit` each record that can be read, up to the first table that cannot.
-    pub(crate) fn read_through(&self, mut visit: impl FnMut(&Key, Record) -> ControlFlow<()>) {
+    /// Reads every record and large value, so that any damage shows as a fault.
+    pub(crate) fn read_through(&self) {
         let snapshot = self.snapshot_of(&Range::all());
         snapshot.scan(&Range::all(), &mut |key, head| {
-            let record = snapshot.complete(key, head.clone());
-            if record.size(key) == head.size(key) { visit(key, record) } else { ControlFlow::Continue(()) }
+            snapshot.complete(key, head.clone());
+            ControlFlow::Continue(())
         });
-    }
-
-    /// Copies the records that can be read, without their cohorts. What is left for the next batch of
-    /// `other` is not yet synced.
-    pub(crate) fn copy_unmarked_to(&self, other: &Self) -> Result<(), String> {
-        let (mut other, mut bytes, mut outcome) = (other.clone(), 0, Ok(()));
-        self.read_through(|key, record| {
-            bytes += record.size(key) as u64 + size_of::<(Key, Record)>() as u64;
-            other.insert(key.clone(), Record { cohort: Cohort::NONE, ..record });
-            if bytes > MEMTABLE_BYTES {
-                (bytes, outcome) = (0, other.commit(other.seal(Vec::new())));
-            }
-            if outcome.is_ok() { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
-        });
-        outcome
     }
 
     fn lists(&self, name: Name) -> Result<bool, String> {

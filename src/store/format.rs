@@ -22,6 +22,9 @@ pub(super) const SEGMENT: u8 = b'i';
 /// The name of a file in the vault that a record refers to.
 pub(super) const FILE: u8 = b'f';
 
+/// The note that counts the batches. Each batch writes it.
+pub(super) const BATCHES: &str = "batches";
+
 const VALUE: u8 = 1;
 const MARKED: u8 = 2;
 const APART: u8 = 3;
@@ -101,6 +104,11 @@ pub(super) fn decode_gist(mut bytes: &[u8]) -> Result<Gist, String> {
         gist.deadlines += rmp_serde::from_slice(bytes).map_err(damaged)?;
     }
     Ok(gist)
+}
+
+/// Of a note that is a number.
+pub(super) fn decode_count(note: Option<&[u8]>) -> u64 {
+    note.and_then(|note| note.try_into().ok()).map_or(0, u64::from_be_bytes)
 }
 
 fn put_part<const COUNT: usize>(bytes: &mut Vec<u8>, tag: u8, numbers: [u64; COUNT]) {

@@ -10,26 +10,41 @@
 #[cfg(fuzzing)]
 pub(super) mod fuzz;
 
+use std::borrow::Cow;
 use std::fs::{self, File};
 use std::io::{self, BufRead, BufReader, Read, Seek, SeekFrom};
 use std::path::{Path, PathBuf};
 
+use lsm_tree::SeqNo;
 use xxhash_rust::xxh3::Xxh3;
 
 const START: u8 = 1;
 const ITEM: u8 = 2;
 const END: u8 = 3;
+/// The two types of an item: of its value, and of that value's compression.
+const VALUE: u8 = 0;
+const UNCOMPRESSED: u8 = 0;
 const TRAILER: &[u8; 4] = b"FJL\x03";
 /// A tag, two types, a keyspace, and the lengths of the key and of the value before and after compression.
 const ITEM_HEADER_LEN: usize = 21;
 /// So many places that look like the start of a batch are tried, in looking past a bad one.
 const MAX_CANDIDATES: usize = 4096;
+/// Far beyond any that is written.
+const MAX_ITEM_LEN: usize = 1 << 28;
+const MAX_SEQNO: SeqNo = 1 << 56;
 
 pub(super) struct Journal {
-    path: PathBuf,
+    pub path: PathBuf,
     /// Where its good batches end.
     pub good_len: u64,
     pub rest: Rest,
+}
+
+/// One change to a key.
+pub(super) struct Item<'a> {
+    pub key: &'a [u8],
+    header: [u8; ITEM_HEADER_LEN],
+    stored_value: &'a [u8],
 }
 
 /// What follows the good batches.
@@ -40,55 +55,77 @@ pub(super) enum Rest {
     Damaged,
 }
 
-/// The journals of the database in `directory`, the oldest first.
-pub(super) fn inspect(directory: &Path) -> io::Result<Vec<Journal>> {
+/// The journals of the database in `directory`, the oldest first, and what `pick` makes of the items of their good batches.
+pub(super) fn inspect<T>(
+    directory: &Path,
+    pick: impl Fn(Item<'_>) -> Option<T>,
+) -> io::Result<(Vec<Journal>, Vec<(SeqNo, T)>)> {
     let mut numbered = Vec::new();
     for entry in fs::read_dir(directory)? {
         let path = entry?.path();
-        let number =
-            path.file_name().and_then(|name| name.to_str()?.strip_suffix(".jnl")?.parse::<u64>().ok());
-        numbered.extend(number.map(|number| (number, path)));
+        numbered.extend(number_of(&path).map(|number| (number, path)));
     }
     numbered.sort();
-    let mut journals =
-        numbered.into_iter().map(|(_, path)| Journal::read(path)).collect::<io::Result<Vec<_>>>()?;
+    let (mut last, mut picked) = (None, Vec::new());
+    let read = numbered.into_iter().map(|(_, path)| Journal::read(path, &mut last, &pick, &mut picked));
+    let mut journals = read.collect::<io::Result<Vec<_>>>()?;
     // A journal is synced before the next is begun.
     for sealed in journals.iter_mut().rev().skip(1).filter(|sealed| sealed.rest == Rest::Torn) {
         sealed.rest = Rest::Damaged;
     }
-    Ok(journals)
+    Ok((journals, picked))
+}
+
+/// `None` if it is no journal.
+pub(super) fn number_of(path: &Path) -> Option<u64> {
+    path.file_name()?.to_str()?.strip_suffix(".jnl")?.parse().ok().filter(|_| path.is_file())
+}
+
+impl Item<'_> {
+    /// `None` if it removes the key.
+    pub(super) fn value(&self) -> Option<Cow<'_, [u8]>> {
+        match self.header {
+            [_, VALUE, UNCOMPRESSED, ..] => Some(self.stored_value.into()),
+            // Format 1 has these.
+            [_, VALUE, .., len_0, len_1, len_2, len_3, _, _, _, _] => {
+                let len = u32::from_le_bytes([len_0, len_1, len_2, len_3]) as usize;
+                lz4_flex::decompress(self.stored_value, len).ok().map(Cow::Owned)
+            }
+            _ => None,
+        }
+    }
 }
 
 impl Journal {
-    pub(super) fn name(&self) -> String {
-        self.path.file_name().unwrap_or_default().to_string_lossy().into_owned()
-    }
-
-    /// Cuts off all but the good batches. The rest is kept in a file beside it.
+    /// Cuts off a torn batch, and keeps it in a file beside the journal.
     pub(super) fn cut(&self) -> io::Result<()> {
         let mut file = File::options().read(true).write(true).open(&self.path)?;
         let mut rest = Vec::new();
         file.seek(SeekFrom::Start(self.good_len))?;
         file.read_to_end(&mut rest)?;
         rest.truncate(rest.iter().rposition(|&byte| byte != 0).map_or(0, |last| last + 1));
-        let kept = fs::write(self.path.with_extension("cut"), rest);
         // A full disk is a likely cause of a torn batch, and must not keep the node from starting.
-        if self.rest == Rest::Damaged {
-            kept?;
-        }
+        let _ = fs::write(self.path.with_extension("cut"), rest);
         file.set_len(self.good_len)?;
         file.sync_all()
     }
 
-    fn read(path: PathBuf) -> io::Result<Self> {
+    /// `last` is the sequence number of the last good batch, in this journal or those before.
+    fn read<T>(
+        path: PathBuf,
+        last: &mut Option<SeqNo>,
+        pick: impl Fn(Item<'_>) -> Option<T>,
+        picked: &mut Vec<(SeqNo, T)>,
+    ) -> io::Result<Self> {
         let mut reader = BufReader::with_capacity(1 << 16, File::open(&path)?);
-        let (mut good_len, mut last) = (0, None);
-        while let Some(number) = read_batch(&mut reader)? {
-            if Some(number) <= last {
-                // No checksum covers the number, and a wrong one would put the writes out of order.
+        let mut good_len = 0;
+        while let Some((seqno, items)) = read_batch(&mut reader, &pick)? {
+            // No checksum covers the number. A wrong one would put the writes out of order, or make fjall panic.
+            if Some(seqno) <= *last || seqno > MAX_SEQNO {
                 return Ok(Self { path, good_len, rest: Rest::Damaged });
             }
-            (good_len, last) = (reader.stream_position()?, Some(number));
+            (good_len, *last) = (reader.stream_position()?, Some(seqno));
+            picked.extend(items.into_iter().map(|item| (seqno, item)));
         }
         reader.seek(SeekFrom::Start(good_len))?;
         if is_blank(&mut reader)? {
@@ -99,39 +136,53 @@ impl Journal {
         reader.read_to_end(&mut bytes)?;
         let candidates =
             (1..bytes.len()).filter(|&at| bytes[at] == START && bytes.get(at + 13) == Some(&ITEM));
-        let is_later_batch = |at: usize| read_batch(&mut &bytes[at..]).is_ok_and(|number| number > last);
+        let is_later_batch = |at: usize| seqno_of_batch(&mut &bytes[at..]) > *last;
         let is_followed = candidates.take(MAX_CANDIDATES).any(is_later_batch);
         Ok(Self { path, good_len, rest: if is_followed { Rest::Damaged } else { Rest::Torn } })
     }
 }
 
-/// Its sequence number, if a whole batch comes next.
-fn read_batch(reader: &mut impl BufRead) -> io::Result<Option<u64>> {
+fn seqno_of_batch(reader: &mut impl Read) -> Option<SeqNo> {
+    read_batch(reader, |_| None::<()>).ok()?.map(|(seqno, _)| seqno)
+}
+
+/// Its sequence number and what `pick` makes of its items, if a whole batch comes next.
+fn read_batch<T>(
+    reader: &mut impl Read,
+    pick: impl Fn(Item<'_>) -> Option<T>,
+) -> io::Result<Option<(SeqNo, Vec<T>)>> {
     let mut read = || {
-        let (tag, count, number) = (take::<1>(reader)?, take(reader)?, take(reader)?);
-        let mut checksum = Xxh3::new();
+        let (tag, count, seqno) = (take::<1>(reader)?, take(reader)?, take(reader)?);
+        let (mut checksum, mut bytes, mut picked) = (Xxh3::new(), Vec::new(), Vec::new());
         for _ in 0..u32::from_le_bytes(count) {
             let header = take::<ITEM_HEADER_LEN>(reader)?;
-            let [ITEM, .., key_0, key_1, _, _, _, _, value_0, value_1, value_2, value_3] = header else {
+            let [ITEM, .., key_0, key_1, len_0, len_1, len_2, len_3, stored_0, stored_1, stored_2, stored_3] =
+                header
+            else {
                 return Ok(None);
             };
-            checksum.update(&header);
-            let key_len = u16::from_le_bytes([key_0, key_1]);
-            let value_len = u32::from_le_bytes([value_0, value_1, value_2, value_3]);
-            each_piece(&mut reader.take(u64::from(key_len) + u64::from(value_len)), |piece| {
-                checksum.update(piece)
-            })?;
+            let key_len = usize::from(u16::from_le_bytes([key_0, key_1]));
+            let [len, stored_len] = [[len_0, len_1, len_2, len_3], [stored_0, stored_1, stored_2, stored_3]]
+                .map(|len| u32::from_le_bytes(len) as usize);
+            if len.max(stored_len) > MAX_ITEM_LEN {
+                return Ok(None);
+            }
+            bytes.clear();
+            reader.take((key_len + stored_len) as u64).read_to_end(&mut bytes)?;
+            let Some((key, stored_value)) = bytes.split_at_checked(key_len) else { return Ok(None) };
+            [&header, &bytes[..]].into_iter().for_each(|part| checksum.update(part));
+            picked.extend(pick(Item { key, header, stored_value }));
         }
         let end = (take(reader)?, u64::from_le_bytes(take(reader)?), &take(reader)?);
-        Ok((tag == [START] && end == ([END], checksum.digest(), TRAILER))
-            .then_some(u64::from_le_bytes(number)))
+        let is_whole = tag == [START] && end == ([END], checksum.digest(), TRAILER);
+        Ok(is_whole.then_some((u64::from_le_bytes(seqno), picked)))
     };
     read().or_else(
         |error: io::Error| if error.kind() == io::ErrorKind::UnexpectedEof { Ok(None) } else { Err(error) },
     )
 }
 
-fn take<const LEN: usize>(reader: &mut impl Read) -> io::Result<[u8; LEN]> {
+pub(super) fn take<const LEN: usize>(reader: &mut impl Read) -> io::Result<[u8; LEN]> {
     let mut bytes = [0; LEN];
     reader.read_exact(&mut bytes).map(|()| bytes)
 }
@@ -142,7 +193,7 @@ fn is_blank(reader: &mut impl BufRead) -> io::Result<bool> {
     Ok(bits == 0)
 }
 
-fn each_piece(reader: &mut impl BufRead, mut visit: impl FnMut(&[u8])) -> io::Result<()> {
+pub(super) fn each_piece(reader: &mut impl BufRead, mut visit: impl FnMut(&[u8])) -> io::Result<()> {
     loop {
         let piece = reader.fill_buf()?;
         let len = piece.len();

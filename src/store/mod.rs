@@ -7,6 +7,8 @@ mod demand;
 mod disk;
 mod entry;
 #[cfg(feature = "node")]
+mod error;
+#[cfg(feature = "node")]
 mod format;
 #[cfg(fuzzing)]
 pub(crate) mod fuzz;
@@ -14,12 +16,16 @@ mod index;
 #[cfg(feature = "node")]
 mod journal;
 #[cfg(feature = "node")]
+mod keyspace;
+#[cfg(feature = "node")]
 mod lately;
 mod lifetime;
 mod memory;
 mod read;
 #[cfg(feature = "node")]
 mod recovery;
+#[cfg(feature = "node")]
+mod salvage;
 mod search;
 #[cfg(feature = "node")]
 mod sweep;
@@ -37,6 +43,8 @@ pub(crate) use demand::Demand;
 #[cfg(feature = "node")]
 pub(crate) use disk::{Batch, Disk};
 pub(crate) use entry::{Cohort, Entry, Head, LARGE_VALUE_LEN, LoadUnit, Record, Stamp, Summary, Term, Value};
+#[cfg(feature = "node")]
+pub(crate) use error::OpenError;
 pub(crate) use index::Gist;
 use index::{MAX_SKIPPED, SEGMENT_ENTRIES, Segment, index};
 pub(crate) use lifetime::{Date, Deadlines, Lifetime, NEVER};
@@ -44,9 +52,11 @@ pub(crate) use memory::Memory;
 use read::Route;
 pub(crate) use read::{Budget, Direction, Read, Reader, Sought, Take};
 #[cfg(feature = "node")]
-pub(crate) use recovery::OpenError;
+pub(crate) use salvage::salvage;
 #[cfg(feature = "node")]
 pub(crate) use tables::Resources;
+#[cfg(feature = "node")]
+pub(crate) use vault::sync_directory;
 
 use crate::key::{Key, Range};
 use crate::prefetch::prefetch;

@@ -6,8 +6,9 @@ use fjall::AbstractTree;
 
 use super::Summary;
 use super::entry::KEY_ALLOWANCE;
+use super::error::describe;
 use super::format::{NOTE, place};
-use super::tables::{Tables, describe};
+use super::tables::Tables;
 
 /// A sweep is due when the tables are so much larger than what is live, and a fifth of that.
 const SLACK_BYTES: u64 = 16 << 20;

@@ -12,9 +12,9 @@ use fjall::{
     Readable, Snapshot,
 };
 
-use super::Head;
+use super::error::describe;
 use super::format::{RECORD, decode, place};
-use super::recovery::OpenError;
+use super::{Head, OpenError};
 use crate::key::{Key, Range};
 
 pub(super) const MEMTABLE_BYTES: u64 = 16 << 20;
@@ -45,8 +45,7 @@ impl Tables {
             .max_cached_files(Some(resources.open_files))
             .max_journaling_size(JOURNAL_BYTES)
             .journal_compression(CompressionType::None)
-            .open()
-            .map_err(classify)?;
+            .open()?;
         // Filters and indexes grow with the data, so they too must live in the cache, in small parts.
         let options = || {
             KeyspaceCreateOptions::default()
@@ -56,7 +55,7 @@ impl Tables {
                 .filter_block_partitioning_policy(PartitioningPolicy::new([false, true]))
                 .index_block_partitioning_policy(PartitioningPolicy::new([false, true]))
         };
-        let heads = database.keyspace("pgrid", options).map_err(classify)?;
+        let heads = database.keyspace("pgrid", options)?;
         Ok(Self { heads, database, fault: OnceLock::new() })
     }
 
@@ -130,26 +129,4 @@ pub(super) fn shadowing<T>(
         lower.next_if(|(key, _)| key == next);
         lower.next_if(|(key, _)| key < next).or_else(|| upper.next())
     })
-}
-
-fn classify(error: fjall::Error) -> OpenError {
-    let is_refusal = |error: &std::io::Error| {
-        error.raw_os_error().is_some() && error.kind() != std::io::ErrorKind::NotFound
-    };
-    match &error {
-        fjall::Error::Io(cause) | fjall::Error::Storage(fjall::LsmError::Io(cause)) if is_refusal(cause) => {
-            OpenError::System(describe(error))
-        }
-        _ => OpenError::Damaged(describe(error)),
-    }
-}
-
-pub(super) fn describe(error: fjall::Error) -> String {
-    match error {
-        fjall::Error::Io(error) | fjall::Error::Storage(fjall::LsmError::Io(error)) => error.to_string(),
-        fjall::Error::Poisoned => {
-            "the database could not write one of its files, and the log says why".to_owned()
-        }
-        other => format!("the database is damaged ({other:?})"),
-    }
 }

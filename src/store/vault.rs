@@ -76,9 +76,9 @@ impl Name {
 }
 
 impl Vault {
-    pub(super) fn new(path: PathBuf) -> Self {
+    pub(super) fn of(database: &Path) -> Self {
         Self {
-            path,
+            path: database.join("values"),
             loose: Mutex::default(),
             turns: Mutex::default(),
             folders: Mutex::new([false; 256]),
@@ -181,7 +181,7 @@ impl Vault {
     }
 }
 
-fn sync_directory(path: &Path) -> io::Result<()> {
+pub(crate) fn sync_directory(path: &Path) -> io::Result<()> {
     if cfg!(unix) { File::open(path)?.sync_all() } else { Ok(()) }
 }
 

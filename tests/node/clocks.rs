@@ -28,12 +28,8 @@ int clock_gettime(clockid_t clock, struct timespec *time) {
 "#;
 
 fn start_ahead(grid: &Grid, name: &str, flags: &str, seconds: i64) -> Node {
-    if !grid.path("clock.so").exists() {
-        grid.write("clock.c", WRONG_CLOCK);
-        assert!(grid.command("cc", "-shared -fPIC -o clock.so clock.c -ldl").status().unwrap().success());
-    }
     let mut command = grid.command(PGRID, &format!("node --data {name} {flags}"));
-    command.env("LD_PRELOAD", grid.path("clock.so")).env("CLOCK_AHEAD", seconds.to_string());
+    command.env("LD_PRELOAD", grid.library("clock", WRONG_CLOCK)).env("CLOCK_AHEAD", seconds.to_string());
     grid.spawn(name, command)
 }
 

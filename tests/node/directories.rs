@@ -9,10 +9,6 @@ use crate::grid::*;
 /// What ends each batch of a journal.
 const TRAILER: &[u8] = b"FJL\x03";
 
-fn copy(grid: &Grid, from: &str, to: &str) {
-    assert!(grid.command("cp", &format!("-R {from} {to}")).status().unwrap().success());
-}
-
 /// Has `damage` change the journal of the node `a`, knowing where each batch ends.
 fn damage_journal(grid: &Grid, damage: impl FnOnce(&mut Vec<u8>, &[usize])) {
     let mut journal = fs::read(grid.path("a/db/0.jnl")).unwrap();
@@ -35,7 +31,7 @@ fn a_copy_of_a_live_nodes_directory_exits_and_says_why() {
     let grid = Grid::new();
     let nodes = grid.cluster(3, "");
     nodes[1].signal("STOP");
-    copy(&grid, "n1", "copy");
+    grid.copy("n1", "copy");
     nodes[1].signal("CONT");
     grid.fails("node --data copy", 1, &format!("the node at {} has the same identity", nodes[1].peers));
     store(&nodes[1], &numbered("key", 10));
@@ -47,7 +43,7 @@ fn an_original_that_starts_after_its_copy_is_the_one_to_exit() {
     let grid = Grid::new();
     let mut nodes = grid.cluster(3, "");
     nodes[1].kill();
-    copy(&grid, "n1", "copy");
+    grid.copy("n1", "copy");
     let mut original = std::mem::replace(&mut nodes[1], grid.start("copy", ""));
     eventually("the copy has run for a while", || nodes[1].status()["uptime_seconds"].as_u64() > Some(1));
     grid.restart(&mut original);
@@ -139,4 +135,39 @@ fn a_disk_that_fills_as_the_database_is_made_does_not_stop_the_next_start() {
     let failed = grid.command("prlimit", &format!("--fsize=4096 {PGRID} node --data a")).output().unwrap();
     assert!(!failed.status.success() && grid.path("a/db/0.jnl").exists());
     store(&grid.start("a", ""), &numbered("key", 1));
+}
+
+/// A library that notes each directory that a process makes, and each file or directory that it syncs.
+#[cfg(all(target_os = "linux", target_env = "gnu"))]
+const TRACE: &str = r#"
+#define _GNU_SOURCE
+#include <dlfcn.h>
+#include <stdio.h>
+#include <unistd.h>
+
+int mkdir(const char *path, unsigned mode) {
+    dprintf(2, "made %s\n", path);
+    return ((int (*)(const char *, unsigned))dlsym(RTLD_NEXT, "mkdir"))(path, mode);
+}
+
+int fsync(int file) {
+    char link[64], path[4096] = {0};
+    snprintf(link, sizeof link, "/proc/self/fd/%d", file);
+    if (readlink(link, path, sizeof path - 1) > 0) dprintf(2, "synced %s\n", path);
+    return ((int (*)(int))dlsym(RTLD_NEXT, "fsync"))(file);
+}
+"#;
+
+#[cfg(all(target_os = "linux", target_env = "gnu"))]
+#[test]
+fn every_directory_that_the_first_start_makes_is_synced_into_its_parent() {
+    let grid = Grid::new();
+    let mut command = grid.command(PGRID, "node --data new/a");
+    command.env("LD_PRELOAD", grid.library("trace", TRACE));
+    let log = grid.spawn("a", command).log();
+    let (_, afterwards) = log.split_once("made new/a/db\n").unwrap();
+    for directory in ["new/a", "new", "."] {
+        let path = grid.path(directory).canonicalize().unwrap();
+        assert!(afterwards.contains(&format!("synced {}\n", path.display())), "{directory}: {log}");
+    }
 }

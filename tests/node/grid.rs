@@ -55,6 +55,22 @@ impl Grid {
         std::fs::write(self.path(name), content).unwrap();
     }
 
+    pub(crate) fn copy(&self, from: &str, to: &str) {
+        assert!(self.command("cp", &format!("-R {from} {to}")).status().unwrap().success());
+    }
+
+    /// Compiles C that a node can be started with, in `LD_PRELOAD`.
+    #[cfg(all(target_os = "linux", target_env = "gnu"))]
+    pub(crate) fn library(&self, name: &str, source: &str) -> PathBuf {
+        let library = self.path(&format!("{name}.so"));
+        if !library.exists() {
+            self.write(&format!("{name}.c"), source);
+            let mut compile = self.command("cc", &format!("-shared -fPIC -o {name}.so {name}.c -ldl"));
+            assert!(compile.status().unwrap().success());
+        }
+        library
+    }
+
     /// Flags in `line` override these, which come from the environment.
     pub(crate) fn command(&self, program: &str, line: &str) -> Command {
         let mut command = Command::new(program);
@@ -95,7 +111,19 @@ impl Grid {
         self.spawn(name, self.command(PGRID, &format!("node --data {name} {flags}")))
     }
 
-    pub(crate) fn spawn(&self, name: &str, mut command: Command) -> Node {
+    /// `None` if it refuses to start.
+    pub(crate) fn try_start(&self, name: &str, flags: &str) -> Option<Node> {
+        let node = self.launch(name, self.command(PGRID, &format!("node --data {name} {flags}")));
+        (!node.http.is_empty()).then_some(node)
+    }
+
+    pub(crate) fn spawn(&self, name: &str, command: Command) -> Node {
+        let node = self.launch(name, command);
+        assert!(!node.http.is_empty(), "{name} did not start");
+        node
+    }
+
+    fn launch(&self, name: &str, mut command: Command) -> Node {
         let log = self.path(&format!("{name}.log"));
         let stderr = File::options().create(true).append(true).open(&log).unwrap();
         let mut process = command.stdout(Stdio::piped()).stderr(stderr).spawn().unwrap();
@@ -105,7 +133,7 @@ impl Grid {
         let words: Vec<_> = command.get_args().map(|word| word.to_string_lossy()).collect();
         let settings =
             words.windows(2).filter(|pair| ["--rules", "--set", "--round-ms"].contains(&&*pair[0]));
-        let node = Node {
+        Node {
             settings: settings.map(|pair| pair.join(" ") + " ").collect(),
             process,
             id: word(1),
@@ -114,9 +142,7 @@ impl Grid {
             http: word(7),
             name: name.into(),
             log,
-        };
-        assert!(!node.http.is_empty(), "{name} did not start");
-        node
+        }
     }
 
     /// Nodes that have all joined the first.

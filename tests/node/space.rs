@@ -97,24 +97,3 @@ fn a_disk_that_has_filled_up_takes_writes_again_after_deletes_with_no_restart() 
         assert_eq!(node.get("/healthz", "").0, 200);
     }
 }
-
-#[test]
-fn damage_to_a_table_is_named_when_it_is_read_and_can_be_salvaged() {
-    let grid = Grid::new();
-    let mut node = grid.start("a", "");
-    let (keys, tables) = (fill(&node, 48), grid.path("a/db/keyspaces/1/tables"));
-    eventually("it is in tables", || node.status()["disk_bytes"].as_u64() > Some(38 * MIB));
-    node.kill();
-    for table in std::fs::read_dir(tables).unwrap().map(|entry| entry.unwrap().path()) {
-        let mut bytes = std::fs::read(&table).unwrap();
-        let middle = bytes.len() / 2;
-        bytes[middle] ^= 1;
-        std::fs::write(table, bytes).unwrap();
-    }
-    grid.restart(&mut node);
-    let mut redis = node.redis();
-    let error = keys.iter().find_map(|key| redis.get::<_, Vec<u8>>(key).err()).unwrap();
-    assert!(error.to_string().contains("damaged") && node.log().contains("--salvage"), "{error}");
-    grid.restart_with(&mut node, "--salvage");
-    assert!((100..keys.len() as u64).contains(&node.keys()));
-}

@@ -39,7 +39,7 @@ fn kill_the_migration_at_each_moment(grid: &Grid, old: &str, exported: &str, ste
     let (mut half_way, mut delay) = (0, step);
     loop {
         let _ = fs::remove_dir_all(grid.path("copy"));
-        assert!(grid.command("cp", &format!("-R {old} copy")).status().unwrap().success());
+        grid.copy(old, "copy");
         let mut start = grid.command(PGRID, "node --data copy");
         let mut process = start.stdout(Stdio::null()).stderr(Stdio::piped()).spawn().unwrap();
         std::thread::sleep(delay);

@@ -5,7 +5,7 @@ use super::*;
 use crate::store::{Budget, Direction, Memory, Reader, Sought, Store, Take, Value};
 
 fn open(directory: &tempfile::TempDir) -> Disk {
-    Disk::open(directory.path(), Resources { cache_bytes: 1 << 20, open_files: 64 }, false).unwrap()
+    Disk::open(directory.path(), Resources { cache_bytes: 1 << 20, open_files: 64 }).unwrap()
 }
 
 fn contents(records: &dyn Records, range: &Range) -> Vec<(Key, Record)> {

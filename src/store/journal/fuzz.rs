@@ -5,15 +5,15 @@ use std::io::BufReader;
 
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::{END, ITEM, Journal, Rest, START, TRAILER, read_batch};
+use super::{END, ITEM, Journal, Rest, START, TRAILER, seqno_of_batch};
 
 /// Takes `data` both as a journal and as the values of a batch, since chance finds no checksums.
 pub(crate) fn journal(data: &[u8]) {
     let Some((&[capacity, flip, low, high], data)) = data.split_first_chunk() else { return };
     let read = |bytes: &[u8]| {
-        let whole = read_batch(&mut &*bytes).expect("memory does not fail");
-        let in_pieces = read_batch(&mut BufReader::with_capacity(1 + usize::from(capacity), bytes));
-        assert_eq!(in_pieces.ok(), Some(whole));
+        let whole = seqno_of_batch(&mut &*bytes);
+        let in_pieces = seqno_of_batch(&mut BufReader::with_capacity(1 + usize::from(capacity), bytes));
+        assert_eq!(in_pieces, whole);
         whole
     };
     read(data);
@@ -46,7 +46,8 @@ fn batch(number: u64, values: &[u8]) -> Vec<u8> {
 
 fn inspect(parts: &[&[u8]]) -> (u64, Rest) {
     let path = std::env::temp_dir().join(format!("pgrid-fuzz-{}.jnl", std::process::id()));
-    let journal = fs::write(&path, parts.concat()).and_then(|()| Journal::read(path.clone()));
+    let read = |()| Journal::read(path.clone(), &mut None, |item| item.value().map(drop), &mut Vec::new());
+    let journal = fs::write(&path, parts.concat()).and_then(read);
     let journal = fs::remove_file(path).and(journal).expect("the temporary directory works");
     (journal.good_len, journal.rest)
 }
