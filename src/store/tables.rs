@@ -1,7 +1,7 @@
 //! What has been committed: a fjall database with the heads, the index and the notes.
 
 use std::iter::Peekable;
-use std::ops::ControlFlow;
+use std::ops::{ControlFlow, RangeInclusive};
 use std::path::Path;
 use std::sync::OnceLock;
 use std::time::Duration;
@@ -23,6 +23,8 @@ const JOURNAL_BYTES: u64 = 64 << 20;
 /// Just short of where fjall itself would hold a writer up, in loops that do not end if a flush has failed.
 const MAX_SEALED_MEMTABLES: usize = 3;
 const MAX_FIRST_LEVEL_RUNS: usize = 19;
+/// A compaction waits for a sweep to end. fjall keeps its first worker for flushing, but only if it has another.
+const WORKERS: RangeInclusive<usize> = 2..=4;
 const POLL: Duration = Duration::from_millis(2);
 
 /// What a database may take of the machine.
@@ -40,7 +42,9 @@ pub(super) struct Tables {
 
 impl Tables {
     pub(super) fn open(path: &Path, resources: Resources) -> Result<Self, OpenError> {
+        let cores = std::thread::available_parallelism().map_or(1, usize::from);
         let database = Database::builder(path)
+            .worker_threads(cores.clamp(*WORKERS.start(), *WORKERS.end()))
             .cache_size(resources.cache_bytes)
             .max_cached_files(Some(resources.open_files))
             .max_journaling_size(JOURNAL_BYTES)

@@ -97,3 +97,27 @@ fn a_disk_that_has_filled_up_takes_writes_again_after_deletes_with_no_restart() 
         assert_eq!(node.get("/healthz", "").0, 200);
     }
 }
+
+#[cfg(target_os = "linux")]
+#[test]
+#[ignore = "writes 2 GB; `.ci/run` has it"]
+fn what_is_written_during_a_sweep_on_one_core_does_not_pile_up_in_memory() {
+    let grid = Grid::new();
+    let node =
+        grid.spawn("a", grid.command("taskset", &format!("-c 0 {PGRID} node --data a --cache-mib 16")));
+    let (mut redis, noise) = (node.redis(), noise(MIB as usize));
+    // In key order, so that nothing is compacted until the sweep.
+    let mut write = |mib: std::ops::Range<u32>| {
+        for nth in mib {
+            let keys = (0..).map(|at| format!("{nth:04}-{at:02}"));
+            let () = redis.mset(&Vec::from_iter(keys.zip(noise.chunks(32 << 10)))).unwrap();
+        }
+    };
+    write(0..1200);
+    let tables = || table_bytes(&grid.path("a/db/keyspaces"));
+    let before = tables();
+    let () = redis::cmd("DELRANGE").arg("").arg("0300").query(&mut node.redis()).unwrap();
+    eventually("a sweep has begun", || tables() > before + 100 * MIB);
+    write(1200..2000);
+    assert!(node.peak_memory() < Some(16 + 200), "{:?} MiB", node.peak_memory());
+}
