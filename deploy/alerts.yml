@@ -20,13 +20,20 @@ groups:
       - alert: PgridRequestsFailing
         # The other kinds are the client's mistakes.
         expr: >
-          sum by (job, instance) (rate(pgrid_errors_total{kind=~"LOST|NOREPLICAS|NOSPACE|TRYAGAIN"}[5m]))
+          sum by (job, instance) (rate(pgrid_errors_total{kind=~"IOERR|LOST|NOREPLICAS|NOSPACE|TRYAGAIN"}[5m]))
           > 0.01 * sum by (job, instance) (rate(pgrid_command_duration_seconds_count[5m]))
         for: 5m
         labels: { severity: critical }
         annotations:
           summary: Over one request in a hundred fails at {{ $labels.instance }}.
           description: The label `kind` of pgrid_errors_total says why.
+
+      - alert: PgridDiskFailed
+        expr: pgrid_disk_failed > 0
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $labels.instance }} could not read or write one of its files, and serves nothing."
+          description: Its log names the cause. If its data is damaged, start it on an empty directory with --join.
 
       - alert: PgridDiskFull
         expr: pgrid_disk_full > 0

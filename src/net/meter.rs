@@ -10,8 +10,18 @@ use crate::peer::Micros;
 
 /// The codes that an error can begin with. Each has its series from the start, or Prometheus would not see the
 /// first of a kind as an increase.
-const ERROR_KINDS: [&str; 9] =
-    ["ERR", "EXECABORT", "LOST", "NOAUTH", "NOPROTO", "NOREPLICAS", "NOSPACE", "TRYAGAIN", "WRONGPASS"];
+const ERROR_KINDS: [&str; 10] = [
+    "ERR",
+    "EXECABORT",
+    "IOERR",
+    "LOST",
+    "NOAUTH",
+    "NOPROTO",
+    "NOREPLICAS",
+    "NOSPACE",
+    "TRYAGAIN",
+    "WRONGPASS",
+];
 
 pub(super) struct Meter {
     clock: WallClock,

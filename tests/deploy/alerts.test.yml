@@ -44,6 +44,16 @@ tests:
         eval_time: 6m
         exp_samples: [{ labels: '{alertname="PgridRequestsFailing",instance="ill"}', value: 1 }]
 
+  - name: PgridDiskFailed
+    interval: 1m
+    input_series:
+      - { series: 'pgrid_disk_failed{job="pgrid",instance="ill"}', values: 1x30 }
+      - { series: 'pgrid_disk_failed{job="pgrid",instance="well"}', values: 0x30 }
+    promql_expr_test:
+      - expr: count by (alertname, instance) (ALERTS{alertstate="firing"})
+        eval_time: 0m
+        exp_samples: [{ labels: '{alertname="PgridDiskFailed",instance="ill"}', value: 1 }]
+
   - name: PgridDiskFull
     interval: 1m
     input_series:

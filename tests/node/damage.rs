@@ -144,3 +144,16 @@ fn a_directory_that_has_lost_its_database_does_not_pass_for_an_empty_one() {
     assert!(grid.try_start("a", "").is_none());
     grid.fails("node --data a", 1, "db is missing");
 }
+
+#[test]
+fn a_damaged_value_is_the_nodes_fault_and_not_the_clients() {
+    let grid = Grid::new();
+    let node = grid.start("a", "");
+    let () = node.redis().set("large", noise(100 << 10)).unwrap();
+    files_in(&grid.path("a/db/values")).keys().for_each(|file| fs::write(file, "damaged").unwrap());
+    assert_eq!(node.redis().get::<_, ()>("large").unwrap_err().code(), Some("IOERR"));
+    let metrics = node.get("/metrics", "").1;
+    for line in ["pgrid_disk_failed 1", "pgrid_errors_total{kind=\"IOERR\"} 1", "{kind=\"ERR\"} 0"] {
+        assert!(metrics.contains(line), "{line}");
+    }
+}

@@ -83,6 +83,7 @@ impl From<QueryError> for Reply {
             QueryError::NoQuorum => Self::Error(format!("NOREPLICAS {error}")),
             QueryError::Full => Self::Error(format!("NOSPACE {error}")),
             QueryError::Lost => Self::Error(format!("LOST {error}")),
+            QueryError::Storage(_) => Self::Error(format!("IOERR {error}")),
             _ => Self::error(error),
         }
     }

@@ -102,6 +102,7 @@ impl NodeActor {
             disk_bytes: home.space.tables,
             disk_free_bytes: home.space.free,
             disk_is_full: peer.card().is_full,
+            disk_has_failed: matches!(phase, Phase::Failed(_)),
             clock_offset_seconds: seconds(median_lead.saturating_neg()),
             peer_clock_offsets: leads
                 .filter_map(|(peer, lead)| Some((self.absentee(peer)?.address, seconds(lead))))

@@ -118,6 +118,11 @@ fn counts(status: &Status) -> Vec<(&'static str, &'static str, u64)> {
             "Whether the disk is so nearly full that values are refused.",
             u64::from(status.disk_is_full),
         ),
+        (
+            "disk_failed",
+            "Whether a file could not be read or written, so that the node serves nothing.",
+            u64::from(status.disk_has_failed),
+        ),
         ("queries_total", "Gets, writes and pages asked of this node.", counters.queries),
         ("queries_failed_total", "Those that ended in an error.", counters.queries_failed),
         ("reads_served_total", "Reads answered here, whichever node was asked.", counters.reads_served),

@@ -78,6 +78,8 @@ pub(crate) struct Status {
     pub disk_free_bytes: u64,
     /// So nearly that it refuses values.
     pub disk_is_full: bool,
+    /// A file could not be read or written, so it serves nothing.
+    pub disk_has_failed: bool,
     /// How far its clock is ahead of the median of those that it hears, and how far each of those is ahead of its own.
     pub clock_offset_seconds: f64,
     pub peer_clock_offsets: BTreeMap<String, f64>,
