@@ -43,12 +43,12 @@ groups:
           description: Delete keys, make room or add a node.
 
       - alert: PgridDiskLow
-        # A node keeps room to rewrite its tables, and 256 MiB.
-        expr: pgrid_disk_free_bytes < 1.5 * pgrid_disk_bytes + 512 * 1024 * 1024
+        # A node refuses values at its reserve, and may begin to shed ranges at half as much again.
+        expr: pgrid_disk_free_bytes < 1.5 * pgrid_disk_reserved_bytes + 0.1 * pgrid_disk_size_bytes
         for: 15m
         labels: { severity: warning }
         annotations:
-          summary: The disk of {{ $labels.instance }} will soon lack room to rewrite its tables.
+          summary: The disk of {{ $labels.instance }} will soon be too full to take values.
           description: Make room or add a node.
 
       - alert: PgridNodeDown

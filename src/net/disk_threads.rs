@@ -87,7 +87,7 @@ impl DiskThreads {
             if let Some(volume) = Volume::of(&self.path) {
                 let (before, reserve) = (space.level, self.reserve.unwrap_or(volume.usual_reserve()));
                 let needed = reserve.saturating_add(self.disk.room_to_sweep(self.live()));
-                space.measure(volume.free, needed, self.disk.table_bytes());
+                space.measure(volume, needed, self.disk.table_bytes());
                 space.step(clock.now(), STEP_ROUNDS * self.round);
                 let is_due = reported.is_none_or(|at| clock.now() - at >= LOOK_EVERY.as_micros() as Micros);
                 if is_due || space.level != before {

@@ -24,6 +24,7 @@ pub(super) enum Level {
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub(super) struct Space {
     pub level: Level,
+    pub size: u64,
     pub free: u64,
     /// What must stay free: the reserve, and room to rewrite the tables.
     pub needed: u64,
@@ -36,7 +37,7 @@ pub(super) struct Space {
 #[derive(Clone, Copy)]
 pub(super) struct Volume {
     pub free: u64,
-    size: u64,
+    pub size: u64,
 }
 
 impl Volume {
@@ -63,8 +64,8 @@ impl Space {
         CUT.powi(self.cuts)
     }
 
-    pub(super) fn measure(&mut self, free: u64, needed: u64, tables: u64) {
-        (self.free, self.needed, self.tables) = (free, needed, tables);
+    pub(super) fn measure(&mut self, Volume { free, size }: Volume, needed: u64, tables: u64) {
+        (self.size, self.free, self.needed, self.tables) = (size, free, needed, tables);
         // Or a full node would take a write with every block that comes free.
         let slack = if self.level == Level::Full { self.margin() / 8 } else { 0 };
         self.level = match free.checked_sub(needed.saturating_add(slack)) {
@@ -109,7 +110,7 @@ fn a_filling_disk_sheds_then_refuses_and_takes_ranges_back_only_with_room_for_th
     let mut now = 0;
     let mut at = |free, tables| {
         now += 10;
-        space.measure(free, 1000, tables);
+        space.measure(Volume { free, size: 10_000 }, 1000, tables);
         space.step(now, 10);
         (space.level, space.cuts)
     };

@@ -67,10 +67,15 @@ tests:
   - name: PgridDiskLow
     interval: 1m
     input_series:
-      - { series: 'pgrid_disk_free_bytes{job="pgrid",instance="ill"}', values: 12000000000x30 }
-      - { series: 'pgrid_disk_free_bytes{job="pgrid",instance="well"}', values: 20000000000x30 }
-      - { series: 'pgrid_disk_bytes{job="pgrid",instance="ill"}', values: 10000000000x30 }
-      - { series: 'pgrid_disk_bytes{job="pgrid",instance="well"}', values: 10000000000x30 }
+      # Volumes of 100 GB with 85 GB of large values, and with 40 GB of small ones.
+      - { series: 'pgrid_disk_bytes{job="pgrid",instance="well"}', values: 85e9x30 }
+      - { series: 'pgrid_disk_free_bytes{job="pgrid",instance="well"}', values: 15e9x30 }
+      - { series: 'pgrid_disk_reserved_bytes{job="pgrid",instance="well"}', values: 0.3e9x30 }
+      - { series: 'pgrid_disk_size_bytes{job="pgrid",instance="well"}', values: 100e9x30 }
+      - { series: 'pgrid_disk_bytes{job="pgrid",instance="ill"}', values: 40e9x30 }
+      - { series: 'pgrid_disk_free_bytes{job="pgrid",instance="ill"}', values: 60e9x30 }
+      - { series: 'pgrid_disk_reserved_bytes{job="pgrid",instance="ill"}', values: 40.3e9x30 }
+      - { series: 'pgrid_disk_size_bytes{job="pgrid",instance="ill"}', values: 100e9x30 }
     promql_expr_test:
       - expr: count by (alertname, instance) (ALERTS{alertstate="firing"})
         eval_time: 14m

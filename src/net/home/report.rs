@@ -101,6 +101,8 @@ impl NodeActor {
             laggards: peer.laggards().filter_map(|peer| self.absentee(peer)).collect(),
             disk_bytes: home.space.tables,
             disk_free_bytes: home.space.free,
+            disk_reserved_bytes: home.space.needed,
+            disk_size_bytes: home.space.size,
             disk_is_full: peer.card().is_full,
             disk_has_failed: matches!(phase, Phase::Failed(_)),
             clock_offset_seconds: seconds(median_lead.saturating_neg()),

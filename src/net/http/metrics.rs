@@ -113,6 +113,8 @@ fn counts(status: &Status) -> Vec<(&'static str, &'static str, u64)> {
         ),
         ("disk_bytes", "The size of the database's tables and large values.", status.disk_bytes),
         ("disk_free_bytes", "What the file system has left.", status.disk_free_bytes),
+        ("disk_reserved_bytes", "With less than this left, values are refused.", status.disk_reserved_bytes),
+        ("disk_size_bytes", "The size of the file system.", status.disk_size_bytes),
         (
             "disk_full",
             "Whether the disk is so nearly full that values are refused.",

@@ -76,6 +76,10 @@ pub(crate) struct Status {
     /// What its tables take, and what the file system has left.
     pub disk_bytes: u64,
     pub disk_free_bytes: u64,
+    /// With less than this left it refuses values.
+    pub disk_reserved_bytes: u64,
+    /// Of the whole file system.
+    pub disk_size_bytes: u64,
     /// So nearly that it refuses values.
     pub disk_is_full: bool,
     /// A file could not be read or written, so it serves nothing.
