@@ -189,10 +189,13 @@ fn inline_commands_work_and_a_browsers_request_does_not() {
         exchange(&node.client, b"PING\r\n\r\nset a 1\nGET a\r\nQUIT\r\nDEL a\r\n", false),
         "+PONG\r\n+OK\r\n$1\r\n1\r\n+OK\r\n"
     );
-    assert!(
-        exchange(&node.client, b"POST / HTTP/1.1\r\nHost: a\r\n\r\nDEL a\r\n", false).starts_with("-ERR")
-    );
-    assert_eq!(node.keys(), 1);
+    assert_eq!(exchange(&node.client, b"SET A \"b c\"\r\nGET 'A'\r\n", true), "+OK\r\n$3\r\nb c\r\n");
+    for method in ["POST", "DELRANGE", "DEL a", "SET", "GET"] {
+        let request = format!("{method} / HTTP/1.1\r\nHost: a\r\n\r\nDEL a\r\n");
+        let reply = exchange(&node.client, request.as_bytes(), false);
+        assert_eq!(reply, "-ERR Protocol error: this port does not speak HTTP\r\n", "{method}");
+    }
+    assert_eq!(node.keys(), 2);
 }
 
 #[test]

@@ -8,6 +8,7 @@ mod cursors;
 mod executor;
 #[cfg(fuzzing)]
 pub(super) mod fuzz;
+mod inline;
 mod multi;
 mod parser;
 mod pattern;

@@ -5,6 +5,7 @@
 
 use bytes::{Buf, BytesMut};
 
+use super::inline;
 use crate::key::{Bytes, MAX_VALUE_LEN};
 
 pub(super) const MAX_REQUEST_LEN: usize = 16 << 20;
@@ -151,19 +152,10 @@ fn inline(input: &mut BytesMut, limit: usize) -> Step {
             Step::Done(Parsed::Garbled("the inline request is too long"))
         };
     };
-    let line = input.split_to(end + 1);
-    let words: Vec<Bytes> =
-        line[..].split(u8::is_ascii_whitespace).filter(|word| !word.is_empty()).map(Bytes::from).collect();
-    match words.first() {
-        None => Step::Again,
-        // A web page can make a browser send these, with commands in the body.
-        Some(first) if [&b"POST"[..], b"Host:"].iter().any(|word| first.eq_ignore_ascii_case(word)) => {
-            Step::Done(Parsed::Garbled("this port does not speak HTTP"))
-        }
-        Some(_) if words.iter().any(|word| word.starts_with(b"\"") || word.starts_with(b"'")) => Step::Done(
-            Parsed::Refused("ERR quotes are not supported in inline requests; use a Redis client".into()),
-        ),
-        Some(_) => Step::Done(Parsed::Request(words)),
+    match inline::words(&input.split_to(end + 1)) {
+        Ok(words) if words.is_empty() => Step::Again,
+        Ok(words) => Step::Done(Parsed::Request(words)),
+        Err(reason) => Step::Done(Parsed::Garbled(reason)),
     }
 }
 
