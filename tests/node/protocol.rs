@@ -179,6 +179,7 @@ fn info_counts_the_clusters_keys_and_this_nodes_clients() {
     assert!(figures.iter().all(|figure| info.contains(figure)), "{info}");
     assert!(!cfg!(target_os = "linux") || info.contains("used_memory:"));
     assert_eq!(client.say("INFO stats Clients").matches('#').count(), 2);
+    assert_eq!(client.say("INFO cluster"), "# Cluster\r\ncluster_enabled:0\r\n");
 }
 
 #[test]

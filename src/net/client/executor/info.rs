@@ -74,6 +74,8 @@ impl Executor {
             ],
         );
         add("Replication", &[("role", &"master")]);
+        // Clients ask this to see whether they must route keys themselves.
+        add("Cluster", &[("cluster_enabled", &0)]);
         add(
             "Pgrid",
             &[
