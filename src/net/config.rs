@@ -230,6 +230,10 @@ impl NodeBuilder {
             || is_this_machine(host)
     }
 
+    pub(super) fn http_host(&self) -> &str {
+        self.http.as_deref().and_then(|address| address.rsplit_once(':')).map_or("", |(host, _)| host)
+    }
+
     /// Checks every setting, and only then opens the ports.
     pub(super) fn bind(&self) -> Result<Ports, NodeError> {
         let listen = resolve("--listen", &self.listen)?;
@@ -260,8 +264,6 @@ impl NodeBuilder {
         if let Some(address) = dialled().find(|address| host_of(address).is_none()) {
             return Err(format!("{address:?} is not an address; write HOST:PORT"));
         }
-        let is_loopback =
-            |host: &str| host == "localhost" || host.parse().is_ok_and(|ip: IpAddr| ip.is_loopback());
         let is_private = listen.ip().is_loopback()
             && self.advertise.iter().filter_map(|address| host_of(address)).all(is_loopback);
         require(
@@ -305,6 +307,11 @@ fn resolve(setting: &str, address: &str) -> Result<SocketAddr, NodeError> {
     found
         .min_by_key(SocketAddr::is_ipv6)
         .ok_or_else(|| NodeError::Setting(format!("{setting} {address:?} names no address")))
+}
+
+pub(super) fn is_loopback(host: &str) -> bool {
+    host.eq_ignore_ascii_case("localhost")
+        || host.trim_matches(['[', ']']).parse().is_ok_and(|ip: IpAddr| ip.is_loopback())
 }
 
 fn host_of(address: &str) -> Option<&str> {

@@ -203,8 +203,9 @@ impl NodeBuilder {
                 )?;
                 actix_rt::spawn(service.listen(asynchronous(listener)?, workers));
             }
-            let server =
-                http.map(|listener| http::start(listener, console.clone(), access.clone(), files.http));
+            let server = http.map(|listener| {
+                http::start(listener, self.http_host(), console.clone(), access.clone(), files.http)
+            });
             let server = server.transpose()?;
 
             let (stop, stopped) = oneshot::channel();

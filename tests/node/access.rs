@@ -101,6 +101,23 @@ fn a_client_without_the_password_gets_nothing() {
 }
 
 #[test]
+fn with_no_password_the_http_port_answers_only_to_its_own_names() {
+    let grid = Grid::new();
+    let [open, guarded] =
+        [("open", ""), ("guarded", "--password sesame")].map(|(name, flags)| grid.start(name, flags));
+    let code = |node: &Node, path: &str, host: &str| {
+        node.get(path, &format!("Host: {host}\r\nAuthorization: Bearer sesame\r\n")).0
+    };
+    for own in [&open.http, "localhost:7480", "LOCALHOST", "[::1]:7480"] {
+        assert_eq!(code(&open, "/status", own), 200, "{own}");
+    }
+    for foreign in ["rebound.example:7480", "localhost.example", "127.0.0.1.example", "192.0.2.1"] {
+        let codes = [(&open, "/"), (&open, "/status"), (&open, "/healthz"), (&guarded, "/status")];
+        assert_eq!(codes.map(|(node, path)| code(node, path, foreign)), [403, 403, 200, 200], "{foreign}");
+    }
+}
+
+#[test]
 fn a_password_need_not_be_ascii() {
     let grid = Grid::new();
     grid.write("password", "sésame\n");

@@ -9,7 +9,8 @@ use std::time::Duration;
 
 use actix_web::body::BoxBody;
 use actix_web::dev::{ServerHandle, ServiceRequest, ServiceResponse};
-use actix_web::http::header::{AUTHORIZATION, WWW_AUTHENTICATE};
+use actix_web::http::Uri;
+use actix_web::http::header::{AUTHORIZATION, HOST, WWW_AUTHENTICATE};
 use actix_web::middleware::{DefaultHeaders, Next, from_fn};
 use actix_web::web::{self, Data};
 use actix_web::{App, HttpMessage, HttpRequest, HttpResponse, HttpServer};
@@ -18,6 +19,7 @@ use futures_util::StreamExt;
 
 use super::NodeError;
 use super::access::Access;
+use super::config::is_loopback;
 use super::console::Console;
 use super::home::Phase;
 use super::secret::Password;
@@ -30,15 +32,18 @@ const POLICY: &str = "default-src 'none'; style-src 'unsafe-inline'; img-src dat
 struct Site {
     console: Console,
     access: Arc<Access>,
+    /// The host that it was told to listen on.
+    host: String,
 }
 
 pub(super) fn start(
     listener: TcpListener,
+    host: &str,
     console: Console,
     access: Arc<Access>,
     max_connections: usize,
 ) -> Result<ServerHandle, NodeError> {
-    let (tls, site) = (access.tls()?, Data::new(Site { console, access }));
+    let (tls, site) = (access.tls()?, Data::new(Site { console, access, host: host.to_owned() }));
     let app = move || {
         let headers = [
             ("Content-Security-Policy", POLICY),
@@ -96,6 +101,9 @@ async fn report(site: Data<Site>, request: HttpRequest) -> HttpResponse {
             .insert_header((WWW_AUTHENTICATE, "Basic realm=\"pgrid\""))
             .body("the password is needed\n");
     }
+    if site.access.password().is_none() && !is_addressed_to(&request, &site.host) {
+        return HttpResponse::Forbidden().body("with no password, this node answers only as localhost\n");
+    }
     let response = respond(&site.console, request.match_info().as_str()).await;
     response.unwrap_or_else(|why| HttpResponse::ServiceUnavailable().body(why))
 }
@@ -124,6 +132,15 @@ fn rule_file(rules: &Rules) -> String {
         format!("# --set {}={}\n", name.escape_debug(), value.escape_debug())
     };
     overrides.iter().map(comment).chain([text]).collect()
+}
+
+/// Any web page can have its own name resolve to loopback, but its requests still carry that name.
+fn is_addressed_to(request: &HttpRequest, own_host: &str) -> bool {
+    let is_ours = |host: &str| is_loopback(host) || host.eq_ignore_ascii_case(own_host);
+    let in_header =
+        request.headers().get(HOST).map(|named| Uri::try_from(named.as_bytes()).unwrap_or_default());
+    request.uri().host().is_none_or(is_ours)
+        && in_header.is_none_or(|named| named.host().is_some_and(is_ours))
 }
 
 fn is_authorized(request: &HttpRequest, password: Password) -> bool {
