@@ -126,12 +126,10 @@ fn a_password_need_not_be_ascii() {
         let request = [b"GET /status HTTP/1.0\r\nAuthorization: ", credentials, b"\r\n\r\n"].concat();
         exchange(&node.http, &request, false).starts_with("HTTP/1.0 200")
     };
-    // In UTF-8 and in Latin-1. The last is ":sésame".
+    // The second is ":sésame".
+    assert!(["Bearer sésame".as_bytes(), b"Basic OnPDqXNhbWU="].into_iter().all(is_admitted));
     assert!(
-        ["Bearer sésame".as_bytes(), b"Bearer s\xe9same", b"Basic OnPDqXNhbWU="].into_iter().all(is_admitted)
-    );
-    assert!(
-        !["Bearer sèsame".as_bytes(), b"Bearer s\xe8same", b"Bearer sesame"].into_iter().any(is_admitted)
+        !["Bearer sèsame".as_bytes(), b"Bearer s\xe9same", b"Bearer sesame"].into_iter().any(is_admitted)
     );
 }
 

@@ -144,11 +144,7 @@ fn is_addressed_to(request: &HttpRequest, own_host: &str) -> bool {
 }
 
 fn is_authorized(request: &HttpRequest, password: Password) -> bool {
-    let Some(offered) = offered_password(request) else { return false };
-    // Python and JavaScript send headers in Latin-1.
-    let from_latin_1 = || String::from_iter(offered.iter().copied().map(char::from));
-    password.matches(&offered)
-        || (str::from_utf8(&offered).is_err() && password.matches(from_latin_1().as_bytes()))
+    offered_password(request).is_some_and(|offered| password.matches(&offered))
 }
 
 /// From Basic authentication with any user name, or a bearer token.
