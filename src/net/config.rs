@@ -148,7 +148,8 @@ impl NodeBuilder {
         Self { cluster_name: name.to_string(), ..self }
     }
 
-    /// What clients and the dashboard's readers must give. An empty one is no password.
+    /// What clients and the dashboard's readers must give. An empty one is no password. With no secret,
+    /// other nodes need it too.
     pub fn password(self, password: impl AsRef<[u8]>) -> Self {
         Self {
             password: Some(password.as_ref()).filter(|password| !password.is_empty()).map(Password::new),

@@ -24,10 +24,9 @@ use super::mesh::{self, Credentials, IfAlone, Mesh};
 use super::meter::Meter;
 use super::preference::FIRST_DEFAULT;
 use super::secret::random_48_bits;
-use super::tls::PeerTls;
 use super::wire::Terms;
 use super::workers::Workers;
-use super::{NodeBuilder, NodeError, Secret, client, http};
+use super::{NodeBuilder, NodeError, client, http};
 use crate::actor::{Desk, Handle, WallClock};
 use crate::peer::{Event, Micros, Peer, Setup, Start};
 use crate::routing::PeerId;
@@ -129,6 +128,7 @@ impl Drop for Node {
 
 /// What a node's directory and ports say about how it starts.
 struct Beginning {
+    access: Arc<Access>,
     disk: Disk,
     store: Store,
     identity: Option<Identity>,
@@ -160,7 +160,7 @@ impl NodeBuilder {
     }
 
     fn run(&self, started: &mpsc::Sender<Result<Node, NodeError>>) -> Result<(), NodeError> {
-        let access = Arc::new(Access::new(self.password, self.tls.as_ref())?);
+        let access = Arc::new(Access::new(self.secret.clone(), self.password, self.tls.as_ref())?);
         let ports = self.bind()?;
         let advertised_to_clients = ports.advertised_to_clients();
         let Ports { peers, client, http, advertised, is_fixed } = ports;
@@ -175,6 +175,7 @@ impl NodeBuilder {
         let rules = self.rules_to_run(identity.as_ref(), stored_rules.as_ref())?;
         let key_space = rules.key_space();
         let beginning = Beginning {
+            access: access.clone(),
             disk,
             store,
             identity,
@@ -276,6 +277,7 @@ impl NodeBuilder {
         listener: TcpListener,
     ) -> Result<(PeerId, Console, Vec<JoinHandle<()>>), NodeError> {
         let Beginning {
+            access,
             disk,
             store,
             identity,
@@ -294,8 +296,7 @@ impl NodeBuilder {
         let (round, clock) = (self.round.as_micros() as Micros, WallClock::start());
         let credentials = Credentials {
             terms: Terms { cluster: self.cluster_name.clone(), key_space: rules.key_space(), round },
-            tls: PeerTls::new(self.secret.as_ref().unwrap_or(&Secret::none()))
-                .map_err(NodeError::system("cannot set up TLS"))?,
+            access,
             clock,
             run_id: random_48_bits()?,
         };

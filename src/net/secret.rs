@@ -3,16 +3,19 @@
 use std::fmt;
 use std::fs::File;
 use std::io::Read;
+use std::num::NonZeroU32;
 use std::path::Path;
 
 use ring::digest::{SHA256, digest};
-use ring::hkdf;
 use ring::rand::{SecureRandom, SystemRandom};
+use ring::{hkdf, pbkdf2};
 use subtle::ConstantTimeEq;
 
 use super::NodeError;
 
 const LEN: std::ops::RangeInclusive<usize> = 16..=4096;
+/// Guesses at a secret can be tested without a node, and a password is easier to guess. This makes each cost more.
+const STRETCHING: NonZeroU32 = NonZeroU32::new(200_000).expect("it is not zero");
 
 /// What makes a node a member of a cluster. Whoever has it can read and change every key.
 #[derive(Clone)]
@@ -74,6 +77,13 @@ pub(super) struct Password(ring::digest::Digest);
 impl Password {
     pub(super) fn new(password: &[u8]) -> Self {
         Self(digest(&SHA256, password))
+    }
+
+    /// What stands in for the secret of nodes that have none.
+    pub(super) fn to_secret(self) -> Secret {
+        let mut secret = vec![0; 32];
+        pbkdf2::derive(pbkdf2::PBKDF2_HMAC_SHA256, STRETCHING, b"pgrid peers", self.0.as_ref(), &mut secret);
+        Secret(secret)
     }
 
     pub(super) fn matches(&self, offered: &[u8]) -> bool {

@@ -114,7 +114,9 @@ pub(super) fn explain(error: std::io::Error) -> std::io::Error {
             rustls::Error::InvalidCertificate(_)
             | rustls::Error::AlertReceived(_)
             | rustls::Error::NoCertificatesPresented,
-        ) => super::wire::refusal("it has another secret, or only one of the two has any"),
+        ) => super::wire::refusal(
+            "it has another secret, or only one of the two has any; nodes with none need the same password",
+        ),
         Some(other) => super::wire::refusal(format!("it is not a pgrid peer's --listen port ({other})")),
         None => error,
     }

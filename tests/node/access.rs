@@ -69,6 +69,24 @@ fn a_peer_that_does_not_belong_gets_nothing_and_is_told_why() {
 }
 
 #[test]
+fn with_no_secret_it_takes_the_password_to_join() {
+    let grid = Grid::new();
+    grid.write("password", "old");
+    let member = grid.start("member", "--password-file password");
+    grid.ok(&format!("put private 1 --password old --node {}", member.client));
+    grid.write("password", "new");
+    member.signal("HUP");
+    eventually("it has reloaded", || member.log().contains("reloaded"));
+    for (name, flags) in [("none", ""), ("old", "--password old")] {
+        let stranger = grid.start(name, &format!("{flags} --join {}", member.peers));
+        eventually("it is told why", || stranger.log().contains("need the same password"));
+        assert_eq!(stranger.get("/readyz", "").0, 503);
+    }
+    let friend = grid.start("friend", &format!("--password new --join {}", member.peers));
+    assert_eq!(grid.ok(&format!("get private --password new --node {}", friend.client)), "1\n");
+}
+
+#[test]
 fn a_client_without_the_password_gets_nothing() {
     let grid = Grid::new();
     grid.write("password", "open sesame\n");

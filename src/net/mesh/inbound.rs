@@ -44,7 +44,7 @@ impl Mesh {
     async fn serve(self: &Rc<Self>, stream: TcpStream) -> io::Result<()> {
         let (worker, credentials, ours) = (self.workers.pick(), self.credentials.clone(), self.greeting());
         let handshake = move |stream| async move {
-            let mut stream = credentials.tls.acceptor.accept(stream).await.map_err(explain)?;
+            let mut stream = credentials.access.peer_tls().acceptor.accept(stream).await.map_err(explain)?;
             let greeting = wire::greet(&mut stream, &ours).await?;
             Ok((stream, greeting))
         };

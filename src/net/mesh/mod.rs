@@ -20,9 +20,9 @@ use std::time::Duration;
 
 use tokio::sync::OwnedSemaphorePermit;
 
+use super::access::Access;
 use super::book::{Book, Deadlines, FORGOTTEN, Listing, MAX_LISTINGS};
 use super::charter::{Charter, Stance};
-use super::tls::PeerTls;
 use super::wire::{self, Frame, Greeting, Membership, Run, Terms};
 use super::workers::Workers;
 use crate::actor::WallClock;
@@ -61,7 +61,7 @@ pub(super) enum Arrival {
 /// What a node needs to greet another.
 pub(super) struct Credentials {
     pub terms: Terms,
-    pub tls: PeerTls,
+    pub access: Arc<Access>,
     pub clock: WallClock,
     pub run_id: u64,
 }

@@ -138,7 +138,7 @@ impl Credentials {
         let stream = TcpStream::connect(address).await?;
         stream.set_nodelay(true)?;
         let name = ServerName::try_from(PEER_NAME).map_err(io::Error::other)?;
-        let mut stream = self.tls.connector.connect(name, stream).await.map_err(explain)?;
+        let mut stream = self.access.peer_tls().connector.connect(name, stream).await.map_err(explain)?;
         let greeting = wire::greet(&mut stream, ours).await?;
         Ok((stream, greeting))
     }
