@@ -110,4 +110,4 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: The clock of {{ $labels.instance }} is over a second from the others.
-          description: Set the clock, and restart the node.
+          description: Set the clock.

@@ -204,6 +204,10 @@ impl Home for Live {
         self.clock.now()
     }
 
+    fn clock_step(&mut self) -> Option<i64> {
+        self.clock.take_step()
+    }
+
     fn carry_out(&mut self, _: &Peer, effects: &mut Vec<Effect>, context: &mut Context<PeerActor<Self>>) {
         for effect in effects.drain(..) {
             match effect {

@@ -1,7 +1,7 @@
 //! The one actor that runs a peer, wherever it lives.
 
 use std::cell::RefCell;
-use std::time::{Duration, Instant, SystemTime};
+use std::time::Duration;
 
 use actix::{Actor, AsyncContext, Context, Handler, Message};
 
@@ -14,6 +14,11 @@ pub(crate) trait Home: Unpin + Sized + 'static {
 
     /// The peer's local time for an event that has just arrived.
     fn arrive(&mut self, postmark: Self::Postmark) -> Micros;
+
+    /// How far the machine's clock has been set since this was last asked.
+    fn clock_step(&mut self) -> Option<i64> {
+        None
+    }
 
     /// Must leave `effects` empty.
     fn carry_out(&mut self, peer: &Peer, effects: &mut Vec<Effect>, context: &mut Context<PeerActor<Self>>);
@@ -41,6 +46,9 @@ impl<H: Home> PeerActor<H> {
         self.peer.prefetch_for(&event);
         let now = self.home.arrive(postmark);
         EFFECTS.with_borrow_mut(|effects| {
+            if let Some(step) = self.home.clock_step() {
+                self.peer.handle(now, Event::ClockStep(step), effects);
+            }
             self.peer.handle(now, event, effects);
             self.home.carry_out(&self.peer, effects, context);
         });
@@ -82,28 +90,5 @@ impl<H: Home> Handler<Visit<H>> for PeerActor<H> {
 
     fn handle(&mut self, Visit(visit): Visit<H>, context: &mut Context<Self>) {
         visit(self, context);
-    }
-}
-
-/// Real time that never runs backwards: the date at the start, plus the time since.
-#[derive(Clone, Copy)]
-pub(crate) struct WallClock {
-    started: Instant,
-    date: Micros,
-}
-
-#[expect(clippy::disallowed_methods, reason = "this is where real time comes from")]
-impl WallClock {
-    pub(crate) fn start() -> Self {
-        let date = SystemTime::now().duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default();
-        Self { started: Instant::now(), date: date.as_micros() as Micros }
-    }
-
-    pub(crate) fn now(&self) -> Micros {
-        self.date + self.uptime()
-    }
-
-    pub(crate) fn uptime(&self) -> Micros {
-        self.started.elapsed().as_micros() as Micros
     }
 }

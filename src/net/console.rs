@@ -44,7 +44,12 @@ impl Console {
 
     /// What times to live count from.
     pub(super) async fn time(&self) -> Result<Micros, String> {
-        self.look(|actor, _| actor.peer.state().time_for_clients()).await
+        let read = |actor: &mut NodeActor, context: &mut Context<NodeActor>| {
+            // The peer looks at the clock only when it has an event.
+            actor.step(None, Event::Wake, context);
+            actor.peer.state().time_for_clients()
+        };
+        self.look(read).await
     }
 
     /// Returns the version of the rules.

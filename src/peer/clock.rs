@@ -1,4 +1,4 @@
-//! Local time for deadlines, and a hybrid logical clock for ordering.
+//! Local time for waits, the machine's clock for dates, and a hybrid logical clock for ordering.
 
 use crate::store::Stamp;
 
@@ -11,6 +11,8 @@ const BEATS_PER_ROUND: u64 = 8;
 pub(super) struct Clock {
     now: Micros,
     round: Micros,
+    /// How far the machine's clock is ahead of local time.
+    stepped: i64,
     /// How far the fastest clock heard of is ahead of ours. Keeping the lead, and not just the
     /// highest reading, keeps the shared clock running when that peer is gone.
     lead: u64,
@@ -19,7 +21,7 @@ pub(super) struct Clock {
 
 impl Clock {
     pub(super) fn new(now: Micros, round: Micros) -> Self {
-        Self { now, round: round.max(BEATS_PER_ROUND), lead: 0, last: 0 }
+        Self { now, round: round.max(BEATS_PER_ROUND), stepped: 0, lead: 0, last: 0 }
     }
 
     pub(super) fn set(&mut self, now: Micros) {
@@ -28,6 +30,16 @@ impl Clock {
 
     pub(super) fn now(&self) -> Micros {
         self.now
+    }
+
+    /// What the machine's clock says. Unlike local time it can jump, and go back.
+    pub(super) fn wall(&self) -> Micros {
+        self.now.saturating_add_signed(self.stepped)
+    }
+
+    pub(super) fn step(&mut self, by: i64) {
+        self.stepped = self.stepped.saturating_add(by);
+        self.observe(self.wall());
     }
 
     pub(super) fn since(&self, then: Micros) -> Micros {

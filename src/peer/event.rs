@@ -28,6 +28,8 @@ pub(crate) enum Event {
     /// This peer can be reached, and should be called whenever nobody else answers. If it is the
     /// peer itself, there is nobody else to join.
     Introduce(PeerId),
+    /// The machine's clock has been set by so much, or has run on during a suspend. Local time has not.
+    ClockStep(i64),
     /// Hand everything over, then stop.
     Leave,
     /// Call off a leave.

@@ -187,7 +187,9 @@ impl Peer {
             }
             return;
         }
-        let idle = now.saturating_sub(self.core.clock.now());
+        // A step forward may be the end of a suspend.
+        let unseen = if let Event::ClockStep(step @ 0..) = event { step.unsigned_abs() } else { 0 };
+        let idle = now.saturating_sub(self.core.clock.now()).saturating_add(unseen);
         self.core.clock.set(now);
         self.core.outbox.swap_effects(effects);
         let was_paused = idle > self.core.time_to_fall_silent();
@@ -205,6 +207,7 @@ impl Peer {
             Event::Room { capacity, is_full } => self.core.set_room(capacity, is_full),
             Event::CapCopying(bytes) => self.transfers.cap(bytes),
             Event::Introduce(peer) => self.core.introduce(peer),
+            Event::ClockStep(step) => self.core.step_clock(step),
             Event::Leave => self.core.set_leaving(true),
             Event::Stay => self.core.set_leaving(false),
             Event::Rules(rules) => self.change_rules(rules),

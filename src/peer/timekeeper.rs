@@ -69,12 +69,12 @@ impl Witness {
 impl Timekeeper {
     /// The date has come, even if one clock is wrong.
     pub(super) fn earliest(&self, clock: &Clock) -> Option<Micros> {
-        Some(clock.now().saturating_add_signed(self.median?.earliest).max(self.floor))
+        Some(clock.wall().saturating_add_signed(self.median?.earliest).max(self.floor))
     }
 
     /// The date has not passed, even if one clock is wrong.
     pub(super) fn latest(&self, clock: &Clock) -> Option<Micros> {
-        Some(clock.now().saturating_add_signed(self.median?.latest).max(self.floor))
+        Some(clock.wall().saturating_add_signed(self.median?.latest).max(self.floor))
     }
 
     /// How far each clock that has a vote is ahead of ours.
@@ -95,7 +95,7 @@ impl Timekeeper {
 
     /// `peer` has sent a message when its own clock said `reading`, and it went by `date`.
     pub(super) fn hear(&mut self, clock: &Clock, peer: PeerId, reading: Micros, date: Micros) {
-        let Some(lead) = reading.checked_signed_diff(clock.now()) else { return };
+        let Some(lead) = reading.checked_signed_diff(clock.wall()) else { return };
         let known = self.witnesses.iter_mut().find(|witness| witness.peer == peer);
         let before = known.as_deref().copied();
         let after = match known {
@@ -117,6 +117,11 @@ impl Timekeeper {
         if self.is_credible(clock, date) {
             self.floor = self.floor.max(date);
         }
+    }
+
+    /// Our clock has jumped. Whether it was set or we were suspended, only the others can tell.
+    pub(super) fn start_over(&mut self) {
+        *self = Self { floor: self.floor, ..Self::default() };
     }
 
     /// Or the wrong clocks of peers that are long gone could add up to a majority.
@@ -143,7 +148,7 @@ impl Timekeeper {
 
     /// With no witness left, the last median holds. Our own clock has run steadily since.
     fn take_median(&mut self, clock: &Clock) {
-        let (mut leads, before) = ([0; 1 + MAX_WITNESSES], self.earliest(clock).unwrap_or(0));
+        let (mut leads, before) = ([0; 1 + MAX_WITNESSES], self.earliest(clock).unwrap_or(self.floor));
         let voters = || self.witnesses.iter().filter(|witness| witness.has_vote);
         leads.iter_mut().zip(voters()).for_each(|(lead, witness)| *lead = witness.lead);
         let leads = &mut leads[..=voters().count()];
@@ -157,7 +162,7 @@ impl Timekeeper {
     }
 
     fn is_credible(&self, clock: &Clock, date: Micros) -> bool {
-        let by_clocks = self.median.map_or(0, |median| clock.now().saturating_add_signed(median.latest));
+        let by_clocks = self.median.map_or(0, |median| clock.wall().saturating_add_signed(median.latest));
         date.saturating_sub(by_clocks) <= clock.rounds(TOLERANCE_ROUNDS)
     }
 }

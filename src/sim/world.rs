@@ -166,10 +166,13 @@ impl World {
         self.restart(id);
     }
 
-    /// Moves the clock of a stopped peer. A running one reads the date only as it starts.
+    /// Sets a peer's clock, whether it is running or not.
     #[cfg(test)]
     pub(crate) fn shift_clock(&mut self, id: PeerId, by: i64) {
         self.machines.entry(id).and_modify(|machine| machine.skew += by);
+        if self.live.contains(&id) {
+            self.deliver(id, 0, Event::ClockStep(by));
+        }
     }
 
     /// Stops a peer as SIGSTOP does, or lets it go on.

@@ -1,8 +1,10 @@
 //! Nodes whose clocks are wrong.
 #![cfg(all(target_os = "linux", target_env = "gnu"))]
 
+use std::fs::File;
+use std::io::Write;
 use std::thread::sleep;
-use std::time::Duration;
+use std::time::{Duration, UNIX_EPOCH};
 
 use redis::Commands;
 
@@ -11,25 +13,37 @@ use crate::resp::Client;
 
 const WEEK: i64 = 7 * 24 * 3600;
 
-/// A library that adds `CLOCK_AHEAD` seconds to the date in any process that loads it.
+/// A library that puts the date of any process that loads it ahead, by the seconds in the file `CLOCK_AHEAD`.
 const WRONG_CLOCK: &str = r#"
 #define _GNU_SOURCE
 #include <dlfcn.h>
+#include <fcntl.h>
 #include <stdlib.h>
+#include <sys/mman.h>
 #include <time.h>
 
 int clock_gettime(clockid_t clock, struct timespec *time) {
     static int (*real)(clockid_t, struct timespec *);
+    static volatile long long *ahead;
+    if (!ahead) ahead = mmap(0, 8, PROT_READ, MAP_SHARED, open(getenv("CLOCK_AHEAD"), O_RDONLY), 0);
     if (!real) real = dlsym(RTLD_NEXT, "clock_gettime");
     int failed = real(clock, time);
-    if (!failed && clock == CLOCK_REALTIME) time->tv_sec += atoll(getenv("CLOCK_AHEAD"));
+    if (!failed && clock == CLOCK_REALTIME) time->tv_sec += *ahead;
     return failed;
 }
 "#;
 
+/// In place, since a running node has the file mapped.
+fn set_clock(grid: &Grid, name: &str, seconds_ahead: i64) {
+    let file =
+        File::options().create(true).write(true).truncate(false).open(grid.path(&format!("{name}.clock")));
+    file.unwrap().write_all(&seconds_ahead.to_ne_bytes()).unwrap();
+}
+
 fn start_ahead(grid: &Grid, name: &str, flags: &str, seconds: i64) -> Node {
+    set_clock(grid, name, seconds);
     let mut command = grid.command(PGRID, &format!("node --data {name} {flags}"));
-    command.env("LD_PRELOAD", grid.library("clock", WRONG_CLOCK)).env("CLOCK_AHEAD", seconds.to_string());
+    command.env("LD_PRELOAD", grid.library("clock", WRONG_CLOCK)).env("CLOCK_AHEAD", format!("{name}.clock"));
     grid.spawn(name, command)
 }
 
@@ -113,4 +127,46 @@ fn one_wrong_clock_expires_no_key_and_gives_none_a_wrong_deadline() {
     let alone = start_ahead(&grid, "n2", &format!("{flags} {}", nodes[2].addresses()), 520 * WEEK);
     assert!(Client::connect(&alone.client).say("GET before").starts_with("TRYAGAIN"));
     assert_eq!(alone.keys(), 2);
+}
+
+/// Steady time does not see a clock being set, just as it does not see a suspend.
+#[test]
+fn the_date_follows_clocks_that_are_set_right_while_the_nodes_run() {
+    for (count, wrong_by) in [(1, 3600), (1, -3600), (3, 3600), (3, -3600)] {
+        let (grid, mut nodes) = (Grid::new(), Vec::<Node>::new());
+        for nth in 0..count {
+            let join = nodes.first().map(|first| format!("--join {}", first.peers)).unwrap_or_default();
+            nodes.push(start_ahead(&grid, &format!("n{nth}"), &format!("--round-ms 100 {join}"), wrong_by));
+        }
+        nodes.iter().for_each(Node::await_ready);
+        let now = || UNIX_EPOCH.elapsed().unwrap().as_secs() as i64;
+        let are_off_by = |seconds: i64| {
+            nodes.iter().all(|node| {
+                let (time, _): (i64, i64) = redis::cmd("TIME").query(&mut node.redis()).unwrap();
+                time.abs_diff(now() + seconds) < 60
+            })
+        };
+        assert!(are_off_by(wrong_by));
+        (0..count).for_each(|nth| set_clock(&grid, &format!("n{nth}"), 0));
+        eventually("all have the right date", || {
+            let agrees = |node: &Node| node.status()["clock_offset_seconds"].as_f64().unwrap().abs() < 60.0;
+            let mut client = Client::connect(&nodes[0].client);
+            client.say(&format!("SET lasting v EXAT {}", now() + 600));
+            are_off_by(0) && nodes.iter().all(agrees) && client.say("GET lasting") == "v"
+        });
+        let mut client = Client::connect(&nodes[0].client);
+        assert_eq!(client.say(&format!("SET brief v EXAT {}", now() + 1)), "OK");
+        eventually("the brief one expires", || nodes.iter().all(|node| node.keys() == 1));
+        assert_eq!(client.say("MGET lasting brief"), "v nil");
+    }
+}
+
+#[test]
+fn a_node_that_was_refused_for_its_clock_joins_once_that_is_set() {
+    let grid = Grid::new();
+    let member = grid.start("member", "");
+    let early = start_ahead(&grid, "early", &format!("--join {}", member.peers), WEEK);
+    eventually("it is refused", || early.log().contains("set the clock"));
+    set_clock(&grid, "early", 0);
+    early.await_ready();
 }

@@ -68,7 +68,7 @@ pub(super) fn run(args: &ImportArgs, out: &mut impl Write) -> Result<(), Failure
     let mut reader = Reader::open(&args.file, layout).map_err(|error| refuse(error, import.extent()))?;
     let (mut remote, progress) = (args.target.connect()?, spinner());
     let mut repeats = Repeats::among_first(REMEMBERED_KEYS);
-    let (now, mut expired) = (WallClock::start().now() / 1000, 0);
+    let (now, mut expired) = (WallClock::date() / 1000, 0);
     let bad_row = loop {
         match reader.read() {
             Ok(Some(row)) => {

@@ -350,6 +350,12 @@ impl Home for Networked {
         self.clock.now()
     }
 
+    fn clock_step(&mut self) -> Option<i64> {
+        self.clock
+            .take_step()
+            .inspect(|step| tracing::info!("the machine's clock has jumped by {:+.1} s", *step as f64 / 1e6))
+    }
+
     fn carry_out(&mut self, peer: &Peer, effects: &mut Vec<Effect>, context: &mut Context<NodeActor>) {
         let (peer, room) = (peer.state(), self.room.take());
         self.commits.fault().into_iter().for_each(|fault| self.fail(fault));

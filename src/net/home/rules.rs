@@ -3,6 +3,7 @@
 use actix::Context;
 
 use super::{NodeActor, Phase};
+use crate::actor::WallClock;
 use crate::net::charter::{Charter, Edition, Stance, StoredRules, Wish};
 use crate::net::preference::{FIRST_DEFAULT, Preference};
 use crate::peer::{Core, Event, Micros};
@@ -184,7 +185,7 @@ impl NodeActor {
 
     fn issue(&mut self, rules: Rules, context: &mut Context<Self>) {
         let last = self.home.governance.edition();
-        let (version, issued) = (last.version.saturating_add(1), self.home.clock.now());
+        let (version, issued) = (last.version.saturating_add(1), WallClock::date());
         let edition = Edition { version, issued, digest: rules.digest(), ..last };
         self.home.governance.is_newly_configured = false;
         self.adopt(Charter { edition, file: rules.file() }, rules, context);

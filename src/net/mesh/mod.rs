@@ -73,7 +73,7 @@ pub(super) struct Mesh {
     /// What greetings say of the peer: its membership, and the lead of its overlay's time.
     pub standing: Cell<(Membership, Micros)>,
     own: RefCell<Listing>,
-    /// When each node last greeted us, by our clock. Its listing goes by its own.
+    /// When each node last greeted us, in our steady time. Its listing goes by its own.
     heard: RefCell<BTreeMap<PeerId, Micros>>,
     charter: RefCell<Option<Charter>>,
     credentials: Arc<Credentials>,
@@ -149,7 +149,7 @@ impl Mesh {
     pub(super) fn announce(self: &Rc<Self>, address: Option<String>) {
         let mut own = self.own.borrow().clone();
         let earlier = self.book.borrow().get(own.id).map_or(0, |listing| listing.since);
-        (own.address, own.since) = (address, self.credentials.clock.now().max(earlier.saturating_add(1)));
+        (own.address, own.since) = (address, WallClock::date().max(earlier.saturating_add(1)));
         self.own.replace(own.clone());
         self.learn(vec![own]);
     }
@@ -206,9 +206,11 @@ impl Mesh {
 
     /// The other nodes of the cluster, whether or not they are up, and those that have long been silent.
     pub(super) fn others_and_forgotten(&self) -> (Vec<Listing>, Vec<Listing>) {
-        let (oldest, heard) = (self.credentials.clock.now().saturating_sub(FORGOTTEN), self.heard.borrow());
-        let is_recent =
-            |listing: &Listing| listing.since.max(heard.get(&listing.id).copied().unwrap_or(0)) > oldest;
+        let (date, now, heard) = (WallClock::date(), self.credentials.clock.now(), self.heard.borrow());
+        let is_recent = |listing: &Listing| {
+            date.saturating_sub(listing.since) < FORGOTTEN
+                || heard.get(&listing.id).is_some_and(|greeted| now - greeted < FORGOTTEN)
+        };
         self.book.borrow().others(self.own.borrow().id).into_iter().partition(is_recent)
     }
 
@@ -304,6 +306,6 @@ impl Credentials {
     }
 
     fn run(&self, (membership, lead): (Membership, Micros)) -> Run {
-        Run { id: self.run_id, uptime: self.clock.uptime(), clock: self.clock.now(), lead, membership }
+        Run { id: self.run_id, uptime: self.clock.uptime(), clock: WallClock::date(), lead, membership }
     }
 }

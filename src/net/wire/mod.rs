@@ -162,7 +162,7 @@ impl Run {
         let ahead = joining.clock.saturating_sub(member.clock.saturating_add(member.lead));
         (ahead > MAX_CLOCK_ERROR).then(|| {
             let hours = ahead / MAX_CLOCK_ERROR;
-            format!("{whose} clock is {hours} h ahead of the cluster's; set the clock that is wrong, and restart that node")
+            format!("{whose} clock is {hours} h ahead of the cluster's; set the clock that is wrong")
         })
     }
 }

@@ -15,18 +15,18 @@ impl Core {
     /// other peers have clocks too.
     pub(in crate::peer) fn date(&self) -> Option<Date> {
         let has_the_only_clock = || self.peak <= 1 && self.card().keeps_everything();
-        let own = || has_the_only_clock().then(|| self.clock.now());
+        let own = || has_the_only_clock().then(|| self.clock.wall());
         self.timekeeper.earliest(&self.clock).or_else(own).map(|date| date / MICROS_IN_A_DATE)
     }
 
     /// The same, or else by our own clock. An answer that depends on that is [held back](crate::peer::expiry).
     pub(in crate::peer) fn likely_date(&self) -> Date {
-        self.timekeeper.earliest(&self.clock).unwrap_or(self.clock.now()) / MICROS_IN_A_DATE
+        self.timekeeper.earliest(&self.clock).unwrap_or(self.clock.wall()) / MICROS_IN_A_DATE
     }
 
     /// What a time to live counts from, in microseconds.
     pub(crate) fn time_for_clients(&self) -> Micros {
-        self.timekeeper.latest(&self.clock).unwrap_or(self.clock.now())
+        self.timekeeper.latest(&self.clock).unwrap_or(self.clock.wall())
     }
 
     /// `None` if it takes the date, and we have none.
@@ -42,6 +42,11 @@ impl Core {
         let deadline = (u128::from(from) + millis).min(LAST_DEADLINE.into()) as Date;
         // One that has passed here must have passed at every replica.
         Some(if deadline <= self.date()? { 0 } else { deadline })
+    }
+
+    pub(in crate::peer) fn step_clock(&mut self, by: i64) {
+        self.clock.step(by);
+        self.timekeeper.start_over();
     }
 
     pub(in crate::peer) fn time_until(&self, deadline: Date) -> Duration {

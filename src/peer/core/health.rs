@@ -52,7 +52,7 @@ impl Core {
 
     /// How far the time that the peers share is ahead of our own clock.
     pub(crate) fn clock_lead(&self) -> Micros {
-        self.clock.shared().saturating_sub(self.clock.now())
+        self.clock.shared().saturating_sub(self.clock.wall())
     }
 
     /// In microseconds, how far the median of the clocks that we hear is ahead of ours, and how far each is.

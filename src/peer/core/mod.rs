@@ -176,7 +176,7 @@ impl Core {
             return self.outbox.loop_back(message);
         }
         let (origin, horizon) = (self.overlay(), self.lineage.horizon);
-        let (wall, date) = (self.clock.now(), self.timekeeper.earliest(&self.clock).unwrap_or(0));
+        let (wall, date) = (self.clock.wall(), self.timekeeper.earliest(&self.clock).unwrap_or(0));
         let envelope =
             Envelope { from: self.id, clock: self.clock.shared(), origin, horizon, wall, date, message };
         self.outbox.push(Effect::Send(to, envelope));

@@ -145,6 +145,26 @@ fn a_wrong_clock_gets_no_further_vote_from_a_wiped_disk() {
 }
 
 #[test]
+fn keys_expire_by_clocks_that_are_set_while_the_peers_run() {
+    for (peers, rounds) in [(1, 3600), (3, 3600), (1, -3600), (3, -3600)] {
+        let mut run = settled(&cluster(peers, 1), peers, Vec::new());
+        let put = |key: &str, rounds| Request::PutExpiring(key.into(), "v".into(), after(rounds));
+        ask(&mut run, put("before", 100)).unwrap();
+        for peer in 0..peers as u64 {
+            run.world.shift_clock(PeerId(peer), rounds * ROUND as i64);
+            run.pass(10);
+            // One clock of three is outvoted.
+            assert!(peers == 1 || peer > 0 || read(&mut run, &"before".into()).is_some());
+        }
+        ask(&mut run, put("since", 20)).unwrap();
+        let are_there = |run: &mut Run<'_>| ["before", "since"].map(|key| read(run, &key.into()).is_some());
+        assert_eq!(are_there(&mut run), [rounds < 0, true], "{peers} peers, {rounds} rounds");
+        run.pass(150);
+        assert_eq!(are_there(&mut run), [rounds < 0, false], "{peers} peers, {rounds} rounds");
+    }
+}
+
+#[test]
 fn a_change_that_ends_a_key_at_once_says_that_it_was_there_although_messages_are_repeated() {
     let keys = Workload::generated(Distribution::Uniform, 600).keys(1);
     let mut run = settled(&cluster(3, 1), 3, keys.to_vec());

@@ -288,16 +288,15 @@ impl Storm {
         self.join();
     }
 
-    /// Restarts `peers` with their clocks a week off.
+    /// Sets the clocks of `peers` a week off, as they run or while they restart.
     fn jump_clocks(&mut self, peers: &[PeerId], splits: bool) {
         let jump = if self.rng.random() { WEEK } else { -WEEK };
-        self.stop(peers, splits);
+        let restarted = Vec::from_iter(peers.iter().copied().filter(|peer| peer.0 % 2 == 0));
+        self.stop(&restarted, splits);
         self.trial.history.clocks.wrong += peers.len();
         self.trial.history.skew += WEEK as u64;
-        for &peer in peers {
-            self.trial.run.world.shift_clock(peer, jump);
-            self.start(peer);
-        }
+        peers.iter().for_each(|&peer| self.trial.run.world.shift_clock(peer, jump));
+        restarted.into_iter().for_each(|peer| self.start(peer));
     }
 }
 
