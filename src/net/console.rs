@@ -4,17 +4,22 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use actix::{Addr, Context};
+use futures_util::future::join_all;
 use tokio::sync::{oneshot, watch};
 
 use super::home::{Arrive, NodeActor, Phase, visit};
 use super::meter::Meter;
 use super::status::{Bounds, Cluster, Status};
 use crate::actor::Port;
-use crate::peer::{Event, Micros, Request, Ticket};
+use crate::key::Key;
+use crate::peer::{Event, Micros, QueryError, Request, Ticket};
 use crate::routing::PeerId;
 use crate::rules::{RuleFile, Rules};
 
 const STOPPED: &str = "the node has stopped";
+/// For another node to say where a cursor of its own goes on. The question may be lost.
+const CURSOR_TIME: Duration = Duration::from_secs(1);
+const CURSOR_ATTEMPTS: usize = 5;
 
 #[derive(Clone)]
 pub(super) struct Console {
@@ -50,6 +55,22 @@ impl Console {
             actor.peer.state().time_for_clients()
         };
         self.look(read).await
+    }
+
+    pub(super) async fn issue_cursor(&self, position: Key) -> Result<u64, String> {
+        self.look(|actor, _| actor.home.issue_cursor(position)).await
+    }
+
+    /// `None` if no node knows of it.
+    pub(super) async fn resume_cursor(&self, cursor: u64) -> Result<Option<Key>, QueryError> {
+        for _ in 0..CURSOR_ATTEMPTS {
+            let asked = self.look(move |actor, _| actor.home.ask_about_cursor(cursor)).await;
+            let answers = join_all(asked.map_err(|_| QueryError::Stopped)?);
+            if let Ok(answers) = tokio::time::timeout(CURSOR_TIME, answers).await {
+                return Ok(answers.into_iter().flatten().flatten().next());
+            }
+        }
+        Err(QueryError::Unavailable)
     }
 
     /// Returns the version of the rules.

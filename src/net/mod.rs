@@ -9,6 +9,7 @@ mod charter;
 mod client;
 mod config;
 mod console;
+mod cursors;
 mod data_dir;
 mod disk_threads;
 mod error;

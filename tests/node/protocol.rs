@@ -38,7 +38,8 @@ fn both_protocol_versions_serve_every_command() {
 #[test]
 fn scan_goes_in_key_order_with_small_integer_cursors_and_ends() {
     let grid = Grid::new();
-    let node = grid.start("a", "");
+    let nodes = grid.cluster(3, "");
+    let node = &nodes[0];
     let keys: Vec<String> = ["a", "b", "c"]
         .iter()
         .flat_map(|group| (0..500).map(move |nth| format!("{group}:{nth:03}")))
@@ -48,7 +49,8 @@ fn scan_goes_in_key_order_with_small_integer_cursors_and_ends() {
 
     let (mut cursor, mut pages) = (0, Vec::<Vec<String>>::new());
     while cursor != 0 || pages.is_empty() {
-        // A pool may send each page on another connection.
+        // A pool may send each page on another connection, and a load balancer to another node.
+        let node = &nodes[pages.len() % nodes.len()];
         let (next, page): (u64, _) =
             cmd("SCAN").arg(cursor).arg(&["MATCH", "b:*", "COUNT", "100"]).query(&mut node.redis()).unwrap();
         assert!(next < 1 << 53);

@@ -4,7 +4,6 @@ mod allowance;
 mod arguments;
 mod command;
 mod connection;
-mod cursors;
 mod executor;
 #[cfg(fuzzing)]
 pub(super) mod fuzz;
@@ -19,7 +18,7 @@ mod stats;
 
 use std::io;
 use std::rc::Rc;
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::net::{TcpListener, TcpStream};
@@ -27,12 +26,10 @@ use tokio_rustls::TlsAcceptor;
 
 use super::access::Access;
 use super::console::Console;
-use super::secret::random_48_bits;
 use super::workers::Workers;
 use super::{Multi, NodeBuilder, NodeError, port};
 use crate::actor::Handle;
 use allowance::{Allowance, Places};
-use cursors::Cursors;
 use executor::Executor;
 use session::Session;
 use stats::Stats;
@@ -55,12 +52,7 @@ impl Service {
         max_clients: usize,
     ) -> Result<Self, NodeError> {
         Ok(Self {
-            executor: Executor {
-                handle,
-                console,
-                cursors: Mutex::new(Cursors::starting_after(random_48_bits()?)),
-                stats: Stats::new(max_clients),
-            },
+            executor: Executor { handle, console, stats: Stats::new(max_clients) },
             multi: settings.multi,
             tls: access.tls()?.map(|config| Arc::new(config).into()),
             access,

@@ -5,6 +5,7 @@ mod errands;
 mod gate;
 mod report;
 mod rules;
+mod scans;
 
 use std::collections::{BTreeMap, VecDeque};
 use std::rc::Rc;
@@ -14,6 +15,7 @@ use std::time::Duration;
 use actix::{ActorContext, Addr, AsyncContext, Context};
 use tokio::sync::watch;
 
+use super::cursors::Cursors;
 use super::data_dir::{Identity, identity_note, rules_note};
 use super::disk_threads::News;
 use super::mesh::{Arrival, Mesh, Room, explain_twin};
@@ -28,6 +30,7 @@ pub(super) use commit::Commits;
 pub(super) use errands::Arrive;
 use report::Inquiry;
 pub(super) use rules::Governance;
+use scans::Scans;
 
 const RECENT_FIRINGS: usize = 32;
 
@@ -73,6 +76,7 @@ pub(super) struct Networked {
     recent: VecDeque<(Micros, usize, String)>,
     samples: VecDeque<Sample>,
     inquiry: Inquiry,
+    scans: Scans,
     space: Space,
 }
 
@@ -96,6 +100,8 @@ pub(super) fn receive(actor: &Addr<NodeActor>, arrival: Arrival) {
                 Frame::Charter(charter) => actor.consider_charter(*charter, context),
                 Frame::AcceptLoss(ranges) => actor.accept_loss(&ranges, context),
                 Frame::Remove(node) => actor.remove(node, context),
+                Frame::WhereIs(cursor) => actor.home.tell_position(from, cursor),
+                Frame::Position(cursor, position) => actor.home.hear_position(from, cursor, position),
                 other => actor.take_part_in_inquiry(from, other),
             }
             drop(room);
@@ -127,6 +133,7 @@ impl Networked {
         clock: WallClock,
         profile: Profile,
     ) -> Self {
+        let scans = Scans::new(Cursors::new(mesh.own_id(), mesh.run_id() as u32));
         Self {
             mesh,
             commits,
@@ -143,6 +150,7 @@ impl Networked {
             recent: VecDeque::new(),
             samples: VecDeque::new(),
             inquiry: Inquiry::default(),
+            scans,
             space: Space::default(),
         }
     }

@@ -51,7 +51,7 @@ impl Mesh {
         let (stream, greeting) =
             worker.serve(stream, |stream| within(HANDSHAKE_TIME, handshake(stream))).await?;
         let caller = &greeting.sender;
-        if caller.id == self.own.borrow().id {
+        if caller.id == self.own_id() {
             // A twin that has only just started is asking whether it may, and needs nothing from us.
             if greeting.run.is_some_and(|run| run.membership != Membership::New) {
                 self.face_twin(&greeting);

@@ -34,7 +34,7 @@ pub(in crate::net) enum IfAlone {
 impl Mesh {
     /// Calls every address of `name` until the node is in a cluster, and now and then afterwards.
     pub(in crate::net) async fn join(self: Rc<Self>, name: String, if_alone: IfAlone) {
-        let (own, mut met, mut back_off) = (self.own.borrow().id, BTreeMap::new(), FIRST_BACK_OFF);
+        let (own, mut met, mut back_off) = (self.own_id(), BTreeMap::new(), FIRST_BACK_OFF);
         loop {
             let failures = self.call_all(&name, &mut met).await;
             let is_refusal = |error: &&io::Error| error.kind() == io::ErrorKind::PermissionDenied;
@@ -79,7 +79,7 @@ impl Mesh {
             Ok(found) => (Vec::from_iter(found.take(MAX_ADDRESSES)), Vec::new()),
             Err(error) => (Vec::new(), vec![error]),
         };
-        let own = self.own.borrow().id;
+        let own = self.own_id();
         met.retain(|address, &mut peer| addresses.contains(address) && self.reaches(peer));
         addresses.retain(|address| !met.contains_key(address));
         let call = async |address: SocketAddr| (address, self.dial(&address.to_string()).await);

@@ -113,6 +113,15 @@ impl Mesh {
         mesh
     }
 
+    pub(super) fn own_id(&self) -> PeerId {
+        self.own.borrow().id
+    }
+
+    /// Random, and new at each start.
+    pub(super) fn run_id(&self) -> u64 {
+        self.credentials.run_id
+    }
+
     pub(super) fn send(self: &Rc<Self>, to: PeerId, frame: Frame) {
         let kind = Kind::of(&frame);
         let open = self.lanes.borrow().get(&(to, kind)).cloned();
@@ -211,7 +220,7 @@ impl Mesh {
             date.saturating_sub(listing.since) < FORGOTTEN
                 || heard.get(&listing.id).is_some_and(|greeted| now - greeted < FORGOTTEN)
         };
-        self.book.borrow().others(self.own.borrow().id).into_iter().partition(is_recent)
+        self.book.borrow().others(self.own_id()).into_iter().partition(is_recent)
     }
 
     pub(super) fn others(&self) -> Vec<Listing> {

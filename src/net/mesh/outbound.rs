@@ -85,7 +85,7 @@ impl Mesh {
     async fn deliver_to(self: &Rc<Self>, to: PeerId, address: &str, lane: &Arc<Lane>) -> io::Result<()> {
         let (mut stream, Greeting { sender, book, .. }, worker) = self.dial(address).await?;
         if sender.id != to {
-            if sender.id != self.own.borrow().id {
+            if sender.id != self.own_id() {
                 (self.intake.deliver)(Arrival::Met(sender.id));
             }
             return Err(io::Error::new(io::ErrorKind::AddrInUse, "another peer lives there now"));
@@ -120,7 +120,7 @@ impl Mesh {
         let (address, ours) = (address.to_owned(), self.greeting());
         let dial = async move || within(HANDSHAKE_TIME, credentials.dial(&address, &ours)).await;
         let (stream, greeting) = worker.run(dial).await?;
-        if greeting.sender.id == self.own.borrow().id {
+        if greeting.sender.id == self.own_id() {
             self.face_twin(&greeting);
         } else {
             self.meet(&greeting.sender);

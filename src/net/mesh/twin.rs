@@ -44,7 +44,7 @@ impl Mesh {
     /// `listing` has replaced one that had the address `before`.
     pub(super) fn note_move(self: &Rc<Self>, before: Option<String>, listing: &Listing) {
         let (mesh, listing) = (self.clone(), listing.clone());
-        let is_of_us = listing.id == self.own.borrow().id;
+        let is_of_us = listing.id == self.own_id();
         if is_of_us && listing.since != self.own.borrow().since {
             actix_rt::spawn(async move {
                 mesh.look_for_twin(listing.address).await;

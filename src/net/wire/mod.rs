@@ -13,7 +13,7 @@ use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use super::book::Listing;
 use super::charter::Charter;
 use super::status::{Bounds, Status};
-use crate::key::KeySpace;
+use crate::key::{Key, KeySpace};
 use crate::peer::{Envelope, Micros};
 use crate::routing::PeerId;
 
@@ -78,6 +78,9 @@ pub(super) enum Frame {
     Inquiry,
     Status(Box<Status>),
     Charter(Box<Charter>),
+    /// Where does the scan with this cursor of yours go on?
+    WhereIs(u64),
+    Position(u64, Option<Key>),
     /// An operator has accepted the loss of these ranges, as a status named them.
     AcceptLoss(Vec<Bounds>),
     /// An operator says that this node is gone for good.

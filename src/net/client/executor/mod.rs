@@ -4,7 +4,6 @@ mod info;
 mod ranges;
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::sync::Mutex;
 use std::time::UNIX_EPOCH;
 
 use futures_util::future::{join_all, try_join_all};
@@ -13,7 +12,6 @@ use serde::Serialize;
 
 use super::allowance::Allowance;
 use super::arguments::{Since, Timing, Unit};
-use super::cursors::Cursors;
 use super::query::{Query, Trait};
 use super::reply::Reply;
 use super::stats::Stats;
@@ -32,7 +30,6 @@ pub(super) const REDIS_VERSION: &str = "7.0.0";
 pub(super) struct Executor {
     pub handle: Handle,
     pub console: Console,
-    pub cursors: Mutex<Cursors>,
     pub stats: Stats,
 }
 

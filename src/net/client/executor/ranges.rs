@@ -1,13 +1,11 @@
 //! The queries that go through many keys.
 
-use std::sync::{MutexGuard, PoisonError};
 use std::time::{SystemTime, UNIX_EPOCH};
 
 use super::{Executor, MAX_REPLY_LEN, make_room};
 use crate::actor::Page;
 use crate::key::{Bytes, Key, Range};
 use crate::net::client::allowance::Allowance;
-use crate::net::client::cursors::Cursors;
 use crate::net::client::pattern::Pattern;
 use crate::net::client::query::{Layout, Selection};
 use crate::net::client::reply::Reply;
@@ -55,9 +53,10 @@ impl Executor {
         pattern: Option<&Pattern>,
         count: usize,
     ) -> Result<Reply, Reply> {
-        let resumed = if cursor == 0 { Some(Key::default()) } else { self.cursors().resume(cursor) };
-        let from =
-            resumed.ok_or_else(|| Reply::error("invalid cursor: it has expired, or is from another node"))?;
+        let resumed =
+            if cursor == 0 { Some(Key::default()) } else { self.console.resume_cursor(cursor).await? };
+        let from = resumed
+            .ok_or_else(|| Reply::error("invalid cursor: it has expired, or its node has restarted"))?;
         let (mut keys, mut next) = (Vec::new(), 0);
         if let Some(pattern) = pattern
             && let Some(range) = self.positions_for(pattern).from(&from)
@@ -70,7 +69,9 @@ impl Executor {
                     .filter(|key| pattern.matches(key))
                     .map(Reply::Bulk),
             );
-            next = page.rest.map_or(0, |rest| self.cursors().issue(rest.start().clone()));
+            if let Some(rest) = page.rest {
+                next = self.console.issue_cursor(rest.start().clone()).await.map_err(Reply::error)?;
+            }
         }
         Ok(Reply::Array(vec![Reply::text(next.to_string()), Reply::Array(keys)]))
     }
@@ -129,10 +130,6 @@ impl Executor {
 
     fn positions_for(&self, pattern: &Pattern) -> Range {
         if self.handle.require_order().is_ok() { pattern.range() } else { Range::all() }
-    }
-
-    fn cursors(&self) -> MutexGuard<'_, Cursors> {
-        self.cursors.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 

@@ -1,24 +1,29 @@
-//! `SCAN` cursors. Clients want a small integer, and a scan goes on from a key, so the node keeps
-//! the keys. A cursor works on any connection to this node, until the node restarts.
+//! `SCAN` cursors. Clients want a small integer, and a scan goes on from a key, so the node that gives a
+//! cursor keeps the key, until it restarts. The cursor's high bits say which node that is.
 
 use std::collections::BTreeMap;
 
 use crate::key::Key;
+use crate::routing::PeerId;
 
 /// Of each kind. Beyond this, the oldest is forgotten.
 const MAX_CURSORS: usize = 8192;
+/// Together as many as JavaScript holds exactly.
+const ISSUER_BITS: u32 = 20;
+const SERIAL_BITS: u32 = 33;
 
 /// Where each goes on. The two kinds are kept apart, so that a fast scan does not push out the cursor of a slow one.
 pub(super) struct Cursors {
     unused: BTreeMap<u64, Key>,
     used: BTreeMap<u64, Key>,
-    last: u64,
+    issuer: PeerId,
+    last_serial: u64,
 }
 
 impl Cursors {
-    /// Numbers start anywhere, so that a cursor from another node is an error and not a wrong place.
-    pub(super) fn starting_after(last: u64) -> Self {
-        Self { unused: BTreeMap::new(), used: BTreeMap::new(), last }
+    /// Serials start anywhere, so that a cursor from before a restart is an error and not a wrong place.
+    pub(super) fn new(issuer: PeerId, random: u32) -> Self {
+        Self { unused: BTreeMap::new(), used: BTreeMap::new(), issuer, last_serial: random.into() }
     }
 
     pub(super) fn resume(&mut self, cursor: u64) -> Option<Key> {
@@ -29,10 +34,23 @@ impl Cursors {
     }
 
     pub(super) fn issue(&mut self, position: Key) -> u64 {
-        self.last += 1;
-        keep(&mut self.unused, self.last, position);
-        self.last
+        if self.last_serial + 1 == 1 << SERIAL_BITS {
+            *self = Self::new(self.issuer, 0);
+        }
+        self.last_serial += 1;
+        let cursor = tag_of(self.issuer) << SERIAL_BITS | self.last_serial;
+        keep(&mut self.unused, cursor, position);
+        cursor
     }
+}
+
+/// Now and then that holds of two nodes.
+pub(super) fn may_have_issued(node: PeerId, cursor: u64) -> bool {
+    cursor >> SERIAL_BITS == tag_of(node)
+}
+
+fn tag_of(node: PeerId) -> u64 {
+    node.0 % (1 << ISSUER_BITS)
 }
 
 fn keep(cursors: &mut BTreeMap<u64, Key>, cursor: u64, position: Key) {
@@ -44,7 +62,7 @@ fn keep(cursors: &mut BTreeMap<u64, Key>, cursor: u64, position: Key) {
 
 #[test]
 fn a_cursor_outlives_its_successors_and_a_slow_scan_outlives_a_fast_one() {
-    let mut cursors = Cursors::starting_after(0);
+    let mut cursors = Cursors::new(PeerId(7), 0);
     let slow = cursors.issue("slow".into());
     let mut step = |nth: usize| {
         let cursor = cursors.issue(nth.to_be_bytes().into());
