@@ -2,6 +2,7 @@
 
 mod client;
 mod compare;
+mod environment;
 mod failure;
 mod logging;
 mod node;
@@ -22,6 +23,7 @@ use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser, Subcommand};
 
+use environment::Unknown;
 use failure::Failure;
 
 /// A P-Grid overlay: peers split an ordered key space among themselves, by rules that you can edit.
@@ -81,14 +83,18 @@ Examples:
 
 /// Runs the command line. Exits 0 on success, 2 for bad usage or input, and 1 otherwise.
 pub fn main() -> ExitCode {
-    let outcome = match Cli::parse().command {
+    let (command, unknown) = (Cli::parse().command, Unknown::variables(&Cli::command()));
+    if !matches!(command, Command::Node(_)) {
+        unknown.iter().filter(|it| it.is_misspelt()).for_each(|misspelt| eprintln!("warning: {misspelt}"));
+    }
+    let outcome = match command {
         Command::Sim(args) => sim::run(*args),
         Command::Rules(command) => rules::run(command),
         Command::Compare(args) => compare::run(*args),
         Command::Sweep(args) => sweep::run(args),
         Command::Reproduce(args) => reproduce::run(args),
         Command::Cluster(args) => node::cluster::run(args),
-        Command::Node(settings) => return node::run(&settings),
+        Command::Node(settings) => return node::run(&settings, &unknown),
         Command::Keygen { file } => node::keygen(file.as_deref()),
         Command::Client(command) => client::run(*command),
         Command::Completions { shell } => print_completions(shell),

@@ -35,7 +35,7 @@ pub(crate) use catalog::{BuiltInFile, EventId, Shape};
 pub(crate) use domain::Domain;
 pub use engine::Rules;
 pub use error::RuleError;
-pub(crate) use error::unknown;
+pub(crate) use error::{nearest, unknown};
 pub(crate) use explain::Verdict;
 pub use plan::Plan;
 pub(crate) use plan::{Addressee, Assignment, Rest, Step};

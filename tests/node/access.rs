@@ -47,6 +47,29 @@ fn flags_override_the_environment_which_overrides_the_file() {
 }
 
 #[test]
+fn a_misspelt_variable_is_named_and_those_of_kubernetes_do_no_harm() {
+    let grid = Grid::new();
+    for (typed, meant) in [("PGRID_JOINS", "PGRID_JOIN"), ("PGRID_PASSWORDFILE", "PGRID_PASSWORD_FILE")] {
+        let mut command = grid.command(PGRID, "node --data a");
+        command.env(typed, "x");
+        let refused = grid.launch("a", command);
+        assert!(refused.http.is_empty());
+        assert!(refused.log().contains(&format!("{typed} is not a setting; did you mean {meant}?")));
+    }
+    let mut command = grid.command(PGRID, "node --data b");
+    command.envs([
+        ("PGRID_PORT", "tcp://192.0.2.1:7379"),
+        ("PGRID_SERVICE_HOST", "192.0.2.1"),
+        ("PGRID_PEERS", "b"),
+    ]);
+    let log = grid.spawn("b", command).log();
+    assert!(
+        log.contains("PGRID_PEERS is not") && !log.contains("PGRID_PORT") && !log.contains("SERVICE"),
+        "{log}"
+    );
+}
+
+#[test]
 fn a_peer_that_does_not_belong_gets_nothing_and_is_told_why() {
     let grid = Grid::new();
     grid.ok("keygen ours");

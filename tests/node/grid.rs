@@ -123,7 +123,8 @@ impl Grid {
         node
     }
 
-    fn launch(&self, name: &str, mut command: Command) -> Node {
+    /// If it refuses to start, it has no addresses.
+    pub(crate) fn launch(&self, name: &str, mut command: Command) -> Node {
         let log = self.path(&format!("{name}.log"));
         let stderr = File::options().create(true).append(true).open(&log).unwrap();
         let mut process = command.stdout(Stdio::piped()).stderr(stderr).spawn().unwrap();

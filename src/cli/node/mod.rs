@@ -17,15 +17,16 @@ use serde_json::json;
 use tokio::sync::oneshot;
 
 use super::Failure;
+use super::environment::Unknown;
 use super::logging::{self, LogFormat};
 use crate::net::{Node, Secret};
 use settings::Settings;
 
-pub(super) fn run(flags: &Settings) -> ExitCode {
+pub(super) fn run(flags: &Settings, unknown: &[Unknown]) -> ExitCode {
     let settings = flags.clone().with_file();
     let format = settings.as_ref().unwrap_or(flags).log_format.unwrap_or_default();
     logging::start("warn,pgrid=info", format);
-    match settings.and_then(|settings| serve(flags, settings, format)) {
+    match check_variables(unknown).and(settings).and_then(|settings| serve(flags, settings, format)) {
         Ok(()) => ExitCode::SUCCESS,
         Err(failure) if format == LogFormat::Json => {
             tracing::error!("{failure}");
@@ -33,6 +34,14 @@ pub(super) fn run(flags: &Settings) -> ExitCode {
         }
         Err(failure) => failure.report(),
     }
+}
+
+/// Without the setting that was meant, the node might found a cluster of its own, or have no password.
+fn check_variables(unknown: &[Unknown]) -> Result<(), Failure> {
+    let (misspelt, others): (Vec<&Unknown>, Vec<&Unknown>) = unknown.iter().partition(|it| it.is_misspelt());
+    others.iter().for_each(|other| tracing::warn!("{other}; `pgrid node --help` lists them"));
+    let refusals = Vec::from_iter(misspelt.iter().map(ToString::to_string));
+    if refusals.is_empty() { Ok(()) } else { Err(Failure::usage(refusals.join("\n"))) }
 }
 
 fn serve(flags: &Settings, settings: Settings, format: LogFormat) -> Result<(), Failure> {
