@@ -47,6 +47,22 @@ fn flags_override_the_environment_which_overrides_the_file() {
 }
 
 #[test]
+fn settings_may_name_the_home_directory_and_a_single_node_to_join() {
+    let grid = Grid::new();
+    let first = grid.start("a", "");
+    grid.write("node.toml", format!("data = \"~/pgrid\"\njoin = \"{}\"\n", first.peers));
+    let mut command = grid.command(PGRID, "node --config node.toml");
+    command.env("HOME", grid.path("home"));
+    let _second = grid.spawn("b", command);
+    assert!(grid.path("home/pgrid/FORMAT").exists() && !grid.path("~").exists());
+    eventually("it joins", || first.status()["peers_known"] == 1);
+
+    std::fs::create_dir_all(grid.path("~/pgrid")).unwrap();
+    grid.fails("node --config node.toml", 2, "a directory that is named `~`");
+    grid.fails("node --data $HOME/pgrid", 2, "only `~/` is expanded");
+}
+
+#[test]
 fn a_misspelt_variable_is_named_and_those_of_kubernetes_do_no_harm() {
     let grid = Grid::new();
     for (typed, meant) in [("PGRID_JOINS", "PGRID_JOIN"), ("PGRID_PASSWORDFILE", "PGRID_PASSWORD_FILE")] {

@@ -8,7 +8,7 @@ use std::time::Duration;
 use clap::Args;
 
 use super::settings::{CLIENT_PORT, HTTP_PORT, MULTI, PEER_PORT};
-use super::signals;
+use super::{paths, signals};
 use crate::cli::Failure;
 use crate::cli::rules::{self, Override};
 use crate::cli::setup::named;
@@ -44,7 +44,8 @@ pub(in crate::cli) fn run(args: ClusterArgs) -> Result<(), Failure> {
     crate::cli::start_logging("warn");
     let rules = rules::preference(args.rules.as_deref(), &args.set)?;
     let temporary = tempfile::Builder::new().prefix("pgrid-").tempdir()?;
-    let data = args.data.as_deref().unwrap_or(temporary.path());
+    let kept = args.data.map(|typed| paths::resolve(&typed, Path::new(""))).transpose()?;
+    let data = kept.as_deref().unwrap_or(temporary.path());
     if data.join(format!("node-{}", args.nodes + 1)).exists() {
         return Err(Failure::usage(format!(
             "{} holds more than {} nodes; give as many --nodes as before",
@@ -60,7 +61,7 @@ pub(in crate::cli) fn run(args: ClusterArgs) -> Result<(), Failure> {
             let ready = futures_util::future::try_join_all(nodes.iter().map(Node::ready));
             tokio::time::timeout(FORMING_TIME, ready).await.ok().transpose()?;
             drop(progress);
-            describe(&nodes, args.data.as_deref())?;
+            describe(&nodes, kept.as_deref())?;
             std::future::pending().await
         };
         tokio::select! {

@@ -1,6 +1,7 @@
 //! `pgrid node`, `pgrid cluster` and `pgrid keygen`.
 
 pub(super) mod cluster;
+mod paths;
 pub(super) mod settings;
 mod signals;
 mod strength;

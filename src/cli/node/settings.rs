@@ -5,8 +5,9 @@ use std::time::Duration;
 
 use clap::Args;
 use clap::builder::BoolishValueParser;
-use serde::Deserialize;
+use serde::{Deserialize, Deserializer};
 
+use super::paths;
 use super::strength::{judge_password, judge_secret};
 use crate::cli::Failure;
 use crate::cli::logging::LogFormat;
@@ -41,6 +42,7 @@ pub(in crate::cli) struct Settings {
     http: Option<String>,
     /// Another node's --listen address, or a name that several have; may be repeated. With none, a new node founds a cluster
     #[arg(long, value_name = "ADDR", env = "PGRID_JOIN", value_delimiter = ',')]
+    #[serde(deserialize_with = "one_or_many")]
     join: Vec<String>,
     /// What other nodes should dial, if that is not --listen
     #[arg(long, value_name = "ADDR", env = "PGRID_ADVERTISE")]
@@ -122,7 +124,8 @@ pub(in crate::cli) struct Settings {
 
 impl Settings {
     /// With what the file of `--config` says, where these say nothing.
-    pub(super) fn with_file(self) -> Result<Self, Failure> {
+    pub(super) fn with_file(mut self) -> Result<Self, Failure> {
+        self.resolve_paths(Path::new(""))?;
         let file = self.config.as_deref().map(Self::read).transpose()?.unwrap_or_default();
         let has_password = self.password.as_ref().is_some_and(|given| !given.is_empty());
         let (password, password_file) = if has_password || self.password_file.is_some() {
@@ -212,19 +215,40 @@ impl Settings {
     /// Paths in the file are relative to the file.
     fn read(path: &Path) -> Result<Self, Failure> {
         let mut file: Self = parse_toml(&path.to_string_lossy(), &read_text(path)?)?;
-        let rule_file = file.rules.as_mut().filter(|rules| rules.extension().is_some());
-        let paths = [
-            &mut file.data,
-            &mut file.secret_file,
-            &mut file.password_file,
-            &mut file.tls_cert,
-            &mut file.tls_key,
-        ];
-        for relative in paths.into_iter().flatten().chain(rule_file) {
-            *relative = path.with_file_name(&relative);
-        }
+        file.resolve_paths(path.parent().unwrap_or(path))?;
         Ok(file)
     }
+
+    fn resolve_paths(&mut self, base: &Path) -> Result<(), Failure> {
+        let rule_file = self.rules.as_mut().filter(|rules| rules.extension().is_some());
+        let paths = [
+            &mut self.config,
+            &mut self.data,
+            &mut self.secret_file,
+            &mut self.password_file,
+            &mut self.tls_cert,
+            &mut self.tls_key,
+        ];
+        for path in paths.into_iter().flatten().chain(rule_file) {
+            *path = paths::resolve(path, base)?;
+        }
+        Ok(())
+    }
+}
+
+/// A list, or one string as for the flag.
+fn one_or_many<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<String>, D::Error> {
+    #[derive(Deserialize)]
+    #[serde(untagged, expecting = "expected an address in quotes, or a list of them")]
+    enum Addresses {
+        One(String),
+        Many(Vec<String>),
+    }
+
+    Ok(match Addresses::deserialize(deserializer)? {
+        Addresses::One(text) => text.split(',').map(|address| address.trim().to_owned()).collect(),
+        Addresses::Many(list) => list,
+    })
 }
 
 fn with<T>(
