@@ -20,7 +20,7 @@ groups:
       - alert: PgridRequestsFailing
         # The other kinds are the client's mistakes.
         expr: >
-          sum by (job, instance) (rate(pgrid_errors_total{kind=~"IOERR|LOST|NOREPLICAS|NOSPACE|TRYAGAIN"}[5m]))
+          sum by (job, instance) (rate(pgrid_errors_total{kind=~"IOERR|LOST|NOREPLICAS|NOSPACE|TRYAGAIN|WRONGCLUSTER"}[5m]))
           > 0.01 * sum by (job, instance) (rate(pgrid_command_duration_seconds_count[5m]))
         for: 5m
         labels: { severity: critical }

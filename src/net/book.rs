@@ -9,6 +9,7 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
+use super::affiliation::Affiliation;
 use super::charter::Stance;
 use crate::peer::Micros;
 use crate::routing::PeerId;
@@ -41,6 +42,9 @@ pub(super) struct Listing {
     /// And this, which lets the dashboard place a node that is down.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub zone: Option<String>,
+    /// `None` until it has founded or joined a cluster.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub affiliation: Option<Affiliation>,
 }
 
 /// What a node has to do with keys that expire. One that does not know of them would copy them without their deadlines.
@@ -70,6 +74,7 @@ impl Listing {
             removed_from: None,
             deadlines: Deadlines::Known,
             zone: None,
+            affiliation: None,
         }
     }
 
@@ -96,14 +101,23 @@ impl Book {
         self.0.values().cloned().collect()
     }
 
-    /// The nodes other than `own` that have not left, or been replaced at their address.
+    /// The nodes other than `own` that have not left, or been replaced at their address, and are of no other cluster.
     pub(super) fn others(&self, own: PeerId) -> Vec<Listing> {
-        let mut present: Vec<Listing> =
-            self.0.values().filter(|listing| listing.address.is_some()).cloned().collect();
+        let mut present: Vec<Listing> = self
+            .0
+            .values()
+            .filter(|listing| listing.address.is_some() && !self.is_foreign(listing, own))
+            .cloned()
+            .collect();
         present.sort_by(|a, b| (&a.address, b.id == own, b.since).cmp(&(&b.address, a.id == own, a.since)));
         present.dedup_by(|later, first| later.address == first.address);
         present.retain(|listing| listing.id != own);
         present
+    }
+
+    pub(super) fn is_foreign(&self, listing: &Listing, own: PeerId) -> bool {
+        let ours = self.get(own).and_then(|own| own.affiliation);
+        ours.zip(listing.affiliation).is_some_and(|(ours, theirs)| ours.origin != theirs.origin)
     }
 
     pub(super) fn has_any_with(&self, deadlines: Deadlines) -> bool {

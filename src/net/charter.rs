@@ -25,7 +25,7 @@ pub(super) struct Charter {
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub(super) struct Edition {
-    /// Of the overlay. When two merge, the rules of the one that lives on hold.
+    /// Of the overlay. A node that joins another takes the rules of that one.
     pub origin: Origin,
     /// 0 for a node's own rules, until it has met or founded a cluster that keeps a charter.
     pub version: u64,

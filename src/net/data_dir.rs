@@ -7,11 +7,12 @@ use std::path::Path;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
+use super::affiliation::{Affiliation, Maturity};
 use super::book::Listing;
 use super::charter::StoredRules;
 use super::{NodeError, wire};
 use crate::key::KeySpace;
-use crate::peer::Saved;
+use crate::peer::{Origin, Saved};
 use crate::routing::PeerId;
 use crate::store::{self, Disk, OpenError, Resources, Store, sync_directory};
 
@@ -21,6 +22,8 @@ const FORMAT: &str = "pgrid data format 4";
 const EARLIER_FORMATS: [&str; 3] = ["pgrid data format 3", "pgrid data format 2", "pgrid data format 1"];
 const IDENTITY: &str = "identity";
 const RULES: &str = "rules";
+/// The cluster whose keys a salvaged database has. Its new node may join no other.
+const SALVAGED_FROM: &str = "salvaged from";
 /// What a damaged database is called until its records have been copied.
 const SALVAGING: &str = "salvaging";
 
@@ -34,13 +37,30 @@ pub(super) struct Identity {
 }
 
 pub(super) struct DataDir {
+    pub contents: Contents,
+    pub lock: File,
+}
+
+pub(super) struct Contents {
     pub disk: Disk,
     pub store: Store,
     /// `None` for a new node, and for one that has left.
     pub identity: Option<Identity>,
-    /// `None` for those too, and in format 1.
+    /// The cluster that it belongs to, if any.
+    pub affiliation: Option<Affiliation>,
+    /// `None` with no identity, and in format 1.
     pub rules: Option<StoredRules>,
-    pub lock: File,
+}
+
+impl Identity {
+    fn affiliation(&self) -> Option<Affiliation> {
+        let origin = Some(self.peer.overlay()).filter(|&origin| origin != Origin::NONE);
+        let listed =
+            self.listings.iter().find(|listing| listing.id == self.id).and_then(|own| own.affiliation);
+        // A directory that does not say may have been a spare node's, in a cluster that has keys.
+        let maturity = if self.listings.len() > 1 { Maturity::Written } else { Maturity::Alone };
+        listed.or(origin.map(|origin| Affiliation { origin, maturity }))
+    }
 }
 
 impl DataDir {
@@ -74,7 +94,7 @@ impl DataDir {
             contents => contents,
         };
         match contents {
-            Ok((disk, store, identity, rules)) => Ok(Self { disk, store, identity, rules, lock }),
+            Ok(contents) => Ok(Self { contents, lock }),
             Err(OpenError::System(cause)) => Err(NodeError::system(&opening)(cause)),
             Err(OpenError::Damaged(what)) => Err(NodeError::System(format!(
                 "the data directory {} is damaged, or was copied while in use: {what}. If other nodes have its keys, \
@@ -91,21 +111,26 @@ impl DataDir {
 }
 
 /// Unless it `is_suspect` no large value is read, and damage to one shows only later.
-fn read_database(
-    path: &Path,
-    resources: Resources,
-    is_suspect: bool,
-) -> Result<(Disk, Store, Option<Identity>, Option<StoredRules>), OpenError> {
+fn read_database(path: &Path, resources: Resources, is_suspect: bool) -> Result<Contents, OpenError> {
     if !path.try_exists()? {
         return Err(OpenError::Damaged(format!("{} is missing", path.display())));
     }
     let disk = Disk::open(path, resources)?;
-    let (identity, rules) = (read_note(&disk, IDENTITY)?, read_note(&disk, RULES)?);
+    let (identity, rules) = (read_note::<Identity>(&disk, IDENTITY)?, read_note(&disk, RULES)?);
     if is_suspect {
         disk.read_through();
     }
     let store = Store::open(Box::new(disk.clone()));
-    disk.fault().map_or(Ok((disk, store, identity, rules)), |what| Err(OpenError::Damaged(what)))
+    let affiliation = match &identity {
+        Some(identity) => identity.affiliation(),
+        None if store.total().entries() == 0 => None,
+        None => {
+            read_note(&disk, SALVAGED_FROM)?.map(|origin| Affiliation { origin, maturity: Maturity::Written })
+        }
+    };
+    disk.fault().map_or(Ok(Contents { disk, store, identity, affiliation, rules }), |what| {
+        Err(OpenError::Damaged(what))
+    })
 }
 
 /// Sets the damaged database aside, and puts what can be read in its place. Each step can be taken again
@@ -133,7 +158,10 @@ fn salvage_database(source: &Path, path: &Path, resources: Resources) -> Result<
     let fresh = Disk::open(path, resources)?;
     let notes = store::salvage(source, &fresh)?;
     let rules: Option<StoredRules> = notes.get(RULES).and_then(|note| wire::decode(note).ok()?);
-    fresh.commit(fresh.seal(vec![rules_note(rules.as_ref())])).map_err(OpenError::System)
+    let identity: Option<Identity> = notes.get(IDENTITY).and_then(|note| wire::decode(note).ok()?);
+    let origin = identity.and_then(|identity| identity.affiliation()).map(|cluster| cluster.origin);
+    let salvaged_from = (SALVAGED_FROM, rmp_serde::to_vec_named(&origin).unwrap_or_default());
+    fresh.commit(fresh.seal(vec![rules_note(rules.as_ref()), salvaged_from])).map_err(OpenError::System)
 }
 
 /// To be called before anything is written. Each format only adds to the one before, so nothing else need change.

@@ -4,6 +4,7 @@
 //! one more serves HTTP.
 
 mod access;
+mod affiliation;
 mod book;
 mod charter;
 mod client;

@@ -12,11 +12,12 @@ use tokio::net::TcpListener;
 use tokio::sync::{oneshot, watch};
 
 use super::access::Access;
+use super::affiliation::Affiliation;
 use super::book::Listing;
 use super::charter::StoredRules;
 use super::config::Ports;
 use super::console::Console;
-use super::data_dir::{self, DataDir, Identity};
+use super::data_dir::{self, Contents, DataDir, Identity};
 use super::disk_threads::DiskThreads;
 use super::files::OpenFiles;
 use super::home::{self, Commits, Governance, Networked, NodeActor, Phase, Profile};
@@ -91,7 +92,10 @@ impl Node {
 
     /// Waits until it has joined the cluster and caught up.
     pub async fn ready(&self) -> Result<(), NodeError> {
-        self.console.reach(|phase| *phase != Phase::CatchingUp).await.map_err(NodeError::System)
+        self.console
+            .reach(|phase| !matches!(phase, Phase::Astray(_) | Phase::CatchingUp))
+            .await
+            .map_err(NodeError::System)
     }
 
     /// Hands all its keys to the other nodes. Its directory then starts a new node.
@@ -132,6 +136,7 @@ struct Beginning {
     disk: Disk,
     store: Store,
     identity: Option<Identity>,
+    affiliation: Option<Affiliation>,
     stored_rules: Option<StoredRules>,
     /// Those that it runs.
     rules: Rules,
@@ -170,7 +175,7 @@ impl NodeBuilder {
             (client.as_ref().and_then(address_of), http.as_ref().and_then(address_of));
         let files = OpenFiles::claim(self.max_clients);
         let resources = Resources { cache_bytes: self.cache_bytes, open_files: files.tables };
-        let DataDir { disk, store, identity, rules: stored_rules, lock } =
+        let DataDir { contents: Contents { disk, store, identity, affiliation, rules: stored_rules }, lock } =
             DataDir::open(&self.data, resources, self.salvage)?;
         let rules = self.rules_to_run(identity.as_ref(), stored_rules.as_ref())?;
         let key_space = rules.key_space();
@@ -179,6 +184,7 @@ impl NodeBuilder {
             disk,
             store,
             identity,
+            affiliation,
             stored_rules,
             rules,
             advertised,
@@ -281,6 +287,7 @@ impl NodeBuilder {
             disk,
             store,
             identity,
+            affiliation,
             stored_rules,
             rules,
             advertised,
@@ -323,7 +330,7 @@ impl NodeBuilder {
         let setup = Setup { id, rules, start, store, seeds: Vec::new(), capacity, zone, round, random_seed };
 
         let (phases, phase) = watch::channel(Phase::CatchingUp);
-        let own = Listing { zone: self.zone.clone(), ..Listing::new(id, advertised.clone()) };
+        let own = Listing { zone: self.zone.clone(), affiliation, ..Listing::new(id, advertised.clone()) };
         let receiver = actor.clone();
         let mesh = Mesh::new(
             own,

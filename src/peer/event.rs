@@ -1,6 +1,6 @@
 //! What goes into a peer, and what comes out.
 
-use super::{Answer, Core, Envelope, Micros, QueryError, Request};
+use super::{Answer, Core, Envelope, Micros, Origin, QueryError, Request};
 use crate::key::RangeSet;
 use crate::routing::PeerId;
 use crate::rules::Rules;
@@ -28,6 +28,9 @@ pub(crate) enum Event {
     /// This peer can be reached, and should be called whenever nobody else answers. If it is the
     /// peer itself, there is nobody else to join.
     Introduce(PeerId),
+    /// Give up the present overlay, in which nothing was ever written, and join this one.
+    #[cfg_attr(not(feature = "node"), allow(dead_code, reason = "only nodes choose their overlay"))]
+    Enlist(Origin),
     /// The machine's clock has been set by so much, or has run on during a suspend. Local time has not.
     ClockStep(i64),
     /// Hand everything over, then stop.

@@ -32,17 +32,13 @@ pub(super) enum Standing {
 pub(super) struct Lineage {
     pub origin: Origin,
     pub horizon: Stamp,
-    /// The peer has only ever run alone. It joins the first overlay that it meets, where its
-    /// age might otherwise have it absorb a whole cluster.
-    #[serde(skip)]
-    pub is_hermit: bool,
 }
 
 impl Lineage {
-    pub(super) const NONE: Self = Self { origin: Origin::NONE, horizon: 0, is_hermit: false };
+    pub(super) const NONE: Self = Self { origin: Origin::NONE, horizon: 0 };
 
     pub(super) fn founded(origin: Origin, grace: Micros) -> Self {
-        Self { origin, horizon: origin.0.saturating_sub(grace), is_hermit: false }
+        Self { origin, horizon: origin.0.saturating_sub(grace) }
     }
 
     /// Moves the horizon on by one round of being in touch. It catches up at no more than twice

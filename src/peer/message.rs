@@ -25,7 +25,7 @@ pub(super) type Id = u64;
 pub(crate) struct Envelope {
     pub from: PeerId,
     pub(super) clock: Stamp,
-    pub(super) origin: Origin,
+    pub origin: Origin,
     pub(super) horizon: Stamp,
     /// The sender's own clock, and the date that it goes by. 0 if it does not say, or has none.
     #[serde(default)]

@@ -207,6 +207,7 @@ impl Peer {
             Event::Room { capacity, is_full } => self.core.set_room(capacity, is_full),
             Event::CapCopying(bytes) => self.transfers.cap(bytes),
             Event::Introduce(peer) => self.core.introduce(peer),
+            Event::Enlist(origin) => self.core.enlist(origin),
             Event::ClockStep(step) => self.core.step_clock(step),
             Event::Leave => self.core.set_leaving(true),
             Event::Stay => self.core.set_leaving(false),

@@ -68,6 +68,12 @@ pub(crate) struct Saved {
     knowledge: Option<Knowledge>,
 }
 
+impl Saved {
+    pub(crate) fn overlay(&self) -> Origin {
+        self.lineage.origin
+    }
+}
+
 impl Core {
     pub(super) fn new(setup: Setup, now: Micros) -> Self {
         let Setup { id, rules, start, store, seeds, capacity, zone, round, random_seed } = setup;
@@ -129,7 +135,6 @@ impl Core {
             if self.lineage.origin == Origin::NONE && self.known.seeds().is_empty() {
                 let origin = Origin(self.clock.stamp(), self.id);
                 self.found(origin, vec![Range::all()]);
-                self.lineage.is_hermit = true;
             }
         } else if self.known.introduce(peer) {
             self.suspect(peer);
@@ -204,8 +209,7 @@ impl Core {
         for peer in saved.contacts.into_iter().chain(mates) {
             self.remember(peer);
         }
-        self.lineage.is_hermit = self.known.seeds().is_empty();
-        if !self.lineage.is_hermit {
+        if !self.known.seeds().is_empty() {
             self.recover();
         }
     }

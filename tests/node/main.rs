@@ -12,6 +12,7 @@ mod durability;
 mod expiry;
 mod files;
 mod grid;
+mod identity;
 mod load;
 mod membership;
 mod operations;

@@ -129,15 +129,6 @@ fn another_clusters_node_on_a_dead_nodes_port_is_refused_and_nothing_mixes() {
 }
 
 #[test]
-fn clusters_with_one_identity_merge_when_they_meet() {
-    let grid = Grid::new();
-    let apart = [grid.start("a", ""), grid.start("b", "")];
-    apart.iter().for_each(|node| node.redis().set(&node.id, "").unwrap());
-    let link = grid.start("c", &format!("--join {} --join {}", apart[0].peers, apart[1].peers));
-    await_three_copies(&Vec::from_iter(apart.into_iter().chain([link])), 2);
-}
-
-#[test]
 fn a_node_that_was_frozen_until_all_gave_it_up_rejoins_unaided() {
     let grid = Grid::new();
     let nodes = grid.cluster(3, "--set patience=6");
@@ -183,25 +174,6 @@ fn a_program_embeds_nodes_behind_the_usual_handle() {
         assert_eq!(handle.get("fruit/fig").await, Err(pgrid::QueryError::Stopped));
         assert_eq!(start("b", None).handle().prefix("fruit/").await.unwrap().len(), 2);
     });
-}
-
-#[test]
-fn a_node_that_ran_alone_joins_a_younger_cluster_without_upsetting_it() {
-    let grid = Grid::new();
-    let mut hermit = grid.start("hermit", "");
-    let () = hermit.redis().set("brought", "brought").unwrap();
-    hermit.kill();
-    let mut nodes = grid.cluster(3, "--rules pgrid");
-    let mut client = nodes[1].redis();
-    let () = client.set("here", "here").unwrap();
-    nodes.push(grid.start("hermit", &format!("--join {}", nodes[0].peers)));
-    eventually("its key arrives", || {
-        assert_eq!(client.get::<_, Option<String>>("here").unwrap().as_deref(), Some("here"));
-        client.exists("brought").unwrap()
-    });
-    eventually("it joins", || nodes[3].keys() == 2);
-    let joins = nodes.iter().map(|node| node.status()["rules_fired"]["join"].as_u64().unwrap_or(0));
-    assert_eq!(joins.sum::<u64>(), 3, "the others had to join again");
 }
 
 #[test]

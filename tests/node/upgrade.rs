@@ -67,13 +67,17 @@ fn a_migration_that_is_killed_loses_nothing() {
 }
 
 #[test]
-fn keys_in_format_1_are_not_taken_for_deleted_by_a_cluster_that_they_join() {
-    let (grid, flags) = (Grid::new(), "--round-ms 100 --set tombstone_rounds=64");
+fn a_directory_in_format_1_is_joined_by_an_empty_cluster_and_refused_by_one_with_keys() {
+    let grid = Grid::new();
     let exported = unpack_released_data(&grid);
-    let mut nodes = grid.cluster(3, flags);
-    let () = nodes[0].redis().del("anything").unwrap();
-    eventually("the tombstone goes", || nodes.iter().all(|node| node.status()["tombstones"] == 0));
-    nodes.push(grid.start("data", &format!("{flags} --join {}", nodes[0].peers)));
+    let live = grid.start("live", "");
+    store(&live, &numbered("live", 1));
+    let stray = grid.start("data", &format!("--join {}", live.peers));
+    eventually("it is refused", || stray.log().contains("of another cluster"));
+    drop(stray);
+
+    let mut nodes = grid.cluster(3, "");
+    nodes.push(grid.start("data", &format!("--join {}", nodes[0].peers)));
     await_three_copies(&nodes, exported.lines().count());
     assert_eq!(grid.ok(&format!("export --node {}", nodes[0].client)), exported);
 }

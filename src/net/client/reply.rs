@@ -84,6 +84,7 @@ impl From<QueryError> for Reply {
             QueryError::Full => Self::Error(format!("NOSPACE {error}")),
             QueryError::Lost => Self::Error(format!("LOST {error}")),
             QueryError::Storage(_) => Self::Error(format!("IOERR {error}")),
+            QueryError::WrongCluster(_) => Self::Error(format!("WRONGCLUSTER {error}")),
             _ => Self::error(error),
         }
     }

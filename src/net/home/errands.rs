@@ -22,15 +22,12 @@ impl Handler<Arrive> for NodeActor {
     type Result = ();
 
     fn handle(&mut self, Arrive(room, event): Arrive, context: &mut Context<Self>) {
-        let (disk, mut cold) = (&self.home.commits.disk, Vec::new());
         // A peer that can store nothing more takes nothing more.
-        let Some(queues) = &self.home.commits.queues else { return };
-        if let Event::Message(envelope) = &event {
-            self.home.mesh.reinstate(envelope.from);
-            if !self.home.mesh.admits(envelope.from) {
-                return;
-            }
+        if self.home.commits.is_abandoned() || !self.lets_in(&event, context) {
+            return;
         }
+        let (disk, mut cold) = (&self.home.commits.disk, Vec::new());
+        let Some(queues) = &self.home.commits.queues else { return };
         self.peer.keys_read_by(&event, |key| cold.extend((!disk.is_at_hand(key)).then(|| key.clone())));
         let has_large_values =
             Peer::entries_stored_by(&event).iter().any(|entry| entry.record.belongs_apart());

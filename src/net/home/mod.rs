@@ -1,5 +1,6 @@
 //! The peer's home on a network: real time, frames, and a disk that effects must wait for.
 
+mod belonging;
 mod commit;
 mod errands;
 mod gate;
@@ -24,7 +25,7 @@ use super::status::{Bounds, Counters, Sample};
 use super::wire::{Frame, MAX_CLOCK_ERROR, Membership};
 use crate::actor::{Deliver, Desk, Home, PeerActor, Visit, WallClock};
 use crate::key::RangeSet;
-use crate::peer::{Core, Effect, Event, Micros, Origin, Peer, QueryError};
+use crate::peer::{Core, Effect, Event, Micros, Peer, QueryError};
 use crate::routing::PeerId;
 pub(super) use commit::Commits;
 pub(super) use errands::Arrive;
@@ -36,9 +37,11 @@ const RECENT_FIRINGS: usize = 32;
 
 pub(super) type NodeActor = PeerActor<Networked>;
 
-/// A node goes down this list, unless a leave is called off.
+/// A node goes down this list, unless a leave is called off, or it is astray for a time.
 #[derive(Clone, Debug, PartialEq)]
 pub(super) enum Phase {
+    /// It serves nothing, since it should be of the cluster of the node at this address.
+    Astray(String),
     CatchingUp,
     Ready,
     Leaving,
@@ -94,7 +97,13 @@ pub(super) fn receive(actor: &Addr<NodeActor>, arrival: Arrival) {
             actor.do_send(Arrive(Some(room), Event::Message(envelope)))
         }
         Arrival::Frame(from, frame, room) => visit(actor, move |actor, context| {
-            actor.home.mesh.reinstate(from);
+            if let Frame::Listings(listings) = &frame {
+                // The sender's own says which cluster the others are of.
+                actor.home.mesh.learn(listings.iter().filter(|it| it.id == from).cloned().collect());
+            }
+            if !actor.heeds(from, context) {
+                return;
+            }
             match frame {
                 Frame::Listings(listings) => actor.home.mesh.learn(listings),
                 Frame::Charter(charter) => actor.consider_charter(*charter, context),
@@ -116,6 +125,7 @@ pub(super) fn receive(actor: &Addr<NodeActor>, arrival: Arrival) {
             actor.home.fall_silent(QueryError::Stopped, Phase::Duplicate(explain_twin(&address)));
         }),
         Arrival::Met(peer) => actor.do_send(Deliver(None, Event::Introduce(peer))),
+        Arrival::Claimed => actor.do_send(Deliver(None, Event::Wake)),
         Arrival::BookChanged => visit(actor, |actor, context| {
             actor.save(context);
             actor.review_rules(context);
@@ -193,23 +203,30 @@ impl Networked {
     }
 
     fn follow_phase(&mut self, peer: &Core) {
-        let next = match *self.phase.borrow() {
-            Phase::CatchingUp | Phase::Ready if peer.card().leaving => Phase::Leaving,
-            Phase::CatchingUp | Phase::Leaving if !peer.card().leaving && peer.has_caught_up() => {
+        let next = match (&*self.phase.borrow(), self.mesh.claimant()) {
+            (Phase::CatchingUp | Phase::Ready, Some(claimant)) => Phase::Astray(claimant),
+            (Phase::Astray(_), None) => Phase::CatchingUp,
+            (Phase::CatchingUp | Phase::Ready, _) if peer.card().leaving => Phase::Leaving,
+            (Phase::CatchingUp | Phase::Leaving, _) if !peer.card().leaving && peer.has_caught_up() => {
                 Phase::Ready
             }
             _ => return,
         };
-        tracing::info!(peer = peer.id.0, "{}", if next == Phase::Ready { "ready" } else { "leaving" });
+        match &next {
+            Phase::Astray(claimant) => tracing::error!("{}", QueryError::WrongCluster(claimant.clone())),
+            Phase::CatchingUp => tracing::info!("this node has heard from its own cluster, and goes on"),
+            Phase::Ready => tracing::info!(peer = peer.id.0, "ready"),
+            _ => tracing::info!(peer = peer.id.0, "leaving"),
+        }
         self.phase.send_replace(next);
     }
 
     /// Keeps what greetings say of the peer up to date.
     pub(super) fn follow_standing(&self, peer: &Core) {
-        let membership = match peer.overlay() {
-            Origin::NONE if peer.has_joined() => Membership::Alone,
-            Origin::NONE => Membership::New,
-            _ => Membership::Member,
+        let membership = match (peer.has_joined(), peer.knows_nobody()) {
+            (false, _) => Membership::New,
+            (true, true) => Membership::Alone,
+            (true, false) => Membership::Member,
         };
         let (_, lead_before) = self.mesh.standing.replace((membership, peer.clock_lead()));
         if peer.clock_lead().saturating_sub(lead_before) > MAX_CLOCK_ERROR {
@@ -393,6 +410,7 @@ impl Home for Networked {
         self.seal_soon(peer, context);
         self.follow_phase(peer);
         self.follow_standing(peer);
+        self.follow_affiliation(peer);
         if peer.store.expiring() > 0 {
             self.mesh.use_deadlines();
         }

@@ -12,7 +12,7 @@ use crate::net::status::{
     Absentee, Cluster, Counters, Firing, Holding, SAMPLE_TIME, SAMPLES_KEPT, Sample, Status,
 };
 use crate::net::wire::Frame;
-use crate::peer::Micros;
+use crate::peer::{Micros, QueryError};
 use crate::routing::PeerId;
 
 const SECOND: Micros = 1_000_000;
@@ -63,6 +63,7 @@ impl NodeActor {
             rules_fired: home.fired.clone(),
             key_space: space,
             state: match phase {
+                Phase::Astray(_) => "in the wrong cluster",
                 Phase::CatchingUp if kept.is_empty() => "joining",
                 Phase::CatchingUp => "catching up",
                 Phase::Ready if peer.is_left_behind() => "left behind",
@@ -124,6 +125,9 @@ impl NodeActor {
             ..Status::default()
         };
         status.warnings = warnings(&status, phase, peer.has_copies_in_one_zone())
+            .chain(home.mesh.rival().filter(|_| home.mesh.claimant().is_none()).map(|address| {
+                format!("the node at {address} is of another cluster with the same name and secret, and is refused")
+            }))
             .chain(home.space.warning())
             .chain(home.governance.warnings(peer))
             .collect();
@@ -206,7 +210,8 @@ impl NodeActor {
     }
 
     fn absentee(&self, peer: PeerId) -> Option<Absentee> {
-        let listing = self.home.mesh.book.borrow().get(peer)?.clone();
+        let book = self.home.mesh.book.borrow();
+        let listing = book.get(peer).filter(|it| !book.is_foreign(it, self.peer.state().id))?.clone();
         Some(Absentee { id: peer.0, address: listing.address?, zone: listing.zone })
     }
 }
@@ -214,7 +219,11 @@ impl NodeActor {
 fn warnings(status: &Status, phase: Phase, shares_a_zone: bool) -> impl Iterator<Item = String> + use<> {
     let &Status { replicas, write_quorum, fewest_copies: copies, .. } = status;
     let is_joining = phase == Phase::CatchingUp && status.ranges.is_empty();
-    let failure = if let Phase::Failed(why) = phase { Some(why) } else { None };
+    let failure = match phase {
+        Phase::Failed(why) => Some(why),
+        Phase::Astray(claimant) => Some(QueryError::WrongCluster(claimant).to_string()),
+        _ => None,
+    };
     let warnings = [
         failure,
         (replicas == 1).then(|| "these rules may keep one copy of a key, which is lost if its node is lost".to_owned()),

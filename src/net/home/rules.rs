@@ -40,7 +40,8 @@ impl Governance {
 
     /// Whether the edition has yet to say which overlay it is of, or that it founded one.
     pub(super) fn lags_behind(&self, peer: &Core) -> bool {
-        peer.overlay() < self.edition().origin || (self.edition().version == 0 && peer.is_founder())
+        (peer.has_joined() && peer.overlay() != self.edition().origin)
+            || (self.edition().version == 0 && peer.is_founder())
     }
 
     pub(super) fn wants_change(&self) -> bool {
@@ -135,7 +136,9 @@ impl NodeActor {
 
     /// Takes a charter that another node has sent, if it is later than ours.
     pub(super) fn consider_charter(&mut self, charter: Charter, context: &mut Context<Self>) {
-        if !charter.edition.outranks(&self.home.governance.edition()) {
+        let peer = self.peer.state();
+        let is_foreign = peer.has_joined() && charter.edition.origin != peer.overlay();
+        if is_foreign || !charter.edition.outranks(&self.home.governance.edition()) {
             return;
         }
         let present = &self.peer.state().rules;

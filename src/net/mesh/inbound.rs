@@ -9,7 +9,7 @@ use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, BufReader};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::Semaphore;
 
-use super::{Arrival, FRAME_OVERHEAD, HANDSHAKE_TIME, HEARTBEAT, IDLE_TIME, Mesh};
+use super::{Arrival, Expectation, FRAME_OVERHEAD, HANDSHAKE_TIME, HEARTBEAT, IDLE_TIME, Mesh};
 use crate::net::port::{self, within};
 use crate::net::tls::explain;
 use crate::net::wire::{self, Frame, Membership};
@@ -58,7 +58,8 @@ impl Mesh {
             }
             return Ok(());
         }
-        self.meet(caller);
+        let seeks_another = greeting.sought.is_some_and(|sought| sought != self.own_id());
+        self.meet(caller, if seeks_another { Expectation::SameCluster } else { Expectation::None })?;
         let (intake, caller) = (self.intake.clone(), caller.id);
         let pump = async move || {
             let (reader, writer) = tokio::io::split(stream);

@@ -9,7 +9,7 @@ use std::time::Duration;
 use futures_util::{StreamExt, stream};
 use tokio::time::sleep;
 
-use super::outbound::{FIRST_BACK_OFF, LAST_BACK_OFF, founding_delay};
+use super::outbound::{FIRST_BACK_OFF, LAST_BACK_OFF, Purpose, founding_delay};
 use super::{Arrival, HANDSHAKE_TIME, Mesh};
 use crate::net::port::within;
 use crate::net::wire::Membership;
@@ -82,7 +82,8 @@ impl Mesh {
         let own = self.own_id();
         met.retain(|address, &mut peer| addresses.contains(address) && self.reaches(peer));
         addresses.retain(|address| !met.contains_key(address));
-        let call = async |address: SocketAddr| (address, self.dial(&address.to_string()).await);
+        let call =
+            async |address: SocketAddr| (address, self.dial(&address.to_string(), Purpose::Join).await);
         let mut calls = stream::iter(addresses).map(call).buffer_unordered(CALLS_AT_ONCE);
         while let Some((address, answer)) = calls.next().await {
             match answer.map(|(_, greeting, _)| greeting.sender) {

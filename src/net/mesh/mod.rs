@@ -5,6 +5,7 @@
 //! simply drops them. What is known of the nodes stays on the peer's thread, and each connection's bytes are
 //! moved by a worker.
 
+mod belonging;
 mod inbound;
 mod join;
 mod lane;
@@ -13,6 +14,7 @@ mod twin;
 
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
+use std::io;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -28,6 +30,7 @@ use super::workers::Workers;
 use crate::actor::WallClock;
 use crate::peer::Micros;
 use crate::routing::PeerId;
+use belonging::{Expectation, Sightings};
 use inbound::Intake;
 pub(super) use join::IfAlone;
 use lane::{Kind, Lane, Link};
@@ -54,6 +57,8 @@ pub(super) enum Arrival {
     /// A peer that answered at an address where we did not know it to be.
     Met(PeerId),
     BookChanged,
+    /// This node has turned out to be of the wrong cluster.
+    Claimed,
     /// The node at this address has our identity, and had it first.
     Twin(String),
 }
@@ -75,6 +80,7 @@ pub(super) struct Mesh {
     own: RefCell<Listing>,
     /// When each node last greeted us, in our steady time. Its listing goes by its own.
     heard: RefCell<BTreeMap<PeerId, Micros>>,
+    sightings: RefCell<Sightings>,
     charter: RefCell<Option<Charter>>,
     credentials: Arc<Credentials>,
     lanes: RefCell<BTreeMap<(PeerId, Kind), Arc<Lane>>>,
@@ -101,6 +107,7 @@ impl Mesh {
             own: RefCell::new(own.clone()),
             standing: Cell::default(),
             heard: RefCell::default(),
+            sightings: RefCell::default(),
             charter: RefCell::default(),
             credentials: Arc::new(credentials),
             lanes: RefCell::default(),
@@ -227,14 +234,16 @@ impl Mesh {
         self.others_and_forgotten().0
     }
 
-    /// Takes the listing that a node has greeted us with.
-    fn meet(self: &Rc<Self>, listing: &Listing) {
+    /// Takes the listing that a node has greeted us with, unless that is a rival.
+    fn meet(self: &Rc<Self>, listing: &Listing, expected: Expectation) -> io::Result<()> {
+        self.refuse_rival(listing, expected)?;
         self.learn(vec![listing.clone()]);
         let (mut heard, book) = (self.heard.borrow_mut(), self.book.borrow());
         heard.insert(listing.id, self.credentials.clock.now());
         if heard.len() > 2 * MAX_LISTINGS {
             heard.retain(|&peer, _| book.get(peer).is_some());
         }
+        Ok(())
     }
 
     fn renew(self: &Rc<Self>) {
@@ -274,6 +283,7 @@ impl Mesh {
         if listings.is_empty() {
             return;
         }
+        self.mature_with(&listings);
         let news = Frame::Listings(listings);
         lanes
             .iter()
@@ -311,6 +321,7 @@ impl Credentials {
             sender,
             book,
             run: Some(self.run(standing)),
+            sought: None,
         }
     }
 

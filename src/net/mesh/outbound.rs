@@ -12,7 +12,7 @@ use tokio::time::sleep;
 use tokio_rustls::client::TlsStream;
 
 use super::lane::{Kind, Lane, Link};
-use super::{Arrival, Credentials, HANDSHAKE_TIME, HEARTBEAT, Mesh};
+use super::{Arrival, Credentials, Expectation, HANDSHAKE_TIME, HEARTBEAT, Mesh};
 use crate::net::book::FORGOTTEN;
 use crate::net::port::within;
 use crate::net::tls::{PEER_NAME, explain};
@@ -24,6 +24,14 @@ use crate::routing::PeerId;
 pub(super) const FIRST_BACK_OFF: Duration = Duration::from_millis(50);
 /// Unless two rounds are shorter.
 pub(super) const LAST_BACK_OFF: Duration = Duration::from_secs(1);
+
+/// Why an address is dialled.
+#[derive(Clone, Copy)]
+pub(super) enum Purpose {
+    Join,
+    Reach(PeerId),
+    FindTwin,
+}
 
 /// How long a new node listens before it founds a cluster. If it has taken the place of one whose disk
 /// was wiped, that cluster keeps calling the address, and finds it by then.
@@ -83,7 +91,8 @@ impl Mesh {
 
     /// Sends the lane's frames until it is idle.
     async fn deliver_to(self: &Rc<Self>, to: PeerId, address: &str, lane: &Arc<Lane>) -> io::Result<()> {
-        let (mut stream, Greeting { sender, book, .. }, worker) = self.dial(address).await?;
+        let (mut stream, Greeting { sender, book, .. }, worker) =
+            self.dial(address, Purpose::Reach(to)).await?;
         if sender.id != to {
             if sender.id != self.own_id() {
                 (self.intake.deliver)(Arrival::Met(sender.id));
@@ -115,15 +124,21 @@ impl Mesh {
     pub(super) async fn dial(
         self: &Rc<Self>,
         address: &str,
+        purpose: Purpose,
     ) -> io::Result<(TlsStream<TcpStream>, Greeting, Worker)> {
+        let (sought, expected) = match purpose {
+            Purpose::Join => (None, Expectation::SameCluster),
+            Purpose::Reach(node) => (self.may_claim().then_some(node), Expectation::None),
+            Purpose::FindTwin => (None, Expectation::None),
+        };
         let (worker, credentials) = (self.workers.pick(), self.credentials.clone());
-        let (address, ours) = (address.to_owned(), self.greeting());
+        let (address, ours) = (address.to_owned(), Greeting { sought, ..self.greeting() });
         let dial = async move || within(HANDSHAKE_TIME, credentials.dial(&address, &ours)).await;
         let (stream, greeting) = worker.run(dial).await?;
         if greeting.sender.id == self.own_id() {
             self.face_twin(&greeting);
         } else {
-            self.meet(&greeting.sender);
+            self.meet(&greeting.sender, expected)?;
         }
         Ok((stream, greeting, worker))
     }

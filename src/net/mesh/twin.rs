@@ -9,6 +9,7 @@ use std::time::Duration;
 
 use tokio::io::AsyncWriteExt;
 
+use super::outbound::Purpose;
 use super::{Arrival, Credentials, HANDSHAKE_TIME, Mesh};
 use crate::net::book::Listing;
 use crate::net::port::within;
@@ -60,7 +61,7 @@ impl Mesh {
     /// Calls an address that goes by our identity.
     pub(in crate::net) async fn look_for_twin(self: &Rc<Self>, address: Option<String>) {
         if let Some(address) = address {
-            let _ = self.dial(&address).await;
+            let _ = self.dial(&address, Purpose::FindTwin).await;
         }
     }
 
@@ -83,7 +84,7 @@ impl Mesh {
     }
 
     async fn tell_of_move(self: &Rc<Self>, old_address: &str, listing: Listing) {
-        let Ok((mut stream, greeting, _)) = self.dial(old_address).await else { return };
+        let Ok((mut stream, greeting, _)) = self.dial(old_address, Purpose::FindTwin).await else { return };
         let mut frame = Vec::new();
         if greeting.sender.id == listing.id && wire::encode(&mut frame, &Frame::Listings(vec![listing])) {
             let _ =

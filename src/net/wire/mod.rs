@@ -38,6 +38,9 @@ pub(super) struct Greeting {
     /// The first release sends none.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub run: Option<Run>,
+    /// The member of its cluster that the caller expects at this address.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub sought: Option<PeerId>,
 }
 
 /// One run of a node's process.

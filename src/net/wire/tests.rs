@@ -12,7 +12,14 @@ use crate::store::{Direction, Store};
 
 fn greeting(version: u32) -> Greeting {
     let terms = Terms { cluster: "c".into(), key_space: KeySpace::Ordered, round: 500_000 };
-    Greeting { version, terms, sender: Listing::new(PeerId(1), "h:1".into()), book: 3, run: None }
+    Greeting {
+        version,
+        terms,
+        sender: Listing::new(PeerId(1), "h:1".into()),
+        book: 3,
+        run: None,
+        sought: None,
+    }
 }
 
 #[test]

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::Core;
+use super::{Core, Knowledge};
 use crate::peer::Envelope;
 use crate::peer::lineage::{Lineage, Origin, Standing, is_far_behind};
 use crate::peer::message::Message;
@@ -30,16 +30,12 @@ impl Core {
         self.known.contacts.top_up(from);
 
         let absorbs = self.rules.settings().merging == Merging::Absorb;
-        let ours = self.lineage.origin;
-        if std::mem::take(&mut self.lineage.is_hermit) && ![Origin::NONE, ours].contains(&origin) {
-            self.lineage.origin = Origin::NONE;
-        }
         if origin > self.lineage.origin {
             return if absorbs && origin != Origin::NONE { Standing::Foreign } else { Standing::Current };
         }
         if origin < self.lineage.origin {
-            self.emigrate(ours);
-            self.lineage = Lineage { origin, horizon, is_hermit: false };
+            self.emigrate(self.lineage.origin);
+            self.lineage = Lineage { origin, horizon };
             self.outbox.save();
             if absorbs {
                 self.abdicate();
@@ -49,6 +45,14 @@ impl Core {
         }
         self.lineage.horizon = self.lineage.horizon.max(horizon);
         Standing::Current
+    }
+
+    /// Leaves our overlay, in which nothing was ever written, for the one founded at `origin`.
+    pub(in crate::peer) fn enlist(&mut self, origin: Origin) {
+        self.lineage = Lineage { origin, ..Lineage::NONE };
+        self.abdicate();
+        self.knowledge = Knowledge::default();
+        self.outbox.save();
     }
 
     /// Takes a peer's own word of itself.

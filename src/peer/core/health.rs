@@ -46,6 +46,11 @@ impl Core {
         self.lineage.origin != Origin::NONE
     }
 
+    /// Whether it has only ever run alone.
+    pub(crate) fn knows_nobody(&self) -> bool {
+        self.known.seeds().is_empty() && self.known.detector.last_heard.is_none()
+    }
+
     pub(crate) fn is_founder(&self) -> bool {
         self.lineage.origin.1 == self.id
     }

@@ -115,9 +115,8 @@ impl Core {
         self.card().ranges.iter().map(|range| self.store.summary(range)).sum()
     }
 
-    /// The overlay that the peer says it is of: none, if it would give up its own for any other.
     pub(crate) fn overlay(&self) -> Origin {
-        if self.lineage.is_hermit { Origin::NONE } else { self.lineage.origin }
+        self.lineage.origin
     }
 
     /// How many things the peer remembers.
