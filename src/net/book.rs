@@ -33,7 +33,7 @@ pub(super) struct Listing {
     /// A node of the first release has none, and drops it from the listings that it passes on.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub rules: Option<Stance>,
-    /// Where it was, if it has not left but was removed. It is listed there again if it speaks.
+    /// Where it was, if it has not left but was removed or replaced. It is listed there again if it speaks.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub removed_from: Option<String>,
     /// A node of the first release drops this too.
@@ -45,6 +45,9 @@ pub(super) struct Listing {
     /// `None` until it has founded or joined a cluster.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub affiliation: Option<Affiliation>,
+    /// It began at another address. Whoever had this one may have moved too, and has not been replaced.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub has_moved: bool,
 }
 
 /// What a node has to do with keys that expire. One that does not know of them would copy them without their deadlines.
@@ -75,6 +78,7 @@ impl Listing {
             deadlines: Deadlines::Known,
             zone: None,
             affiliation: None,
+            has_moved: false,
         }
     }
 
@@ -101,17 +105,11 @@ impl Book {
         self.0.values().cloned().collect()
     }
 
-    /// The nodes other than `own` that have not left, or been replaced at their address, and are of no other cluster.
+    /// The nodes other than `own` that have not left or been removed, and are of no other cluster. By address.
     pub(super) fn others(&self, own: PeerId) -> Vec<Listing> {
-        let mut present: Vec<Listing> = self
-            .0
-            .values()
-            .filter(|listing| listing.address.is_some() && !self.is_foreign(listing, own))
-            .cloned()
-            .collect();
-        present.sort_by(|a, b| (&a.address, b.id == own, b.since).cmp(&(&b.address, a.id == own, a.since)));
-        present.dedup_by(|later, first| later.address == first.address);
-        present.retain(|listing| listing.id != own);
+        let is_present = |it: &&Listing| it.id != own && it.address.is_some() && !self.is_foreign(it, own);
+        let mut present = Vec::from_iter(self.0.values().filter(is_present).cloned());
+        present.sort_by(|a, b| a.address.cmp(&b.address));
         present
     }
 

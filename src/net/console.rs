@@ -88,7 +88,7 @@ impl Console {
                 "node {node} is running; stop it first, or have it hand over its keys with `pgrid leave`"
             ));
         }
-        self.look(move |actor, context| actor.remove_everywhere(node, context)).await?
+        self.look(move |actor, _| actor.remove(node)).await?
     }
 
     /// Returns once everything has been handed over. If nobody is left to take it, the node stays.

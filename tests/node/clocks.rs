@@ -170,3 +170,13 @@ fn a_node_that_was_refused_for_its_clock_joins_once_that_is_set() {
     set_clock(&grid, "early", 0);
     early.await_ready();
 }
+
+#[test]
+fn a_node_that_has_been_dead_for_days_is_still_listed() {
+    let grid = Grid::new();
+    let mut nodes = grid.cluster(3, "");
+    await_three_copies(&nodes, 0);
+    nodes.iter_mut().for_each(Node::kill);
+    let survivor = start_ahead(&grid, "n0", &nodes[0].addresses(), WEEK);
+    assert!(grid.ok(&format!("status --node {}", survivor.client)).contains("1 up, 2 down"));
+}

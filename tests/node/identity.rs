@@ -133,3 +133,39 @@ fn a_salvaged_directory_joins_only_the_cluster_that_it_came_from() {
     nodes[2].await_ready();
     assert_eq!((missing(&nodes[2], &keys).len(), other.keys()), (0, 1));
 }
+
+#[test]
+fn a_node_that_is_replaced_at_its_address_is_gone_however_often_and_its_copies_are_restored_at_once() {
+    let (grid, keys) = (Grid::new(), numbered("key", 1000));
+    let mut nodes = grid.cluster(4, "--round-ms 100 --set patience=100000");
+    store(&nodes[0], &keys);
+    assert_whole(&grid, &nodes, &keys);
+    let flags = format!("--round-ms 100 --set patience=100000 --join {}", nodes[0].peers);
+    for replacements in [1, 1, 3] {
+        for _ in 0..replacements {
+            nodes[3].kill();
+            fs::remove_dir_all(grid.path("n3")).unwrap();
+            grid.restart_with(&mut nodes[3], &flags);
+            nodes[3].await_ready();
+        }
+        assert_whole(&grid, &nodes, &keys);
+        eventually("no warning is left", || nodes.iter().all(|node| node.status()["warnings"][0].is_null()));
+    }
+    // There is nothing left for it to do.
+    grid.ok(&format!("remove {} --node {}", nodes[3].peers, nodes[0].client));
+    assert_whole(&grid, &nodes, &keys);
+}
+
+#[test]
+fn a_dead_node_is_listed_although_another_has_moved_to_its_address() {
+    let grid = Grid::new();
+    let mut nodes = grid.cluster(4, FAST);
+    await_three_copies(&nodes, 0);
+    nodes[2..].iter_mut().for_each(Node::kill);
+    nodes[2] = grid.start("n2", &format!("{FAST} {}", nodes[3].addresses()));
+    eventually("it is listed", || {
+        let status = grid.ok(&format!("status --node {}", nodes[0].client));
+        status.contains("3 up, 1 down")
+            && status.lines().any(|line| line.contains(&nodes[3].id) && line.contains("DOWN"))
+    });
+}

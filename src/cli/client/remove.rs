@@ -28,10 +28,9 @@ pub(super) fn run(args: &RemoveArgs, out: &mut impl Write) -> Result<(), Failure
     )?)
 }
 
-/// A node that is down comes first, since another may have started at its address.
+/// A node that is down or gone comes first, since another may have started at its address.
 fn id_of(name: &str, cluster: &Cluster) -> Result<u64, Failure> {
-    let replaced = cluster.nodes.iter().flat_map(|node| &node.peers_down);
-    let down = cluster.down.iter().chain(replaced).map(|node| (node.id, &node.address));
+    let down = cluster.down.iter().chain(&cluster.removed).map(|node| (node.id, &node.address));
     let mut all = down.chain(cluster.nodes.iter().map(|node| (node.id, &node.address)));
     let by_address = all.find(|(_, address)| *address == name).map(|(id, _)| id);
     by_address.or(name.parse().ok()).ok_or_else(|| {

@@ -1,6 +1,6 @@
-//! The peer's side of being of one cluster: whom it hears, and when it joins another.
+//! The peer's side of being of one cluster: whom it hears, whom it gives up, and when it joins another.
 
-use actix::Context;
+use actix::{AsyncContext, Context};
 
 use super::{Networked, NodeActor};
 use crate::net::affiliation::{Affiliation, Maturity, Relation};
@@ -36,6 +36,25 @@ impl NodeActor {
             Relation::Rival => return false,
         }
         true
+    }
+
+    /// Strikes `node` from every address book, until it lists itself again.
+    pub(in crate::net) fn remove(&mut self, node: PeerId) -> Result<(), String> {
+        if self.home.mesh.book.borrow().get(node).is_none() {
+            return Err(format!("this cluster has had no node {node}"));
+        }
+        tracing::warn!(node = node.0, "an operator has removed a node");
+        self.home.mesh.strike_out(node);
+        Ok(())
+    }
+
+    /// Has the peer wait for no node that is known to be gone, so that the copies of such a one are replaced.
+    pub(in crate::net) fn keep_giving_up_the_gone(&self, context: &mut Context<Self>) {
+        context.run_interval(self.home.profile.round, |actor, context| {
+            let gone =
+                Vec::from_iter(actor.peer.state().suspects().filter(|&node| actor.home.mesh.is_gone(node)));
+            gone.into_iter().for_each(|node| actor.step(None, Event::GiveUp(node), context));
+        });
     }
 
     fn enlist(&mut self, cluster: Affiliation, through: PeerId, context: &mut Context<Self>) {

@@ -26,7 +26,6 @@ use super::wire::{Frame, MAX_CLOCK_ERROR, Membership};
 use crate::actor::{Deliver, Desk, Home, PeerActor, Visit, WallClock};
 use crate::key::RangeSet;
 use crate::peer::{Core, Effect, Event, Micros, Peer, QueryError};
-use crate::routing::PeerId;
 pub(super) use commit::Commits;
 pub(super) use errands::Arrive;
 use report::Inquiry;
@@ -108,7 +107,6 @@ pub(super) fn receive(actor: &Addr<NodeActor>, arrival: Arrival) {
                 Frame::Listings(listings) => actor.home.mesh.learn(listings),
                 Frame::Charter(charter) => actor.consider_charter(*charter, context),
                 Frame::AcceptLoss(ranges) => actor.accept_loss(&ranges, context),
-                Frame::Remove(node) => actor.remove(node, context),
                 Frame::WhereIs(cursor) => actor.home.tell_position(from, cursor),
                 Frame::Position(cursor, position) => actor.home.hear_position(from, cursor, position),
                 other => actor.take_part_in_inquiry(from, other),
@@ -282,31 +280,6 @@ impl NodeActor {
             .iter()
             .filter(|other| other.rules.is_some())
             .for_each(|other| mesh.send(other.id, frame.clone()));
-    }
-
-    /// Stops waiting for `node`, so that its copies are replaced now.
-    fn remove(&mut self, node: PeerId, context: &mut Context<Self>) {
-        if node != self.peer.state().id {
-            tracing::warn!(node = node.0, "an operator has removed a node");
-            self.step(None, Event::GiveUp(node), context);
-        }
-    }
-
-    /// The same on every node. It is also struck from the address book, until it lists itself again.
-    pub(super) fn remove_everywhere(
-        &mut self,
-        node: PeerId,
-        context: &mut Context<Self>,
-    ) -> Result<(), String> {
-        let others = self.home.mesh.others();
-        if self.home.mesh.book.borrow().get(node).is_none() {
-            return Err(format!("this cluster has had no node {node}"));
-        }
-        let told = others.iter().filter(|other| other.id != node && other.rules.is_some());
-        told.for_each(|other| self.home.mesh.send(other.id, Frame::Remove(node)));
-        self.home.mesh.strike_out(node);
-        self.remove(node, context);
-        Ok(())
     }
 
     /// Has the next batch save the node's identity, address book and rules.

@@ -7,6 +7,7 @@ use actix::{AsyncContext, Context};
 
 use super::{NodeActor, Phase};
 use crate::key::{Range, RangeSet};
+use crate::net::book::Listing;
 use crate::net::meter::Meter;
 use crate::net::status::{
     Absentee, Cluster, Counters, Firing, Holding, SAMPLE_TIME, SAMPLES_KEPT, Sample, Status,
@@ -154,7 +155,8 @@ impl NodeActor {
         let (inquiry, mesh) = (&mut self.home.inquiry, &self.home.mesh);
         if now - inquiry.asked_at > SECOND {
             let mut earlier = std::mem::take(&mut inquiry.nodes);
-            for node in mesh.others().into_iter().take(MAX_ASKED).map(|listing| listing.id) {
+            let (others, forgotten) = mesh.others_and_forgotten();
+            for node in others.iter().chain(&forgotten).take(MAX_ASKED).map(|listing| listing.id) {
                 inquiry.nodes.insert(node, (false, earlier.remove(&node).and_then(|(_, status)| status)));
                 mesh.send(node, Frame::Inquiry);
             }
@@ -171,10 +173,12 @@ impl NodeActor {
             return None;
         }
         let unasked = self.home.mesh.others().len().saturating_sub(MAX_ASKED);
+        let removed = |it: Listing| Some(Absentee { id: it.id.0, address: it.removed_from?, zone: it.zone });
         let mut cluster = Cluster {
             nodes: vec![self.status_with_samples()],
             not_answering: Vec::new(),
             down: Vec::new(),
+            removed: self.home.mesh.book.borrow().listings().into_iter().filter_map(removed).collect(),
             unasked,
         };
         for (&node, (has_answered, status)) in nodes {

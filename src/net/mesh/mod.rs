@@ -23,6 +23,7 @@ use std::time::Duration;
 use tokio::sync::OwnedSemaphorePermit;
 
 use super::access::Access;
+use super::affiliation::Relation;
 use super::book::{Book, Deadlines, FORGOTTEN, Listing, MAX_LISTINGS};
 use super::charter::{Charter, Stance};
 use super::wire::{self, Frame, Greeting, Membership, Run, Terms};
@@ -101,6 +102,8 @@ impl Mesh {
         let mut book = Book::default();
         known.iter().for_each(|listing| _ = book.file(listing));
         own.deadlines = book.get(own.id).map_or(own.deadlines, |before| before.deadlines.max(own.deadlines));
+        own.has_moved =
+            book.get(own.id).is_some_and(|before| before.has_moved || before.address != own.address);
         let mesh = Rc::new(Self {
             book: RefCell::new(book),
             is_deaf: Cell::new(false),
@@ -174,6 +177,30 @@ impl Mesh {
     pub(super) fn strike_out(self: &Rc<Self>, node: PeerId) {
         let listed = self.book.borrow().get(node).filter(|listing| listing.address.is_some()).cloned();
         self.learn(listed.map(Listing::with_removal_toggled).into_iter().collect());
+    }
+
+    /// Strikes out `node` if the one that has `answered` at its `address` has taken its place.
+    fn note_successor(self: &Rc<Self>, node: PeerId, address: &str, answered: &Greeting) {
+        let (successor, Some(run)) = (&answered.sender, answered.run) else { return };
+        // Two that run at once have been given one address by mistake.
+        let has_greeted_since = self
+            .heard
+            .borrow()
+            .get(&node)
+            .is_some_and(|greeted| self.credentials.clock.now() - greeted < run.uptime);
+        if successor.address.as_deref() == Some(address) && !successor.has_moved && !has_greeted_since {
+            tracing::warn!(
+                node = node.0,
+                "a new node has taken the place of the one at {address}, which counts as gone"
+            );
+            self.strike_out(node);
+        }
+    }
+
+    /// Whether `node` has been removed or replaced, or has gone to another cluster.
+    pub(super) fn is_gone(&self, node: PeerId) -> bool {
+        self.book.borrow().get(node).is_some_and(|listing| listing.removed_from.is_some())
+            || self.relation_to(node) == Relation::Rival
     }
 
     /// A node that was removed while it was frozen or cut off does not know, and so does not list itself anew.

@@ -91,9 +91,10 @@ impl Mesh {
 
     /// Sends the lane's frames until it is idle.
     async fn deliver_to(self: &Rc<Self>, to: PeerId, address: &str, lane: &Arc<Lane>) -> io::Result<()> {
-        let (mut stream, Greeting { sender, book, .. }, worker) =
-            self.dial(address, Purpose::Reach(to)).await?;
+        let (mut stream, greeting, worker) = self.dial(address, Purpose::Reach(to)).await?;
+        let Greeting { sender, book, .. } = &greeting;
         if sender.id != to {
+            self.note_successor(to, address, &greeting);
             if sender.id != self.own_id() {
                 (self.intake.deliver)(Arrival::Met(sender.id));
             }
@@ -101,10 +102,10 @@ impl Mesh {
         }
         // The frames may name peers that the other has not heard of, and rest on rules that it has not.
         let mut opening = Vec::new();
-        if let Some(charter) = self.charter_for(&sender) {
+        if let Some(charter) = self.charter_for(sender) {
             wire::encode(&mut opening, &charter);
         }
-        if book != self.book.borrow().digest() {
+        if *book != self.book.borrow().digest() {
             wire::encode(&mut opening, &Frame::Listings(self.book.borrow().listings()));
         }
         let (lane, sent) = (lane.clone(), self.bytes_sent.clone());

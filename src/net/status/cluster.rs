@@ -18,6 +18,9 @@ pub(crate) struct Cluster {
     #[serde(default)]
     pub not_answering: Vec<Status>,
     pub down: Vec<Absentee>,
+    /// Those that count as gone, since an operator has removed them or a new node has taken their address.
+    #[serde(default)]
+    pub removed: Vec<Absentee>,
     /// Nodes beyond the number that are asked.
     pub unasked: usize,
 }
@@ -126,7 +129,7 @@ mod tests {
     /// Its replicas do not all cut the key space in the same places.
     fn whole() -> Cluster {
         let nodes = vec![node(0, &[("", "", 11)]), node(1, &[("", "61", 3)]), node(2, &[("61", "", 8)])];
-        Cluster { nodes, not_answering: Vec::new(), down: Vec::new(), unasked: 0 }
+        Cluster { nodes, not_answering: Vec::new(), down: Vec::new(), removed: Vec::new(), unasked: 0 }
     }
 
     #[test]

@@ -86,8 +86,6 @@ pub(super) enum Frame {
     Position(u64, Option<Key>),
     /// An operator has accepted the loss of these ranges, as a status named them.
     AcceptLoss(Vec<Bounds>),
-    /// An operator says that this node is gone for good.
-    Remove(PeerId),
 }
 
 /// Appends a frame to `buffer`, unless it would be too long. Returns whether it did.

@@ -65,10 +65,14 @@ impl Core {
         (self.timekeeper.median_lead(), self.timekeeper.leads())
     }
 
+    /// The peers that have left a message unanswered, and have not been given up.
+    pub(crate) fn suspects(&self) -> impl Iterator<Item = PeerId> {
+        self.known.detector.suspects().iter().map(|&(peer, _)| peer)
+    }
+
     /// The peers that have been silent for a round, and the last few that were given up.
     pub(crate) fn unanswering(&self) -> impl Iterator<Item = PeerId> {
-        let suspects = self.known.detector.suspects().iter().map(|&(peer, _)| peer);
-        suspects.filter(|&peer| self.is_silent(peer)).chain(self.known.detector.missing())
+        self.suspects().filter(|&peer| self.is_silent(peer)).chain(self.known.detector.missing())
     }
 
     /// The replicas that answer, but so slowly that our writes do not wait for them.
