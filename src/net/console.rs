@@ -7,7 +7,7 @@ use actix::{Addr, Context};
 use futures_util::future::join_all;
 use tokio::sync::{oneshot, watch};
 
-use super::home::{Arrive, NodeActor, Phase, visit};
+use super::home::{Arrive, NodeActor, Phase, Remainder, visit};
 use super::meter::Meter;
 use super::status::{Bounds, Cluster, Status};
 use crate::actor::Port;
@@ -91,22 +91,19 @@ impl Console {
         self.look(move |actor, _| actor.remove(node)).await?
     }
 
-    /// Returns once everything has been handed over. If nobody is left to take it, the node stays.
-    pub(super) async fn leave(&self) -> Result<(), String> {
-        let go_on = |actor: &mut NodeActor, context: &mut Context<NodeActor>| {
-            let peer = actor.peer.state();
-            let has_heirs = !peer.is_alone() || peer.card().ranges.is_empty();
-            actor.step(None, if has_heirs { Event::Leave } else { Event::Stay }, context);
-            has_heirs
-        };
-        while self.look(go_on).await? {
-            if let Ok(end) =
-                tokio::time::timeout(Duration::from_secs(1), self.reach(|phase| *phase == Phase::Left)).await
-            {
-                return end;
-            }
+    /// Returns once everything has been handed over, or with the reason why the node stays.
+    pub(super) async fn leave(&self, remainder: Remainder) -> Result<(), String> {
+        let mut called_off = self.look(move |actor, context| actor.depart(remainder, context)).await?;
+        tokio::select! {
+            biased;
+            end = self.reach(|phase| *phase == Phase::Left) => end,
+            Ok(()) = called_off.changed() => Err(called_off.borrow().clone()),
         }
-        Err("no other node answers, so there is nobody to hand the keys to".to_owned())
+    }
+
+    /// Returns whether it was leaving.
+    pub(super) async fn stay(&self) -> Result<bool, String> {
+        self.look(|actor, context| actor.stay("the leave was called off", context)).await
     }
 
     /// Waits for a phase, unless the node fails or stops first.

@@ -20,7 +20,7 @@ use super::console::Console;
 use super::data_dir::{self, Contents, DataDir, Identity};
 use super::disk_threads::DiskThreads;
 use super::files::OpenFiles;
-use super::home::{self, Commits, Governance, Networked, NodeActor, Phase, Profile};
+use super::home::{self, Commits, Governance, Networked, NodeActor, Phase, Profile, Remainder};
 use super::mesh::{self, Credentials, IfAlone, Mesh};
 use super::meter::Meter;
 use super::preference::FIRST_DEFAULT;
@@ -98,9 +98,15 @@ impl Node {
             .map_err(NodeError::System)
     }
 
-    /// Hands all its keys to the other nodes. Its directory then starts a new node.
+    /// Hands all its keys to the other nodes. Its directory then starts a new node. It fails, and the node
+    /// stays, if no other would be left.
     pub async fn leave(&self) -> Result<(), NodeError> {
-        self.console.leave().await.map_err(NodeError::System)
+        self.console.leave(Remainder::One).await.map_err(NodeError::System)
+    }
+
+    /// Calls off a leave that is under way, and returns whether there was one.
+    pub async fn stay(&self) -> Result<bool, NodeError> {
+        self.console.stay().await.map_err(NodeError::System)
     }
 
     /// Waits until it has left, as a client may ask it to, or its disk has failed.
@@ -364,6 +370,8 @@ impl NodeBuilder {
         let home = Networked::new(mesh, Commits::new(disk, queues), governance, desk, phases, clock, profile);
         let mut node = NodeActor { peer, home };
         node.step(None, self.copy_rate.map_or(Event::Wake, Event::CapCopying), &mut context);
+        // Whoever asked it to leave has seen that fail, and the cluster may have changed since.
+        node.step(None, Event::Stay, &mut context);
         node.review_rules(&mut context);
         node.log_rule_warnings();
         NodeActor::keep_sampling(meter.clone(), &mut context);

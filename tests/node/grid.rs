@@ -12,6 +12,7 @@ use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
 use redis::Commands;
+use rustix::fs::{Mode, OFlags};
 use serde_json::Value;
 use tempfile::TempDir;
 
@@ -87,6 +88,17 @@ impl Grid {
 
     pub(crate) fn run(&self, line: &str) -> Output {
         self.command(PGRID, line).output().unwrap()
+    }
+
+    /// Runs a command at a terminal, where someone types `answer`.
+    pub(crate) fn answering(&self, line: &str, answer: &str) -> Output {
+        use rustix::pty::{OpenptFlags, grantpt, openpt, ptsname, unlockpt};
+
+        let mut keyboard = File::from(openpt(OpenptFlags::RDWR | OpenptFlags::NOCTTY).unwrap());
+        let name = grantpt(&keyboard).and(unlockpt(&keyboard)).and(ptsname(&keyboard, [])).unwrap();
+        let terminal = rustix::fs::open(name, OFlags::RDWR | OFlags::NOCTTY, Mode::empty()).unwrap();
+        keyboard.write_all(answer.as_bytes()).unwrap();
+        self.command(PGRID, line).stdin(terminal).output().unwrap()
     }
 
     #[track_caller]

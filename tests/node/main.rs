@@ -13,6 +13,7 @@ mod expiry;
 mod files;
 mod grid;
 mod identity;
+mod leaving;
 mod load;
 mod membership;
 mod operations;

@@ -175,30 +175,3 @@ fn a_program_embeds_nodes_behind_the_usual_handle() {
         assert_eq!(start("b", None).handle().prefix("fruit/").await.unwrap().len(), 2);
     });
 }
-
-#[test]
-fn a_node_leaves_while_its_clients_keep_it_busy() {
-    let grid = Grid::new();
-    let mut nodes = grid.cluster(4, "");
-    let writers: Vec<Writers> = (0..8).map(|_| Writers::start(&nodes[3..])).collect();
-    writers[0].await_more();
-    grid.ok(&format!("leave --node {}", nodes[3].client));
-    assert!(nodes[3].process.wait().unwrap().success());
-    let keys: Vec<String> = writers.into_iter().flat_map(Writers::finish).collect();
-    assert_eq!(missing(&nodes[0], &keys), [""; 0]);
-}
-
-#[test]
-fn when_the_last_two_nodes_leave_at_once_one_stays_with_the_keys() {
-    let grid = Grid::new();
-    let nodes = grid.cluster(2, "");
-    let () = nodes[0].redis().set("key", "key").unwrap();
-    let leave = |node: &Node| grid.run(&format!("leave --node {}", node.client)).status.success();
-    let left = thread::scope(|scope| {
-        [&nodes[0], &nodes[1]].map(|node| scope.spawn(move || leave(node))).map(|run| run.join().unwrap())
-    });
-    assert_ne!(left[0], left[1]);
-    let last = &nodes[usize::from(left[0])];
-    last.await_ready();
-    assert_eq!(missing(last, &["key".to_owned()]), [""; 0]);
-}

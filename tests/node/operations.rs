@@ -132,7 +132,7 @@ fn waiting_ends_when_a_restarted_node_is_back_and_not_while_one_is_down() {
 fn a_lingering_node_stays_up_and_out_after_it_has_left() {
     let grid = Grid::new();
     let mut nodes = grid.cluster(2, "--linger --round-ms 100");
-    grid.ok(&format!("leave --node {}", nodes[1].client));
+    grid.ok(&format!("leave --yes --node {}", nodes[1].client));
     assert!(grid.ok(&format!("status --wait --node {}", nodes[0].client)).contains("1 up, 0 down"));
     assert_eq!(["/healthz", "/readyz"].map(|probe| nodes[1].get(probe, "").0), [200, 503]);
     assert!(nodes[1].redis().get::<_, ()>("fig").is_err());

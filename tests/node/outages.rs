@@ -1,7 +1,5 @@
 //! Nodes that are down for longer than tombstones are kept, and come back in an awkward order.
 
-use std::io::Write;
-use std::process::Stdio;
 use std::thread::sleep;
 use std::time::Duration;
 
@@ -109,14 +107,12 @@ fn an_operator_is_asked_before_a_loss_is_accepted_and_a_late_return_still_counts
     upper.iter().for_each(|&nth| nodes[nth].kill());
     eventually("the range is lost", || lower.iter().all(|&nth| is_set(&nodes[nth], "lost_ranges")));
     let answer = |words: &str| {
-        let mut process =
-            grid.command(PGRID, &command).stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
-        process.stdin.take().unwrap().write_all(words.as_bytes()).unwrap();
-        let output = process.wait_with_output().unwrap();
+        let output = grid.answering(&command, words);
         assert!(String::from_utf8_lossy(&output.stdout).contains(".. (end)"));
         output.status.success()
     };
-    assert!(!answer("no\n") && !answer("") && is_set(&nodes[lower[1]], "lost_ranges"));
+    grid.fails(&command, 1, "give --yes");
+    assert!(!answer("no\n") && !answer("\n") && is_set(&nodes[lower[1]], "lost_ranges"));
     assert!(answer("yes\n") && lower.iter().all(|&nth| !is_set(&nodes[nth], "warnings")));
     assert!(missing(&nodes[lower[1]], &keys).contains(&keys[399]));
 

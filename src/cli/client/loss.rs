@@ -1,10 +1,11 @@
 //! `pgrid accept-loss`.
 
 use std::collections::BTreeMap;
-use std::io::{self, BufRead, Read, Write};
+use std::io::Write;
 
 use clap::Args;
 
+use super::consent::Consent;
 use super::remote::Target;
 use crate::cli::Failure;
 use crate::cli::style::write_table;
@@ -13,9 +14,8 @@ use crate::net::status::{Bounds, Cluster, span};
 #[derive(Args)]
 #[command(after_help = "Examples:\n  pgrid accept-loss\n  pgrid accept-loss --yes --node db1")]
 pub(in crate::cli) struct AcceptLossArgs {
-    /// Do not ask
-    #[arg(long, short)]
-    yes: bool,
+    #[command(flatten)]
+    consent: Consent,
     #[command(flatten)]
     target: Target,
 }
@@ -43,9 +43,7 @@ pub(super) fn run(args: &AcceptLossArgs, out: &mut impl Write) -> Result<(), Fai
         "\nKeys that only the missing nodes have will read as not found. If such a node returns after all, its\n\
          keys come back, and so may some that have been deleted since."
     )?;
-    if !args.yes && !confirm(out)? {
-        return Err(Failure::other("nothing was changed; answer `yes`, or give --yes"));
-    }
+    args.consent.obtain("Accept the loss?", out)?;
     let accepted: Vec<&Bounds> = troubled.keys().copied().collect();
     remote.ask::<()>(
         redis::cmd("PGRID.ACCEPT-LOSS").arg(serde_json::to_string(&accepted).map_err(Failure::other)?),
@@ -64,12 +62,4 @@ fn troubled_ranges(cluster: &Cluster) -> BTreeMap<&Bounds, &'static str> {
         cluster.nodes.iter().flat_map(|node| &node.ranges_in_doubt).map(|bounds| (bounds, "in doubt"));
     let lost = cluster.nodes.iter().flat_map(|node| &node.lost_ranges).map(|bounds| (bounds, "lost"));
     in_doubt.chain(lost).collect()
-}
-
-fn confirm(out: &mut impl Write) -> io::Result<bool> {
-    write!(out, "Accept the loss? [yes/no] ")?;
-    out.flush()?;
-    let mut answer = Vec::new();
-    io::stdin().lock().take(64).read_until(b'\n', &mut answer)?;
-    Ok(matches!(&*answer.trim_ascii().to_ascii_lowercase(), b"y" | b"yes"))
 }

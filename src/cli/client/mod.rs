@@ -1,9 +1,11 @@
 //! The commands that talk to a running node.
 
 pub(super) mod apply;
+mod consent;
 mod expiry;
 mod export;
 mod import;
+mod leave;
 mod loss;
 mod range;
 mod remote;
@@ -20,7 +22,6 @@ use clap::Subcommand;
 use redis::cmd;
 
 use super::Failure;
-use super::style::spinner;
 use crate::key::MAX_VALUE_LEN;
 pub(super) use remote::Target;
 
@@ -70,7 +71,7 @@ pub(super) enum ClientCommand {
     /// Show a node and the cluster as it sees it
     Status(status::StatusArgs),
     /// Have a node hand over all its keys and stop
-    Leave(Target),
+    Leave(leave::LeaveArgs),
     /// Give up a node that is down, so that its copies are replaced now
     Remove(remove::RemoveArgs),
     /// Stop waiting for nodes that are gone for good, in ranges that are lost or in doubt
@@ -101,13 +102,7 @@ pub(super) fn run(command: ClientCommand) -> Result<(), Failure> {
         ClientCommand::Status(args) => status::run(&args, &mut out),
         ClientCommand::Remove(args) => remove::run(&args, &mut out),
         ClientCommand::AcceptLoss(args) => loss::run(&args, &mut out),
-        ClientCommand::Leave(target) => {
-            let (mut remote, progress) = (target.connect()?, spinner().with_message("handing over"));
-            remote.wait_at_most(None)?;
-            remote.ask::<()>(&cmd("PGRID.LEAVE"))?;
-            drop(progress);
-            Ok(writeln!(out, "The node has handed over its keys and left.")?)
-        }
+        ClientCommand::Leave(args) => leave::run(&args, &mut out),
     }
 }
 

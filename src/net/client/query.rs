@@ -4,6 +4,7 @@ use super::arguments::{Fault, Timing, integer, key, not_atomic, quotable, syntax
 use super::pattern::Pattern;
 use super::reply::Reply;
 use crate::key::{Bytes, Key, MAX_KEY_LEN, Range};
+use crate::net::home::Remainder;
 use crate::net::status::Bounds;
 use crate::peer::Expiry;
 use crate::routing::PeerId;
@@ -51,7 +52,8 @@ pub(super) enum Query {
     Time,
     Status,
     Cluster,
-    Leave,
+    Leave(Remainder),
+    Stay,
 }
 
 /// What a command tells of a key without its value.
@@ -111,7 +113,8 @@ impl Query {
             Self::DeleteRange(_) => "delrange",
             Self::Flush => "flushall",
             Self::Info(_) | Self::Time | Self::Status | Self::Cluster => return None,
-            Self::ApplyRules(_) | Self::AcceptLoss(_) | Self::Remove(_) | Self::Leave => return None,
+            Self::ApplyRules(_) | Self::AcceptLoss(_) | Self::Remove(_) => return None,
+            Self::Leave(_) | Self::Stay => return None,
         })
     }
 
@@ -201,7 +204,9 @@ impl Query {
             }
             ("PGRID.STATUS", []) => Self::Status,
             ("PGRID.CLUSTER", []) => Self::Cluster,
-            ("PGRID.LEAVE", []) => Self::Leave,
+            ("PGRID.LEAVE", []) => Self::Leave(Remainder::Replicas),
+            ("PGRID.LEAVE", [option]) if word(option) == "FORCE" => Self::Leave(Remainder::One),
+            ("PGRID.STAY", []) => Self::Stay,
             _ => return Ok(None),
         }))
     }

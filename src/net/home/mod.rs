@@ -2,6 +2,7 @@
 
 mod belonging;
 mod commit;
+mod departure;
 mod errands;
 mod gate;
 mod report;
@@ -27,6 +28,8 @@ use crate::actor::{Deliver, Desk, Home, PeerActor, Visit, WallClock};
 use crate::key::RangeSet;
 use crate::peer::{Core, Effect, Event, Micros, Peer, QueryError};
 pub(super) use commit::Commits;
+use departure::Departure;
+pub(super) use departure::Remainder;
 pub(super) use errands::Arrive;
 use report::Inquiry;
 pub(super) use rules::Governance;
@@ -68,6 +71,7 @@ pub(super) struct Networked {
     phase: watch::Sender<Phase>,
     clock: WallClock,
     profile: Profile,
+    departure: Option<Departure>,
     has_left: bool,
     seal_is_due: bool,
     /// Of the frame that is being handled.
@@ -150,6 +154,7 @@ impl Networked {
             phase,
             clock,
             profile,
+            departure: None,
             has_left: false,
             seal_is_due: false,
             room: None,

@@ -21,7 +21,7 @@ const MAX_ASKED: usize = 256;
 
 #[derive(Default)]
 pub(super) struct Inquiry {
-    asked_at: Micros,
+    pub asked_at: Micros,
     /// For each node that was asked then: whether it has answered, and the last that it ever said.
     nodes: BTreeMap<PeerId, (bool, Option<Status>)>,
 }
@@ -76,6 +76,8 @@ impl NodeActor {
             }
             .to_owned(),
             ready: phase == Phase::Ready,
+            wants_to_leave: home.departure.is_some(),
+            leave_held_up_by: home.departure.as_ref().and_then(|departure| departure.hold_up.clone()),
             uptime_seconds: home.clock.uptime() / SECOND,
             round_ms: home.profile.round.as_millis() as u64,
             capacity: peer.card().capacity,
@@ -230,6 +232,9 @@ fn warnings(status: &Status, phase: Phase, shares_a_zone: bool) -> impl Iterator
     };
     let warnings = [
         failure,
+        status.leave_held_up_by.as_ref().map(|why| {
+            format!("this node cannot hand over its keys, since {why}; `pgrid leave --cancel` has it stay")
+        }),
         (replicas == 1).then(|| "these rules may keep one copy of a key, which is lost if its node is lost".to_owned()),
         is_joining.then(|| "this node serves nothing until it has joined; its log says whom it cannot reach".to_owned()),
         (write_quorum <= replicas / 2).then(|| {

@@ -98,7 +98,7 @@ impl Cluster {
     }
 }
 
-fn some_of(addresses: &[&str]) -> String {
+pub(super) fn some_of(addresses: &[&str]) -> String {
     let (named, rest) = addresses.split_at(addresses.len().min(NAMED_NODES));
     let named = printable(named.join(", ").as_bytes());
     if rest.is_empty() { named } else { format!("{named} and {} more", rest.len()) }

@@ -1,6 +1,7 @@
 //! What a node reports of itself, and the picture that the reports of all nodes make.
 
 mod cluster;
+mod leaving;
 mod sample;
 mod shard;
 mod text;
@@ -36,6 +37,10 @@ pub(crate) struct Status {
     pub key_space: KeySpace,
     pub state: String,
     pub ready: bool,
+    /// From when it is told to, and so also while it finds out whether it may.
+    pub wants_to_leave: bool,
+    /// Why its leave has made no progress for a while.
+    pub leave_held_up_by: Option<String>,
     pub uptime_seconds: u64,
     pub round_ms: u64,
     pub capacity: f64,

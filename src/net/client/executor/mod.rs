@@ -133,7 +133,10 @@ impl Executor {
                 }
                 Query::Status => json(self.console.status().await)?,
                 Query::Cluster => json(self.console.cluster().await)?,
-                Query::Leave => self.console.leave().await.map(|()| Reply::OK).map_err(Reply::error)?,
+                Query::Leave(remainder) => {
+                    self.console.leave(remainder).await.map(|()| Reply::OK).map_err(Reply::error)?
+                }
+                Query::Stay => Reply::Integer(self.console.stay().await.map_err(Reply::error)?.into()),
             })
         };
         let reply = answer.await.unwrap_or_else(|refusal: Reply| refusal);

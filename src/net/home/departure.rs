@@ -1,0 +1,117 @@
+//! Leaving: first making sure that enough nodes stay, and then watching the hand-over.
+//!
+//! A node says in its status that it wants to leave before it asks for the others'. So of two that are told at
+//! once, at least one sees the other, and does not count on it. If too few would stay, those that are still
+//! deciding stay too, one at a time and the least id first, until there are enough for the rest.
+
+use std::time::Duration;
+
+use actix::{AsyncContext, Context, SpawnHandle};
+use tokio::sync::watch;
+
+use super::NodeActor;
+use crate::key::RangeSet;
+use crate::net::status::Cluster;
+use crate::peer::{Event, Micros};
+
+const LOOK_INTERVAL: Duration = Duration::from_millis(50);
+/// A hand-over that has not advanced for so long is held up.
+const STALLED_ROUNDS: u32 = 10;
+const NOBODY: &str = "no other node answers and stays, so there is nobody to hand the keys to";
+
+/// How many nodes a leave must leave.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(in crate::net) enum Remainder {
+    /// As many as the rules keep copies.
+    Replicas,
+    One,
+}
+
+pub(super) struct Departure {
+    remainder: Remainder,
+    /// Only an inquiry from then on tells anything new.
+    next_inquiry: Micros,
+    /// What the peer holds, and since when.
+    holdings: (RangeSet, Micros),
+    pub hold_up: Option<String>,
+    /// It gets the reason, if the node stays after all.
+    called_off: watch::Sender<String>,
+    timer: SpawnHandle,
+}
+
+impl NodeActor {
+    /// What it returns changes if the leave is called off.
+    pub(in crate::net) fn depart(
+        &mut self,
+        remainder: Remainder,
+        context: &mut Context<Self>,
+    ) -> watch::Receiver<String> {
+        let now = self.home.clock.now();
+        let departure = self.home.departure.get_or_insert_with(|| Departure {
+            remainder,
+            next_inquiry: now,
+            holdings: (RangeSet::default(), now),
+            hold_up: None,
+            called_off: watch::Sender::default(),
+            timer: context.run_interval(LOOK_INTERVAL, Self::review_departure),
+        });
+        departure.remainder = remainder;
+        departure.called_off.subscribe()
+    }
+
+    /// Returns whether it was leaving.
+    pub(in crate::net) fn stay(&mut self, why: &str, context: &mut Context<Self>) -> bool {
+        let has_left = self.home.has_left;
+        let Some(departure) = self.home.departure.take_if(|_| !has_left) else { return false };
+        tracing::warn!("not leaving: {why}");
+        context.cancel_future(departure.timer);
+        self.step(None, Event::Stay, context);
+        departure.called_off.send_replace(why.to_owned());
+        true
+    }
+
+    fn review_departure(&mut self, context: &mut Context<Self>) {
+        let Some(departure) = self.home.departure.as_ref().filter(|_| !self.home.has_left) else { return };
+        let (remainder, next_inquiry) = (departure.remainder, departure.next_inquiry);
+        self.inquire();
+        let asked_at = self.home.inquiry.asked_at;
+        let Some(cluster) = (asked_at >= next_inquiry).then(|| self.cluster()).flatten() else { return };
+        self.note_progress(&cluster, asked_at);
+
+        let peer = self.peer.state();
+        if peer.card().leaving {
+            if peer.is_alone() && !peer.card().ranges.is_empty() {
+                self.stay(NOBODY, context);
+            }
+            return;
+        }
+        let replicas = peer.rules.settings().replicas;
+        let (needed, staying) =
+            (if remainder == Remainder::One { 1 } else { replicas }, cluster.others_staying());
+        if !peer.has_joined() || cluster.others_sure_to_stay() >= needed {
+            self.step(None, Event::Leave, context);
+        } else if staying < needed && cluster.deciding_to_leave().all(|other| other.id >= peer.id.0) {
+            let too_few = format!(
+                "of the other nodes only {staying} would be running, and the rules ask for {replicas} copies; \
+                 add a node first, or give --yes"
+            );
+            self.stay(if staying == 0 { NOBODY } else { &too_few }, context);
+        }
+    }
+
+    fn note_progress(&mut self, cluster: &Cluster, asked_at: Micros) {
+        let (now, holdings) = (self.home.clock.now(), self.peer.state().card().holdings());
+        let Some(departure) = &mut self.home.departure else { return };
+        departure.next_inquiry = asked_at + 1;
+        if holdings != departure.holdings.0 {
+            departure.holdings = (holdings, now);
+        }
+        let is_stalled =
+            Duration::from_micros(now - departure.holdings.1) > STALLED_ROUNDS * self.home.profile.round;
+        let hold_up = is_stalled.then(|| cluster.obstacles_to_leaving()).flatten();
+        if let Some(why) = hold_up.as_ref().filter(|_| hold_up != departure.hold_up) {
+            tracing::warn!("this node cannot hand over its keys, since {why}");
+        }
+        departure.hold_up = hold_up;
+    }
+}
