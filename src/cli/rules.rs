@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use clap::Subcommand;
 use serde::{Deserialize, Deserializer};
 
-use super::client::{Target, apply};
+use super::client::{Consent, Target, apply};
 use super::style::count;
 use super::{Failure, template};
 use crate::lab::rehearsal::{self, Act};
@@ -50,7 +50,7 @@ pub(super) enum RulesCommand {
         #[arg(long, value_name = "PARAM=VALUE", value_parser = parse_override)]
         set: Vec<Override>,
     },
-    /// Check a rule file, and put it on a running cluster
+    /// Check a rule file, and put it on a running cluster; it asks first if keys would be less safe
     #[command(
         after_help = "Examples:\n  pgrid rules apply pgrid-cluster --set patience=120\n  pgrid rules apply mine.toml --node db1"
     )]
@@ -58,9 +58,11 @@ pub(super) enum RulesCommand {
         /// A built-in rule set, or a rule file
         #[arg(value_name = "NAME|FILE")]
         rules: PathBuf,
-        /// Change a parameter of the rules; may be repeated
+        /// Change a parameter of the rules; may be repeated. What was set before, and is not named, stays
         #[arg(long, value_name = "PARAM=VALUE", value_parser = parse_override)]
         set: Vec<Override>,
+        #[command(flatten)]
+        consent: Consent,
         #[command(flatten)]
         target: Target,
     },
@@ -88,7 +90,9 @@ pub(super) fn run(command: RulesCommand) -> Result<(), Failure> {
                 try_out(&rules, &mut out)?;
             }
         }
-        RulesCommand::Apply { rules, set, target } => apply::run(&load(&rules, &set)?, &target, &mut out)?,
+        RulesCommand::Apply { rules, set, consent, target } => {
+            apply::run(&load(&rules, &set)?, &consent, &target, &mut out)?
+        }
     }
     Ok(())
 }

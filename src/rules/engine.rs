@@ -37,7 +37,7 @@ impl Rules {
     pub fn set(&self, parameter: &str, value: impl ToString) -> Result<Self, RuleError> {
         let mut overrides = self.0.overrides.clone();
         overrides.push((parameter.to_owned(), value.to_string()));
-        Self::compile(self.0.files.clone(), overrides, &self.0.catalog)
+        self.with_overrides(overrides)
     }
 
     /// The name of the built-in rule set, or of the file.

@@ -45,6 +45,11 @@ impl Rules {
         xxh3_64(lines.collect::<Vec<_>>().join("\n").as_bytes())
     }
 
+    /// The same file with these values set, in place of any that were.
+    pub(crate) fn with_overrides(&self, overrides: Vec<(String, String)>) -> Result<Self, RuleError> {
+        Self::compile(self.0.files.clone(), overrides, &self.0.catalog)
+    }
+
     /// Says why these rules cannot work on keys that were placed as in `stored`.
     pub(crate) fn can_take_keys(&self, stored: KeySpace) -> Result<(), String> {
         match self.key_space() {

@@ -75,6 +75,19 @@ pub(crate) fn missing_plumbing(rules: &Rules) -> Option<String> {
     })
 }
 
+/// What `rules` have no way to do, and `present` have.
+pub(crate) fn lost_abilities(rules: &Rules, present: &Rules) -> impl Iterator<Item = &'static str> {
+    let (ours, theirs) = (actions(rules), actions(present));
+    let lost = DUTIES
+        .iter()
+        .filter(move |duty| duty.way_among(&ours).is_none() && duty.way_among(&theirs).is_some());
+    lost.map(|duty| duty.what)
+}
+
+pub(crate) fn keeps_zones_apart(rules: &Rules) -> bool {
+    actions(rules).contains("handOverCopies")
+}
+
 /// The indices of the rules that are neither switched off nor, word for word, in a built-in set. Many built-in
 /// rules mend faults, and it is no news if they are idle.
 pub(crate) fn novel_rules(rules: &Rules) -> Vec<usize> {

@@ -69,7 +69,7 @@ fn applied_rules_reach_every_node_and_outlast_the_settings_that_it_starts_with()
         2,
         "its keys are ordered, and these rules need them hashed",
     );
-    let applied = grid.ok(&format!("rules apply mine.toml --set replicas=2 {at}"));
+    let applied = grid.ok(&format!("rules apply mine.toml --set replicas=2 --yes {at}"));
     assert!(
         applied.contains("version 2. Nodes that run them: 3.") && applied.contains("return: 1."),
         "{applied}"
@@ -90,4 +90,49 @@ fn applied_rules_reach_every_node_and_outlast_the_settings_that_it_starts_with()
     }
     assert_eq!(grid.ok(&format!("status {at}")).matches("mine.toml, version 2").count(), 6);
     assert_eq!(missing(&nodes[4], &keys), [""; 0]);
+}
+
+#[test]
+fn rules_that_put_keys_at_risk_are_shown_and_asked_about() {
+    let grid = Grid::new();
+    let nodes = grid.cluster(3, "--zone a");
+    let apply = |what: &str| format!("rules apply {what} --node {}", nodes[0].client);
+    let variant = |change: &str| format!("extends = \"pgrid-cluster\"\n{change}");
+    grid.write("unrepaired.toml", variant("remove = [\"repairCopies\"]"));
+    grid.write("unrestored.toml", variant("[[rule]]\nname = \"restoreCopies\"\nand = \"p_load < 0\""));
+    for (what, said) in [
+        ("buckets", "one copy and not 3"),
+        ("pgrid-cluster --set replicas=1", "replicas: 3 -> 1"),
+        ("buckets --set replicas=3", "different zones"),
+        ("unrepaired.toml", "cannot repair replicas that differ"),
+        ("unrestored.toml", "too few copies"),
+    ] {
+        let refused = grid.run(&apply(what));
+        let [shown, error] = [refused.stdout, refused.stderr].map(|text| String::from_utf8(text).unwrap());
+        assert!(shown.contains(said) && error.contains("give --yes"), "{what}: {shown}{error}");
+    }
+    assert!(
+        !grid.answering(&apply("buckets"), "no\n").status.success() && all_have(&nodes, "rules_version", 1)
+    );
+    assert!(grid.answering(&apply("buckets"), "yes\n").status.success() && all_have(&nodes, "replicas", 1));
+}
+
+#[test]
+fn settings_that_are_not_named_stay() {
+    let grid = Grid::new();
+    let node = grid.start("a", "--set shortcuts=7");
+    let apply = |what: &str| grid.ok(&format!("rules apply {what} --node {}", node.client));
+    let settings = || {
+        Vec::from_iter(node.get("/rules", "").1.lines().filter_map(|line| line.strip_prefix("# --set ")))
+            .join(" ")
+    };
+    apply("pgrid-cluster --set replicas=5");
+    assert!(apply("pgrid-cluster --set patience=120").contains("patience: 600 -> 120"));
+    assert_eq!(
+        (settings(), &node.status()["replicas"]),
+        ("patience=120 replicas=5 shortcuts=7".into(), &5.into())
+    );
+    grid.write("mine.toml", "extends = \"pgrid-cluster\"\n[params]\npatience = 60");
+    assert!(apply("mine.toml").contains("patience: 120 -> 60"));
+    assert_eq!(settings(), "replicas=5 shortcuts=7");
 }

@@ -2,14 +2,48 @@
 
 use std::io::Write;
 
-use super::remote::Target;
+use super::changes;
+use super::consent::Consent;
+use super::remote::{Remote, Target};
 use crate::cli::Failure;
+use crate::key::Range;
 use crate::net::status::Cluster;
-use crate::rules::Rules;
+use crate::rules::{RuleFile, Rules};
+
+pub(in crate::cli) fn run(
+    rules: &Rules,
+    consent: &Consent,
+    target: &Target,
+    out: &mut impl Write,
+) -> Result<(), Failure> {
+    let mut remote = target.connect()?;
+    let (present, cluster) = (rules_in_force(&mut remote, rules)?, remote.cluster()?);
+    let rules = changes::keeping_settings(rules, &present)?;
+    // The node has the last word on this, but there is no use in asking about what it will refuse.
+    let is_undivided = cluster.nodes.first().is_some_and(|own| own.ranges == [(String::new(), None)]);
+    let ranges = Vec::from_iter(is_undivided.then(Range::all));
+    rules
+        .can_follow(&present, &ranges)
+        .map_err(|reason| Failure::usage(format!("the cluster cannot follow: {reason}")))?;
+
+    changes::differences(&present, &rules).iter().try_for_each(|line| writeln!(out, "  {line}"))?;
+    let risks = changes::risks(&present, &rules, &cluster);
+    if !risks.is_empty() {
+        writeln!(out, "{}", risks.join("\n"))?;
+        consent.obtain("Apply them?", out)?;
+    }
+    put_in_force(&rules, &mut remote, out)
+}
+
+fn rules_in_force(remote: &mut Remote, same_catalog: &Rules) -> Result<Rules, Failure> {
+    let file: RuleFile = remote.report("PGRID.RULES")?;
+    let present = same_catalog.compile_another(&file);
+    present.map_err(|error| Failure::other(format!("this program cannot read the cluster's rules: {error}")))
+}
 
 /// Returns once every node that answers runs `rules`.
-pub(in crate::cli) fn run(rules: &Rules, target: &Target, out: &mut impl Write) -> Result<(), Failure> {
-    let (mut remote, file) = (target.connect()?, rules.file());
+fn put_in_force(rules: &Rules, remote: &mut Remote, out: &mut impl Write) -> Result<(), Failure> {
+    let file = rules.file();
     let version: u64 =
         remote.ask(redis::cmd("PGRID.RULES").arg(&file.name).arg(&file.text).arg(&file.overrides))?;
     let digest = format!("{:016x}", rules.digest());

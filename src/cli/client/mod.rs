@@ -1,6 +1,7 @@
 //! The commands that talk to a running node.
 
 pub(super) mod apply;
+mod changes;
 mod consent;
 mod expiry;
 mod export;
@@ -23,6 +24,7 @@ use redis::cmd;
 
 use super::Failure;
 use crate::key::MAX_VALUE_LEN;
+pub(super) use consent::Consent;
 pub(super) use remote::Target;
 
 #[derive(Subcommand)]

@@ -175,7 +175,7 @@ impl Remote {
         self.cluster()
     }
 
-    fn report<T: serde::de::DeserializeOwned>(&mut self, command: &str) -> Result<T, Failure> {
+    pub(super) fn report<T: serde::de::DeserializeOwned>(&mut self, command: &str) -> Result<T, Failure> {
         serde_json::from_str(&self.ask::<String>(&redis::cmd(command))?).map_err(Failure::other)
     }
 

@@ -44,6 +44,7 @@ pub(super) enum Query {
     DeleteRange(Option<Range>),
     Flush,
 
+    Rules,
     ApplyRules(RuleFile),
     AcceptLoss(Vec<Bounds>),
     Remove(PeerId),
@@ -112,7 +113,7 @@ impl Query {
             Self::Count(_) => "countrange",
             Self::DeleteRange(_) => "delrange",
             Self::Flush => "flushall",
-            Self::Info(_) | Self::Time | Self::Status | Self::Cluster => return None,
+            Self::Info(_) | Self::Time | Self::Status | Self::Cluster | Self::Rules => return None,
             Self::ApplyRules(_) | Self::AcceptLoss(_) | Self::Remove(_) => return None,
             Self::Leave(_) | Self::Stay => return None,
         })
@@ -192,6 +193,7 @@ impl Query {
             ("PGRID.ROWS", [start, end, options @ ..]) => {
                 Self::Page(Selection::parse(start, end, options, name)?, Layout::RowsAndLoss)
             }
+            ("PGRID.RULES", []) => Self::Rules,
             ("PGRID.RULES", [name, text, overrides @ ..]) => {
                 Self::ApplyRules(rule_file(name, text, overrides)?)
             }

@@ -113,6 +113,7 @@ impl Executor {
                 Query::Count(Some(range)) => Reply::number(handle.count(range).await?),
                 Query::DeleteRange(Some(range)) => Reply::number(handle.delete_range(range).await?),
                 Query::Flush => handle.delete_range(Range::all()).await.map(|_| Reply::OK)?,
+                Query::Rules => json(self.console.rules().await.map(|rules| rules.file()))?,
                 Query::ApplyRules(file) => {
                     self.console.apply_rules(file).await.map(Reply::number).map_err(Reply::error)?
                 }
