@@ -37,7 +37,7 @@ pub(super) enum RulesCommand {
         /// The file to create; without one, it is printed
         file: Option<PathBuf>,
         /// The built-in rule set that it is a variant of
-        #[arg(long, value_name = "NAME", default_value = "pgrid")]
+        #[arg(long, value_name = "NAME", default_value = "pgrid-cluster")]
         extends: String,
     },
     /// Check a rule file, and warn if it cannot join, repair or leave

@@ -7,7 +7,12 @@ use crate::rules::Rules;
 pub(super) fn variant_of(base: &Rules, path: &str) -> String {
     let name = base.name();
     let names: Vec<&str> = base.rule_names().collect();
-    let example = names.iter().find(|&&rule| rule == "shift").or(names.last()).copied().unwrap_or_default();
+    let example = names
+        .iter()
+        .find(|rule| ["shift", "shedToLighter"].contains(rule))
+        .or(names.last())
+        .copied()
+        .unwrap_or_default();
     let comment =
         |text: &str| wrapped(text, 98).lines().map(|line| format!("# {line}\n")).collect::<String>();
     let parameters: String = parameter_lines(base).map(|line| format!("# {line}\n")).collect();

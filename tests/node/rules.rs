@@ -136,3 +136,19 @@ fn settings_that_are_not_named_stay() {
     assert!(apply("mine.toml").contains("patience: 120 -> 60"));
     assert_eq!(settings(), "replicas=5 shortcuts=7");
 }
+
+#[test]
+fn the_steps_that_the_manual_begins_with_work_on_a_default_cluster() {
+    let (grid, manual) = (Grid::new(), include_str!("../../docs/rules.md"));
+    let nodes = grid.cluster(3, "");
+    store(&nodes[0], &numbered("key", 3000));
+    await_split(&nodes, 3000);
+    let steps = manual.lines().skip_while(|line| *line != "```sh").skip(1).take_while(|line| *line != "```");
+    for step in steps.map(|line| line.trim_start_matches("pgrid ").split('#').next().unwrap()) {
+        let small = if step.starts_with("sim") { "--peers 12" } else { "" };
+        let output =
+            grid.command(PGRID, &format!("{step} {small}")).env("PGRID_NODE", &nodes[0].client).output();
+        assert!(output.as_ref().unwrap().status.success(), "{step}: {output:?}");
+    }
+    assert!(all_have(&nodes, "rules", "mine.toml"));
+}
