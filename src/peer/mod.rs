@@ -214,6 +214,7 @@ impl Peer {
             Event::Rules(rules) => self.change_rules(rules),
             Event::AcceptLoss(ranges) => self.core.accept_loss(&ranges),
             Event::GiveUp(peer) => self.core.give_up_on(peer),
+            Event::Succession(earlier, later) => self.core.count_as_one(earlier, later),
             Event::Explain => self.core.outbox.start_explaining(),
             Event::Pause(paused) => self.paused = paused,
         }

@@ -71,6 +71,17 @@ impl Core {
         self.outbox.save();
     }
 
+    /// Where we miss both, the `later` stands for the `earlier` too.
+    pub(in crate::peer) fn count_as_one(&mut self, earlier: PeerId, later: PeerId) {
+        let doubts = &mut self.knowledge.doubts;
+        let Some(later) = doubts.absentees().iter().find(|absentee| absentee.peer == later).cloned() else {
+            return;
+        };
+        let settled =
+            |it: &Absentee| if it.peer == earlier { later.ranges.clone() } else { RangeSet::default() };
+        self.outbox.save_if(doubts.stop_missing(settled));
+    }
+
     /// Whether `record`, which we have, can be told to a client although its range is lost.
     pub(in crate::peer) fn vouches_for(&self, key: &Key, record: &Head) -> bool {
         self.knowledge.ledger.has_seen(key, record.cohort)
