@@ -8,7 +8,7 @@ use clap::builder::{PossibleValuesParser, TypedValueParser};
 use super::Failure;
 use super::rules::{self, Override};
 use super::style::count;
-use crate::input::{Format, Layout, Notes, Tally, ValueColumn};
+use crate::input::{Format, Layout, Notes, Quotes, Tally, ValueColumn};
 use crate::rules::Rules;
 use crate::sim::{Distribution, Encoding, Incident, NetworkKind, Requests, Simulation, Values, Workload};
 
@@ -60,9 +60,12 @@ pub(super) struct SetupArgs {
     /// The column or field with the keys [default: key]
     #[arg(long, value_name = "NAME", requires = "keys", help_heading = "Keys")]
     column: Option<String>,
-    /// The table has no header, and two columns: key and value
-    #[arg(long, requires = "keys", conflicts_with = "column", help_heading = "Keys")]
+    /// The table has no header; --column is then a number, from 1
+    #[arg(long, requires = "keys", help_heading = "Keys")]
     no_header: bool,
+    /// Whether a quote that opens a cell is part of it, or encloses it [default: strip in CSV]
+    #[arg(long, value_name = "WHAT", requires = "keys", value_parser = quotes(), help_heading = "Keys")]
+    quotes: Option<Quotes>,
     /// The file's encoding, if it is not UTF-8 and has no byte-order mark; `bytes` takes it as it is
     #[arg(long, value_name = "NAME", requires = "keys", help_heading = "Keys")]
     encoding: Option<Encoding>,
@@ -126,6 +129,10 @@ pub(super) fn input_formats() -> impl TypedValueParser<Value = Format> {
     named(&["csv", "tsv", "jsonl", "lines"])
 }
 
+pub(super) fn quotes() -> impl TypedValueParser<Value = Quotes> {
+    named(&["keep", "strip"])
+}
+
 impl SetupArgs {
     pub(super) fn simulation(&self, rules: Rules) -> Result<Simulation, Failure> {
         let incidents = [
@@ -169,6 +176,7 @@ impl SetupArgs {
         let layout = Layout {
             format: self.format,
             encoding: self.encoding.unwrap_or_default(),
+            quotes: self.quotes,
             key: self.column.as_deref(),
             value: ValueColumn::Unwanted,
             has_header: !self.no_header,
@@ -188,6 +196,10 @@ pub(super) fn print_notes(path: &Path, notes: &Notes) {
     for (remark, tally) in notes.iter() {
         let advice = remark.advice().map(|advice| format!("; {advice}")).unwrap_or_default();
         eprintln!("note: {}: {}: {}{advice}", path.display(), remark.subject(), with_lines(tally));
+    }
+    let unused = Vec::from_iter(notes.unused().map(|name| format!("`{}`", name.escape_debug())));
+    if !unused.is_empty() {
+        eprintln!("note: {}: fields that are not used: {}", path.display(), unused.join(", "));
     }
 }
 

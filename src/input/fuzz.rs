@@ -2,7 +2,7 @@
 
 use std::io::{self, Cursor, Read};
 
-use super::{Encoding, Format, Layout, Reader, Row, ValueColumn};
+use super::{Encoding, Format, Layout, Quotes, Reader, Row, ValueColumn};
 use crate::key::{MAX_KEY_LEN, MAX_VALUE_LEN};
 
 const FORMATS: [Option<Format>; 5] =
@@ -17,7 +17,8 @@ pub fn tables(data: &[u8]) {
     let layout = Layout {
         format: FORMATS[format % FORMATS.len()],
         encoding: label.parse().expect("a known label"),
-        key: (columns & 1 != 0).then_some("k"),
+        quotes: [None, Some(Quotes::Keep), Some(Quotes::Strip)][(columns >> 3) % 3],
+        key: (columns & 1 != 0).then_some(if columns & 4 == 0 { "k" } else { "2" }),
         value: if columns & 2 == 0 { ValueColumn::Evident } else { ValueColumn::Named("v") },
         has_header: columns & 4 == 0,
     };
@@ -86,7 +87,14 @@ fn read_back(data: &[u8], format: Format) {
         Format::Lines => return,
     };
     let encoding = "bytes".parse().expect("a known label");
-    let layout = Layout { format: None, encoding, key: None, value: ValueColumn::Evident, has_header: true };
+    let layout = Layout {
+        format: None,
+        encoding,
+        quotes: Some(Quotes::Strip),
+        key: None,
+        value: ValueColumn::Evident,
+        has_header: true,
+    };
     let without_line = |row: Result<Row, String>| row.map(|row| (row.key, row.value));
     let found: Vec<_> = read(&file, usize::MAX, &layout).into_iter().map(without_line).collect();
     let written: Vec<_> = pairs.iter().map(|&[key, value]| Ok((key.into(), value.into()))).collect();

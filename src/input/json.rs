@@ -1,4 +1,4 @@
-//! A row of JSON Lines.
+//! The rows of JSON Lines.
 
 use std::fmt;
 
@@ -7,18 +7,58 @@ use serde_json::Value;
 use serde_json::error::Category;
 use serde_json::value::RawValue;
 
+use super::deadline::{Deadline, EXPIRES_AT, TTL};
+use super::text::Text;
+use super::{InputError, Layout, Notes, Row, ValueColumn};
 use crate::key::{MAX_KEY_LEN, MAX_VALUE_LEN};
 
 /// Room for the longest key and value, even if every byte is escaped.
-pub(super) const MAX_LINE_LEN: usize = 7 * (MAX_KEY_LEN + MAX_VALUE_LEN);
-const DEADLINE: &str = "expires_at_ms";
+const MAX_LINE_LEN: usize = 7 * (MAX_KEY_LEN + MAX_VALUE_LEN);
 const FORMATS: &str = "the formats are JSON Lines (an object on each line), CSV, TSV and a list of keys";
 
+pub(super) struct Objects {
+    text: Text,
+    key: String,
+    /// `None` if only keys are wanted.
+    value: Option<String>,
+    reads_ttl: bool,
+}
+
+impl Objects {
+    pub(super) fn new(text: Text, layout: &Layout<'_>) -> Self {
+        let value = match layout.value {
+            ValueColumn::Named(name) => Some(name.to_owned()),
+            ValueColumn::Evident => Some("value".to_owned()),
+            ValueColumn::Unwanted => None,
+        };
+        Self { text, key: layout.key_name().to_owned(), value, reads_ttl: layout.reads_ttl() }
+    }
+
+    pub(super) fn read_row(&mut self, notes: &mut Notes) -> Result<Option<Row>, InputError> {
+        let Some((line, typed)) = self.text.read_line(MAX_LINE_LEN)? else { return Ok(None) };
+        let refuse = |problem: String| InputError::at(line, problem);
+        let object = Object::parse(&typed).map_err(refuse)?;
+        let key = object.bytes(&self.key).map_err(refuse)?;
+        let Some(value) = &self.value else { return Row::new(line, &key, &key).map(Some) };
+        let row = Row::new(line, &key, &object.bytes(value).map_err(refuse)?)?;
+        let is_data = |name: &str| {
+            [&self.key, value].iter().any(|it| [Some(name), name.strip_suffix("_hex")].contains(&Some(it)))
+        };
+        let is_deadline =
+            |name: &str| !is_data(name) && (name == EXPIRES_AT || (name == TTL && self.reads_ttl));
+        let field = |name| if is_deadline(name) { object.field(name) } else { Ok(None) };
+        let deadline = field(EXPIRES_AT).and_then(|at| Deadline::read(at, field(TTL)?)).map_err(refuse)?;
+        let unused = object.0.iter().filter(|(name, _)| !is_data(name) && !is_deadline(name));
+        unused.for_each(|(name, _)| notes.add_unused(name));
+        Ok(Some(Row { deadline, ..row }))
+    }
+}
+
 /// Fields as they were typed. A map would keep only the last of two with one name.
-pub(super) struct Object<'a>(Vec<(String, &'a RawValue)>);
+struct Object<'a>(Vec<(String, &'a RawValue)>);
 
 impl<'a> Object<'a> {
-    pub(super) fn parse(line: &'a [u8]) -> Result<Self, String> {
+    fn parse(line: &'a [u8]) -> Result<Self, String> {
         if line.trim_ascii_start().starts_with(b"[") {
             return Err(format!(
                 "this is a JSON array, and {FORMATS}; `jq -c '.[]'` turns an array into JSON Lines"
@@ -37,7 +77,7 @@ impl<'a> Object<'a> {
 
     /// Bytes that are not UTF-8 come in hex, under the field's name with `_hex` added. What is not a
     /// string is taken as the JSON that it is.
-    pub(super) fn bytes(&self, name: &str) -> Result<Vec<u8>, String> {
+    fn bytes(&self, name: &str) -> Result<Vec<u8>, String> {
         match (self.field(name)?, self.field(&format!("{name}_hex"))?) {
             (Some(typed), None) => match serde_json::from_str(typed) {
                 Ok(Value::String(text)) => Ok(text.into_bytes()),
@@ -52,17 +92,6 @@ impl<'a> Object<'a> {
                 hex::decode(typed.trim_matches('"')).map_err(|_| format!("`{name}_hex` is not hex"))
             }
             _ => Err(format!("the object must have one of `{name}` and `{name}_hex`")),
-        }
-    }
-
-    pub(super) fn deadline(&self) -> Result<Option<u64>, String> {
-        match self.field(DEADLINE)?.map(serde_json::from_str::<Option<i64>>) {
-            None | Some(Ok(None)) => Ok(None),
-            Some(Ok(Some(millis @ 1..))) => Ok(Some(millis.unsigned_abs())),
-            Some(_) => Err(format!(
-                "`{DEADLINE}` must be null, or Unix milliseconds as a whole number from 1 to {}",
-                i64::MAX
-            )),
         }
     }
 

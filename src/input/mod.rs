@@ -4,14 +4,17 @@
 //! such as a code page, is an error that names the line and the option that settles it. What has one
 //! likely reading gets that reading and a note. `import` and the simulator both go through [`Reader`].
 
-mod cells;
+mod deadline;
 mod encoding;
 #[cfg(fuzzing)]
 pub(crate) mod fuzz;
 mod json;
+mod layout;
 mod notes;
-pub(crate) mod pairs;
+mod reader;
+mod records;
 mod repeats;
+mod row;
 mod table;
 #[cfg(test)]
 mod tests;
@@ -20,10 +23,14 @@ mod text;
 use std::io;
 use std::path::Path;
 
+pub(crate) use deadline::Deadline;
 pub use encoding::Encoding;
+pub(crate) use layout::{Format, Layout, ValueColumn};
 pub(crate) use notes::{Notes, Remark, Tally};
-pub(crate) use pairs::{Format, Layout, Reader, Row, ValueColumn};
+pub(crate) use reader::Reader;
+pub use records::Quotes;
 pub(crate) use repeats::Repeats;
+pub(crate) use row::Row;
 
 /// Why an input file was refused.
 #[derive(Debug, thiserror::Error)]

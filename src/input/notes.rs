@@ -1,9 +1,12 @@
 //! What was read in one way though it may have been meant in another, so that the user can be told.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 /// How many lines are kept to show for each remark.
 const EXAMPLES: usize = 5;
+/// And how much is kept of the names of fields that are not used.
+const MAX_UNUSED: usize = 32;
+const MAX_NAME_LEN: usize = 64;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Remark {
@@ -12,8 +15,8 @@ pub(crate) enum Remark {
     PaddedKey,
     TabInList,
     StrayQuote,
-    QuotesTakenOff,
-    SeveralLines,
+    Trimmed,
+    TimeToLive,
 }
 
 impl Remark {
@@ -25,8 +28,8 @@ impl Remark {
             Self::PaddedKey => "keys that start or end with a space, kept as they are",
             Self::TabInList => "lines with a tab, each taken whole as a key",
             Self::StrayQuote => "rows with a quote that opens a cell and does not end it, kept as typed",
-            Self::QuotesTakenOff => "rows with quotes around a cell, which were taken off",
-            Self::SeveralLines => "rows in which quotes join several lines into one cell",
+            Self::Trimmed => "rows with spaces around a cell, which were taken off as in the header",
+            Self::TimeToLive => "rows whose `ttl` was taken as the seconds until the key expires",
         }
     }
 
@@ -37,9 +40,8 @@ impl Remark {
                 "to read a key and a value, give --format tsv --no-header. Plain `pgrid range` escapes what it \
                  cannot print, so to copy keys use `pgrid range --format jsonl`",
             ),
-            Self::QuotesTakenOff | Self::SeveralLines => {
-                Some("if the quotes are data, double them and put quotes around the cell")
-            }
+            Self::Trimmed => Some("to keep them, take those out of the header"),
+            Self::TimeToLive => Some("to leave it unused, name the values with --value-column"),
             _ => None,
         }
     }
@@ -68,18 +70,33 @@ impl Tally {
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub(crate) struct Notes(BTreeMap<Remark, Tally>);
+pub(crate) struct Notes {
+    remarks: BTreeMap<Remark, Tally>,
+    unused: BTreeSet<String>,
+}
 
 impl Notes {
     pub(super) fn add(&mut self, remark: Remark, line: u64) {
-        self.0.entry(remark).or_default().add(line);
+        self.remarks.entry(remark).or_default().add(line);
+    }
+
+    pub(super) fn add_unused(&mut self, name: &str) {
+        let name = &name[..name.floor_char_boundary(MAX_NAME_LEN)];
+        if self.unused.len() < MAX_UNUSED && !self.unused.contains(name) {
+            self.unused.insert(name.to_owned());
+        }
+    }
+
+    /// The first few columns or fields that nothing was taken from.
+    pub(crate) fn unused(&self) -> impl Iterator<Item = &str> {
+        self.unused.iter().map(String::as_str)
     }
 
     pub(crate) fn rows(&self, remark: Remark) -> usize {
-        self.0.get(&remark).map_or(0, |tally| tally.rows)
+        self.remarks.get(&remark).map_or(0, |tally| tally.rows)
     }
 
     pub(crate) fn iter(&self) -> impl Iterator<Item = (Remark, &Tally)> {
-        self.0.iter().map(|(&remark, tally)| (remark, tally))
+        self.remarks.iter().map(|(&remark, tally)| (remark, tally))
     }
 }

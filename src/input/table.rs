@@ -1,10 +1,12 @@
-//! Named columns of a CSV or TSV file. The header gives away the delimiter, and where the table starts.
+//! The columns of a CSV or TSV file. The header gives away the delimiter, and where the table starts.
 
 use std::collections::BTreeSet;
 
-use super::cells::{self, Cell, Quotes};
-use super::text::{Text, is_line_end};
-use super::{InputError, Notes, Remark};
+use super::deadline::{Deadline, EXPIRES_AT, TTL};
+use super::layout::{Layout, ValueColumn};
+use super::records::{Record, Records, first_row};
+use super::text::Text;
+use super::{InputError, Notes, Remark, Row};
 use crate::rules::unknown;
 
 const DELIMITERS: [u8; 4] = [b'|', b';', b'\t', b','];
@@ -13,189 +15,236 @@ const HEADER_LINES: usize = 50;
 const MAX_HEADER_LEN: usize = 1 << 20;
 const MARK: &[u8] = "\u{feff}".as_bytes();
 
-/// A row's line, and its key and value.
-type Pair = (u64, [Vec<u8>; 2]);
-
 pub(super) struct Table {
-    text: Text,
-    delimiter: u8,
-    header: Vec<String>,
-    header_line: u64,
-    key_column: usize,
-    value_column: usize,
+    records: Records,
+    columns: Columns,
 }
 
-/// The next row as it would be read with one delimiter, were it the header.
-struct Reading {
-    delimiter: u8,
-    cells: Vec<Cell>,
+/// Where things are in a row.
+#[derive(Default)]
+struct Columns {
+    count: usize,
+    key: usize,
+    value: usize,
+    expires_at: Option<usize>,
+    ttl: Option<usize>,
+    /// The header has spaces around its names, so those around a cell are no part of it either.
+    are_padded: bool,
+}
+
+struct Header {
     names: Vec<String>,
+    line: u64,
 }
 
 impl Table {
-    /// The header is the first row that has the column `key`, which gives the values too until another is
-    /// chosen. The `likely` delimiter wins if no other gives more columns.
-    pub(super) fn open(mut text: Text, key: &str, likely: u8, notes: &mut Notes) -> Result<Self, InputError> {
-        let (mut seen, mut titles) = (BTreeSet::new(), 0);
-        while titles < HEADER_LINES && !text.is_spent()? {
-            let len = text.line_len(MAX_HEADER_LEN)?;
-            if !text.ahead()[..len].trim_ascii().is_empty() {
-                let has_key = |reading: &Reading| find(&reading.names, key).is_some();
-                let best = Reading::all(&mut text)?.into_iter().max_by_key(|reading| {
-                    (has_key(reading), reading.names.len(), reading.delimiter == likely)
-                });
-                match best {
-                    Some(header) if has_key(&header) => return Self::below(header, text, key, notes),
-                    Some(title) if seen.len() < 2 => seen.extend(title.names),
-                    _ => {}
-                }
-                notes.add(Remark::AboveHeader, text.line_at(0));
-                titles += 1;
-            }
-            text.pass_line(len)?;
+    /// The `likely` delimiter wins if no other gives more columns.
+    pub(super) fn open(
+        mut text: Text,
+        layout: &Layout<'_>,
+        likely: u8,
+        notes: &mut Notes,
+    ) -> Result<Self, InputError> {
+        if !layout.has_header {
+            let (delimiter, count) = shape_of_first_row(&mut text, likely)?;
+            return Ok(Self {
+                records: Records::new(text, delimiter, layout.quotes),
+                columns: Columns::by_number(layout, count)?,
+            });
         }
-        Err(InputError::new(unknown("column", key, seen.iter().map(String::as_str))))
-    }
-
-    /// A table that has two columns, and no header.
-    pub(super) fn of_pairs(text: Text, delimiter: u8) -> Self {
-        Self {
-            text,
-            delimiter,
-            header: vec![String::new(); 2],
-            header_line: 0,
-            key_column: 0,
-            value_column: 1,
-        }
-    }
-
-    /// Unless it is named, the value is the column `value`, or else the only other one, or else the key.
-    pub(super) fn choose_value(&mut self, name: Option<&str>) -> Result<(), InputError> {
-        let is_other = |&column: &usize| column != self.key_column && !self.header[column].is_empty();
-        let others: Vec<usize> = (0..self.header.len()).filter(is_other).collect();
-        self.value_column = match (name, &others[..]) {
-            (Some(name), _) => self.column(name)?,
-            (None, []) => self.key_column,
-            (None, [only]) => *only,
-            (None, _) => self.column("value")?,
+        let delimiter = seek_header(&mut text, layout.key_name(), likely, notes)?;
+        let mut records = Records::new(text, delimiter, layout.quotes);
+        let row = records.read()?.ok_or_else(|| InputError::new("there is no header"))?;
+        let names = (0..row.len()).map(|column| row.text(column).map(name_in)).collect::<Result<_, _>>()?;
+        let header = Header { names, line: row.line() };
+        let columns = Columns {
+            are_padded: (0..row.len()).any(|column| row.is_padded(column)),
+            ..header.columns(layout)?
         };
-        Ok(())
+        if layout.value != ValueColumn::Unwanted {
+            let used = [Some(columns.key), Some(columns.value), columns.expires_at, columns.ttl];
+            let unused = header
+                .names
+                .iter()
+                .enumerate()
+                .filter(|(at, name)| !used.contains(&Some(*at)) && !name.is_empty());
+            unused.for_each(|(_, name)| notes.add_unused(name));
+        }
+        Ok(Self { records, columns })
     }
 
-    /// The next row that is not blank.
-    pub(super) fn read_row(&mut self, notes: &mut Notes) -> Result<Option<Pair>, InputError> {
-        while !self.text.is_spent()? {
-            let cells = cells::split(&mut self.text, 0, self.delimiter)?;
-            self.check(&cells, notes)?;
-            let is_blank = cells.iter().all(|cell| self.is_blank(cell));
-            let pair = if is_blank { None } else { Some(self.pair_in(&cells, notes)?) };
-            self.text.pass_line(cells::end_of(&cells))?;
-            if pair.is_some() {
-                return Ok(pair);
+    /// The next row that has a key.
+    pub(super) fn read_row(&mut self, notes: &mut Notes) -> Result<Option<Row>, InputError> {
+        while let Some(row) = self.records.read()? {
+            if (0..row.len()).all(|column| row.content(column).trim_ascii().is_empty()) {
+                continue;
             }
+            self.columns.check(&row)?;
+            let key = self.columns.cell(&row, self.columns.key, notes)?;
+            if key.trim_ascii().is_empty() {
+                notes.add(Remark::NoKey, row.line());
+                continue;
+            }
+            let pair = Row::new(row.line(), key, self.columns.cell(&row, self.columns.value, notes)?)?;
+            let deadline =
+                self.columns.deadline(&row).map_err(|problem| InputError::at(row.line(), problem))?;
+            return Ok(Some(Row { deadline, ..pair }));
         }
         Ok(None)
     }
+}
 
-    fn below(header: Reading, text: Text, key: &str, notes: &mut Notes) -> Result<Self, InputError> {
-        let Reading { delimiter, cells, names } = header;
-        let header_line = text.line_at(0);
-        let mut table = Self { text, delimiter, header: names, header_line, key_column: 0, value_column: 0 };
-        table.text.check(0..cells::end_of(&cells))?;
-        table.check(&cells, notes)?;
-        table.text.pass_line(cells::end_of(&cells))?;
-        let key_column = table.column(key)?;
-        Ok(Self { key_column, value_column: key_column, ..table })
+impl Columns {
+    /// Of a table whose first row has `count` cells. Unless one is named, there are two: the key and the value.
+    fn by_number(layout: &Layout<'_>, count: usize) -> Result<Self, InputError> {
+        let number = |typed: &str| {
+            let column = typed.parse::<usize>().ok().filter(|number| (1..=count).contains(number));
+            let refusal = format!(
+                "with no header, a column is a number from 1 to {count}, and not `{}`",
+                typed.escape_debug()
+            );
+            column.map(|number| number - 1).ok_or_else(|| InputError::new(refusal))
+        };
+        let key = layout.key.map_or(Ok(0), number)?;
+        let value = match layout.value {
+            ValueColumn::Named(typed) => number(typed)?,
+            ValueColumn::Unwanted => key,
+            ValueColumn::Evident if count <= 2 => 1 - key,
+            ValueColumn::Evident => {
+                return Err(InputError::new(format!(
+                    "the first row has {count} cells; say which hold the keys and the values, as in --column 1 --value-column 2"
+                )));
+            }
+        };
+        Ok(Self { count: count.max(2), key, value, ..Self::default() })
+    }
+
+    /// Looks in every column for what could shift the cells.
+    fn check(&self, row: &Record<'_>) -> Result<(), InputError> {
+        let refuse = |problem: String| Err(InputError::at(row.line(), problem));
+        if self.are_padded && (0..row.len()).any(|column| row.has_stray_quote(column)) {
+            return refuse(
+                "a quote has a space beside it, so it does not enclose its cell; take out the spaces around the \
+                 delimiters, or give --quotes keep"
+                    .to_owned(),
+            );
+        }
+        let has_surplus = (self.count..row.len()).any(|column| !row.content(column).trim_ascii().is_empty());
+        if has_surplus || row.len() <= self.key.max(self.value) {
+            return refuse(format!(
+                "this row has {} cells, and the table has {} columns",
+                row.len(),
+                self.count
+            ));
+        }
+        Ok(())
+    }
+
+    fn cell<'a>(&self, row: &Record<'a>, column: usize, notes: &mut Notes) -> Result<&'a [u8], InputError> {
+        let content = row.text(column)?;
+        if row.has_stray_quote(column) {
+            notes.add(Remark::StrayQuote, row.line());
+        }
+        if self.are_padded && row.is_padded(column) {
+            notes.add(Remark::Trimmed, row.line());
+            return Ok(content.trim_ascii());
+        }
+        Ok(content)
+    }
+
+    fn deadline(&self, row: &Record<'_>) -> Result<Option<Deadline>, String> {
+        let [expires_at, ttl] =
+            [self.expires_at, self.ttl].map(|column| Some(String::from_utf8_lossy(row.content(column?))));
+        if let Some(typed) = expires_at.as_ref().filter(|typed| typed.contains("E+")) {
+            return Err(format!(
+                "`{EXPIRES_AT}` is {}, as a spreadsheet rounds it; give that column a format with all its digits",
+                typed.escape_debug()
+            ));
+        }
+        Deadline::read(expires_at.as_deref(), ttl.as_deref())
+    }
+}
+
+impl Header {
+    /// Unless it is named, the value is the column `value`, or else the only other one, or else the key.
+    fn columns(&self, layout: &Layout<'_>) -> Result<Columns, InputError> {
+        let (count, key) = (self.names.len(), self.column(layout.key_name())?);
+        let beside_the_key =
+            |name| Ok::<_, InputError>(self.optional_column(name)?.filter(|&column| column != key));
+        let (value, expires_at, ttl) = match layout.value {
+            ValueColumn::Unwanted => (key, None, None),
+            ValueColumn::Named(name) => (self.column(name)?, beside_the_key(EXPIRES_AT)?, None),
+            ValueColumn::Evident => {
+                let expires_at = beside_the_key(EXPIRES_AT)?;
+                let is_other =
+                    |&at: &usize| at != key && Some(at) != expires_at && !self.names[at].is_empty();
+                let value = match Vec::from_iter((0..count).filter(is_other))[..] {
+                    [] => key,
+                    [only] => only,
+                    _ => self.column("value")?,
+                };
+                (value, expires_at, if layout.reads_ttl() { beside_the_key(TTL)? } else { None })
+            }
+        };
+        let [expires_at, ttl] = [expires_at, ttl].map(|column| column.filter(|&column| column != value));
+        Ok(Columns { count, key, value, expires_at, ttl, are_padded: false })
     }
 
     fn column(&self, name: &str) -> Result<usize, InputError> {
-        let refuse = |problem| InputError::at(self.header_line, problem);
-        let at = find(&self.header, name)
-            .ok_or_else(|| refuse(unknown("column", name, self.header.iter().map(String::as_str))))?;
-        if self.header[at + 1..].contains(&self.header[at]) {
-            return Err(refuse(format!("two columns are called `{}`", self.header[at].escape_debug())));
-        }
-        Ok(at)
+        let refusal = || unknown("column", name, self.names.iter().map(String::as_str));
+        self.optional_column(name)?.ok_or_else(|| InputError::at(self.line, refusal()))
     }
 
-    /// Looks in every column for what could shift the cells or hide a row.
-    fn check(&self, cells: &[Cell], notes: &mut Notes) -> Result<(), InputError> {
-        let row = 0..cells::end_of(cells);
-        // A bad character of several bytes may have taken a delimiter or a line end with it.
-        if self.text.encoding().is_converted() {
-            self.text.check(row.clone())?;
-        }
-        // Many programs write TSV with no quoting at all, so there a quote is no error. But one that opens
-        // a cell and one that ends a later line look just like what `export` writes for a line end.
-        if self.is_tsv() {
-            if self.text.ahead()[row].iter().any(|&byte| is_line_end(byte)) {
-                notes.add(Remark::SeveralLines, self.text.line_at(0));
-            }
-            return Ok(());
-        }
-        let is_open = |cell: &&Cell| cell.quotes == Quotes::Stray && self.quotes_in(cell) % 2 == 1;
-        match cells.iter().find(is_open) {
-            Some(cell) => Err(InputError::at(
-                self.text.line_at(cell.span.start),
-                "a quote opens here and is never closed at the end of a cell; to keep a quote, double it and \
-                 put quotes around the cell",
+    fn optional_column(&self, name: &str) -> Result<Option<usize>, InputError> {
+        match find(&self.names, name) {
+            Some(at) if self.names[at + 1..].contains(&self.names[at]) => Err(InputError::at(
+                self.line,
+                format!("two columns are called `{}`", self.names[at].escape_debug()),
             )),
-            None => Ok(()),
+            found => Ok(found),
         }
-    }
-
-    fn pair_in(&self, cells: &[Cell], notes: &mut Notes) -> Result<Pair, InputError> {
-        let (line, columns) = (self.text.line_at(0), self.header.len());
-        let has_surplus = cells.iter().skip(columns).any(|cell| !self.is_blank(cell));
-        let (Some(key), Some(value), false) =
-            (cells.get(self.key_column), cells.get(self.value_column), has_surplus)
-        else {
-            let problem = format!("this row has {} cells, and the table has {columns} columns", cells.len());
-            return Err(InputError::at(line, problem));
-        };
-        for cell in [key, value] {
-            self.text.check(cell.span.clone())?;
-            // Doubled quotes within show that the writer was quoting. Without them, the pair may be data.
-            let may_be_data = self.is_tsv() && self.quotes_in(cell) == 2;
-            match cell.quotes {
-                Quotes::Stray => notes.add(Remark::StrayQuote, line),
-                Quotes::Enclosing if may_be_data => notes.add(Remark::QuotesTakenOff, line),
-                _ => {}
-            }
-        }
-        Ok((line, [key, value].map(|cell| cell.content(&self.text))))
-    }
-
-    fn is_tsv(&self) -> bool {
-        self.delimiter == b'\t'
-    }
-
-    fn is_blank(&self, cell: &Cell) -> bool {
-        cell.content(&self.text).trim_ascii().is_empty()
-    }
-
-    fn quotes_in(&self, cell: &Cell) -> usize {
-        cell.as_typed(&self.text).iter().filter(|&&byte| byte == b'"').count()
     }
 }
 
-impl Reading {
-    fn all(text: &mut Text) -> Result<Vec<Self>, InputError> {
-        // `--encoding bytes` leaves the mark in, but it is no part of a column's name.
-        let start = if text.peek(MARK.len())? == MARK { MARK.len() } else { 0 };
-        let read = |delimiter| {
-            let cells = cells::split(text, start, delimiter)?;
-            let names = cells.iter().map(|cell| name_in(cell, text)).collect();
-            Ok(Self { delimiter, cells, names })
-        };
-        DELIMITERS.into_iter().map(read).collect()
+/// Moves to the first row that has the column `key`, and returns its delimiter.
+fn seek_header(text: &mut Text, key: &str, likely: u8, notes: &mut Notes) -> Result<u8, InputError> {
+    // `--encoding bytes` leaves the mark in, but it is no part of a column's name.
+    if text.peek(MARK.len())? == MARK {
+        text.pass(MARK.len());
     }
+    let (mut seen, mut titles) = (BTreeSet::new(), 0);
+    while titles < HEADER_LINES && !text.is_spent()? {
+        let len = text.line_len(MAX_HEADER_LEN)?;
+        if !text.ahead()[..len].trim_ascii().is_empty() {
+            let start = text.peek(MAX_HEADER_LEN)?;
+            let readings =
+                DELIMITERS.map(|by| (by, Vec::from_iter(first_row(start, by).iter().map(name_in))));
+            let has_key = |names: &[String]| find(names, key).is_some();
+            match readings.into_iter().max_by_key(|(by, names)| (has_key(names), names.len(), *by == likely))
+            {
+                Some((delimiter, names)) if has_key(&names) => return Ok(delimiter),
+                Some((_, names)) if seen.len() < 2 => seen.extend(names),
+                _ => {}
+            }
+            notes.add(Remark::AboveHeader, text.line_at(0));
+            titles += 1;
+        }
+        text.pass_line(len)?;
+    }
+    Err(InputError::new(unknown("column", key, seen.iter().map(String::as_str))))
+}
+
+/// Its delimiter, which is the `likely` one if it has that at all, and its number of cells.
+fn shape_of_first_row(text: &mut Text, likely: u8) -> Result<(u8, usize), InputError> {
+    let start = text.peek(MAX_HEADER_LEN)?;
+    let mut readings = [likely, b'\t', b';'].into_iter().map(|by| (by, first_row(start, by)));
+    Ok(readings.find(|(_, cells)| cells.len() > 1).map_or((likely, 1), |(by, cells)| (by, cells.len())))
 }
 
 /// Bytes that are not UTF-8 are spelt as in `\xff`, so that names which differ stay apart.
-fn name_in(cell: &Cell, text: &Text) -> String {
+fn name_in(cell: &[u8]) -> String {
     let mut name = String::new();
-    for chunk in cell.content(text).utf8_chunks() {
+    for chunk in cell.utf8_chunks() {
         name += chunk.valid();
         name += &chunk.invalid().escape_ascii().to_string();
     }

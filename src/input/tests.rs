@@ -8,7 +8,14 @@ use super::*;
 
 fn layout(format: impl Into<Option<Format>>, encoding: &str) -> Layout<'static> {
     let encoding = encoding.parse().unwrap();
-    Layout { format: format.into(), encoding, key: None, value: ValueColumn::Evident, has_header: true }
+    Layout {
+        format: format.into(),
+        encoding,
+        quotes: None,
+        key: None,
+        value: ValueColumn::Evident,
+        has_header: true,
+    }
 }
 
 fn read(file: impl AsRef<[u8]>, layout: Layout<'_>) -> Result<(Vec<Row>, Notes), InputError> {
@@ -52,28 +59,79 @@ fn a_first_key_may_start_like_a_byte_order_mark() {
 }
 
 #[test]
-fn stray_quotes_in_tsv_are_kept_and_swallow_no_row() {
-    let file = "key\tvalue\na\t\"big\" screen\nb\t\"open\nc\t5\" disk\n\"d\tx\ne\tend\n";
+fn a_quote_that_opens_a_cell_of_tsv_is_refused_unless_it_is_said_what_it_is() {
+    let with = |quotes| Layout { quotes, ..layout(None, "utf-8") };
+    let file = "key\tvalue\na\t5\" disk\nk\t\"big\nl\tsmall\nm\t5 inch\"\nn\t\"big\"\n";
+    assert_refused(file, with(None), 3, "--quotes");
     assert_eq!(
-        shown(file, layout(None, "utf-8")),
-        ["2 a=\"big\" screen", "3 b=\"open", "4 c=5\" disk", "5 \"d=x", "6 e=end", "StrayQuote [2, 3, 5]"]
+        shown(file, with(Some(Quotes::Keep))),
+        ["2 a=5\" disk", "3 k=\"big", "4 l=small", "5 m=5 inch\"", "6 n=\"big\""]
     );
+    assert_eq!(
+        shown(file, with(Some(Quotes::Strip))),
+        ["2 a=5\" disk", "3 k=big\nl\tsmall\nm\t5 inch", "6 n=big"]
+    );
+    assert_refused("key\tvalue\nk\t\"big\"\n", with(None), 2, "--quotes");
+    assert_refused("key\tvalue\tmore\nk\tv\t\"open\nl\tv\t5\"\n", with(None), 2, "--quotes");
+    assert_refused("key\tvalue\nk\t\"open\nl\tv\n", with(Some(Quotes::Strip)), 2, "never closed");
 }
 
 #[test]
-fn an_open_quote_in_tsv_is_looked_past_no_further_than_the_longest_row() {
-    let rows = format!("k\t{}\n", "v".repeat(1 << 20)).repeat(13);
-    let (rows, _) = read(format!("key\tvalue\na\t\"open\n{rows}z\t5\"\n"), layout(None, "utf-8")).unwrap();
-    assert_eq!((rows.len(), &*rows[0].value), (15, &b"\"open"[..]));
+fn an_open_quote_is_followed_no_further_than_the_longest_row() {
+    let rows = format!("k,{}\n", "v".repeat(1 << 20)).repeat(13);
+    assert_refused(format!("key,value\na,\"open\n{rows}z,5\"\n"), layout(None, "utf-8"), 2, "never closed");
 }
 
 #[test]
-fn quotes_in_tsv_that_may_have_been_data_get_a_note() {
-    let file = "key\tvalue\na\t\"big\"\nb\t\"\"\"big\"\"\"\nc\t\"open\nd\t5\"\n";
-    assert_eq!(
-        shown(file, layout(None, "utf-8")),
-        ["2 a=big", "3 b=\"big\"", "4 c=open\nd\t5", "QuotesTakenOff [2, 4]", "SeveralLines [4]"]
-    );
+fn spaces_around_cells_go_if_the_header_has_them_too() {
+    let any = layout(None, "utf-8");
+    assert_eq!(shown("key, value\nk, v\nl,\" v\"\n", any), ["2 k=v", "3 l= v", "Trimmed [2]"]);
+    assert_eq!(shown("key,value\nk, v\n", any), ["2 k= v"]);
+    assert_refused("key, value\nk, \"v\"\n", any, 2, "a space beside it");
+}
+
+#[test]
+fn columns_go_by_number_if_there_is_no_header() {
+    let numbered = |key, value| Layout { key, value, has_header: false, ..layout(Format::Csv, "utf-8") };
+    let file = "a,b,c,d,e,f,g\n1,2,3,4,5,6,7\n";
+    assert_eq!(shown(file, numbered(Some("3"), ValueColumn::Named("7"))), ["1 c=g", "2 3=7"]);
+    assert_eq!(shown("a;b\n", numbered(Some("2"), ValueColumn::Evident)), ["1 b=a"]);
+    assert_refused(format!("{file}1,2,3,4,5,6,7,8"), numbered(None, ValueColumn::Named("2")), 3, "8 cells");
+    for (key, said) in
+        [("3", "--value-column 2"), ("0", "from 1 to 7"), ("8", "from 1 to 7"), ("id", "from 1 to 7")]
+    {
+        let refusal = read(file, numbered(Some(key), ValueColumn::Evident)).unwrap_err();
+        assert!(refusal.problem.contains(said), "{refusal}");
+    }
+}
+
+#[test]
+fn a_list_that_looks_like_a_table_is_refused_and_one_with_a_header_is_read() {
+    let any = layout(None, "utf-8");
+    for file in ["fig,sweet", "fig;sweet\nlime;sour\n", "fig\tsweet, soft\n", &"fig,sweet\n".repeat(1000)] {
+        assert!(read(file, any).unwrap_err().problem.contains("--format lines"), "{file}");
+    }
+    assert_eq!(shown("fig,sweet", layout(Format::Lines, "utf-8")), ["1 fig,sweet=fig,sweet"]);
+    assert_eq!(shown("a,b\nc\n", any), ["1 a,b=a,b", "2 c=c"]);
+    assert_eq!(shown("Fruit\n\"Value\",\"Key\"\n1,a\n", any), ["3 a=1", "AboveHeader [1]"]);
+}
+
+#[test]
+fn the_files_of_redis_are_refused_however_they_are_read() {
+    let files: [&[u8]; 5] = [
+        b"REDIS0010\xfa\x09redis-ver\x067.0.15",
+        b"VALKEY080\xfa\x0avalkey-ver",
+        b"*2\r\n$6\r\nSELECT\r\n$1\r\n0\r\n",
+        b"#TS:1700000000\r\n*2\r\n$6\r\nSELECT\r\n",
+        b"file appendonly.aof.1.base.rdb seq 1 type b\n",
+    ];
+    for (file, encoding) in
+        files.into_iter().flat_map(|file| [(file, "utf-8"), (file, "bytes"), (file, "latin1")])
+    {
+        let refusal = read(file, layout(None, encoding)).unwrap_err();
+        assert!(refusal.problem.contains("Moving from Redis"), "{encoding}: {refusal}");
+    }
+    assert_eq!(shown("REDIS0010\n*2\n", layout(None, "utf-8")).len(), 2);
 }
 
 #[test]
@@ -198,17 +256,54 @@ fn a_json_array_is_refused_and_a_list_with_brackets_is_not() {
 
 #[test]
 fn a_deadline_is_a_positive_whole_number_or_none() {
-    let row = |deadline: &str| format!(r#"{{"key":"a","value":1,"expires_at_ms": {deadline} }}"#);
-    let deadline_in = |file: &str| read(file, layout(None, "utf-8")).unwrap().0[0].deadline;
-    assert_eq!(deadline_in(r#"{"key":"a","value":1}"#), None);
-    assert_eq!(
-        ["null", "1", "9223372036854775807"].map(|deadline| deadline_in(&row(deadline))),
-        [None, Some(1), Some(i64::MAX as u64)]
+    let files = |name: &str, typed: &str| {
+        [
+            format!("\n{{\"key\":\"a\",\"value\":1,\"{name}\": {typed} }}"),
+            format!("key,value,{name}\na,1,{typed}"),
+        ]
+    };
+    for (name, typed, expected) in [
+        ("expires_at_ms", "null", None),
+        ("expires_at_ms", "1", Some(Deadline::At(1))),
+        ("expires_at_ms", "4102444800000.0", Some(Deadline::At(4_102_444_800_000))),
+        ("expires_at_ms", "4.1024448e12", Some(Deadline::At(4_102_444_800_000))),
+        ("expires_at_ms", "9223372036854775807", Some(Deadline::At(i64::MAX as u64))),
+        ("ttl", "60", Some(Deadline::After(60_000))),
+        ("ttl", "0.5", Some(Deadline::After(500))),
+        ("ttl", "-1", None),
+    ] {
+        for file in files(name, typed) {
+            assert_eq!(read(&file, layout(None, "utf-8")).unwrap().0[0].deadline, expected, "{file}");
+        }
+    }
+    let bad_dates =
+        ["0", "-1", "1.5", "true", "[]", "9223372036854775808"].map(|typed| ("expires_at_ms", typed));
+    for (name, typed) in bad_dates.into_iter().chain(["0", "-2", "4102444800"].map(|typed| ("ttl", typed))) {
+        files(name, typed)
+            .iter()
+            .for_each(|file| assert_refused(file, layout(None, "utf-8"), 2, &format!("`{name}`")));
+    }
+    assert_refused(&files("expires_at_ms", "4.10244E+12")[1], layout(None, "utf-8"), 2, "spreadsheet");
+    assert_refused(
+        &files("expires_at_ms", "1,\"expires_at_ms\":2")[0],
+        layout(None, "utf-8"),
+        2,
+        "two fields",
     );
-    for bad in
-        ["0", "-1", "1.5", "1e3", "\"1\"", "true", "[]", "9223372036854775808", "1,\"expires_at_ms\":2"]
-    {
-        assert_refused(row(bad), layout(None, "utf-8"), 1, "`expires_at_ms`");
+}
+
+#[test]
+fn fields_that_are_not_used_are_named_and_a_ttl_is_one_if_the_values_are_named() {
+    let named = Layout { value: ValueColumn::Named("value"), ..layout(None, "utf-8") };
+    for file in [r#"{"key":"a","value":1,"ttl":60,"owner":"b"}"#, "key,value,ttl,owner\na,1,60,b"] {
+        for (layout, unused, expires) in [(layout(None, "utf-8"), "owner", true), (named, "owner ttl", false)]
+        {
+            let (rows, notes) = read(file, layout).unwrap();
+            assert_eq!(
+                (&*Vec::from_iter(notes.unused()).join(" "), rows[0].deadline.is_some()),
+                (unused, expires)
+            );
+        }
     }
 }
 
@@ -229,7 +324,7 @@ proptest! {
         let mut table = csv::WriterBuilder::new().delimiter(delimiter).quote_style(style).from_writer(Vec::new());
         table.write_record(["key", "value"]).unwrap();
         pairs.iter().for_each(|pair| table.write_record(pair).unwrap());
-        let (rows, _) = read(table.into_inner().unwrap(), layout(Format::Csv, "bytes")).unwrap();
+        let (rows, _) = read(table.into_inner().unwrap(), Layout { quotes: Some(Quotes::Strip), ..layout(Format::Csv, "bytes") }).unwrap();
         prop_assert_eq!(Vec::from_iter(rows.iter().map(|row| [row.key.to_vec(), row.value.to_vec()])), pairs);
     }
 
@@ -238,9 +333,10 @@ proptest! {
     fn no_quote_is_lost_or_moved(
         cells in vec(["[\"a]{0,3}k[\"a ]{0,3}", "[\"a ]{0,3}v[\"a ]{0,3}"], 1..5),
         (format, delimiter) in select(&[(Format::Csv, ","), (Format::Tsv, "\t")][..]),
+        quotes in select(&[None, Some(Quotes::Keep), Some(Quotes::Strip)][..]),
     ) {
         let file = String::from_iter(cells.iter().map(|pair| pair.join(delimiter) + "\n"));
-        match read(&file, Layout { has_header: false, ..layout(format, "utf-8") }) {
+        match read(&file, Layout { has_header: false, quotes, ..layout(format, "utf-8") }) {
             Err(error) => prop_assert!(error.line.is_some(), "{}", error),
             Ok((rows, _)) => {
                 let mut rest = Some(file.as_str());

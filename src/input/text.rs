@@ -11,6 +11,8 @@ use super::{Encoding, InputError};
 /// How zip files such as `.xlsx`, old Excel files and gzip files start.
 const PACKED: [&[u8]; 3] = [b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b"];
 
+const REDIS_TELLING_LEN: usize = 64;
+
 pub(super) struct Text {
     decoder: Decoder,
     window: Vec<u8>,
@@ -23,6 +25,12 @@ impl Text {
     pub(super) fn open(source: Box<dyn Read>, encoding: Encoding) -> Result<Self, InputError> {
         let mut text =
             Self { decoder: Decoder::new(source, encoding)?, window: Vec::new(), passed: 0, line: 1 };
+        if is_redis_data(text.peek(REDIS_TELLING_LEN)?) {
+            return Err(InputError::new(
+                "this is one of Redis's own files, which only Redis can read. Start redis-server on it, and copy its \
+                 strings as JSON Lines: see \"Moving from Redis\" in docs/clients.md",
+            ));
+        }
         if encoding.is_bytes() {
             return Ok(text);
         }
@@ -70,13 +78,18 @@ impl Text {
             Some(b'\r') if self.byte(end + 1)? == Some(b'\n') => end + 2,
             Some(_) => end + 1,
         };
-        self.line = self.line_at(len);
-        self.passed += len;
+        self.pass(len);
         Ok(())
     }
 
+    /// Moves past so many bytes, which must not end between a CR and its LF.
+    pub(super) fn pass(&mut self, len: usize) {
+        self.line = self.line_at(len);
+        self.passed += len;
+    }
+
     /// The first wanted byte from `from` on, or else the end of the file; `None` if that lies past `limit`.
-    pub(super) fn find(
+    fn find(
         &mut self,
         mut from: usize,
         limit: usize,
@@ -101,7 +114,7 @@ impl Text {
         Ok(self.ahead().get(..len).unwrap_or(self.ahead()))
     }
 
-    pub(super) fn byte(&mut self, at: usize) -> io::Result<Option<u8>> {
+    fn byte(&mut self, at: usize) -> io::Result<Option<u8>> {
         Ok(self.peek(at + 1)?.get(at).copied())
     }
 
@@ -145,4 +158,19 @@ impl Text {
 
 pub(super) fn is_line_end(byte: u8) -> bool {
     matches!(byte, b'\r' | b'\n')
+}
+
+/// Whether it is the start of a dump, of an append-only file, or of the manifest of those.
+fn is_redis_data(start: &[u8]) -> bool {
+    // The name and version of a dump take nine bytes, and no text follows.
+    let is_dump =
+        (start.starts_with(b"REDIS0") || start.starts_with(b"VALKEY0")) && start.get(9) > Some(&0x7f);
+    let lines = Vec::from_iter(start.split(|&byte| is_line_end(byte)).filter(|line| !line.is_empty()));
+    let is_numbered = |line: &[u8], mark: &[u8]| {
+        line.strip_prefix(mark).is_some_and(|rest| rest.iter().all(u8::is_ascii_digit))
+    };
+    let is_log = |lines: &[&[u8]]| matches!(lines, [count, len, ..] if is_numbered(count, b"*") && is_numbered(len, b"$"));
+    let is_stamped_log =
+        lines.split_first().is_some_and(|(first, rest)| is_numbered(first, b"#TS:") && is_log(rest));
+    is_dump || is_log(&lines) || is_stamped_log || start.starts_with(b"file appendonly.aof.")
 }

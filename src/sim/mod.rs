@@ -42,7 +42,7 @@ pub(crate) use workload::zipf_keys;
 pub use workload::{Distribution, Values, Workload};
 pub(crate) use world::World;
 
-pub use crate::input::{Encoding, InputError};
+pub use crate::input::{Encoding, InputError, Quotes};
 use crate::routing::PeerId;
 use crate::rules::Rules;
 use clients::Clients;

@@ -8,7 +8,7 @@ use rand::{RngExt, SeedableRng};
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use crate::input::{Encoding, InputError, Layout, Notes, Reader, Remark, ValueColumn};
+use crate::input::{Encoding, InputError, Layout, Notes, Quotes, Reader, Remark, ValueColumn};
 use crate::key::{Bytes, Key};
 use crate::rules::Random;
 
@@ -94,8 +94,24 @@ impl Workload {
         column: Option<&str>,
         encoding: Encoding,
     ) -> Result<Self, InputError> {
-        let layout =
-            Layout { format: None, encoding, key: column, value: ValueColumn::Unwanted, has_header: true };
+        Self::from_table(path, column, encoding, None)
+    }
+
+    /// The same for a table in which a cell may open with a quote. In TSV that is refused unless `quotes` says what it is.
+    pub fn from_table(
+        path: impl AsRef<Path>,
+        column: Option<&str>,
+        encoding: Encoding,
+        quotes: Option<Quotes>,
+    ) -> Result<Self, InputError> {
+        let layout = Layout {
+            format: None,
+            encoding,
+            quotes,
+            key: column,
+            value: ValueColumn::Unwanted,
+            has_header: true,
+        };
         Self::read(path.as_ref(), layout)
     }
 

@@ -53,9 +53,12 @@ fn what_is_exported_is_imported_byte_for_byte() {
         (b"\xff\0", b"\xfe"),
     ];
     let () = source.redis().mset(&pairs).unwrap();
-    for (file, flags) in
-        [("all.jsonl", ""), ("all", ""), ("all.csv", "--encoding bytes"), ("all.tsv", "--encoding bytes")]
-    {
+    for (file, flags) in [
+        ("all.jsonl", ""),
+        ("all", ""),
+        ("all.csv", "--encoding bytes"),
+        ("all.tsv", "--encoding bytes --quotes strip"),
+    ] {
         let copy = grid.start(&format!("from-{file}"), "");
         grid.ok(&format!("export {file} --node {}", source.client));
         assert_eq!(grid.ok(&format!("import {file} {flags} --node {}", copy.client)), "Stored 5 rows.\n");
@@ -147,11 +150,20 @@ fn imported(name: &str, content: impl AsRef<[u8]>, flags: &str) -> (String, Stri
 }
 
 #[test]
-fn quotes_in_tsv_are_stored_as_typed() {
+fn quotes_in_tsv_are_stored_as_typed_if_that_is_asked_for() {
     let rows = "a\t\"big\" screen\nb\t\"open\nc\tplain\nd\t5\" disk\n";
-    let (notes, stored) = imported("a.tsv", format!("key\tvalue\n{rows}"), "");
-    assert_eq!(stored, rows);
-    assert!(notes.contains("kept as typed: 2 (line 2, 3)"), "{notes}");
+    assert_eq!(
+        imported("a.tsv", format!("key\tvalue\n{rows}"), "--quotes keep"),
+        (String::new(), rows.to_owned())
+    );
+}
+
+#[test]
+fn columns_are_picked_by_number_or_by_name_and_the_others_are_named() {
+    let flags = "--no-header --column 3 --value-column 7";
+    assert_eq!(imported("a.csv", "a,b,c,d,e,f,g\n", flags), (String::new(), "c\tg\n".to_owned()));
+    let (notes, stored) = imported("a.csv", "key, value, owner\nk, v, o\n", "");
+    assert!(stored == "k\tv\n" && notes.contains("not used: `owner`"), "{stored}{notes}");
 }
 
 #[test]
@@ -161,10 +173,8 @@ fn a_byte_order_mark_wins_over_the_named_encoding() {
 }
 
 #[test]
-fn what_range_prints_gets_a_note_that_says_how_to_read_it() {
+fn what_range_prints_can_be_read_as_a_table() {
     let (printed, flags) = ("fig\tsweet, soft\nlime\tsour\n", "--format tsv --no-header");
-    let (notes, _) = imported("r.txt", printed, "");
-    assert!(notes.contains("lines with a tab") && notes.contains(flags), "{notes}");
     assert_eq!(imported("r.txt", printed, flags), (String::new(), printed.to_owned()));
 }
 
@@ -172,7 +182,11 @@ fn what_range_prints_gets_a_note_that_says_how_to_read_it() {
 fn what_would_be_changed_is_refused_with_its_line() {
     let grid = Grid::new();
     let node = grid.start("a", "");
-    let cases: [(&str, &[u8], &str, &str); 5] = [
+    let cases: [(&str, &[u8], &str, &str); 9] = [
+        ("a.tsv", b"key\tvalue\nk\t\"big\"\n", "", "a.tsv:2: a cell opens with a quote"),
+        ("a", b"fig,sweet\n", "", "--format csv --no-header"),
+        ("dump.rdb", b"REDIS0010\xfa\x09redis-ver", "--encoding bytes", "Moving from Redis"),
+        ("appendonly.aof", b"*2\r\n$6\r\nSELECT\r\n$1\r\n0\r\n", "", "Moving from Redis"),
         (
             "a.txt",
             b"a\xff\na\xfe\n",

@@ -8,9 +8,11 @@ use clap::Args;
 use super::remote::{Remote, Target};
 use crate::actor::WallClock;
 use crate::cli::Failure;
-use crate::cli::setup::{input_formats, print_notes, with_lines};
+use crate::cli::setup::{input_formats, print_notes, quotes, with_lines};
 use crate::cli::style::{count, spinner};
-use crate::input::{Encoding, Format, InputError, Layout, Reader, Repeats, Row, ValueColumn};
+use crate::input::{
+    Deadline, Encoding, Format, InputError, Layout, Quotes, Reader, Repeats, Row, ValueColumn,
+};
 
 const BATCH_ROWS: usize = 1024;
 const BATCH_BYTES: usize = 1 << 20;
@@ -22,6 +24,7 @@ const REMEMBERED_KEYS: usize = 4_000_000;
 Examples:
   pgrid import /usr/share/dict/words                      each line is a key, and its own value
   pgrid import users.csv --column id --value-column name
+  pgrid import log.tsv --no-header --column 3 --value-column 7 --quotes keep
   pgrid export --node old:7379 | pgrid import - --node new:7379")]
 pub(in crate::cli) struct ImportArgs {
     /// - is standard input
@@ -35,9 +38,12 @@ pub(in crate::cli) struct ImportArgs {
     /// The one with the values [default: value, or the only other column]
     #[arg(long, value_name = "NAME")]
     value_column: Option<String>,
-    /// The table has no header, and two columns: key and value
-    #[arg(long, conflicts_with_all = ["column", "value_column"])]
+    /// The table has no header. Its columns are a key and a value, or go by their numbers, from 1
+    #[arg(long)]
     no_header: bool,
+    /// Whether a quote that opens a cell is part of it, or encloses it [default: strip in CSV]
+    #[arg(long, value_name = "WHAT", value_parser = quotes())]
+    quotes: Option<Quotes>,
     /// The file's encoding, if it is not UTF-8 and has no byte-order mark; `bytes` takes it as it is
     #[arg(long, value_name = "NAME")]
     encoding: Option<Encoding>,
@@ -57,6 +63,7 @@ pub(super) fn run(args: &ImportArgs, out: &mut impl Write) -> Result<(), Failure
     let layout = Layout {
         format: args.format,
         encoding: args.encoding.unwrap_or_default(),
+        quotes: args.quotes,
         key: args.column.as_deref(),
         value: args.value_column.as_deref().map_or(ValueColumn::Evident, ValueColumn::Named),
         has_header: !args.no_header,
@@ -73,7 +80,7 @@ pub(super) fn run(args: &ImportArgs, out: &mut impl Write) -> Result<(), Failure
         match reader.read() {
             Ok(Some(row)) => {
                 repeats.add(&row);
-                expired += usize::from(row.deadline.is_some_and(|deadline| deadline <= now));
+                expired += usize::from(matches!(row.deadline, Some(Deadline::At(millis)) if millis <= now));
                 import.add(row);
             }
             Ok(None) => break None,
@@ -119,7 +126,11 @@ impl Import {
         } else {
             // A node runs a pipeline's writes side by side, and those to one key in order.
             for Row { key, value, deadline, .. } in &self.batch {
-                writes.cmd("SET").arg(&**key).arg(&**value).arg(deadline.map(|deadline| ("PXAT", deadline)));
+                let expiry = deadline.map(|deadline| match deadline {
+                    Deadline::At(millis) => ("PXAT", millis),
+                    Deadline::After(millis) => ("PX", millis),
+                });
+                writes.cmd("SET").arg(&**key).arg(&**value).arg(expiry);
             }
         }
         remote.ask_all(&writes).map_err(|failure| {

@@ -30,7 +30,7 @@ pub(super) struct Experiment {
 }
 
 /// Under `[workload]`, but not in a grid.
-pub(super) const KEY_FILE: [&str; 3] = ["keys", "column", "encoding"];
+pub(super) const KEY_FILE: [&str; 4] = ["keys", "column", "encoding", "quotes"];
 pub(super) const WORKLOAD: [&str; 6] = ["items", "distribution", "values", "ingest", "rate", "requests"];
 pub(super) const SETUP: [&str; 11] = [
     "peers",

@@ -188,20 +188,24 @@ impl<'a> Reader<'a> {
             };
             self.file.workload.get(name).map(read).transpose()
         };
-        let (column, encoding) = (text("column")?, text("encoding")?);
+        let (column, encoding, quotes) = (text("column")?, text("encoding")?, text("quotes")?);
         let Some((place, keys)) = text("keys")? else {
             return column
                 .or(encoding)
+                .or(quotes)
                 .map_or(Ok(None), |(place, _)| Err(self.error(place, "this needs a file of `keys`")));
         };
         let encoding = encoding
             .map(|(place, label)| label.parse::<Encoding>().map_err(|message| self.error(place, message)))
             .transpose()?;
+        let quotes =
+            quotes.map(|(place, _)| typed(place.get_ref()).map_err(|message| self.error(place, message)));
         let path = self.path.with_file_name(keys);
-        let workload = Workload::from_file(
+        let workload = Workload::from_table(
             &path,
             column.as_ref().map(|(_, name)| name.as_str()),
             encoding.unwrap_or_default(),
+            quotes.transpose()?,
         );
         Ok(Some((path, workload.map_err(|error| self.error(place, error.to_string()))?)))
     }
