@@ -23,7 +23,7 @@ mod text;
 use std::io;
 use std::path::Path;
 
-pub(crate) use deadline::Deadline;
+pub(crate) use deadline::{Deadline, EXPIRES_AT};
 pub use encoding::Encoding;
 pub(crate) use layout::{Format, Layout, ValueColumn};
 pub(crate) use notes::{Notes, Remark, Tally};

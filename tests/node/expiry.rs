@@ -106,5 +106,18 @@ fn the_command_sets_shows_exports_and_imports_deadlines() {
     };
     assert!(notes(&to, "import all.jsonl").contains("already expired"));
     assert_eq!(run(&to, "export"), exported);
-    assert!(notes(&to, "export all.csv").contains("2 of these keys expire"));
+
+    // The keys that expire are not on the first page.
+    store(&from, &numbered("0", 5000));
+    for file in ["all.csv", "all.tsv"] {
+        run(&from, &format!("export {file}"));
+        let copy = grid.start(&format!("from-{file}"), "");
+        run(&copy, &format!("import {file}"));
+        assert!(run(&copy, "export") == run(&from, "export"), "{file}");
+    }
+    grid.write("ttl.jsonl", "{\"key\":\"e\",\"value\":\"5\",\"ttl\":3600}");
+    assert!(
+        notes(&from, "import ttl.jsonl").contains("`ttl`")
+            && (3500.0..=3600.0).contains(&seconds("e").unwrap())
+    );
 }

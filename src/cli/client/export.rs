@@ -29,7 +29,7 @@ Examples:
 pub(in crate::cli) struct ExportArgs {
     /// By default standard output. A file appears only once it is whole
     file: Option<PathBuf>,
-    /// By default from the file's extension, or else jsonl, which holds any bytes and the deadlines
+    /// By default from the file's extension, or else jsonl, which holds any bytes
     #[arg(long, value_parser = formats())]
     format: Option<Format>,
     /// Put an apostrophe before any cell that a spreadsheet would run as a formula

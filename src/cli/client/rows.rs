@@ -40,6 +40,12 @@ impl Pages {
         Self { remote, wanted: Some(wanted), lost: RangeSet::default() }
     }
 
+    /// Whether a key that is still to come may have a deadline, as far as the cluster can tell just now.
+    pub(super) fn may_expire(&mut self) -> Result<bool, Failure> {
+        Ok(self.wanted.is_some()
+            && !self.remote.ask::<String>(cmd("INFO").arg("keyspace"))?.contains(",expires=0,"))
+    }
+
     fn fetch(&mut self, mut wanted: Wanted) -> Result<Vec<Row>, Failure> {
         let (bound, mut rows, lost) = match self.remote.ask::<Page<Row>>(&wanted.request()) {
             Err(Failure::Other(why)) if why.starts_with("unknown command") => {

@@ -8,7 +8,7 @@ use super::rows::{Pages, Row};
 use crate::cli::Failure;
 use crate::cli::setup::named;
 use crate::cli::style::count;
-use crate::input::Format;
+use crate::input::{EXPIRES_AT, Format};
 use crate::net::status::printable;
 use crate::output::spreadsheet;
 
@@ -25,8 +25,10 @@ pub(super) struct Writer<'a> {
     formulas: usize,
     /// Rows that `import` would not take back as they are.
     awkward: usize,
-    /// Rows of a table whose deadlines are left out.
-    expiring: usize,
+    /// Rows of TSV with a cell in quotes.
+    quoted: usize,
+    /// Whether a table has a column for them.
+    has_deadlines: bool,
 }
 
 impl<'a> Writer<'a> {
@@ -38,19 +40,23 @@ impl<'a> Writer<'a> {
             keys_only: false,
             formulas: 0,
             awkward: 0,
-            expiring: 0,
+            quoted: 0,
+            has_deadlines: false,
         }
     }
 
     /// Returns how many rows there were.
     pub(super) fn write_all(mut self, pages: &mut Pages, progress: impl Fn(usize)) -> Result<usize, Failure> {
-        let mut rows = 0;
-        for (nth, page) in pages.enumerate() {
-            let page = page?;
+        let (mut rows, mut is_first) = (0, true);
+        while let Some(page) = pages.next().transpose()? {
             rows += page.len();
             match self.format {
-                Some(Format::Csv) => self.write_table(&page, b',', nth == 0)?,
-                Some(Format::Tsv) => self.write_table(&page, b'\t', nth == 0)?,
+                Some(format) if let Some(delimiter) = format.delimiter() => {
+                    if std::mem::take(&mut is_first) {
+                        self.write_header(&page, pages, delimiter)?;
+                    }
+                    self.write_table(&page, delimiter)?
+                }
                 Some(_) => page.iter().try_for_each(|row| self.write_object(row))?,
                 None if self.keys_only => {
                     page.iter().try_for_each(|(key, ..)| writeln!(self.out, "{}", printable(key)))?
@@ -74,10 +80,10 @@ impl<'a> Writer<'a> {
                 count(self.awkward)
             );
         }
-        if self.expiring > 0 {
+        if self.quoted > 0 {
             eprintln!(
-                "note: {} of these keys expire, and a table does not say when; to keep that, use --format jsonl",
-                count(self.expiring)
+                "note: {} rows have a cell in quotes; import them with --quotes strip",
+                count(self.quoted)
             );
         }
         Ok(rows)
@@ -85,7 +91,7 @@ impl<'a> Writer<'a> {
 
     fn write_object(&mut self, (key, value, deadline): &Row) -> io::Result<()> {
         let value = (!self.keys_only).then(|| field("value", value));
-        let deadline = deadline.map(|deadline| format!("\"expires_at_ms\":{deadline}"));
+        let deadline = deadline.map(|deadline| format!("\"{EXPIRES_AT}\":{deadline}"));
         writeln!(
             self.out,
             "{{{}}}",
@@ -93,26 +99,40 @@ impl<'a> Writer<'a> {
         )
     }
 
-    fn write_table(&mut self, page: &[Row], delimiter: u8, with_header: bool) -> io::Result<()> {
+    fn write_header(&mut self, first_page: &[Row], rest: &mut Pages, delimiter: u8) -> Result<(), Failure> {
+        self.has_deadlines = !self.keys_only
+            && (first_page.iter().any(|(.., deadline)| deadline.is_some()) || rest.may_expire()?);
+        let names = &["key", "value", EXPIRES_AT][..self.columns()];
+        Ok(writeln!(self.out, "{}", names.join(&char::from(delimiter).to_string()))?)
+    }
+
+    fn write_table(&mut self, page: &[Row], delimiter: u8) -> Result<(), Failure> {
         let mut rows = Vec::new();
         let mut table = csv::WriterBuilder::new().delimiter(delimiter).from_writer(&mut rows);
-        let columns = if self.keys_only { 1 } else { 2 };
-        with_header.then(|| table.write_record(&["key", "value"][..columns])).transpose()?;
         for (key, value, deadline) in page {
-            let cells = &[key, value][..columns];
-            self.expiring += usize::from(deadline.is_some() && !self.keys_only);
+            if deadline.is_some() && !self.has_deadlines && !self.keys_only {
+                return Err(Failure::other(
+                    "a key has been given a deadline since this began, and the table has no column for that; run it again",
+                ));
+            }
+            let deadline = deadline.map(|millis| millis.to_string()).unwrap_or_default();
+            let cells = &[key, value, deadline.as_bytes()][..self.columns()];
+            let needs_quotes = |cell: &&[u8]| cell.iter().any(|byte| b"\"\t\r\n".contains(byte));
+            self.quoted += usize::from(delimiter == b'\t' && cells.iter().any(needs_quotes));
             self.formulas += cells.iter().filter(|cell| spreadsheet::looks_like_a_formula(cell)).count();
             self.awkward += usize::from(
-                cells[0].trim_ascii().is_empty() || cells.iter().any(|cell| str::from_utf8(cell).is_err()),
+                key.trim_ascii().is_empty() || cells.iter().any(|cell| str::from_utf8(cell).is_err()),
             );
-            table.write_record(
-                cells
-                    .iter()
-                    .map(|&cell| if self.for_spreadsheet { spreadsheet::as_text(cell) } else { cell.into() }),
-            )?;
+            let as_written =
+                |&cell| if self.for_spreadsheet { spreadsheet::as_text(cell) } else { cell.into() };
+            table.write_record(cells.iter().map(as_written)).map_err(Failure::other)?;
         }
         drop(table);
-        self.out.write_all(&rows)
+        Ok(self.out.write_all(&rows)?)
+    }
+
+    fn columns(&self) -> usize {
+        1 + usize::from(!self.keys_only) + usize::from(self.has_deadlines)
     }
 }
 
