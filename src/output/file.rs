@@ -1,6 +1,6 @@
 //! A file that appears only once it is whole, so that a failed run destroys nothing.
 
-use std::fs::File;
+use std::fs::{File, OpenOptions};
 use std::io::{self, BufWriter, Write};
 use std::path::{Path, PathBuf};
 
@@ -15,19 +15,32 @@ pub(crate) struct WholeFile {
 impl WholeFile {
     /// To be called before the work, so that a bad path does not waste it.
     pub(crate) fn create(path: &Path) -> io::Result<Self> {
+        Self::open(path, false)
+    }
+
+    /// The same, for what only its owner may read.
+    pub(crate) fn create_private(path: &Path) -> io::Result<Self> {
+        Self::open(path, true)
+    }
+
+    fn open(path: &Path, is_private: bool) -> io::Result<Self> {
         let create = || {
-            // A link is followed, unless it is one like /dev/stdout, whose target is already open.
+            let direct = |file| Ok(Self { file: BufWriter::new(file), draft: None });
+            if let Some(stdout) = standard_output_at(path) {
+                return direct(stdout);
+            }
+            // A link is followed, unless it is one like /dev/stderr, whose target is already open.
             let is_stream = path.starts_with("/dev") || path.starts_with("/proc");
             let path = &path.canonicalize().ok().filter(|_| !is_stream).unwrap_or(path.to_owned());
             if path.symlink_metadata().is_ok_and(|existing| !existing.is_file()) {
-                return Ok(Self { file: BufWriter::new(File::create(path)?), draft: None });
+                return direct(options(is_private).create(true).append(true).open(path)?);
             }
-            let beside =
-                path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."));
-            let draft =
-                tempfile::Builder::new().prefix(".pgrid-").make_in(beside, |path| File::create_new(path))?;
-            let (file, draft) = draft.into_parts();
-            path.metadata().ok().map(|existing| file.set_permissions(existing.permissions())).transpose()?;
+            let make = |draft: &Path| options(is_private).create_new(true).write(true).open(draft);
+            let (file, draft) =
+                tempfile::Builder::new().prefix(".pgrid-").make_in(folder_of(path), make)?.into_parts();
+            if let Some(existing) = path.metadata().ok().filter(|_| !is_private) {
+                file.set_permissions(existing.permissions())?;
+            }
             io::Result::Ok(Self { file: BufWriter::new(file), draft: Some((draft, path.to_owned())) })
         };
         create().map_err(|error| {
@@ -63,6 +76,33 @@ impl Write for WholeFile {
     fn flush(&mut self) -> io::Result<()> {
         self.file.flush()
     }
+}
+
+/// Standard output, if `path` leads to the same file. Opened anew, that would be written at another place.
+#[cfg(unix)]
+pub(crate) fn standard_output_at(path: &Path) -> Option<File> {
+    use std::os::fd::AsFd;
+    use std::os::unix::fs::MetadataExt;
+
+    let stdout = File::from(io::stdout().as_fd().try_clone_to_owned().ok()?);
+    let [ours, named] = [stdout.metadata().ok()?, path.metadata().ok()?].map(|file| (file.dev(), file.ino()));
+    (ours == named).then_some(stdout)
+}
+
+#[cfg(not(unix))]
+pub(crate) fn standard_output_at(_: &Path) -> Option<File> {
+    None
+}
+
+fn options(is_private: bool) -> OpenOptions {
+    let mut options = File::options();
+    #[cfg(unix)]
+    std::os::unix::fs::OpenOptionsExt::mode(&mut options, if is_private { 0o600 } else { 0o666 });
+    options
+}
+
+fn folder_of(path: &Path) -> &Path {
+    path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."))
 }
 
 #[cfg(unix)]

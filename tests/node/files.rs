@@ -1,6 +1,7 @@
 //! `import`, `export`, and the other commands for keys.
 
 use std::collections::BTreeSet;
+use std::os::unix::fs::MetadataExt;
 
 use redis::Commands;
 
@@ -225,4 +226,19 @@ fn an_export_does_not_pass_for_another_format() {
     let noted = grid.run(&format!("export out.bak --node {}", node.client));
     assert!(noted.status.success() && String::from_utf8_lossy(&noted.stderr).contains(formats));
     assert_eq!(grid.ok(&format!("export out.xls --format tsv --node {}", node.client)), "Wrote 0 rows.\n");
+}
+
+#[test]
+fn an_export_is_private_and_one_to_a_stream_is_whole_and_appended() {
+    let grid = Grid::new();
+    let node = grid.start("a", "");
+    store(&node, &numbered("key", 3));
+    let export = format!("{PGRID} export --node {}", node.client);
+    let script = format!(
+        "umask 022; {export} /dev/stdout > f; {export} /dev/stdout >> f; {export} /dev/fd/3 3>> f; echo > old; {export} old; {export} new"
+    );
+    assert!(grid.command("sh", "-ec").arg(script).output().unwrap().status.success());
+    let rows = grid.ok(&format!("export --node {}", node.client));
+    assert_eq!(std::fs::read_to_string(grid.path("f")).unwrap(), rows.repeat(3));
+    assert_eq!(["old", "new"].map(|file| grid.path(file).metadata().unwrap().mode() & 0o777), [0o600; 2]);
 }

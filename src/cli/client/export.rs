@@ -12,7 +12,7 @@ use crate::cli::Failure;
 use crate::cli::style::{count, spinner};
 use crate::input::Format;
 use crate::net::status::span;
-use crate::output::WholeFile;
+use crate::output::{WholeFile, standard_output_at};
 
 const FORMATS: &str = "export writes JSON Lines (.jsonl), CSV (.csv) or TSV (.tsv)";
 /// Extensions that promise a format which is none of ours.
@@ -27,7 +27,7 @@ Examples:
   pgrid export backup.jsonl
   pgrid export --format csv --spreadsheet > to-look-at.csv")]
 pub(in crate::cli) struct ExportArgs {
-    /// By default standard output. A file appears only once it is whole
+    /// By default standard output. A file appears only once it is whole, and only you can read it
     file: Option<PathBuf>,
     /// By default from the file's extension, or else jsonl, which holds any bytes
     #[arg(long, value_parser = formats())]
@@ -49,7 +49,9 @@ pub(super) fn run(args: &ExportArgs, stdout: &mut impl Write) -> Result<(), Fail
         (None, Some(path)) => format_for(path)?,
         (None, None) => Format::Jsonl,
     };
-    let (mut file, progress) = (path.map(WholeFile::create).transpose().map_err(Failure::usage)?, spinner());
+    let path = path.filter(|path| standard_output_at(path).is_none());
+    let (mut file, progress) =
+        (path.map(WholeFile::create_private).transpose().map_err(Failure::usage)?, spinner());
     let mut writer = Writer::new(file.as_mut().map_or(stdout as &mut dyn Write, |file| file), Some(format));
     writer.for_spreadsheet = args.spreadsheet;
     let show = |rows| progress.set_message(format!("{} rows", count(rows)));
