@@ -110,7 +110,7 @@ fn is_header(line: &[u8], delimiter: u8) -> bool {
     if !line.contains(&delimiter) {
         return false;
     }
-    let cells = first_row(line, delimiter);
+    let cells = first_row(line, delimiter, Some(Quotes::Strip));
     ["key", "value"]
         .iter()
         .all(|name| cells.iter().any(|cell| cell.trim_ascii().eq_ignore_ascii_case(name.as_bytes())))

@@ -56,12 +56,17 @@ struct Feed {
     fed: Option<usize>,
 }
 
-impl Records {
+impl Quotes {
     /// CSV has quotes by definition. TSV is written both with and without.
+    fn or_usual(named: Option<Self>, delimiter: u8) -> Option<Self> {
+        named.or((delimiter != b'\t').then_some(Self::Strip))
+    }
+}
+
+impl Records {
     pub(super) fn new(text: Text, delimiter: u8, quotes: Option<Quotes>) -> Self {
-        let quotes = quotes.or((delimiter != b'\t').then_some(Quotes::Strip));
-        let reader =
-            reader(delimiter).quoting(quotes == Some(Quotes::Strip)).from_reader(Feed { text, fed: None });
+        let quotes = Quotes::or_usual(quotes, delimiter);
+        let reader = reader(delimiter, quotes).from_reader(Feed { text, fed: None });
         Self { reader, contents: ByteRecord::new(), cells: Vec::new(), delimiter, quotes }
     }
 
@@ -195,13 +200,18 @@ impl Read for Feed {
 }
 
 /// The cells of the row that `start` begins with, unchecked.
-pub(super) fn first_row(start: &[u8], delimiter: u8) -> ByteRecord {
-    reader(delimiter).from_reader(start).into_byte_records().flatten().next().unwrap_or_default()
+pub(super) fn first_row(start: &[u8], delimiter: u8, quotes: Option<Quotes>) -> ByteRecord {
+    reader(delimiter, Quotes::or_usual(quotes, delimiter))
+        .from_reader(start)
+        .into_byte_records()
+        .flatten()
+        .next()
+        .unwrap_or_default()
 }
 
-fn reader(delimiter: u8) -> csv::ReaderBuilder {
+fn reader(delimiter: u8, quotes: Option<Quotes>) -> csv::ReaderBuilder {
     let mut builder = csv::ReaderBuilder::new();
-    builder.delimiter(delimiter).has_headers(false).flexible(true);
+    builder.delimiter(delimiter).quoting(quotes == Some(Quotes::Strip)).has_headers(false).flexible(true);
     builder
 }
 

@@ -2,9 +2,11 @@
 
 use std::collections::BTreeSet;
 
+use csv::ByteRecord;
+
 use super::deadline::{Deadline, EXPIRES_AT, TTL};
 use super::layout::{Layout, ValueColumn};
-use super::records::{Record, Records, first_row};
+use super::records::{Quotes, Record, Records, first_row};
 use super::text::Text;
 use super::{InputError, Notes, Remark, Row};
 use crate::rules::unknown;
@@ -46,11 +48,10 @@ impl Table {
         notes: &mut Notes,
     ) -> Result<Self, InputError> {
         if !layout.has_header {
-            let (delimiter, count) = shape_of_first_row(&mut text, likely)?;
-            return Ok(Self {
-                records: Records::new(text, delimiter, layout.quotes),
-                columns: Columns::by_number(layout, count)?,
-            });
+            let (delimiter, first) = find_delimiter(&mut text, likely, layout.quotes)?;
+            let columns = Columns::by_number(layout, &first)
+                .map_err(|problem| InputError::at(text.line_at(0), problem))?;
+            return Ok(Self { records: Records::new(text, delimiter, layout.quotes), columns });
         }
         let delimiter = seek_header(&mut text, layout.key_name(), likely, notes)?;
         let mut records = Records::new(text, delimiter, layout.quotes);
@@ -95,28 +96,29 @@ impl Table {
 }
 
 impl Columns {
-    /// Of a table whose first row has `count` cells. Unless one is named, there are two: the key and the value.
-    fn by_number(layout: &Layout<'_>, count: usize) -> Result<Self, InputError> {
-        let number = |typed: &str| {
-            let column = typed.parse::<usize>().ok().filter(|number| (1..=count).contains(number));
-            let refusal = format!(
+    /// Unless one is named, there are two: the key and the value.
+    fn by_number(layout: &Layout<'_>, first_row: &ByteRecord) -> Result<Self, String> {
+        let count = first_row.len().max(2);
+        let number = |typed: &str| match typed.parse::<usize>() {
+            Ok(number) if (1..=count).contains(&number) => Ok(number - 1),
+            _ => Err(format!(
                 "with no header, a column is a number from 1 to {count}, and not `{}`",
                 typed.escape_debug()
-            );
-            column.map(|number| number - 1).ok_or_else(|| InputError::new(refusal))
+            )),
         };
         let key = layout.key.map_or(Ok(0), number)?;
-        let value = match layout.value {
-            ValueColumn::Named(typed) => number(typed)?,
-            ValueColumn::Unwanted => key,
-            ValueColumn::Evident if count <= 2 => 1 - key,
+        let is_a_pair = key < 2 && first_row.iter().skip(2).all(|cell| cell.trim_ascii().is_empty());
+        let (value, count) = match layout.value {
+            ValueColumn::Named(typed) => (number(typed)?, count),
+            ValueColumn::Unwanted => (key, count),
+            ValueColumn::Evident if is_a_pair => (1 - key, 2),
             ValueColumn::Evident => {
-                return Err(InputError::new(format!(
+                return Err(format!(
                     "the first row has {count} cells; say which hold the keys and the values, as in --column 1 --value-column 2"
-                )));
+                ));
             }
         };
-        Ok(Self { count: count.max(2), key, value, ..Self::default() })
+        Ok(Self { count, key, value, ..Self::default() })
     }
 
     /// Looks in every column for what could shift the cells.
@@ -217,8 +219,9 @@ fn seek_header(text: &mut Text, key: &str, likely: u8, notes: &mut Notes) -> Res
         let len = text.line_len(MAX_HEADER_LEN)?;
         if !text.ahead()[..len].trim_ascii().is_empty() {
             let start = text.peek(MAX_HEADER_LEN)?;
-            let readings =
-                DELIMITERS.map(|by| (by, Vec::from_iter(first_row(start, by).iter().map(name_in))));
+            let readings = DELIMITERS.map(|by| {
+                (by, Vec::from_iter(first_row(start, by, Some(Quotes::Strip)).iter().map(name_in)))
+            });
             let has_key = |names: &[String]| find(names, key).is_some();
             match readings.into_iter().max_by_key(|(by, names)| (has_key(names), names.len(), *by == likely))
             {
@@ -234,11 +237,15 @@ fn seek_header(text: &mut Text, key: &str, likely: u8, notes: &mut Notes) -> Res
     Err(InputError::new(unknown("column", key, seen.iter().map(String::as_str))))
 }
 
-/// Its delimiter, which is the `likely` one if it has that at all, and its number of cells.
-fn shape_of_first_row(text: &mut Text, likely: u8) -> Result<(u8, usize), InputError> {
+/// Of a table with no header: the `likely` one, unless its first row has only another. Also returns that row.
+fn find_delimiter(
+    text: &mut Text,
+    likely: u8,
+    quotes: Option<Quotes>,
+) -> Result<(u8, ByteRecord), InputError> {
     let start = text.peek(MAX_HEADER_LEN)?;
-    let mut readings = [likely, b'\t', b';'].into_iter().map(|by| (by, first_row(start, by)));
-    Ok(readings.find(|(_, cells)| cells.len() > 1).map_or((likely, 1), |(by, cells)| (by, cells.len())))
+    let mut readings = [likely, b'\t', b';'].into_iter().map(|by| (by, first_row(start, by, quotes)));
+    Ok(readings.find(|(_, cells)| cells.len() > 1).unwrap_or((likely, ByteRecord::new())))
 }
 
 /// Bytes that are not UTF-8 are spelt as in `\xff`, so that names which differ stay apart.

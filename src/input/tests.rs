@@ -95,7 +95,7 @@ fn columns_go_by_number_if_there_is_no_header() {
     let numbered = |key, value| Layout { key, value, has_header: false, ..layout(Format::Csv, "utf-8") };
     let file = "a,b,c,d,e,f,g\n1,2,3,4,5,6,7\n";
     assert_eq!(shown(file, numbered(Some("3"), ValueColumn::Named("7"))), ["1 c=g", "2 3=7"]);
-    assert_eq!(shown("a;b\n", numbered(Some("2"), ValueColumn::Evident)), ["1 b=a"]);
+    assert_eq!(shown("a;b;\n", numbered(Some("2"), ValueColumn::Evident)), ["1 b=a"]);
     assert_refused(format!("{file}1,2,3,4,5,6,7,8"), numbered(None, ValueColumn::Named("2")), 3, "8 cells");
     for (key, said) in
         [("3", "--value-column 2"), ("0", "from 1 to 7"), ("8", "from 1 to 7"), ("id", "from 1 to 7")]

@@ -185,7 +185,7 @@ fn what_would_be_changed_is_refused_with_its_line() {
     let node = grid.start("a", "");
     let cases: [(&str, &[u8], &str, &str); 9] = [
         ("a.tsv", b"key\tvalue\nk\t\"big\"\n", "", "a.tsv:2: a cell opens with a quote"),
-        ("a", b"fig,sweet\n", "", "--format csv --no-header"),
+        ("piped", b"fig,sweet\n", "", "--format csv --no-header"),
         ("dump.rdb", b"REDIS0010\xfa\x09redis-ver", "--encoding bytes", "Moving from Redis"),
         ("appendonly.aof", b"*2\r\n$6\r\nSELECT\r\n$1\r\n0\r\n", "", "Moving from Redis"),
         (
