@@ -1,6 +1,7 @@
 //! `pgrid leave`, when it is safe and when it is not.
 
 use std::fs::File;
+use std::process::Stdio;
 use std::thread;
 
 use crate::grid::*;
@@ -45,8 +46,9 @@ fn when_all_are_told_to_leave_at_once_the_last_refuse_and_stay_ready() {
         let (grid, keys) = (Grid::new(), numbered("key", 500));
         let mut nodes = grid.cluster(count, FAST);
         store(&nodes[0], &keys);
-        let commands =
-            Vec::from_iter(nodes.iter().map(|node| grid.command(PGRID, &leave(node, flags)).spawn()));
+        let commands = Vec::from_iter(nodes.iter().map(|node| {
+            grid.command(PGRID, &leave(node, flags)).stdout(Stdio::null()).stderr(Stdio::null()).spawn()
+        }));
         let mut commands = Vec::from_iter(commands.into_iter().flatten());
         eventually("all have ended", || commands.iter_mut().all(|it| it.try_wait().unwrap().is_some()));
         let mut have_left = commands.iter_mut().map(|command| command.wait().unwrap().success());

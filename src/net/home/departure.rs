@@ -17,7 +17,7 @@ use crate::peer::{Event, Micros};
 const LOOK_INTERVAL: Duration = Duration::from_millis(50);
 /// A hand-over that has not advanced for so long is held up.
 const STALLED_ROUNDS: u32 = 10;
-const NOBODY: &str = "no other node answers and stays, so there is nobody to hand the keys to";
+const NOBODY: &str = "every other node is down or leaving, so there is nobody to hand the keys to";
 
 /// How many nodes a leave must leave.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -101,9 +101,11 @@ impl NodeActor {
 
     fn note_progress(&mut self, cluster: &Cluster, asked_at: Micros) {
         let (now, holdings) = (self.home.clock.now(), self.peer.state().card().holdings());
+        // The others that are deciding take an inquiry each.
+        let is_deciding = !self.peer.state().card().leaving && cluster.not_answering.is_empty();
         let Some(departure) = &mut self.home.departure else { return };
         departure.next_inquiry = asked_at + 1;
-        if holdings != departure.holdings.0 {
+        if holdings != departure.holdings.0 || is_deciding {
             departure.holdings = (holdings, now);
         }
         let is_stalled =
