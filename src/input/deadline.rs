@@ -20,7 +20,7 @@ impl Deadline {
     /// From what a row has under [`EXPIRES_AT`] and [`TTL`].
     pub(super) fn read(expires_at: Option<&str>, ttl: Option<&str>) -> Result<Option<Self>, String> {
         let is_given = |typed: &&str| !typed.is_empty() && !typed.eq_ignore_ascii_case("null");
-        match [expires_at, ttl].map(|typed| typed.map(str::trim).filter(is_given)) {
+        match [expires_at, ttl].map(|typed| typed.map(|it| it.trim().trim_matches('"')).filter(is_given)) {
             [Some(millis), _] => Self::at(millis).map(Some),
             [None, Some(seconds)] => Self::after(seconds),
             [None, None] => Ok(None),

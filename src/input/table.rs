@@ -260,7 +260,9 @@ fn name_in(cell: &[u8]) -> String {
     within_quotes.filter(|inner| !inner.contains('"')).unwrap_or(&name).trim().to_owned()
 }
 
+/// Unless one is spelt just so, case and what parts the words do not count.
 fn find(header: &[String], name: &str) -> Option<usize> {
     let exact = header.iter().position(|cell| cell == name);
-    exact.or_else(|| header.iter().position(|cell| cell.to_lowercase() == name.to_lowercase()))
+    let plain = |name: &str| name.to_lowercase().replace([' ', '_', '-'], "");
+    exact.or_else(|| header.iter().position(|cell| plain(cell) == plain(name)))
 }

@@ -264,6 +264,7 @@ fn a_deadline_is_a_positive_whole_number_or_none() {
     };
     for (name, typed, expected) in [
         ("expires_at_ms", "null", None),
+        ("expires_at_ms", "\"2\"", Some(Deadline::At(2))),
         ("expires_at_ms", "1", Some(Deadline::At(1))),
         ("expires_at_ms", "4102444800000.0", Some(Deadline::At(4_102_444_800_000))),
         ("expires_at_ms", "4.1024448e12", Some(Deadline::At(4_102_444_800_000))),
@@ -273,6 +274,7 @@ fn a_deadline_is_a_positive_whole_number_or_none() {
         ("ttl", "-1", None),
     ] {
         for file in files(name, typed) {
+            let file = file.replace(",expires_at_ms", ",Expires At Ms");
             assert_eq!(read(&file, layout(None, "utf-8")).unwrap().0[0].deadline, expected, "{file}");
         }
     }
