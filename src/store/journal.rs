@@ -40,6 +40,9 @@ pub(super) struct Journal {
     pub rest: Rest,
 }
 
+/// Each with the sequence number of its batch.
+pub(super) type Picked<T> = Vec<(SeqNo, T)>;
+
 /// One change to a key.
 pub(super) struct Item<'a> {
     pub key: &'a [u8],
@@ -59,7 +62,7 @@ pub(super) enum Rest {
 pub(super) fn inspect<T>(
     directory: &Path,
     pick: impl Fn(Item<'_>) -> Option<T>,
-) -> io::Result<(Vec<Journal>, Vec<(SeqNo, T)>)> {
+) -> io::Result<(Vec<Journal>, Picked<T>)> {
     let mut numbered = Vec::new();
     for entry in fs::read_dir(directory)? {
         let path = entry?.path();
@@ -115,7 +118,7 @@ impl Journal {
         path: PathBuf,
         last: &mut Option<SeqNo>,
         pick: impl Fn(Item<'_>) -> Option<T>,
-        picked: &mut Vec<(SeqNo, T)>,
+        picked: &mut Picked<T>,
     ) -> io::Result<Self> {
         let mut reader = BufReader::with_capacity(1 << 16, File::open(&path)?);
         let mut good_len = 0;
