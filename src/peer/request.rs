@@ -204,12 +204,12 @@ pub enum QueryError {
         "the node at {0} runs an older release, which has no expiry, counts or reverse scans; upgrade it, or if it is gone for good, run `pgrid remove {0}`"
     )]
     Outdated(String),
-    /// The node has keys of its own, and the node at this address shows that it should be of another cluster.
+    /// The node was expected to be of the same cluster as the one at this address, and cannot join it.
     /// Nothing was done.
     #[error(
-        "this node serves nothing, since it has keys of its own and is not of the same cluster as the node at {0}. \
-         To join that cluster, start it on an empty directory with --join. To keep its keys, first start it with \
-         another --cluster-name and no --join, and move them with `pgrid export` and `pgrid import`"
+        "this node serves nothing, since it is not of the same cluster as the node at {0}. If that one is out of \
+         place, stop it and restart this one. If this one is, start it on an empty directory with --join; to keep \
+         its keys, first start it with another --cluster-name and no --join, and run `pgrid export`"
     )]
     WrongCluster(String),
     /// The peer has stopped or left.

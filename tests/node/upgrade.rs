@@ -149,14 +149,15 @@ fn a_rolling_upgrade_under_writes_loses_nothing() {
                 "KEYS doomed-00799",
             ];
             assert_eq!(lines.map(|line| client.say(line)), ["1", "-1", "0", "doomed-00799"]);
-            // Ranges change hands between the releases, in both directions.
             nodes.push(grid.start("n7", &format!("{flags} --join {}", nodes[6].peers)));
-            nodes.push(start_released(8, nodes.first()));
             nodes.iter().for_each(Node::await_ready);
-            assert_eq!(missing(&nodes[8], &writers.so_far()), [""; 0]);
+            assert_eq!(missing(&nodes[7], &writers.so_far()), [""; 0]);
+            // A stranger may have any keys.
+            let stranger = start_released(8, nodes.first());
+            eventually("it is refused", || nodes[0].log().contains("does not say which cluster"));
+            assert_eq!(stranger.keys(), 0);
         }
     }
-    grid.restart_with(&mut nodes[8], flags);
     let keys = writers.finish();
     await_three_copies(&nodes, keys.len() + 100);
     eventually("the tombstones go", || nodes.iter().all(|node| node.status()["tombstones"] == 0));
@@ -164,7 +165,7 @@ fn a_rolling_upgrade_under_writes_loses_nothing() {
         assert_eq!((missing(node, &keys), missing(node, &doomed)), (Vec::new(), doomed[..700].to_vec()));
         assert_eq!(node.status()["warnings"], serde_json::json!([]));
     }
-    assert!(grid.ok(&format!("rules apply pgrid --node {}", nodes[0].client)).contains("run them: 9"));
+    assert!(grid.ok(&format!("rules apply pgrid --node {}", nodes[0].client)).contains("run them: 8"));
 
     assert_eq!(Client::connect(&nodes[0].client).say("SET brief v EX 1000"), "OK");
     let late = start_released(9, nodes.get(5));

@@ -6,7 +6,7 @@ use std::rc::Rc;
 use super::{Arrival, COMPLAINT_INTERVAL, Mesh};
 use crate::net::affiliation::{Affiliation, Relation};
 use crate::net::book::Listing;
-use crate::net::wire::{self, Frame};
+use crate::net::wire::{self, Frame, Greeting, Membership};
 use crate::peer::{Micros, Origin};
 use crate::routing::PeerId;
 
@@ -85,12 +85,26 @@ impl Mesh {
         same.max_by_key(|theirs| theirs.maturity).into_iter().for_each(|theirs| self.affiliate(theirs));
     }
 
-    pub(super) fn refuse_rival(self: &Rc<Self>, listing: &Listing, expected: Expectation) -> io::Result<()> {
-        if Relation::between(self.affiliation(), listing.affiliation) != Relation::Rival {
-            return Ok(());
-        }
+    pub(super) fn refuse_rival(
+        self: &Rc<Self>,
+        greeting: &Greeting,
+        expected: Expectation,
+    ) -> io::Result<()> {
+        let listing = &greeting.sender;
+        let is_known = self.book.borrow().get(listing.id).is_some();
+        let is_new = greeting.run.is_some_and(|run| run.membership == Membership::New);
+        let reason = match Relation::between(self.affiliation(), listing.affiliation) {
+            Relation::Rival => {
+                "it is of another cluster, and since both have been written to, they cannot merge; start the node \
+                 that is out of place on an empty directory"
+            }
+            _ if self.affiliation().is_some() && listing.affiliation.is_none() && !is_new && !is_known => {
+                "it does not say which cluster it is of, and is no member of this one; upgrade it"
+            }
+            _ => return Ok(()),
+        };
         // We may have taken it for one of ours while it had no cluster.
-        if self.book.borrow().get(listing.id).is_some() {
+        if is_known {
             self.learn(vec![listing.clone()]);
         }
         let address = listing.address.as_deref().unwrap_or_default().escape_debug().to_string();
@@ -100,9 +114,6 @@ impl Mesh {
             (self.intake.deliver)(Arrival::Claimed);
         }
         sightings.rival = Some((address, self.credentials.clock.now()));
-        Err(wire::refusal(
-            "it is of another cluster, and since both have been written to, they cannot merge; start the node \
-             that is out of place on an empty directory",
-        ))
+        Err(wire::refusal(reason))
     }
 }

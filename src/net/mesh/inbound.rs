@@ -59,7 +59,7 @@ impl Mesh {
             return Ok(());
         }
         let seeks_another = greeting.sought.is_some_and(|sought| sought != self.own_id());
-        self.meet(caller, if seeks_another { Expectation::SameCluster } else { Expectation::None })?;
+        self.meet(&greeting, if seeks_another { Expectation::SameCluster } else { Expectation::None })?;
         let (intake, caller) = (self.intake.clone(), caller.id);
         let pump = async move || {
             let (reader, writer) = tokio::io::split(stream);

@@ -262,8 +262,9 @@ impl Mesh {
     }
 
     /// Takes the listing that a node has greeted us with, unless that is a rival.
-    fn meet(self: &Rc<Self>, listing: &Listing, expected: Expectation) -> io::Result<()> {
-        self.refuse_rival(listing, expected)?;
+    fn meet(self: &Rc<Self>, greeting: &Greeting, expected: Expectation) -> io::Result<()> {
+        self.refuse_rival(greeting, expected)?;
+        let listing = &greeting.sender;
         self.learn(vec![listing.clone()]);
         let (mut heard, book) = (self.heard.borrow_mut(), self.book.borrow());
         heard.insert(listing.id, self.credentials.clock.now());

@@ -139,7 +139,7 @@ impl Mesh {
         if greeting.sender.id == self.own_id() {
             self.face_twin(&greeting);
         } else {
-            self.meet(&greeting.sender, expected)?;
+            self.meet(&greeting, expected)?;
         }
         Ok((stream, greeting, worker))
     }
