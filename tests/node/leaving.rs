@@ -61,16 +61,16 @@ fn when_all_are_told_to_leave_at_once_the_last_refuse_and_stay_ready() {
 }
 
 #[test]
-fn a_leave_that_is_held_up_says_why_and_is_called_off_by_a_command_or_a_restart() {
+fn a_leave_that_is_held_up_says_why_and_is_called_off_by_a_command_a_restart_or_a_death() {
     let (grid, keys) = (Grid::new(), numbered("key", 1000));
     let mut nodes = grid.cluster(3, FAST);
     store(&nodes[0], &keys);
     await_three_copies(&nodes, 1000);
-    let full = grid.start("full", &format!("{FAST} --reserve-mib 1000000000 --join {}", nodes[0].peers));
+    let mut full = grid.start("full", &format!("{FAST} --reserve-mib 1000000000 --join {}", nodes[0].peers));
     eventually("its disk is full", || {
         full.status()["disk_is_full"] == true && full.status()["peers_known"] == 3
     });
-    for is_restarted in [false, true] {
+    for end in ["command", "restart", "death"] {
         let mut command = grid.command(PGRID, &leave(&nodes[2], ""));
         command.stderr(File::create(grid.path("said")).unwrap());
         let leaving = thread::spawn(move || command.status().unwrap());
@@ -79,11 +79,12 @@ fn a_leave_that_is_held_up_says_why_and_is_called_off_by_a_command_or_a_restart(
         assert!(
             said().contains("keys left") && nodes[2].status()["warnings"].to_string().contains("full disk")
         );
-        if is_restarted {
-            grid.restart(&mut nodes[2]);
-        } else {
-            assert_eq!(grid.ok(&leave(&nodes[2], "--cancel")), "The node stays.\n");
+        match end {
+            "command" => assert_eq!(grid.ok(&leave(&nodes[2], "--cancel")), "The node stays.\n"),
+            "restart" => grid.restart(&mut nodes[2]),
+            _ => full.kill(),
         }
+        eventually("the command ends", || leaving.is_finished());
         assert!(!leaving.join().unwrap().success());
         nodes[2].await_ready();
     }

@@ -79,18 +79,17 @@ impl NodeActor {
         self.note_progress(&cluster, asked_at);
 
         let peer = self.peer.state();
-        if peer.card().leaving {
-            if peer.is_alone() && !peer.card().ranges.is_empty() {
-                self.stay(NOBODY, context);
-            }
-            return;
-        }
-        let replicas = peer.rules.settings().replicas;
-        let (needed, staying) =
-            (if remainder == Remainder::One { 1 } else { replicas }, cluster.others_staying());
-        if !peer.has_joined() || cluster.others_sure_to_stay() >= needed {
-            self.step(None, Event::Leave, context);
-        } else if staying < needed && cluster.deciding_to_leave().all(|other| other.id >= peer.id.0) {
+        let (replicas, staying) = (peer.rules.settings().replicas, cluster.others_staying());
+        let needed = if remainder == Remainder::One { 1 } else { replicas };
+        let must_stay = if peer.card().leaving {
+            // Those that are deciding can see that we have begun.
+            peer.has_joined() && staying + cluster.deciding_to_leave().count() < needed
+        } else if !peer.has_joined() || cluster.others_sure_to_stay() >= needed {
+            return self.step(None, Event::Leave, context);
+        } else {
+            staying < needed && cluster.deciding_to_leave().all(|other| other.id >= peer.id.0)
+        };
+        if must_stay {
             let too_few = format!(
                 "of the other nodes only {staying} would be running, and the rules ask for {replicas} copies; \
                  add a node first, or give --yes"

@@ -210,14 +210,13 @@ impl Networked {
             (Phase::CatchingUp | Phase::Ready, Some(claimant)) => Phase::Astray(claimant),
             (Phase::Astray(_), None) => Phase::CatchingUp,
             (Phase::CatchingUp | Phase::Ready, _) if peer.card().leaving => Phase::Leaving,
-            (Phase::CatchingUp | Phase::Leaving, _) if !peer.card().leaving && peer.has_caught_up() => {
-                Phase::Ready
-            }
+            (Phase::Leaving, _) if !peer.card().leaving => Phase::CatchingUp,
+            (Phase::CatchingUp, _) if peer.has_caught_up() => Phase::Ready,
             _ => return,
         };
         match &next {
             Phase::Astray(claimant) => tracing::error!("{}", QueryError::WrongCluster(claimant.clone())),
-            Phase::CatchingUp => tracing::info!("this node has heard from its own cluster, and goes on"),
+            Phase::CatchingUp => tracing::info!(peer = peer.id.0, "catching up"),
             Phase::Ready => tracing::info!(peer = peer.id.0, "ready"),
             _ => tracing::info!(peer = peer.id.0, "leaving"),
         }

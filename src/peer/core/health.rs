@@ -85,12 +85,6 @@ impl Core {
         self.lag.has_notice()
     }
 
-    /// Whether nobody that answers could take the peer's ranges.
-    pub(crate) fn is_alone(&self) -> bool {
-        let mut known = self.known.mates.cards().map(|mate| mate.id).chain(self.known.strangers());
-        known.all(|peer| self.is_silent(peer))
-    }
-
     /// Under rules that do not need every peer while there are few keys, one with none serves by passing
     /// requests on. It first waits to be given a copy, if any may be lacking.
     fn is_spare(&self) -> bool {
