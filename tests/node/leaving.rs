@@ -70,6 +70,7 @@ fn a_leave_that_is_held_up_says_why_and_is_called_off_by_a_command_a_restart_or_
     eventually("its disk is full", || {
         full.status()["disk_is_full"] == true && full.status()["peers_known"] == 3
     });
+    full.await_ready();
     for end in ["command", "restart", "death"] {
         let mut command = grid.command(PGRID, &leave(&nodes[2], ""));
         command.stderr(File::create(grid.path("said")).unwrap());

@@ -10,9 +10,11 @@ use actix::{AsyncContext, Context, SpawnHandle};
 use tokio::sync::watch;
 
 use super::NodeActor;
+use crate::actor::Deliver;
 use crate::key::RangeSet;
 use crate::net::status::Cluster;
-use crate::peer::{Event, Micros};
+use crate::peer::{Core, Event, Micros};
+use crate::routing::PeerId;
 
 const LOOK_INTERVAL: Duration = Duration::from_millis(50);
 /// A hand-over that has not advanced for so long is held up.
@@ -33,10 +35,24 @@ pub(super) struct Departure {
     next_inquiry: Micros,
     /// What the peer holds, and since when.
     holdings: (RangeSet, Micros),
+    /// The nodes that it counts on, and how many of them it could do without.
+    heirs: (Vec<PeerId>, usize),
+    is_paused: bool,
     pub hold_up: Option<String>,
     /// It gets the reason, if the node stays after all.
     called_off: watch::Sender<String>,
     timer: SpawnHandle,
+}
+
+impl Departure {
+    /// Whether the peer must now be paused or go on, if that has changed. The rules would take a silent heir for
+    /// gone, and drop copies, sooner than an inquiry calls the leave off.
+    pub(super) fn change_of_pause(&mut self, peer: &Core) -> Option<bool> {
+        let (heirs, spare) = &self.heirs;
+        let is_in_doubt = |heir: &&PeerId| peer.suspects().chain(peer.unanswering()).any(|it| it == **heir);
+        let must_pause = heirs.iter().filter(is_in_doubt).count() > *spare;
+        (std::mem::replace(&mut self.is_paused, must_pause) != must_pause).then_some(must_pause)
+    }
 }
 
 impl NodeActor {
@@ -51,6 +67,8 @@ impl NodeActor {
             remainder,
             next_inquiry: now,
             holdings: (RangeSet::default(), now),
+            heirs: Default::default(),
+            is_paused: false,
             hold_up: None,
             called_off: watch::Sender::default(),
             timer: context.run_interval(LOOK_INTERVAL, Self::review_departure),
@@ -66,6 +84,8 @@ impl NodeActor {
         tracing::warn!("not leaving: {why}");
         context.cancel_future(departure.timer);
         self.step(None, Event::Stay, context);
+        // Behind any pause that is still in the mailbox.
+        context.address().do_send(Deliver(None, Event::Pause(false)));
         departure.called_off.send_replace(why.to_owned());
         true
     }
@@ -81,9 +101,12 @@ impl NodeActor {
         let peer = self.peer.state();
         let (replicas, staying) = (peer.rules.settings().replicas, cluster.others_staying());
         let needed = if remainder == Remainder::One { 1 } else { replicas };
+        // Those that are deciding will see that we have begun, and stay if they must.
+        let heirs = Vec::from_iter(cluster.possible_heirs().map(|node| PeerId(node.id)));
+        let spare = (heirs.len() + cluster.unasked).checked_sub(needed);
+        self.home.departure.iter_mut().for_each(|it| it.heirs = (heirs.clone(), spare.unwrap_or(0)));
         let must_stay = if peer.card().leaving {
-            // Those that are deciding can see that we have begun.
-            peer.has_joined() && staying + cluster.deciding_to_leave().count() < needed
+            peer.has_joined() && spare.is_none()
         } else if !peer.has_joined() || cluster.others_sure_to_stay() >= needed {
             return self.step(None, Event::Leave, context);
         } else {

@@ -388,6 +388,10 @@ impl Home for Networked {
         self.follow_phase(peer);
         self.follow_standing(peer);
         self.follow_affiliation(peer);
+        if let Some(is_paused) = self.departure.as_mut().and_then(|departure| departure.change_of_pause(peer))
+        {
+            context.address().do_send(Deliver(None, Event::Pause(is_paused)));
+        }
         if peer.store.expiring() > 0 {
             self.mesh.use_deadlines();
         }

@@ -3,6 +3,12 @@
 use super::cluster::some_of;
 use super::{Cluster, Status};
 
+impl Status {
+    fn has_begun_to_leave(&self) -> bool {
+        ["leaving", "left"].contains(&&*self.state)
+    }
+}
+
 impl Cluster {
     /// How many nodes, beside the one that asked, are running and mean to stay.
     pub(crate) fn others_staying(&self) -> usize {
@@ -16,7 +22,12 @@ impl Cluster {
     }
 
     pub(crate) fn deciding_to_leave(&self) -> impl Iterator<Item = &Status> {
-        self.nodes.iter().filter(|node| node.wants_to_leave && !["leaving", "left"].contains(&&*node.state))
+        self.nodes.iter().filter(|node| node.wants_to_leave && !node.has_begun_to_leave())
+    }
+
+    /// The other running nodes that stay, or still may.
+    pub(crate) fn possible_heirs(&self) -> impl Iterator<Item = &Status> {
+        self.running().skip(1).filter(|node| !node.has_begun_to_leave() && !node.disk_has_failed)
     }
 
     /// What may keep the other nodes from taking the keys of the one that asked.
