@@ -49,10 +49,11 @@ impl NodeActor {
     }
 
     /// Has the peer wait for no node that is known to be gone, so that the copies of such a one are replaced.
+    /// It must first fall silent, since that is what ends the exchanges that it was part of.
     pub(in crate::net) fn keep_giving_up_the_gone(&self, context: &mut Context<Self>) {
         context.run_interval(self.home.profile.round, |actor, context| {
             let gone =
-                Vec::from_iter(actor.peer.state().suspects().filter(|&node| actor.home.mesh.is_gone(node)));
+                Vec::from_iter(actor.peer.state().silent().filter(|&node| actor.home.mesh.is_gone(node)));
             gone.into_iter().for_each(|node| actor.step(None, Event::GiveUp(node), context));
             let successions = actor.home.mesh.book.borrow().successions_among(actor.peer.state().absentees());
             for (earlier, later) in successions {

@@ -70,9 +70,14 @@ impl Core {
         self.known.detector.suspects().iter().map(|&(peer, _)| peer)
     }
 
-    /// The peers that have been silent for a round, and the last few that were given up.
+    /// Those of them that have been silent for a round.
+    pub(crate) fn silent(&self) -> impl Iterator<Item = PeerId> {
+        self.suspects().filter(|&peer| self.is_silent(peer))
+    }
+
+    /// Those, and the last few that were given up.
     pub(crate) fn unanswering(&self) -> impl Iterator<Item = PeerId> {
-        self.suspects().filter(|&peer| self.is_silent(peer)).chain(self.known.detector.missing())
+        self.silent().chain(self.known.detector.missing())
     }
 
     /// The replicas that answer, but so slowly that our writes do not wait for them.
