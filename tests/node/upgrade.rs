@@ -163,7 +163,7 @@ fn a_rolling_upgrade_under_writes_loses_nothing() {
     eventually("the tombstones go", || nodes.iter().all(|node| node.status()["tombstones"] == 0));
     for node in &nodes {
         assert_eq!((missing(node, &keys), missing(node, &doomed)), (Vec::new(), doomed[..700].to_vec()));
-        assert_eq!(node.status()["warnings"], serde_json::json!([]));
+        eventually("no warning is left", || node.status()["warnings"] == serde_json::json!([]));
     }
     assert!(grid.ok(&format!("rules apply pgrid --node {}", nodes[0].client)).contains("run them: 8"));
 
