@@ -8,7 +8,7 @@ use redis::Commands;
 
 use crate::grid::*;
 
-const FLAGS: &str = "--round-ms 50 --set tombstone_rounds=64 --set patience=100000";
+const FLAGS: &str = "--set tombstone_rounds=64 --set patience=100000";
 
 type Pairs = Vec<(String, Vec<u8>)>;
 
@@ -52,9 +52,14 @@ fn middle_of(bytes: &[u8]) -> usize {
 #[test]
 fn whichever_file_is_damaged_the_node_refuses_or_is_right_and_its_replicas_keep_everything() {
     let grid = Grid::new();
-    let mut nodes = grid.cluster(3, FLAGS);
+    // Large batches need long rounds, and tombstones go sooner in short ones.
+    let [slow, fast] = [500, 100].map(|round| format!("{FLAGS} --round-ms {round}"));
+    let mut nodes = grid.cluster(3, &slow);
     await_three_copies(&nodes, 0);
     let pairs = fill(&nodes[0]);
+    nodes.iter_mut().for_each(Node::kill);
+    nodes.iter_mut().for_each(|node| grid.restart_with(node, &fast));
+    await_three_copies(&nodes, pairs.len());
     // From then on a replica that lacks a key is taken to have deleted it.
     let () = nodes[0].redis().del("gone").unwrap();
     eventually("the tombstone goes", || nodes.iter().all(|node| node.status()["tombstones"] == 0));
@@ -83,7 +88,7 @@ fn whichever_file_is_damaged_the_node_refuses_or_is_right_and_its_replicas_keep_
         let (case, whole) = (format!("{} {how}", file.display()), fs::read(file).unwrap());
         damage(whole.clone()).map_or_else(|| fs::remove_file(file), |bytes| fs::write(file, bytes)).unwrap();
         let before = files_in(&directory);
-        if let Some(node) = grid.try_start("n2", &format!("{FLAGS} {}", victim.addresses())) {
+        if let Some(node) = grid.try_start("n2", &format!("{fast} {}", victim.addresses())) {
             // It is ready once it has compared its copy with the others'.
             eventually(&case, || node.get("/readyz", "").0 == 200 || node.get("/healthz", "").0 != 200);
             assert_no_wrong_answer(&node, &pairs, &case);
