@@ -33,9 +33,9 @@ impl WholeFile {
             let is_stream = path.starts_with("/dev") || path.starts_with("/proc");
             let path = &path.canonicalize().ok().filter(|_| !is_stream).unwrap_or(path.to_owned());
             if path.symlink_metadata().is_ok_and(|existing| !existing.is_file()) {
-                return direct(options(is_private).create(true).append(true).open(path)?);
+                return direct(open_options(is_private).create(true).append(true).open(path)?);
             }
-            let make = |draft: &Path| options(is_private).create_new(true).write(true).open(draft);
+            let make = |draft: &Path| open_options(is_private).create_new(true).write(true).open(draft);
             let (file, draft) =
                 tempfile::Builder::new().prefix(".pgrid-").make_in(folder_of(path), make)?.into_parts();
             if let Some(existing) = path.metadata().ok().filter(|_| !is_private) {
@@ -94,7 +94,8 @@ pub(crate) fn standard_output_at(_: &Path) -> Option<File> {
     None
 }
 
-fn options(is_private: bool) -> OpenOptions {
+/// A file that these create is its owner's alone if it `is_private`.
+pub(crate) fn open_options(is_private: bool) -> OpenOptions {
     let mut options = File::options();
     #[cfg(unix)]
     std::os::unix::fs::OpenOptionsExt::mode(&mut options, if is_private { 0o600 } else { 0o666 });

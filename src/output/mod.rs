@@ -7,6 +7,6 @@ mod page;
 pub(crate) mod spreadsheet;
 
 #[cfg(feature = "cli")]
-pub(crate) use file::{WholeFile, standard_output_at};
+pub(crate) use file::{WholeFile, open_options, standard_output_at};
 #[cfg(feature = "node")]
 pub(crate) use page::page;

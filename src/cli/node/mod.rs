@@ -6,7 +6,6 @@ pub(super) mod settings;
 mod signals;
 mod strength;
 
-use std::fs::File;
 use std::io::{self, Write};
 use std::path::Path;
 use std::pin::pin;
@@ -21,6 +20,7 @@ use super::Failure;
 use super::environment::Unknown;
 use super::logging::{self, LogFormat};
 use crate::net::{Node, Secret};
+use crate::output::open_options;
 use settings::Settings;
 
 pub(super) fn run(flags: &Settings, unknown: &[Unknown]) -> ExitCode {
@@ -115,10 +115,7 @@ async fn reload(node: &Node, flags: Settings) -> Result<(), Failure> {
 pub(super) fn keygen(path: Option<&Path>) -> Result<(), Failure> {
     let line = [Secret::generate()?.expose(), b"\n"].concat();
     let Some(path) = path else { return Ok(io::stdout().write_all(&line)?) };
-    let mut options = File::options();
-    #[cfg(unix)]
-    std::os::unix::fs::OpenOptionsExt::mode(&mut options, 0o600);
-    let created = options.write(true).create_new(true).open(path);
+    let created = open_options(true).write(true).create_new(true).open(path);
     let mut file =
         created.map_err(|error| Failure::usage(format!("cannot create {}: {error}", path.display())))?;
     file.write_all(&line)?;
