@@ -160,8 +160,8 @@ fn salvage_database(source: &Path, path: &Path, resources: Resources) -> Result<
     let rules: Option<StoredRules> = notes.get(RULES).and_then(|note| wire::decode(note).ok()?);
     let identity: Option<Identity> = notes.get(IDENTITY).and_then(|note| wire::decode(note).ok()?);
     let origin = identity.and_then(|identity| identity.affiliation()).map(|cluster| cluster.origin);
-    let salvaged_from = (SALVAGED_FROM, rmp_serde::to_vec_named(&origin).unwrap_or_default());
-    fresh.commit(fresh.seal(vec![rules_note(rules.as_ref()), salvaged_from])).map_err(OpenError::System)
+    let kept = vec![rules_note(rules.as_ref()), note(SALVAGED_FROM, origin)];
+    fresh.commit(fresh.seal(kept)).map_err(OpenError::System)
 }
 
 /// To be called before anything is written. Each format only adds to the one before, so nothing else need change.
@@ -172,11 +172,15 @@ pub(super) fn upgrade(path: &Path) -> Result<(), NodeError> {
 
 /// As a note for a batch. `None` makes the next start that of a new node.
 pub(super) fn identity_note(identity: Option<Identity>) -> (&'static str, Vec<u8>) {
-    (IDENTITY, rmp_serde::to_vec_named(&identity).unwrap_or_default())
+    note(IDENTITY, identity)
 }
 
 pub(super) fn rules_note(rules: Option<&StoredRules>) -> (&'static str, Vec<u8>) {
-    (RULES, rmp_serde::to_vec_named(&rules).unwrap_or_default())
+    note(RULES, rules)
+}
+
+fn note(name: &'static str, content: Option<impl Serialize>) -> (&'static str, Vec<u8>) {
+    (name, rmp_serde::to_vec_named(&content).unwrap_or_default())
 }
 
 fn read_note<T: DeserializeOwned>(disk: &Disk, name: &str) -> Result<Option<T>, OpenError> {
