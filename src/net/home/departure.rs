@@ -33,10 +33,12 @@ pub(super) struct Departure {
     remainder: Remainder,
     /// Only an inquiry from then on tells anything new.
     next_inquiry: Micros,
-    /// What the peer holds, and since when.
-    holdings: (RangeSet, Micros),
-    /// The nodes that it counts on, and how many of them it could do without.
-    heirs: (Vec<PeerId>, usize),
+    holdings: RangeSet,
+    advanced_at: Micros,
+    /// The nodes that it counts on.
+    heirs: Vec<PeerId>,
+    /// How many of those it could do without.
+    spare_heirs: usize,
     is_paused: bool,
     pub hold_up: Option<String>,
     /// It gets the reason, if the node stays after all.
@@ -48,9 +50,8 @@ impl Departure {
     /// Whether the peer must now be paused or go on, if that has changed. The rules would take a silent heir for
     /// gone, and drop copies, sooner than an inquiry calls the leave off.
     pub(super) fn change_of_pause(&mut self, peer: &Core) -> Option<bool> {
-        let (heirs, spare) = &self.heirs;
-        let is_in_doubt = |heir: &&PeerId| peer.suspects().chain(peer.unanswering()).any(|it| it == **heir);
-        let must_pause = heirs.iter().filter(is_in_doubt).count() > *spare;
+        let is_silent = |heir: &&PeerId| peer.suspects().chain(peer.unanswering()).any(|it| it == **heir);
+        let must_pause = self.heirs.iter().filter(is_silent).count() > self.spare_heirs;
         (std::mem::replace(&mut self.is_paused, must_pause) != must_pause).then_some(must_pause)
     }
 }
@@ -66,8 +67,10 @@ impl NodeActor {
         let departure = self.home.departure.get_or_insert_with(|| Departure {
             remainder,
             next_inquiry: now,
-            holdings: (RangeSet::default(), now),
-            heirs: Default::default(),
+            holdings: RangeSet::default(),
+            advanced_at: now,
+            heirs: Vec::new(),
+            spare_heirs: 0,
             is_paused: false,
             hold_up: None,
             called_off: watch::Sender::default(),
@@ -104,7 +107,9 @@ impl NodeActor {
         // Those that are deciding will see that we have begun, and stay if they must.
         let heirs = Vec::from_iter(cluster.possible_heirs().map(|node| PeerId(node.id)));
         let spare = (heirs.len() + cluster.unasked).checked_sub(needed);
-        self.home.departure.iter_mut().for_each(|it| it.heirs = (heirs.clone(), spare.unwrap_or(0)));
+        if let Some(departure) = &mut self.home.departure {
+            (departure.heirs, departure.spare_heirs) = (heirs, spare.unwrap_or(0));
+        }
         let must_stay = if peer.card().leaving {
             peer.has_joined() && spare.is_none()
         } else if !peer.has_joined() || cluster.others_sure_to_stay() >= needed {
@@ -127,11 +132,11 @@ impl NodeActor {
         let is_deciding = !self.peer.state().card().leaving && cluster.not_answering.is_empty();
         let Some(departure) = &mut self.home.departure else { return };
         departure.next_inquiry = asked_at + 1;
-        if holdings != departure.holdings.0 || is_deciding {
-            departure.holdings = (holdings, now);
+        if holdings != departure.holdings || is_deciding {
+            (departure.holdings, departure.advanced_at) = (holdings, now);
         }
         let is_stalled =
-            Duration::from_micros(now - departure.holdings.1) > STALLED_ROUNDS * self.home.profile.round;
+            Duration::from_micros(now - departure.advanced_at) > STALLED_ROUNDS * self.home.profile.round;
         let hold_up = is_stalled.then(|| cluster.obstacles_to_leaving()).flatten();
         if let Some(why) = hold_up.as_ref().filter(|_| hold_up != departure.hold_up) {
             tracing::warn!("this node cannot hand over its keys, since {why}");
