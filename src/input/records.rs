@@ -75,14 +75,7 @@ impl Records {
         self.cells.clear();
         let outcome = self.reader.read_byte_record(&mut self.contents);
         let feed = self.reader.get_mut();
-        feed.pass(
-            feed.text
-                .ahead()
-                .iter()
-                .take(feed.fed.unwrap_or(0))
-                .take_while(|&&byte| is_line_end(byte))
-                .count(),
-        );
+        feed.pass_line_ends();
         let refuse = |problem: String| InputError::at(feed.text.line_at(0), problem);
         if !outcome.map_err(|error| refuse(error.to_string()))? {
             return Ok(None);
@@ -176,6 +169,12 @@ impl Feed {
     fn pass(&mut self, len: usize) {
         self.text.pass(len);
         self.fed = self.fed.map(|fed| fed.saturating_sub(len));
+    }
+
+    /// Those before a row, which the reader has skipped.
+    fn pass_line_ends(&mut self) {
+        let fed = self.text.ahead().iter().take(self.fed.unwrap_or(0));
+        self.pass(fed.take_while(|&&byte| is_line_end(byte)).count());
     }
 }
 
