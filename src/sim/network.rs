@@ -59,6 +59,8 @@ pub(crate) struct Network {
     pub reorder: f64,
     /// The peers on one side of a partition.
     pub cut_off: Arc<BTreeSet<PeerId>>,
+    /// Further pairs of which the first cannot reach the second.
+    pub severed: Arc<BTreeSet<(PeerId, PeerId)>>,
     /// A peer whose every message is late, on its way in and on its way out.
     pub crawler: Option<PeerId>,
     /// Whether to note where gets go.
@@ -69,7 +71,9 @@ impl Network {
     /// After how long a message arrives, and its duplicate.
     pub(super) fn transit(&self, from: PeerId, to: PeerId, rng: &mut Random) -> [Option<Micros>; 2] {
         let mut happens = |chance: f64| chance > 0.0 && rng.random::<f64>() < chance;
-        if self.cut_off.contains(&from) != self.cut_off.contains(&to) || happens(self.loss) {
+        let is_cut =
+            self.cut_off.contains(&from) != self.cut_off.contains(&to) || self.severed.contains(&(from, to));
+        if is_cut || happens(self.loss) {
             return [None, None];
         }
         let (delayed, repeated) = (happens(self.reorder), happens(self.duplicate));
