@@ -4,6 +4,8 @@
 //! gather in memory, where reads see them, and are committed a [`Batch`] at a time by another thread.
 //! Heads that were used lately are kept in memory too, so it is known which reads may have to wait.
 
+mod logs;
+
 use std::collections::BTreeMap;
 use std::ops::{Bound, ControlFlow};
 use std::path::Path;
@@ -12,7 +14,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use super::error::{OpenError, describe};
 use super::format::{
-    BATCHES, FILE, NOTE, RECORD, SEGMENT, decode_count, decode_gist, encode, encode_gist, place,
+    BATCHES, FILE, LOG, NOTE, RECORD, SEGMENT, decode_count, decode_gist, encode, encode_gist, place,
 };
 use super::lately::{self, Heads, Segments};
 use super::recovery::{self, Tally};
@@ -44,6 +46,8 @@ struct Layers {
     /// Being committed.
     sealed: Arc<Changes>,
     recent: Heads,
+    /// For each log, the large values that its entries refer to.
+    logged: BTreeMap<u64, Vec<(Key, Head)>>,
     /// How many batches have been committed, ever.
     batches: u64,
 }
@@ -53,6 +57,7 @@ struct Layers {
 struct Changes {
     records: BTreeMap<Key, Option<Head>>,
     segments: BTreeMap<Key, Option<Gist>>,
+    logs: BTreeMap<u64, Vec<u8>>,
     /// The vault's files, with their lengths and, unless their record has gone, their values.
     files: BTreeMap<Name, (u64, Option<Bytes>)>,
 }
@@ -81,8 +86,8 @@ impl Disk {
         let cache_bytes = resources.cache_bytes / 3;
         let tables = Tables::open(path, Resources { cache_bytes, ..resources })?;
         let (recent, scanned) = (lately::heads(cache_bytes), Segments::new(cache_bytes));
-        let layers =
-            Mutex::new(Layers { open: Changes::default(), sealed: Arc::default(), recent, batches: 0 });
+        let (open, sealed, logged) = Default::default();
+        let layers = Mutex::new(Layers { open, sealed, recent, logged, batches: 0 });
         let removals = tables.stored_removals().into();
         let (vault, bytes_apart) = (Vault::of(path), AtomicU64::default());
         let disk = Self(Arc::new(Shared {
@@ -173,6 +178,9 @@ impl Disk {
                 Some(gist) => writes.insert(heads, &*place(SEGMENT, start), encode_gist(gist)),
                 None => writes.remove(heads, &*place(SEGMENT, start)),
             }
+        }
+        for (id, log) in &batch.changes.logs {
+            writes.insert(heads, &*place(LOG, &id.to_be_bytes()), log);
         }
         for (name, note) in batch.notes.into_iter().chain([(BATCHES, batch.number.to_be_bytes().to_vec())]) {
             writes.insert(heads, &*place(NOTE, name.as_bytes()), note);

@@ -22,6 +22,8 @@ pub(super) const SEGMENT: u8 = b'i';
 /// The name of a file in the vault that a record refers to.
 pub(super) const FILE: u8 = b'f';
 
+/// What the replica of an agreed range keeps beside its records, by the range's id. Since format 5.
+pub(super) const LOG: u8 = b'l';
 /// The note that counts the batches. Each batch writes it.
 pub(super) const BATCHES: &str = "batches";
 

@@ -117,6 +117,16 @@ impl Store {
         self.segments.shrink_to_fit();
     }
 
+    /// Sums the segments that overlap `range` anew, from their records.
+    pub(crate) fn reindex(&mut self, range: &Range) {
+        for at in self.segments_of(range) {
+            let gist = self.read_gist(&self.segment_range(at));
+            self.total -= std::mem::replace(&mut self.segments[at].gist, gist);
+            self.total += gist;
+            self.save_segment(at);
+        }
+    }
+
     /// A key with about `below` of the entries of `range` before it, give or take a segment. Nothing need be
     /// read to find it, or to sum up to it.
     pub(crate) fn boundary_near(&self, range: &Range, below: u64) -> Option<Key> {

@@ -113,7 +113,7 @@ impl Store {
         prefetch(&self.segments[..self.segments.len().min(4)]);
     }
 
-    /// How many records have been stored or removed since the store was opened.
+    /// How many records have been stored or removed, or other changes noted, since the store was opened.
     pub(crate) fn changes(&self) -> u64 {
         self.changes
     }
@@ -123,7 +123,7 @@ impl Store {
         self.removals
     }
 
-    /// How many were the tombstones of values that expired here.
+    /// How many values have expired here.
     pub(crate) fn expiries(&self) -> u64 {
         self.expiries
     }
@@ -174,6 +174,47 @@ impl Store {
             self.replace(&entry.key, old.as_ref(), entry.record.clone());
         }
         incumbent
+    }
+
+    /// Stores `record`, whatever is there.
+    pub(crate) fn set(&mut self, key: &Key, record: Record) {
+        self.replace(key, self.head(key).as_ref(), record);
+    }
+
+    /// The record that `head` of `key` stands for. It may wait for the disk.
+    pub(crate) fn complete(&self, key: &Key, head: Head) -> Record {
+        self.backend.complete(key, head)
+    }
+
+    /// Counts a change to something that is synced with the records. Returns the new count of changes.
+    pub(crate) fn note_change(&mut self) -> u64 {
+        self.changes += 1;
+        self.changes
+    }
+
+    pub(crate) fn note_expiries(&mut self, count: usize) {
+        self.expiries += count as u64;
+    }
+
+    /// Up to `limit` of the keys in `range` whose deadlines have come by `date`.
+    pub(crate) fn due(&mut self, range: &Range, date: Date, limit: usize) -> Vec<Key> {
+        let mut due = Vec::new();
+        for at in self.segments_of(range) {
+            if due.len() >= limit {
+                break;
+            } else if self.segments[at].gist.deadlines.soonest > date {
+                continue;
+            }
+            let mut soonest = NEVER;
+            self.scan(&self.segment_range(at), |key, head| {
+                soonest = soonest.min(head.deadline());
+                due.extend((head.deadline() <= date && range.contains(key)).then(|| key.clone()));
+                true
+            });
+            self.segments[at].gist.deadlines.soonest = soonest;
+        }
+        due.truncate(limit);
+        due
     }
 
     /// Whether some value's deadline may have come by `date`.
@@ -281,6 +322,18 @@ impl Store {
         job: impl FnOnce(Reader<'_>) -> T + Send + 'static,
     ) -> Read<T> {
         self.read_along(self.route(range, sought, enough as u64), job)
+    }
+
+    /// Has `job` read `range` itself, with no regard to the index.
+    pub(crate) fn read_whole<T>(
+        &self,
+        range: &Range,
+        job: impl FnOnce(Reader<'_>) -> T + Send + 'static,
+    ) -> Read<T> {
+        self.read_along(
+            Route { stretches: vec![(range.clone(), None)], next: None, direction: Direction::Forward },
+            job,
+        )
     }
 
     fn read_along<T>(&self, route: Route, job: impl FnOnce(Reader<'_>) -> T + Send + 'static) -> Read<T> {
