@@ -51,7 +51,7 @@ pub struct ActionSpec {
     /// The only events that it makes sense on, if there are such.
     pub(super) events: Vec<&'static str>,
     /// Actions of different families cannot share a rule file.
-    pub(super) family: Option<&'static str>,
+    pub(crate) family: Option<&'static str>,
     pub(super) key_space: Option<KeySpace>,
     pub(super) picks_first_owners: bool,
     pub(super) is_by_range: bool,

@@ -12,7 +12,7 @@ use super::expression::Expression;
 use super::file::{self, Compiled, Rule};
 use super::plan::{Plan, Step};
 use super::scene::Scene;
-use super::settings::{CHOICES, Settings};
+use super::settings::{CHOICES, Consistency, Settings};
 use super::source::{Source, read_text};
 use crate::key::KeySpace;
 
@@ -58,6 +58,11 @@ impl Rules {
     /// Whether keys keep their order or are hashed.
     pub fn key_space(&self) -> KeySpace {
         self.0.settings.key_space
+    }
+
+    /// Whether each range is a Raft group, which makes commands linearizable. If not, replicas agree only eventually.
+    pub fn is_agreed(&self) -> bool {
+        self.0.settings.consistency == Consistency::Agreed
     }
 
     /// The value of a parameter. Switches are 0 or 1.

@@ -8,8 +8,19 @@ use super::entry::{Entries, Entry};
 use super::error::{RuleError, unknown};
 use super::settings::CHOICES;
 
-const TOP_KEYS: [&str; 10] =
-    ["description", "extends", "remove", "keys", "load", "merging", "require", "params", "define", "rule"];
+const TOP_KEYS: [&str; 11] = [
+    "description",
+    "extends",
+    "remove",
+    "consistency",
+    "keys",
+    "load",
+    "merging",
+    "require",
+    "params",
+    "define",
+    "rule",
+];
 const RULE_KEYS: [&str; 8] = ["name", "on", "if", "and", "do", "with", "before", "after"];
 /// The most parameters, definitions and rules, where one file extends another. Each is looked for among the rest.
 const MAX_ENTRIES: usize = 4096;

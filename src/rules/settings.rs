@@ -15,8 +15,19 @@ pub(crate) enum Merging {
     Absorb,
 }
 
+/// How the replicas of a range keep it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) enum Consistency {
+    /// Any of them takes writes, and the greatest stamp wins.
+    #[default]
+    Eventual,
+    /// They are a Raft group.
+    Agreed,
+}
+
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Settings {
+    pub consistency: Consistency,
     pub key_space: KeySpace,
     pub load_unit: LoadUnit,
     pub merging: Merging,
@@ -60,7 +71,8 @@ pub(super) const SETTINGS: [Setting; 6] = [
 ];
 
 /// The top-level keys that take one of a few words, the first being the default.
-pub(super) const CHOICES: [(&str, &[&str]); 3] = [
+pub(super) const CHOICES: [(&str, &[&str]); 4] = [
+    ("consistency", &["eventual", "agreed"]),
     ("keys", &["ordered", "hashed"]),
     ("load", &["keys", "bytes", "weight", "space"]),
     ("merging", &["overlap", "absorb"]),
@@ -70,6 +82,8 @@ impl Settings {
     /// Sets the choice `key` to `word`, or says why not.
     pub(super) fn choose(&mut self, key: &str, word: &str) -> Result<(), String> {
         match (key, word) {
+            ("consistency", "eventual") => self.consistency = Consistency::Eventual,
+            ("consistency", "agreed") => self.consistency = Consistency::Agreed,
             ("keys", "ordered") => self.key_space = KeySpace::Ordered,
             ("keys", "hashed") => self.key_space = KeySpace::Hashed,
             ("load", "keys") => self.load_unit = LoadUnit::Keys,

@@ -42,6 +42,7 @@ impl Rules {
         let counted = self.0.parameters.iter().filter(|(name, value)| name != "shortcuts" || *value != 0.0);
         let values = counted.map(|(name, value)| format!("{name}={value}"));
         let lines = self.0.text.lines().map(str::to_owned).chain(values).chain([choices]);
+        let lines = lines.chain(self.is_agreed().then(|| "agreed".to_owned()));
         xxh3_64(lines.collect::<Vec<_>>().join("\n").as_bytes())
     }
 
@@ -61,6 +62,13 @@ impl Rules {
     /// Says why these rules cannot go on from where `present` has brought a peer that owns `ranges`.
     pub(crate) fn can_follow(&self, present: &Self, ranges: &[Range]) -> Result<(), String> {
         self.can_take_keys(present.key_space())?;
+        if present.is_agreed() && !self.is_agreed() {
+            return Err(format!(
+                "its ranges are agreed, and cannot become eventual as `{}` has them; \
+                 give those rules `consistency = \"agreed\"`, or export the keys to a new cluster",
+                self.name()
+            ));
+        }
         let is_undivided = matches!(ranges, [only] if only.is_all());
         let need = match self.shape() {
             needed if needed >= present.shape() || is_undivided => return Ok(()),

@@ -20,6 +20,7 @@ mod sole_owner;
 mod virtual_servers;
 
 use crate::rules::Catalog;
+pub(crate) use cluster::places_single_ranges;
 
 impl Catalog {
     /// Every event, fact and action that comes with the crate.

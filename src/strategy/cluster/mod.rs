@@ -16,7 +16,7 @@ mod homes;
 mod sample;
 
 use super::facts::of_each_by_range;
-use crate::rules::{ActionSpec, Catalog, Domain, Plan, Scene, View};
+use crate::rules::{ActionSpec, Catalog, Domain, Plan, Rules, Scene, View};
 
 const FAMILY: &str = "ranges with their own replicas";
 
@@ -54,6 +54,11 @@ pub(super) fn register(catalog: &mut Catalog) {
     add(catalog, "joinSmall", bounds::join_small, &["aim", "hot_aim"]).only_on(&["above"]);
     add(catalog, "alignBounds", bounds::align, &[]);
     add(catalog, "adoptGap", bounds::adopt_gap, &[]).only_on(&["gap"]);
+}
+
+/// Whether `rules` use any of these actions.
+pub(crate) fn places_single_ranges(rules: &Rules) -> bool {
+    (0..rules.rule_count()).any(|rule| rules.action_of(rule).family == Some(FAMILY))
 }
 
 fn add<'c>(catalog: &'c mut Catalog, name: &str, action: Action, arguments: &[&str]) -> &'c mut ActionSpec {
