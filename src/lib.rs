@@ -52,7 +52,7 @@ pub use actor::{Handle, Overlay, OverlayBuilder, Page};
 pub use key::{Bytes, Key, KeySpace, MAX_KEY_LEN, MAX_VALUE_LEN, Path, Range};
 #[cfg(feature = "node")]
 pub use net::{Multi, Node, NodeBuilder, NodeError, Secret};
-pub use peer::{Expiry, Metadata, QueryError};
+pub use peer::{Condition, Expiry, ExpiryCondition, Metadata, Misfit, QueryError};
 pub use routing::{Card, PeerId};
 pub use rules::Rules;
 

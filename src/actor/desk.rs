@@ -45,12 +45,13 @@ impl Desk {
         let room = if request.large_len().is_some() { &self.room_for_large } else { &self.room };
         let _turn = room.acquire().await.map_err(|_| self.refusal())?;
         let ticket = self.next_ticket.fetch_add(1, Ordering::Relaxed);
-        let (sender, answer) = oneshot::channel();
+        let ((sender, answer), is_write) = (oneshot::channel(), request.is_write());
         self.waiting.insert(ticket, sender);
         if self.closed.get().is_some() || !port.submit(ticket, request) {
             self.answer(ticket, Err(self.refusal()));
         }
-        answer.await.unwrap_or_else(|_| Err(self.refusal()))
+        // The peer has stopped with the request in hand.
+        answer.await.unwrap_or_else(|_| Err(if is_write { QueryError::Uncertain } else { self.refusal() }))
     }
 
     pub(crate) fn answer(&self, ticket: Ticket, answer: Result<Answer, QueryError>) {

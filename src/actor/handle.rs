@@ -15,6 +15,7 @@ pub struct Handle {
     port: Arc<dyn Port>,
     desk: Arc<Desk>,
     key_space: KeySpace,
+    allows_stale_reads: bool,
 }
 
 /// The first of a range's keys, or the last.
@@ -37,7 +38,12 @@ impl Page {
 
 impl Handle {
     pub(crate) fn new(port: Arc<dyn Port>, desk: Arc<Desk>, key_space: KeySpace) -> Self {
-        Self { port, desk, key_space }
+        Self { port, desk, key_space, allows_stale_reads: false }
+    }
+
+    /// A handle whose reads any one replica answers from what it has. They need no majority, and may be out of date.
+    pub fn stale(&self) -> Self {
+        Self { allows_stale_reads: true, ..self.clone() }
     }
 
     /// Whether keys keep their order, and so can be scanned.
@@ -93,19 +99,14 @@ impl Handle {
 
     /// The length and deadline of the value of `key`, which is not fetched.
     pub async fn metadata(&self, key: impl Into<Key>) -> Result<Option<Metadata>, QueryError> {
-        let key = key.into();
-        match self.ask(Request::Describe(key.clone())).await {
-            Ok(Answer::Described(metadata)) => Ok(metadata),
-            // Then no key has a deadline.
-            Err(QueryError::Outdated(_)) => {
-                Ok(self.get(key).await?.map(|value| Metadata::lasting(value.len())))
-            }
-            other => other.and(Err(QueryError::Unavailable)),
+        match self.ask(Request::Describe(key.into())).await? {
+            Answer::Described(metadata) => Ok(metadata),
+            _ => Err(QueryError::Unavailable),
         }
     }
 
-    /// Deletes `key`, and returns whether it was there. If the request had to be repeated on its
-    /// way, a key that was there may be reported as absent.
+    /// Deletes `key`, and returns whether it was there. In an eventual range that can be wrong, if the
+    /// request had to be repeated or has crossed another.
     pub async fn delete(&self, key: impl Into<Key>) -> Result<bool, QueryError> {
         Ok(self.ask(Request::Put(key.into(), None)).await? == Answer::Written { existed: true })
     }
@@ -160,12 +161,14 @@ impl Handle {
 
     /// Deletes the keys of `range`, and returns how many there were. If keys are hashed, it must be [`Range::all`].
     ///
-    /// It is not atomic: it goes up the range, deleting what it finds. If it fails, some are gone.
+    /// It is not atomic: it goes up the range, deleting what it finds. If it fails half-way, the error is [`QueryError::Uncertain`].
     pub async fn delete_range(&self, range: Range) -> Result<u64, QueryError> {
         self.require_order_unless_all(&range)?;
         let (mut deleted, mut rest) = (0, Some(range));
         while let Some(range) = rest {
-            let Answer::Deleted { keys, next } = self.ask(Request::DeleteRange(range.clone())).await? else {
+            let answer = self.ask(Request::DeleteRange(range.clone())).await;
+            let answer = answer.map_err(|error| if deleted > 0 { QueryError::Uncertain } else { error });
+            let Answer::Deleted { keys, next } = answer? else {
                 return Err(QueryError::Unavailable);
             };
             deleted += keys;
@@ -219,7 +222,7 @@ impl Handle {
     /// In the order in which keys are placed, so the range and its rest are of positions. If the page of a salvage ends
     /// in a lost range, that is returned too.
     pub(crate) async fn page_of_positions(&self, scan: Scan) -> Result<(Page, Option<Range>), QueryError> {
-        let Scan { range, direction, keys_only, .. } = scan.clone();
+        let Scan { range, direction, .. } = scan.clone();
         if scan.limit == 0 {
             return Ok((Page::empty(Some(range)), None));
         }
@@ -228,10 +231,6 @@ impl Handle {
         };
         if self.key_space != KeySpace::Ordered {
             items.iter_mut().for_each(|(position, _)| *position = self.key_space.key(position));
-        }
-        if keys_only {
-            // A node of the first release sends them anyway.
-            items.iter_mut().for_each(|(_, value)| *value = Bytes::default());
         }
         let of_key = |(at, deadline): (usize, u64)| {
             Some((items.get(at)?.0.clone(), UNIX_EPOCH.checked_add(Duration::from_millis(deadline))?))
@@ -248,7 +247,9 @@ impl Handle {
         if range.is_all() { Ok(()) } else { self.require_order() }
     }
 
-    async fn ask(&self, request: Request) -> Result<Answer, QueryError> {
+    pub(super) async fn ask(&self, request: Request) -> Result<Answer, QueryError> {
+        let is_stale = self.allows_stale_reads && !request.is_write();
+        let request = if is_stale { Request::Stale(Box::new(request)) } else { request };
         self.desk.ask(&*self.port, request).await
     }
 }

@@ -1,5 +1,6 @@
 //! The actix shell around a peer, and the live overlay in one process.
 
+mod atomic;
 mod clock;
 mod commit;
 mod desk;

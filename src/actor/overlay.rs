@@ -47,7 +47,7 @@ pub struct OverlayBuilder {
 }
 
 impl Overlay {
-    /// By default 16 peers on 2 arbiters, with the default rules and rounds of 100 ms.
+    /// By default 16 peers on 2 arbiters, with the rules `pgrid-cluster` and rounds of 100 ms.
     pub fn builder() -> OverlayBuilder {
         OverlayBuilder { rules: None, peers: 16, arbiters: 2, round: Duration::from_millis(100), seed: 1 }
     }
@@ -115,7 +115,11 @@ impl OverlayBuilder {
 
     /// Starts the peers on threads of their own. Queries work at once, while the overlay grows.
     pub fn start(mut self) -> io::Result<Overlay> {
-        let rules = self.rules.take().unwrap_or_default();
+        let rules = self
+            .rules
+            .take()
+            .map_or_else(|| Rules::built_in("pgrid-cluster"), Ok)
+            .map_err(io::Error::other)?;
         let directory = Arc::new(Directory { mailboxes: DashMap::new(), peers: self.peers as u64 });
         let desk = Desk::new();
         let handle = Handle::new(directory.clone(), desk.clone(), rules.key_space());
@@ -208,7 +212,7 @@ impl Home for Live {
         self.clock.take_step()
     }
 
-    fn carry_out(&mut self, _: &Peer, effects: &mut Vec<Effect>, context: &mut Context<PeerActor<Self>>) {
+    fn carry_out(&mut self, _: &mut Peer, effects: &mut Vec<Effect>, context: &mut Context<PeerActor<Self>>) {
         for effect in effects.drain(..) {
             match effect {
                 Effect::Send(to, envelope) => drop(self.directory.post(to, Event::Message(envelope))),

@@ -21,7 +21,12 @@ pub(crate) trait Home: Unpin + Sized + 'static {
     }
 
     /// Must leave `effects` empty.
-    fn carry_out(&mut self, peer: &Peer, effects: &mut Vec<Effect>, context: &mut Context<PeerActor<Self>>);
+    fn carry_out(
+        &mut self,
+        peer: &mut Peer,
+        effects: &mut Vec<Effect>,
+        context: &mut Context<PeerActor<Self>>,
+    );
 }
 
 pub(crate) struct PeerActor<H> {
@@ -50,7 +55,7 @@ impl<H: Home> PeerActor<H> {
                 self.peer.handle(now, Event::ClockStep(step), effects);
             }
             self.peer.handle(now, event, effects);
-            self.home.carry_out(&self.peer, effects, context);
+            self.home.carry_out(&mut self.peer, effects, context);
         });
     }
 

@@ -36,10 +36,7 @@ pub(super) struct Listing {
     /// Where it was, if it has not left but was removed or replaced. It is listed there again if it speaks.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub removed_from: Option<String>,
-    /// A node of the first release drops this too.
-    #[serde(default, skip_serializing_if = "Deadlines::are_unknown")]
-    pub deadlines: Deadlines,
-    /// And this, which lets the dashboard place a node that is down.
+    /// It lets the dashboard place a node that is down.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub zone: Option<String>,
     /// `None` until it has founded or joined a cluster.
@@ -48,22 +45,6 @@ pub(super) struct Listing {
     /// It began at another address. Whoever had this one may have moved too, and has not been replaced.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub has_moved: bool,
-}
-
-/// What a node has to do with keys that expire. One that does not know of them would copy them without their deadlines.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub(super) enum Deadlines {
-    #[default]
-    Unknown,
-    Known,
-    /// It has stored one. From then on the cluster refuses nodes that do not know of them.
-    Used,
-}
-
-impl Deadlines {
-    pub(super) fn are_unknown(&self) -> bool {
-        *self == Self::Unknown
-    }
 }
 
 impl Listing {
@@ -75,7 +56,6 @@ impl Listing {
             since: 0,
             rules: None,
             removed_from: None,
-            deadlines: Deadlines::Known,
             zone: None,
             affiliation: None,
             has_moved: false,
@@ -131,16 +111,12 @@ impl Book {
         pairs.collect()
     }
 
-    pub(super) fn has_any_with(&self, deadlines: Deadlines) -> bool {
-        self.0.values().any(|listing| listing.deadlines == deadlines)
-    }
-
     /// Returns whether it was news.
     pub(super) fn file(&mut self, listing: &Listing) -> bool {
         let is_address = |address: &String| {
             address.len() <= MAX_ADDRESS_LEN && address.bytes().all(|byte| byte.is_ascii_graphic())
         };
-        let age = |listing: &Listing| (listing.since, listing.rules.is_some(), listing.deadlines);
+        let age = |listing: &Listing| (listing.since, listing.rules.is_some());
         if !listing.address.iter().chain(&listing.removed_from).all(is_address)
             || listing.zone.as_ref().is_some_and(|zone| zone.len() > MAX_ZONE_LEN)
             || self.get(listing.id).is_some_and(|known| age(known) >= age(listing))

@@ -16,6 +16,7 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use crate::peer::{Micros, Origin};
 use crate::rules::{RuleFile, Rules};
+use crate::strategy::places_single_ranges;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(super) struct Charter {
@@ -52,6 +53,9 @@ pub(super) struct StoredRules {
     #[serde(default)]
     pub asked_for: Option<u64>,
     pub wish: Wish,
+    /// Not before format 5.
+    #[serde(default)]
+    says_consistency: bool,
 }
 
 /// What a node makes of the rules that it was started with, if they are not the cluster's.
@@ -82,7 +86,7 @@ impl StoredRules {
             let edition = Edition { origin: overlay, version: 0, issued: now, digest };
             let wish = if overlay == Origin::NONE { Wish::Consenting } else { Wish::Wanted };
             let charter = Charter { edition, file: configured.file() };
-            return Self { charter, configured: digest, asked_for, wish };
+            return Self { charter, configured: digest, asked_for, wish, says_consistency: true };
         };
         if overlay == Origin::NONE {
             stored.charter.edition.origin = overlay;
@@ -94,6 +98,21 @@ impl StoredRules {
         }
         stored.note_configured(configured);
         stored
+    }
+
+    /// Makes rules agreed that were stored before they could say so, if each of their ranges has replicas of its own.
+    /// Every node comes to the same edition. `compiler` has the catalog.
+    pub(super) fn with_consistency(mut self, compiler: &Rules) -> Self {
+        if !std::mem::replace(&mut self.says_consistency, true)
+            && let Ok(rules) = compiler.compile_another(&self.charter.file)
+            && places_single_ranges(&rules)
+            && let Ok(agreed) = rules.set("consistency", "agreed")
+        {
+            let earlier = std::mem::replace(&mut self.charter.edition.digest, agreed.digest());
+            self.configured = if self.configured == earlier { agreed.digest() } else { self.configured };
+            self.charter.file = agreed.file();
+        }
+        self
     }
 
     pub(super) fn note_configured(&mut self, configured: &Rules) {

@@ -79,7 +79,8 @@ impl Console {
     }
 
     pub(super) async fn accept_loss(&self, ranges: Vec<Bounds>) -> Result<(), String> {
-        self.look(|actor, context| actor.accept_loss_everywhere(ranges, context)).await
+        let cluster = self.cluster().await?;
+        self.look(move |actor, context| actor.accept_loss_everywhere(ranges, &cluster, context)).await
     }
 
     pub(super) async fn remove(&self, node: PeerId) -> Result<(), String> {
@@ -133,11 +134,7 @@ impl Console {
 
 impl Port for Console {
     fn submit(&self, ticket: Ticket, request: Request) -> bool {
-        if request.needs_recent_peers() {
-            visit(&self.actor, move |actor, context| actor.admit(ticket, request, 0, context));
-        } else {
-            self.actor.do_send(Arrive(None, Event::Request(ticket, request)));
-        }
+        self.actor.do_send(Arrive(None, Event::Request(ticket, request)));
         self.actor.connected()
     }
 }

@@ -12,14 +12,15 @@ use super::book::Listing;
 use super::charter::StoredRules;
 use super::{NodeError, wire};
 use crate::key::KeySpace;
-use crate::peer::{Origin, Saved};
+use crate::peer::{Origin, RangeNote, Saved};
 use crate::routing::PeerId;
-use crate::store::{self, Disk, OpenError, Resources, Store, sync_directory};
+use crate::store::{self, Disk, Entry, OpenError, Resources, Store, sync_directory};
 
-const FORMAT: &str = "pgrid data format 4";
-/// Format 3 has no deadlines. Format 2 also has no saved index and no values apart, and format 1 no cohorts, no ledger
-/// and no rules.
-const EARLIER_FORMATS: [&str; 3] = ["pgrid data format 3", "pgrid data format 2", "pgrid data format 1"];
+const FORMAT: &str = "pgrid data format 5";
+/// Format 4 has no agreed ranges, and format 3 no deadlines either. Format 2 also has no saved index and no values
+/// apart, and format 1 no cohorts, no ledger and no rules.
+const EARLIER_FORMATS: [&str; 4] =
+    ["pgrid data format 4", "pgrid data format 3", "pgrid data format 2", "pgrid data format 1"];
 const IDENTITY: &str = "identity";
 const RULES: &str = "rules";
 /// The cluster whose keys a salvaged database has. Its new node may join no other.
@@ -46,6 +47,8 @@ pub(super) struct Contents {
     pub store: Store,
     /// `None` for a new node, and for one that has left.
     pub identity: Option<Identity>,
+    /// Of its agreed ranges.
+    pub ranges: Vec<RangeNote>,
     /// The cluster that it belongs to, if any.
     pub affiliation: Option<Affiliation>,
     /// `None` with no identity, and in format 1.
@@ -117,6 +120,9 @@ fn read_database(path: &Path, resources: Resources, is_suspect: bool) -> Result<
     }
     let disk = Disk::open(path, resources)?;
     let (identity, rules) = (read_note::<Identity>(&disk, IDENTITY)?, read_note(&disk, RULES)?);
+    let ranges =
+        disk.logs().map_err(OpenError::Damaged)?.into_iter().map(|(note, large)| read_range(&note, large));
+    let ranges = ranges.collect::<Result<_, _>>()?;
     if is_suspect {
         disk.read_through();
     }
@@ -128,7 +134,7 @@ fn read_database(path: &Path, resources: Resources, is_suspect: bool) -> Result<
             read_note(&disk, SALVAGED_FROM)?.map(|origin| Affiliation { origin, maturity: Maturity::Written })
         }
     };
-    disk.fault().map_or(Ok(Contents { disk, store, identity, affiliation, rules }), |what| {
+    disk.fault().map_or(Ok(Contents { disk, store, identity, ranges, affiliation, rules }), |what| {
         Err(OpenError::Damaged(what))
     })
 }
@@ -177,6 +183,27 @@ pub(super) fn identity_note(identity: Option<Identity>) -> (&'static str, Vec<u8
 
 pub(super) fn rules_note(rules: Option<&StoredRules>) -> (&'static str, Vec<u8>) {
     note(RULES, rules)
+}
+
+/// For the next batch. Large values are taken out of the note, and kept in files.
+pub(super) fn save_range(disk: &Disk, mut note: RangeNote) {
+    let take_value = |entry: &mut Entry| {
+        let whole = entry.clone();
+        entry.record.value = None;
+        whole
+    };
+    let large = Vec::from_iter(note.entries_mut(|entry| entry.record.belongs_apart()).map(take_value));
+    disk.save_log(note.id(), rmp_serde::to_vec_named(&note).unwrap_or_default(), &large);
+}
+
+fn read_range(note: &[u8], large: Vec<Entry>) -> Result<RangeNote, OpenError> {
+    let unreadable =
+        |error| OpenError::Damaged(format!("the log of one of its ranges cannot be read ({error})"));
+    let mut note: RangeNote = wire::decode(note).map_err(unreadable)?;
+    note.entries_mut(|entry| entry.record.value.is_none())
+        .zip(large)
+        .for_each(|(entry, whole)| *entry = whole);
+    Ok(note)
 }
 
 fn note(name: &'static str, content: Option<impl Serialize>) -> (&'static str, Vec<u8>) {

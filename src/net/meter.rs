@@ -10,7 +10,7 @@ use crate::peer::Micros;
 
 /// The codes that an error can begin with. Each has its series from the start, or Prometheus would not see the
 /// first of a kind as an increase.
-const ERROR_KINDS: [&str; 11] = [
+const ERROR_KINDS: [&str; 12] = [
     "ERR",
     "EXECABORT",
     "IOERR",
@@ -20,6 +20,7 @@ const ERROR_KINDS: [&str; 11] = [
     "NOREPLICAS",
     "NOSPACE",
     "TRYAGAIN",
+    "UNCERTAIN",
     "WRONGCLUSTER",
     "WRONGPASS",
 ];

@@ -29,7 +29,7 @@ use super::wire::Terms;
 use super::workers::Workers;
 use super::{NodeBuilder, NodeError, client, http};
 use crate::actor::{Desk, Handle, WallClock};
-use crate::peer::{Event, Micros, Peer, Setup, Start};
+use crate::peer::{Event, Micros, Peer, RangeNote, Setup, Start};
 use crate::routing::PeerId;
 use crate::rules::Rules;
 use crate::store::{Disk, Resources, Store};
@@ -142,6 +142,7 @@ struct Beginning {
     disk: Disk,
     store: Store,
     identity: Option<Identity>,
+    ranges: Vec<RangeNote>,
     affiliation: Option<Affiliation>,
     stored_rules: Option<StoredRules>,
     /// Those that it runs.
@@ -181,8 +182,9 @@ impl NodeBuilder {
             (client.as_ref().and_then(address_of), http.as_ref().and_then(address_of));
         let files = OpenFiles::claim(self.max_clients);
         let resources = Resources { cache_bytes: self.cache_bytes, open_files: files.tables };
-        let DataDir { contents: Contents { disk, store, identity, affiliation, rules: stored_rules }, lock } =
-            DataDir::open(&self.data, resources, self.salvage)?;
+        let DataDir { contents, lock } = DataDir::open(&self.data, resources, self.salvage)?;
+        let Contents { disk, store, identity, ranges, affiliation, rules: stored_rules } = contents;
+        let stored_rules = stored_rules.map(|stored| stored.with_consistency(self.rules.for_a_new_cluster()));
         let rules = self.rules_to_run(identity.as_ref(), stored_rules.as_ref())?;
         let key_space = rules.key_space();
         let beginning = Beginning {
@@ -190,6 +192,7 @@ impl NodeBuilder {
             disk,
             store,
             identity,
+            ranges,
             affiliation,
             stored_rules,
             rules,
@@ -268,7 +271,7 @@ impl NodeBuilder {
             stored.is_none() && identity.is_some_and(|identity| identity.listings.len() > 1);
         if is_being_upgraded && configured.is_by_range() && !configured.keeps_further_copies() {
             return Err(NodeError::Setting(format!(
-                "{opening}: its cluster's older nodes cannot run `{}`; upgrade every node with the rules that it has, and then use `pgrid rules apply`",
+                "{opening}: its cluster has yet to agree on rules, and cannot begin with `{}`; upgrade every node with the rules that it has, and then use `pgrid rules apply`",
                 configured.name()
             )));
         }
@@ -293,6 +296,7 @@ impl NodeBuilder {
             disk,
             store,
             identity,
+            ranges,
             affiliation,
             stored_rules,
             rules,
@@ -303,7 +307,9 @@ impl NodeBuilder {
         } = beginning;
         let is_resumed = identity.is_some();
         let (id, start, known) = match identity {
-            Some(Identity { id, peer, listings, .. }) => (id, Start::Resume(Box::new(peer)), listings),
+            Some(Identity { id, peer, listings, .. }) => {
+                (id, Start::Resume(Box::new(peer), ranges), listings)
+            }
             None => (PeerId(random_48_bits()?), Start::Join, Vec::new()),
         };
         let (round, clock) = (self.round.as_micros() as Micros, WallClock::start());
@@ -372,6 +378,7 @@ impl NodeBuilder {
         node.step(None, self.copy_rate.map_or(Event::Wake, Event::CapCopying), &mut context);
         // Whoever asked it to leave has seen that fail, and the cluster may have changed since.
         node.step(None, Event::Stay, &mut context);
+        node.name_members(&mut context);
         node.review_rules(&mut context);
         node.log_rule_warnings();
         NodeActor::keep_sampling(meter.clone(), &mut context);

@@ -36,6 +36,10 @@ impl Detector {
         self.find(peer).is_ok_and(|at| clock.since(self.suspects[at].1) > clock.rounds(SILENCE_ROUNDS))
     }
 
+    pub(super) fn suspected_since(&self, peer: PeerId) -> Option<Micros> {
+        self.find(peer).ok().map(|at| self.suspects[at].1)
+    }
+
     pub(super) fn trusts(&self, peer: PeerId) -> bool {
         self.find(peer).is_err()
     }

@@ -319,7 +319,7 @@ fn fellows(core: &mut Core, guest: &Card, focus: &Key) -> Vec<Arc<Card>> {
 }
 
 fn digests(core: &mut Core, guest: &Card) -> Vec<(Range, u64)> {
-    if !core.rules.is_by_range() || core.known.mates.get(guest.id).is_none() {
+    if !core.rules.is_by_range() || core.is_agreed() || core.known.mates.get(guest.id).is_none() {
         return Vec::new();
     }
     let shared = core.shared_with(guest).into_iter().sample(&mut core.rng, MAX_DIGESTS);

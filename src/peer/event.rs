@@ -1,7 +1,7 @@
 //! What goes into a peer, and what comes out.
 
 use super::{Answer, Core, Envelope, Micros, Origin, QueryError, Request};
-use crate::key::RangeSet;
+use crate::key::{Range, RangeSet};
 use crate::routing::PeerId;
 use crate::rules::Rules;
 
@@ -43,6 +43,11 @@ pub(crate) enum Event {
     Rules(Rules),
     /// Stop waiting for the replicas that these ranges have lost.
     AcceptLoss(RangeSet),
+    /// Start this agreed range anew with the keys that are here, since an operator has accepted its loss.
+    Reclaim(Range),
+    /// These are all the peers that may have eventual ranges, and a conversion waits for each.
+    #[cfg_attr(not(feature = "node"), allow(dead_code, reason = "only nodes keep a list of all"))]
+    Members(Vec<PeerId>),
     /// Stop waiting for this peer, as if it had been silent for `patience` rounds.
     GiveUp(PeerId),
     /// The second peer began after the first had ended, so no write can have needed both.

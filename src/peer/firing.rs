@@ -1,5 +1,6 @@
 //! Running the rules for an event, and setting their plans in motion.
 
+use super::keeping::Keeping;
 use super::message::{Message, Note, Operation};
 use super::{Effect, Micros, Peer, lookup};
 use crate::rules::{Addressee, EventId, Occasion, Plan, Roster, Scene, Step, Verdict};
@@ -65,12 +66,17 @@ impl Peer {
         if plan.assignments.is_empty() {
             core.fired(rule, false);
         } else if !self.paused {
-            self.agreement.propose(core, rule, plan.assignments);
+            match &mut self.keeping {
+                Keeping::Eventual => self.agreement.propose(core, rule, plan.assignments),
+                Keeping::Converting(_) => {}
+                Keeping::Agreed(agreed) => agreed.propose(core, rule, &plan.assignments),
+            }
         }
         for step in plan.steps {
             match step {
                 Step::Learn(references) => core.learn(references),
                 Step::Tell(peer, references) => core.send(peer, Message::References(references)),
+                Step::Pull(..) | Step::Push(..) if core.is_agreed() => {}
                 Step::Pull(peer, range) => self.transfers.repair(core, peer, range),
                 Step::Push(peer, range) => core.send(peer, Message::Fetch(range)),
                 Step::Invite(peer, event) => encounters.follow(core, Addressee::Peer(peer), event, forwards),

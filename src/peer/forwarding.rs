@@ -37,6 +37,15 @@ impl Forwarding {
         self.surroundings.drain(..self.surroundings.len().saturating_sub(MAX_SURROUNDINGS));
     }
 
+    /// An agreed range has gone on without us, and `address` is one of its replicas.
+    pub(super) fn note_move(&mut self, address: Option<&Reference>) {
+        if let Some(address) = address {
+            self.addresses.retain(|known| !known.range.overlaps(&address.range));
+            self.addresses.push(address.clone());
+            self.addresses.drain(..self.addresses.len().saturating_sub(MAX_ADDRESSES));
+        }
+    }
+
     pub(super) fn address_of(&self, range: &Range) -> Option<&Reference> {
         self.addresses.iter().find(|address| address.range == *range)
     }

@@ -12,20 +12,22 @@ use crate::routing::{Card, PeerId, Reference};
 const MAX_HOPS: u8 = 64;
 /// A lookup for a key that nobody owns goes round in circles, and is dropped when that shows.
 const MAX_REVISITS: u32 = 12;
+/// Another peer may know a replica that is alive, but after so many have known none it is unlikely.
+const MAX_DEAD_ENDS: u8 = 2;
 const MAX_HOLDERS: usize = 64;
 
 /// Asks who else owns `key`. The answer, if any, is [`Message::Holders`].
 pub(super) fn locate(core: &mut Core, key: Key) {
-    let operation = Operation::Locate(key);
-    let lookup = Box::new(Lookup {
-        origin: core.id,
-        id: 0,
-        hops: 0,
-        trail: [0; 2],
-        careful: false,
-        via: None,
-        operation,
-    });
+    ask_another_owner(core, Operation::Locate(key));
+}
+
+/// Asks another replica of the agreed range of `key` for its descriptor.
+pub(super) fn identify(core: &mut Core, key: Key) {
+    ask_another_owner(core, Operation::Identify(key));
+}
+
+fn ask_another_owner(core: &mut Core, operation: Operation) {
+    let lookup = Box::new(Lookup::new(core.id, 0, operation));
     // Our own table has nothing on our own ranges, and may be what keeps us from finding an owner.
     let elsewhere =
         core.card().holds(lookup.operation.key()) || rand::RngExt::random_ratio(&mut core.rng, 1, 4);
@@ -35,7 +37,7 @@ pub(super) fn locate(core: &mut Core, key: Key) {
 
 /// Sends a visit or a note toward the owner of its key, who may be this peer.
 pub(super) fn dispatch(core: &mut Core, operation: Operation, careful: bool) {
-    let lookup = Lookup { origin: core.id, id: 0, hops: 0, trail: [0; 2], careful, via: None, operation };
+    let lookup = Lookup { careful, ..Lookup::new(core.id, 0, operation) };
     core.send(core.id, Message::Lookup(Box::new(lookup)));
 }
 
@@ -52,12 +54,16 @@ pub(super) fn route(core: &mut Core, from: PeerId, mut lookup: Box<Lookup>) -> O
     if let Some(address) = &moved {
         core.send(from, Message::References(vec![address.clone()]));
     }
-    let locating = matches!(lookup.operation, Operation::Locate(_));
+    let locating = matches!(lookup.operation, Operation::Locate(_) | Operation::Identify(_));
     let for_owner = locating || matches!(lookup.operation, Operation::Visit(_) | Operation::Note(..));
     let arrived = if locating {
         lookup.origin != core.id && core.card().kept_around(key).is_some()
     } else if for_owner {
         core.card().owned_around(key).is_some()
+    } else if core.is_converting() {
+        return None;
+    } else if core.is_agreed() {
+        core.card().owned_around(key).is_some() || core.lost().contains(key)
     } else {
         core.answers_for(key)
     };
@@ -70,16 +76,43 @@ pub(super) fn route(core: &mut Core, from: PeerId, mut lookup: Box<Lookup>) -> O
     if lookup.hops >= MAX_HOPS || u32::from(lookup.hops) > distinct_peers + MAX_REVISITS {
         return None;
     }
+    let (trail, is_agreed) = (lookup.trail, core.is_agreed());
+    // Nobody takes over an agreed range, so a request that cannot reach it gains nothing by wandering.
+    let is_avoided = |peer: PeerId| {
+        let (word, bit) = place_in_trail(peer);
+        avoided.contains(&Some(peer)) || (is_agreed && !misled && trail[word] & bit != 0)
+    };
+    if is_agreed && knows_only_dead_owners(core, key) {
+        lookup.passage.dead_ends = lookup.passage.dead_ends.saturating_add(1);
+        if lookup.passage.dead_ends > MAX_DEAD_ENDS {
+            return None;
+        }
+    }
     let shortcut = if lookup.hops == 0 && !for_owner { shortcut(core, key) } else { None };
-    let (next, via) = shortcut.or_else(|| next_hop(core, key, for_owner, avoided, moved))?;
-    let bit = core.id.0.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 57;
-    lookup.trail[bit as usize / 64] |= 1 << (bit % 64);
+    let (next, via) = shortcut.or_else(|| next_hop(core, key, for_owner, is_avoided, moved))?;
+    let (word, bit) = place_in_trail(core.id);
+    lookup.trail[word] |= bit;
     (lookup.hops, lookup.via) = (lookup.hops + 1, via);
     if lookup.careful {
         core.suspect(next);
     }
     core.send(next, Message::Lookup(lookup));
     None
+}
+
+fn place_in_trail(peer: PeerId) -> (usize, u64) {
+    let place = peer.0.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 57;
+    (place as usize / 64, 1 << (place % 64))
+}
+
+fn knows_only_dead_owners(core: &Core, key: &Key) -> bool {
+    let referenced =
+        core.known.table.near(key, MAX_HOLDERS / 8).iter().filter(|known| known.range.contains(key));
+    let mut owners = referenced
+        .map(|known| known.peer)
+        .chain(core.known.mates.holding(key).map(|mate| mate.id))
+        .peekable();
+    owners.peek().is_some() && owners.all(|peer| core.is_absent(peer))
 }
 
 /// Answers [`Operation::Locate`].
@@ -101,10 +134,10 @@ fn next_hop(
     core: &mut Core,
     key: &Key,
     owners_only: bool,
-    avoided: [Option<PeerId>; 2],
+    is_avoided: impl Fn(PeerId) -> bool,
     moved: Option<Reference>,
 ) -> Option<(PeerId, Option<Range>)> {
-    let usable = |peer: PeerId| !avoided.contains(&Some(peer)) && core.known.detector.trusts(peer);
+    let usable = |peer: PeerId| !is_avoided(peer) && core.known.detector.trusts(peer);
     let follow = |reference: &Reference| (reference.peer, Some(reference.range.clone()));
     if let Some(owner) = core.known.table.owner(key, usable, &mut core.rng) {
         return Some(follow(owner));
@@ -123,13 +156,15 @@ fn next_hop(
         return Some(follow(&address));
     }
     // The first owner after us does not answer, and its further copies are on the peers after it.
-    let answers = |peer| !avoided.contains(&Some(peer)) && !core.is_silent(peer);
+    let answers = |peer| !is_avoided(peer) && !core.is_silent(peer);
     if core.rules.keeps_further_copies() && is_last_before(core, key) {
         return core.known.table.successor(key, answers).map(follow);
     }
     // Better a suspect, who may only have lost one message, than a step away from the key.
     let closest = core.known.table.closest(key, answers);
-    closest.map(follow).or_else(|| Some((core.known.contacts.any(&mut core.rng)?, None)))
+    let stranger = || Some((core.known.contacts.any(&mut core.rng)?, None));
+    let is_agreed = core.health.is_some();
+    closest.map(follow).or_else(stranger).filter(|&(peer, _)| !is_agreed || !is_avoided(peer))
 }
 
 /// Whether we know of no answering owner between our own nearest range and `key`, which is above it.

@@ -1,22 +1,22 @@
 //! What peers say to each other. Any message may be lost, late or repeated.
-//!
-//! The first release drops variants that it does not know, skips such fields, and does not send them.
-//! So every field since has a default.
 
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
 use super::Micros;
+use super::agreed::{self, CommandId};
+use super::conversion::{Inventory, Layout};
 use super::doubt::Absentee;
 use super::gossip::Gossip;
 use super::ledger::Ledger;
 use super::lineage::Origin;
 use super::outcome::Outcome;
+use super::update::Update;
 use crate::key::{Bytes, Key, Range, RangeSet};
 use crate::routing::{Card, Owners, PeerId, Reference};
 use crate::rules::{Survey, View};
-use crate::store::{Cohort, Date, Entry, Lifetime, Stamp, Summary, Term};
+use crate::store::{Cohort, Date, Entry, Lifetime, Record, Stamp, Summary, Term};
 
 /// Ties an answer to its question. Unique at the peer that asks, across restarts too.
 pub(super) type Id = u64;
@@ -55,7 +55,11 @@ impl Envelope {
     #[cfg(feature = "node")]
     pub(crate) fn payload(&self) -> usize {
         match &self.message {
-            Message::Response(response) => response.outcome.bytes(),
+            Message::Response(response) | Message::Relay(_, response) => response.outcome.bytes(),
+            Message::Agreed(messages) => messages.iter().map(agreed::Message::payload).sum(),
+            Message::Lookup(lookup) if matches!(lookup.operation, Operation::Command(_)) => {
+                lookup.operation.bytes()
+            }
             message => bytes_in(message.entries()),
         }
     }
@@ -79,7 +83,12 @@ impl Envelope {
             {
                 Traffic::Other
             }
-            Message::Lookup(_) | Message::Response(_) => Traffic::Query,
+            Message::Agreed(messages) if messages.iter().all(agreed::Message::is_transfer) => {
+                Traffic::Transfer
+            }
+            Message::Lookup(_) | Message::Response(_) | Message::Relay(..) | Message::Agreed(_) => {
+                Traffic::Query
+            }
             Message::Replicate(..) | Message::Revise(..) | Message::Date(..) | Message::DateHeard(_) => {
                 Traffic::Query
             }
@@ -138,9 +147,44 @@ pub(super) enum Message {
     },
     /// Every write reaches you again.
     Readmit(Id),
+
+    Agreed(Vec<agreed::Message>),
+    /// Pass this on to that origin.
+    Relay(PeerId, Box<Response>),
+    Inventory(Box<Inventory>),
+    Layout(Arc<Layout>),
 }
 
 impl Message {
+    /// Whether it has a meaning only for eventual ranges.
+    pub(super) fn is_eventual(&self) -> bool {
+        matches!(
+            self,
+            Self::Agreement(..)
+                | Self::Fetch(_)
+                | Self::Pull(_)
+                | Self::Chunk(_)
+                | Self::Offer(_)
+                | Self::Receipt(..)
+                | Self::Replicate(..)
+                | Self::Revise(..)
+                | Self::Stored(_)
+                | Self::Date(..)
+                | Self::DateHeard(_)
+                | Self::Notice(_)
+                | Self::Behind { .. }
+                | Self::Readmit(_)
+        )
+    }
+
+    /// The records that it has its receiver store.
+    #[cfg(feature = "node")]
+    pub(super) fn stored(&self) -> impl Iterator<Item = &Entry> {
+        let agreed = if let Self::Agreed(messages) = self { &messages[..] } else { &[] };
+        let eventual = if let Self::Lookup(_) = self { &[] } else { self.entries() };
+        agreed.iter().flat_map(agreed::Message::entries).chain(eventual)
+    }
+
     #[cfg(feature = "node")]
     pub(super) fn entries(&self) -> &[Entry] {
         match self {
@@ -329,6 +373,67 @@ pub(super) struct Lookup {
     /// The range that the sender believes the receiver owns.
     pub via: Option<Range>,
     pub operation: Operation,
+    #[serde(default, skip_serializing_if = "Passage::is_plain")]
+    pub passage: Passage,
+}
+
+/// What a request for an agreed range has been through, and what it asks of the replica that serves it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(super) struct Passage {
+    pub reading: Reading,
+    /// The origin has had no answer, and no replica has yet checked on its leader for that.
+    pub is_repeat: bool,
+    /// How many peers have found no owner that answers where they knew of one.
+    pub dead_ends: u8,
+    /// How often one replica has passed it to another, and whether one has for lack of a leader.
+    pub passes: u8,
+    pub has_sought_leader: bool,
+    /// The first that has. The answer goes back through that one.
+    pub relay: Option<PeerId>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(super) enum Reading {
+    #[default]
+    Confirmed,
+    /// Whatever the replica has.
+    Stale,
+    /// It has met a key whose deadline has come. The leader must first delete those that are due by the date that it sets.
+    AfterExpiry(Option<Date>),
+}
+
+/// Where the answer to a request goes.
+#[derive(Clone, Copy)]
+pub(super) struct Sender {
+    pub origin: PeerId,
+    pub id: Id,
+    pub hops: u8,
+    pub relay: Option<PeerId>,
+}
+
+impl Lookup {
+    pub(super) fn new(origin: PeerId, id: Id, operation: Operation) -> Self {
+        Self {
+            origin,
+            id,
+            hops: 0,
+            trail: [0; 2],
+            careful: false,
+            via: None,
+            operation,
+            passage: Passage::default(),
+        }
+    }
+
+    pub(super) fn sender(&self) -> Sender {
+        Sender { origin: self.origin, id: self.id, hops: self.hops, relay: self.passage.relay }
+    }
+}
+
+impl Passage {
+    fn is_plain(&self) -> bool {
+        *self == Self::default()
+    }
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -375,11 +480,46 @@ pub(super) enum Operation {
         range: Range,
         limit: u64,
     },
+    /// For an agreed range.
+    Command(Box<Command>),
+    /// Who leads the agreed range of this key?
+    Find(Key),
+    /// What is its descriptor, at a replica other than the origin?
+    Identify(Key),
     /// Who owns this key, other than the origin?
     Locate(Key),
     /// An invitation to whoever owns its focus.
     Visit(Box<Invite>),
     Note(Key, Note),
+}
+
+/// A write to an agreed range.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(super) struct Command {
+    pub id: CommandId,
+    /// Its origin waits for no command with a lesser number.
+    pub floor: Stamp,
+    pub order: Order,
+    /// The peer that has it now has written its value to a file.
+    #[serde(skip)]
+    pub is_written_ahead: bool,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(super) enum Order {
+    /// With no deadline, the key keeps the one that it has.
+    Update { key: Key, update: Update, deadline: Option<Date> },
+    /// Deletes the first keys of a range.
+    Clear(Range),
+}
+
+impl Command {
+    /// What it would store, if a disk would keep that value apart.
+    pub(super) fn large_entry(&self) -> Option<Entry> {
+        let Order::Update { key, update: Update::Set { value, .. }, .. } = &self.order else { return None };
+        let record = Record::new(self.id.number, value.clone());
+        record.belongs_apart().then(|| Entry { key: key.clone(), record })
+    }
 }
 
 /// Gives a key's present value another deadline.
@@ -403,12 +543,21 @@ pub(super) struct Note {
 
 impl Operation {
     pub(super) fn bytes(&self) -> usize {
-        if let Self::Put { entry, .. } = self { entry.record.size(&entry.key) } else { 0 }
+        match self {
+            Self::Put { entry, .. } => entry.record.size(&entry.key),
+            Self::Command(command) if let Order::Update { update, .. } = &command.order => update.value_len(),
+            _ => 0,
+        }
     }
 
     pub(super) fn key(&self) -> &Key {
         match self {
             Self::Get(key) | Self::Describe(key) | Self::Locate(key) | Self::Note(key, _) => key,
+            Self::Find(key) | Self::Identify(key) => key,
+            Self::Command(command) => match &command.order {
+                Order::Update { key, .. } => key,
+                Order::Clear(range) => range.start(),
+            },
             Self::Retime(retime) => &retime.key,
             Self::Visit(invite) => &invite.focus,
             Self::Put { entry, .. } | Self::Revise { entry, .. } => &entry.key,
@@ -431,6 +580,11 @@ impl Operation {
         match self {
             Self::Put { entry, .. } => entry.record.lifetime = Lifetime::until(deadline),
             Self::Retime(retime) => retime.deadline = deadline,
+            Self::Command(command) => {
+                if let Order::Update { deadline: Some(set), .. } = &mut command.order {
+                    *set = deadline;
+                }
+            }
             _ => {}
         }
     }

@@ -17,17 +17,22 @@
 //! - `audit`: finding out how complete our copy is, for the `ledger`, and collecting tombstones;
 //! - `upkeep`: the checks of each round, which find dead peers and unowned ranges.
 //!
-//! Rules only choose what a peer *owns*. What it *serves* follows at the pace of the copying, and
+//! `keeping` is the seam between those and the ranges. Under rules that say so the ranges are `agreed`, which takes the
+//! place of `agreement`, `transfer`, `release`, `replication`, `expiry`, `laggards` and `audit`.
+//!
+//! In an eventual range, rules only choose what a peer *owns*. What it *serves* follows at the pace of the copying, and
 //! safety rests on that alone: a peer serves a range once it has copied it from a peer that did,
 //! and until its heirs do. So a plan that is lost half-way leaves extra copies, never too few.
 
 mod acquaintances;
 mod activity;
+mod agreed;
 mod agreement;
 mod audit;
 mod average;
 mod clock;
 mod contacts;
+mod conversion;
 mod core;
 mod detector;
 mod doubt;
@@ -41,6 +46,7 @@ mod freshness;
 pub(crate) mod fuzz;
 mod gossip;
 mod holdings;
+mod keeping;
 mod lag;
 mod laggards;
 mod ledger;
@@ -50,6 +56,7 @@ mod mates;
 mod message;
 mod outbox;
 mod outcome;
+mod pace;
 mod prefetch;
 mod query;
 mod reads;
@@ -63,8 +70,12 @@ mod start;
 mod timekeeper;
 mod timeouts;
 mod transfer;
+mod update;
 mod upkeep;
 
+#[cfg(all(test, feature = "node"))]
+pub(crate) use agreed::PEERS_MAY_LIE;
+pub(crate) use agreed::{Activity, Epoch, Position, RangeNote, Remnant, ReplicaHealth, heirs_of};
 pub(crate) use clock::Micros;
 pub(crate) use event::{Effect, Errand, Event, Sequel, Ticket};
 pub(crate) use lineage::Origin;
@@ -73,6 +84,8 @@ pub(crate) use outcome::Retimed;
 pub(crate) use request::{Answer, Request, Scan};
 pub use request::{Expiry, Metadata, QueryError};
 pub(crate) use start::{Saved, Setup, Start};
+pub use update::{Condition, ExpiryCondition, Misfit};
+pub(crate) use update::{Update, Updated, plain_float, plain_integer};
 
 pub(crate) use self::core::Core;
 #[cfg(feature = "node")]
@@ -82,8 +95,9 @@ use crate::rules::{EventId, Memory, Occasion, Rules};
 use agreement::Agreement;
 use audit::Audits;
 use encounter::Encounters;
+use keeping::Keeping;
 use lineage::Standing;
-use message::{Lookup, Message, Note, Operation, Response};
+use message::{Lookup, Message, Note, Operation};
 use query::Queries;
 use release::Release;
 use replication::Writes;
@@ -94,6 +108,9 @@ const MAX_REARRANGEMENTS: usize = 8;
 
 pub(crate) struct Peer {
     core: Core,
+    keeping: Keeping,
+    /// Whom a conversion waits for, sorted.
+    members: Vec<PeerId>,
     encounters: Encounters,
     agreement: Agreement,
     transfers: Transfers,
@@ -114,10 +131,14 @@ pub(crate) struct Peer {
 
 impl Peer {
     /// A peer that does nothing until its first [`Event::Wake`].
-    pub(crate) fn new(setup: Setup, now: Micros) -> Self {
+    pub(crate) fn new(mut setup: Setup, now: Micros) -> Self {
+        let notes =
+            if let Start::Resume(_, notes) = &mut setup.start { std::mem::take(notes) } else { Vec::new() };
         let mut core = Core::new(setup, now);
-        Self {
+        let mut peer = Self {
             next_round: now + core.random_phase(),
+            keeping: Keeping::of(&mut core, notes),
+            members: Vec::new(),
             core,
             encounters: Encounters::default(),
             agreement: Agreement::default(),
@@ -132,7 +153,9 @@ impl Peer {
             alarm: None,
             paused: false,
             gone: false,
-        }
+        };
+        peer.follow_consistency();
+        peer
     }
 
     /// The peer's state, for status pages and measurement.
@@ -156,25 +179,22 @@ impl Peer {
                 if let Operation::Get(_)
                 | Operation::Describe(_)
                 | Operation::Put { .. }
+                | Operation::Command(_)
                 | Operation::Retime(_) = lookup.operation
                 {
                     visit(lookup.operation.key())
                 }
             }
-            Event::Message(envelope) => envelope.message.entries().iter().for_each(|entry| visit(&entry.key)),
+            Event::Message(envelope) => envelope.message.stored().for_each(|entry| visit(&entry.key)),
             _ => {}
         }
     }
 
     /// The entries that `event` would store at once, so that a home can write large ones ahead.
     #[cfg(feature = "node")]
-    pub(crate) fn entries_stored_by(event: &Event) -> &[crate::store::Entry] {
-        match event {
-            Event::Message(Envelope { message, .. }) if !matches!(message, Message::Lookup(_)) => {
-                message.entries()
-            }
-            _ => &[],
-        }
+    pub(crate) fn entries_stored_by(event: &Event) -> impl Iterator<Item = &crate::store::Entry> {
+        let message = if let Event::Message(envelope) = event { Some(&envelope.message) } else { None };
+        message.into_iter().flat_map(Message::stored)
     }
 
     /// Takes one event at local time `now`, which must not run backwards, and appends what must
@@ -192,7 +212,7 @@ impl Peer {
         let idle = now.saturating_sub(self.core.clock.now()).saturating_add(unseen);
         self.core.clock.set(now);
         self.core.outbox.swap_effects(effects);
-        let was_paused = idle > self.core.time_to_fall_silent();
+        let was_paused = idle > self.core.time_to_fall_silent() && !self.core.is_agreed();
         if was_paused && idle > self.core.brief_patience() {
             self.next_round = now + self.core.random_phase();
             self.core.recover();
@@ -205,14 +225,24 @@ impl Peer {
             Event::Request(ticket, request) => self.queries.begin(&mut self.core, ticket, request),
             Event::Resume(Sequel(sequel)) => sequel(&mut self.core),
             Event::Room { capacity, is_full } => self.core.set_room(capacity, is_full),
-            Event::CapCopying(bytes) => self.transfers.cap(bytes),
+            Event::CapCopying(bytes) => {
+                self.transfers.cap(bytes);
+                self.keeping.agreed().into_iter().for_each(|agreed| agreed.cap_copying(bytes));
+            }
             Event::Introduce(peer) => self.core.introduce(peer),
-            Event::Enlist(origin) => self.core.enlist(origin),
+            Event::Enlist(origin) => {
+                self.core.enlist(origin);
+                self.dissolve();
+            }
             Event::ClockStep(step) => self.core.step_clock(step),
             Event::Leave => self.core.set_leaving(true),
             Event::Stay => self.core.set_leaving(false),
             Event::Rules(rules) => self.change_rules(rules),
             Event::AcceptLoss(ranges) => self.core.accept_loss(&ranges),
+            Event::Reclaim(range) => {
+                self.keeping.agreed().into_iter().for_each(|it| it.reclaim(&mut self.core, &range))
+            }
+            Event::Members(members) => self.members = members,
             Event::GiveUp(peer) => self.core.give_up_on(peer),
             Event::Succession(earlier, later) => self.core.count_as_one(earlier, later),
             Event::Explain => self.core.outbox.start_explaining(),
@@ -228,20 +258,26 @@ impl Peer {
         self.agreement.abort(&mut self.core);
         self.memory = Memory::default();
         self.core.set_rules(rules);
+        self.follow_consistency();
+    }
+
+    /// We have left our overlay for another.
+    fn dissolve(&mut self) {
+        self.keeping.agreed().into_iter().for_each(|agreed| agreed.dissolve(&mut self.core));
+        self.follow_consistency();
     }
 
     fn wake(&mut self, now: Micros) {
         self.alarm.take_if(|alarm| *alarm <= now);
         if self.next_beat.take_if(|beat| *beat <= now).is_some() {
             self.core.probe_suspects();
-            self.agreement.beat(&mut self.core);
-            self.transfers.beat(&mut self.core);
-            self.release.beat(&mut self.core);
-            self.queries.beat(&mut self.core);
-            self.writes.beat(&mut self.core);
-            laggards::probe(&mut self.core);
-            lag::beat(&mut self.core);
-            expiry::beat(&mut self.core);
+            match self.keeping.agreed() {
+                Some(agreed) => {
+                    agreed.beat(&mut self.core);
+                    self.queries.beat(&mut self.core);
+                }
+                None => self.eventual_beat(),
+            }
         }
         if self.next_round <= now {
             // After a stall, skip the missed rounds and keep the phase.
@@ -251,13 +287,38 @@ impl Peer {
         }
     }
 
-    fn round(&mut self) {
+    fn eventual_beat(&mut self) {
+        self.agreement.beat(&mut self.core);
+        self.transfers.beat(&mut self.core);
+        self.release.beat(&mut self.core);
+        self.queries.beat(&mut self.core);
+        self.writes.beat(&mut self.core);
+        laggards::probe(&mut self.core);
+        lag::beat(&mut self.core);
+        expiry::beat(&mut self.core);
+    }
+
+    fn eventual_round(&mut self) {
         laggards::forget_the_past(&mut self.core);
         expiry::round(&mut self.core);
         let rests = self.encounters.round(&mut self.core);
         self.audits.round(&mut self.core, &mut self.transfers);
         for gap in self.upkeep.round(&mut self.core, rests) {
             self.raise(EventId::GAP, Occasion { gap: Some(gap), ..Occasion::default() });
+        }
+        if let Keeping::Converting(conversion) = &self.keeping {
+            conversion.repair(&mut self.core, &mut self.transfers);
+            self.convert();
+        }
+    }
+
+    fn round(&mut self) {
+        if let Some(agreed) = self.keeping.agreed() {
+            let rests = self.encounters.round(&mut self.core);
+            let gaps = self.upkeep.round(&mut self.core, rests);
+            agreed.round(&mut self.core, gaps);
+        } else {
+            self.eventual_round();
         }
         self.raise(EventId::ROUND, Occasion::default());
         if self.core.card().leaving && self.core.held.is_empty() && !self.is_waiting_for_others() {
@@ -269,7 +330,11 @@ impl Peer {
     /// Looks at the envelope before the message: its sender may not be of our overlay, or may be
     /// a stale node of the first release.
     fn admit(&mut self, envelope: Envelope) {
+        let overlay = self.core.overlay();
         let standing = self.core.hear(&envelope);
+        if self.core.overlay() != overlay {
+            self.dissolve();
+        }
         let Envelope { from, message, .. } = envelope;
         let returns_keys = matches!(message, Message::Offer(_) | Message::Chunk(_) | Message::Lookup(_));
         match standing {
@@ -283,7 +348,22 @@ impl Peer {
 
     fn receive(&mut self, from: PeerId, message: Message, stale: bool) {
         let core = &mut self.core;
+        if let (Message::Hello(card) | Message::Announce(card), Some(agreed)) =
+            (&message, self.keeping.agreed())
+        {
+            agreed.correct(card, true);
+        }
         match message {
+            _ if core.is_agreed() && message.is_eventual() => {}
+            Message::Agreement(..) if core.is_converting() => {}
+            Message::Agreed(messages) => {
+                if let Some(agreed) = self.keeping.agreed() {
+                    messages.into_iter().for_each(|message| agreed.receive(core, from, message));
+                }
+            }
+            Message::Relay(origin, response) => core.send(origin, Message::Response(response)),
+            Message::Inventory(inventory) => self.hear_inventory(from, *inventory),
+            Message::Layout(layout) => self.take_layout(from, layout),
             Message::Hello(card) => {
                 core.greet(&card);
                 core.announce_to(from);
@@ -334,13 +414,7 @@ impl Peer {
                     self.serve(*arrived);
                 }
             }
-            Message::Response(response) => {
-                let Response { id, hops, outcome, owners } = *response;
-                if let Some(owners) = owners {
-                    core.known.shortcuts.learn(*owners, core.rules.settings().shortcuts);
-                }
-                self.queries.receive(core, id, hops, outcome);
-            }
+            Message::Response(response) => self.queries.receive(core, from, *response),
             Message::Replicate(id, entry) => replication::store(core, from, id, &entry),
             Message::Revise(id, entry) => replication::store_revision(core, from, id, &entry),
             // It will be repeated.
@@ -360,13 +434,21 @@ impl Peer {
     /// Takes a lookup that has reached its key.
     fn serve(&mut self, lookup: Lookup) {
         match lookup.operation {
+            Operation::Visit(invite) => self.receive(lookup.origin, Message::Invite(invite), false),
+            Operation::Note(_, note) => self.receive(lookup.origin, Message::Note(note), false),
+            Operation::Locate(key) => lookup::name_holders(&mut self.core, lookup.origin, &key),
+            _ if let Some(agreed) = self.keeping.agreed() => {
+                let is_write = matches!(lookup.operation, Operation::Command(_));
+                agreed.serve(&mut self.core, lookup);
+                if is_write {
+                    self.raise(EventId::WRITE, Occasion::default());
+                }
+            }
+            Operation::Command(_) | Operation::Find(_) | Operation::Identify(_) => {}
             Operation::Put { .. } | Operation::Revise { .. } => {
                 self.writes.begin(&mut self.core, lookup);
                 self.raise(EventId::WRITE, Occasion::default());
             }
-            Operation::Visit(invite) => self.receive(lookup.origin, Message::Invite(invite), false),
-            Operation::Note(_, note) => self.receive(lookup.origin, Message::Note(note), false),
-            Operation::Locate(key) => lookup::name_holders(&mut self.core, lookup.origin, &key),
             _ => {
                 let date = self.core.likely_date();
                 reads::serve(&mut self.core, lookup, date)
@@ -379,13 +461,17 @@ impl Peer {
         // Rules that rearrange a peer's own ranges need no message, and could go on for ever.
         let mut rearrangements = 0;
         loop {
+            if self.core.outbox.take_founding() {
+                self.found_groups();
+            }
+            self.keeping.agreed().into_iter().for_each(|agreed| agreed.advance(&mut self.core));
             if let Some(message) = self.core.outbox.next_own_message() {
                 self.receive(self.core.id, message, false);
             } else if let Some((lookup, date)) = self.core.expiries.next_released() {
                 if self.core.answers_for(lookup.operation.key()) {
                     reads::serve(&mut self.core, lookup, date);
                 }
-            } else if self.core.outbox.take_new_holdings() {
+            } else if self.core.outbox.take_new_holdings() && !self.core.is_agreed() {
                 self.transfers.advance(&mut self.core);
                 self.release.advance(&mut self.core);
             } else if rearrangements < MAX_REARRANGEMENTS
@@ -398,6 +484,7 @@ impl Peer {
                 break;
             }
         }
+        self.keeping.agreed().into_iter().for_each(|agreed| agreed.seal(&mut self.core));
         self.core.outbox.seal();
     }
 
@@ -407,7 +494,11 @@ impl Peer {
 
     fn set_alarm(&mut self, now: Micros) {
         let core = &self.core;
-        let waiting = self.is_waiting_for_others() || self.transfers.is_active() || core.has_loose_ends();
+        let is_agreeing = matches!(&self.keeping, Keeping::Agreed(agreed) if agreed.is_active());
+        let waiting = is_agreeing
+            || self.is_waiting_for_others()
+            || self.transfers.is_active()
+            || core.has_loose_ends();
         if waiting && self.next_beat.is_none() {
             self.next_beat = Some(now + core.clock.beats(1));
         }

@@ -16,6 +16,8 @@ pub(super) struct Outbox {
     rearranged: bool,
     unsaved: bool,
     explains: bool,
+    /// We have founded an overlay with the ranges on our card.
+    has_founded: bool,
 }
 
 impl Outbox {
@@ -59,6 +61,14 @@ impl Outbox {
 
     pub(super) fn take_rearrangement(&mut self) -> bool {
         take(&mut self.rearranged)
+    }
+
+    pub(super) fn note_founding(&mut self) {
+        self.has_founded = true;
+    }
+
+    pub(super) fn take_founding(&mut self) -> bool {
+        take(&mut self.has_founded)
     }
 
     pub(super) fn start_explaining(&mut self) {

@@ -2,6 +2,8 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::agreed::Verdict;
+use super::update::Updated;
 use crate::key::{Bytes, Key, Range};
 use crate::store::{Count, Date, Stamp};
 
@@ -14,6 +16,10 @@ pub(super) enum Outcome {
     /// The length of the value and its deadline, if there is one.
     Described(Option<(usize, Date)>),
     Retimed(Retimed),
+    /// Of a command for an agreed range.
+    Verdict(Verdict),
+    /// The range has a leader, whom the answer names among its owners.
+    Found,
     Superseded(Stamp),
     NoQuorum,
     /// A replica has no room for the value.
@@ -60,6 +66,7 @@ impl Outcome {
     pub(super) fn bytes(&self) -> usize {
         match self {
             Self::Value(Some(value)) | Self::Retimed(Retimed { value: Some(value), .. }) => value.len(),
+            Self::Verdict(Verdict::Updated(Updated { value: Some(value), .. })) => value.len(),
             Self::Page { items, .. } | Self::Lost { items, .. } => {
                 items.iter().map(|(key, value)| key.len() + value.len()).sum()
             }

@@ -1,10 +1,11 @@
 //! How fast a peer copies: it leaves half of the time to clients, and keeps to the operator's cap.
 
-use super::CHUNK;
-use crate::peer::message::Chunk;
-use crate::peer::round_trip::{Attempts, RoundTrips};
-use crate::peer::{Core, Micros};
+use super::round_trip::{Attempts, RoundTrips};
+use super::{Core, Micros};
+use crate::store::Budget;
 
+/// The most that one answer to a pull has.
+pub(super) const CHUNK: Budget = Budget { entries: 1024, bytes: 256 << 10 };
 const SECOND: Micros = 1_000_000;
 
 #[derive(Default)]
@@ -21,11 +22,18 @@ impl Pace {
         self.free_at <= core.clock.now()
     }
 
-    pub(super) fn charge(&mut self, core: &Core, attempts: Attempts, chunk: &Chunk) {
-        let bytes = chunk.bytes();
+    /// A chunk has come from a source that may be `busy` with clients.
+    pub(super) fn charge(
+        &mut self,
+        core: &Core,
+        attempts: Attempts,
+        entries: usize,
+        bytes: usize,
+        busy: bool,
+    ) {
         self.round_trips.note(&core.clock, attempts, bytes, 0);
-        let is_full = bytes >= CHUNK.bytes / 2 || chunk.entries.len() >= CHUNK.entries / 2;
-        let yields = is_full && (chunk.is_busy || core.has_clients());
+        let is_full = bytes >= CHUNK.bytes / 2 || entries >= CHUNK.entries / 2;
+        let yields = is_full && (busy || core.has_clients());
         let for_clients = if yields { 2 * core.clock.since(attempts.last) } else { 0 };
         let for_cap = self.cap.map_or(0, |cap| bytes as u64 * SECOND / cap.max(1));
         // Waits end only at a beat, so a beat's worth may be copied at once.

@@ -1,9 +1,10 @@
 //! A read at the replica that answers it.
 
-use super::message::{Lookup, Message, Operation, Retime};
+use super::message::{Lookup, Message, Operation, Reading, Retime};
 use super::outcome::{Outcome, Retimed};
 use super::{Core, Errand, expiry};
 use crate::key::{Key, Range, RangeSet};
+use crate::routing::Owners;
 use crate::store::{
     Budget, Counted, Date, Direction, Entry, Head, NEVER, Read, Reader, Record, Sought, Take,
 };
@@ -24,38 +25,79 @@ struct Part {
     beyond: Option<Key>,
 }
 
-/// It leaves out what has expired by `date`.
+/// What a replica can speak for, and where of that it has only remains.
+struct Reach<'a> {
+    served: Option<&'a Range>,
+    lost: &'a RangeSet,
+}
+
+/// For an eventual range. It leaves out what has expired by `date`.
 pub(super) fn serve(core: &mut Core, lookup: Lookup, date: Date) {
     let (key, agreed) = (lookup.operation.key().clone(), core.expiries.agreed());
+    let is_of_one_key = !matches!(lookup.operation, Operation::Count { .. } | Operation::Scan { .. });
     let found = match &lookup.operation {
-        Operation::Count { range, limit } => count(core, range, date, *limit),
-        Operation::Scan { range, limit, keys_only, back_from } => page(
-            core,
-            range,
-            back_from.as_ref(),
-            date,
-            *limit,
-            if *keys_only { Take::Key } else { Take::All },
-        ),
-        _ if let Some(lost) = lost_around(core, &key) => Read::Done(Outcome::lost(lost).into()),
+        _ if is_of_one_key && let Some(lost) = lost_around(core, &key) => {
+            Read::Done(Outcome::lost(lost).into())
+        }
         Operation::Retime(_) => {
             let record = core.store.fetch(&key);
             return core
                 .after(Errand::Read, record, move |core, record| retime(core, lookup, record, agreed));
         }
+        other => find(
+            core,
+            other,
+            date,
+            Reach { served: core.held.serving().around(&key), lost: core.held.lost() },
+        ),
+    };
+    note_read(core, &lookup);
+    core.after(Errand::Read, found, move |core, found| found.answer(core, lookup, date, agreed));
+}
+
+/// For the agreed range of `owners`, from the store as it is. Of one that `is_lost` a scan gets what there is.
+pub(super) fn serve_agreed(core: &mut Core, mut lookup: Lookup, owners: Owners, is_lost: bool) {
+    let reading = lookup.passage.reading;
+    let date = if let Reading::AfterExpiry(Some(date)) = reading { date } else { core.likely_date() };
+    let lost = if is_lost { RangeSet::of(&owners.range) } else { RangeSet::default() };
+    let found = find(core, &lookup.operation, date, Reach { served: Some(&owners.range), lost: &lost });
+    note_read(core, &lookup);
+    core.after(Errand::Read, found, move |core, Found { outcome, passed }| {
+        if passed == 0 || is_lost || reading == Reading::Stale {
+            core.reply(lookup.sender(), outcome, Some(Box::new(owners)));
+        } else if reading == Reading::Confirmed {
+            (lookup.passage.reading, lookup.via) = (Reading::AfterExpiry(None), None);
+            core.send(core.id, Message::Lookup(Box::new(lookup)));
+        }
+    });
+}
+
+/// For a stretch that is lost, and of which we have no replica.
+pub(super) fn serve_gap(core: &mut Core, lookup: Lookup, gap: &Range) {
+    let owners = Owners { range: gap.clone(), peers: Vec::new(), leader: None };
+    match lookup.operation {
+        Operation::Scan { .. } => serve_agreed(core, lookup, owners, true),
+        _ => core.reply(lookup.sender(), Outcome::lost(gap), None),
+    }
+}
+
+fn find(core: &Core, operation: &Operation, date: Date, reach: Reach<'_>) -> Read<Found> {
+    let key = operation.key();
+    match operation {
+        Operation::Count { range, limit } => count(core, Part::of(&reach, range, None), date, *limit),
+        Operation::Scan { range, limit, keys_only, back_from } => {
+            let direction = if back_from.is_some() { Direction::Backward } else { Direction::Forward };
+            let wanted = if *keys_only { Take::Key } else { Take::All };
+            page(core, Part::of(&reach, range, back_from.as_ref()), direction, date, *limit, wanted)
+        }
         Operation::Describe(_) => {
             let describe = |head: Head| (head.value_len(), head.deadline());
-            Read::Done(Found::of(core.store.head(&key), date, |head| Outcome::Described(head.map(describe))))
+            Read::Done(Found::of(core.store.head(key), date, |head| Outcome::Described(head.map(describe))))
         }
-        _ => core.store.fetch(&key).map(move |record| {
+        _ => core.store.fetch(key).map(move |record| {
             Found::of(record, date, |record| Outcome::Value(record.and_then(|record| record.value)))
         }),
-    };
-    // A count is the index's work, and a monitor that polls it should move no range.
-    if !matches!(lookup.operation, Operation::Count { .. }) {
-        note_read(core, &lookup);
     }
-    core.after(Errand::Read, found, move |core, found| found.answer(core, lookup, date, agreed));
 }
 
 impl Found {
@@ -85,6 +127,10 @@ impl From<Outcome> for Found {
 }
 
 fn note_read(core: &mut Core, lookup: &Lookup) {
+    // A count is the index's work, and a monitor that polls it should move no range.
+    if matches!(lookup.operation, Operation::Count { .. }) {
+        return;
+    }
     core.activity.served += 1;
     core.activity.last_read = core.clock.now();
     if lookup.hops > 0 {
@@ -135,14 +181,13 @@ fn retime(core: &mut Core, lookup: Lookup, record: Option<Record>, agreed: Date)
 
 fn page(
     core: &Core,
-    range: &Range,
-    back_from: Option<&Key>,
+    part: Result<Part, Key>,
+    direction: Direction,
     date: Date,
     limit: usize,
     wanted: Take,
 ) -> Read<Found> {
-    let direction = if back_from.is_some() { Direction::Backward } else { Direction::Forward };
-    let part = match Part::of(core, range, back_from) {
+    let part = match part {
         Ok(part) => part,
         Err(further) => return Read::Done(Outcome::Further(further).into()),
     };
@@ -176,8 +221,8 @@ fn page(
     )
 }
 
-fn count(core: &Core, range: &Range, date: Date, limit: u64) -> Read<Found> {
-    match Part::of(core, range, None) {
+fn count(core: &Core, part: Result<Part, Key>, date: Date, limit: u64) -> Read<Found> {
+    match part {
         Ok(part) if part.is_lost => Read::Done(Outcome::lost(&part.range).into()),
         Ok(part) => core.store.count(&part.range, date, limit).map(|Counted { count, next, passed }| Found {
             outcome: Outcome::Counted { count, next: next.or(part.beyond) },
@@ -189,11 +234,11 @@ fn count(core: &Core, range: &Range, date: Date, limit: u64) -> Read<Found> {
 
 impl Part {
     /// At the start of `range`, or with `back_from` at its end. If that is not ours, returns a key that is nearer to it.
-    fn of(core: &Core, range: &Range, back_from: Option<&Key>) -> Result<Self, Key> {
+    fn of(reach: &Reach<'_>, range: &Range, back_from: Option<&Key>) -> Result<Self, Key> {
         let from = back_from.unwrap_or(range.start());
-        let served = core.held.serving().around(from).and_then(|served| served.intersect(range));
+        let served = reach.served.and_then(|served| served.intersect(range));
         let served = served.ok_or_else(|| range.start().clone())?;
-        let lost = core.held.lost().within(&served);
+        let lost = reach.lost.within(&served);
         let whole = RangeSet::of(&served).minus(&lost);
         let mut parts = lost.iter().map(|part| (part, true)).chain(whole.iter().map(|part| (part, false)));
         let is_first = |(part, _): &(&Range, bool)| match back_from {

@@ -147,7 +147,8 @@ impl Release {
         // The latest to change are the likeliest to have been part of our own move.
         heirs.shuffle(&mut core.rng);
         heirs.sort_by_key(|heir| std::cmp::Reverse(heir.version));
-        let needed = core.rules.settings().replicas;
+        // No copies are restored during a conversion, which makes those that there are equal.
+        let needed = if core.is_converting() { 1 } else { core.rules.settings().replicas };
         heirs.truncate(needed);
         let owned = || heirs.iter().filter_map(|heir| heir.kept_around(start));
         // An overlay that has not split is one group, and cannot find more members.

@@ -3,6 +3,7 @@
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use super::outcome::{PageDeadlines, Retimed};
+use super::update::{Misfit, Update, Updated};
 use crate::key::{Bytes, Key, MAX_BOUND_LEN, MAX_KEY_LEN, MAX_VALUE_LEN, Range};
 use crate::store::{Count, Date, Direction, LARGE_VALUE_LEN};
 
@@ -43,10 +44,6 @@ impl Metadata {
     pub fn time_to_live(&self) -> Option<Duration> {
         self.deadline.map(|(_, left)| left)
     }
-
-    pub(crate) fn lasting(value_len: usize) -> Self {
-        Self { value_len, deadline: None }
-    }
 }
 
 #[derive(Clone, Debug)]
@@ -62,6 +59,10 @@ pub(crate) enum Request {
         expiry: Expiry,
         wants_value: bool,
     },
+    /// Only agreed ranges take it.
+    Update(Key, Update, Expiry),
+    /// A read that any one replica may answer.
+    Stale(Box<Request>),
     Scan(Scan),
     /// Counts the first keys of a range. It may stop well short of the limit.
     Count(Range, u64),
@@ -88,32 +89,33 @@ impl Scan {
 }
 
 impl Request {
-    /// Whether a peer of a release without deadlines would misread it.
-    #[cfg(feature = "node")]
-    pub(crate) fn needs_recent_peers(&self) -> bool {
+    pub(crate) fn is_write(&self) -> bool {
         match self {
-            Self::Get(_) | Self::Put(..) | Self::DeleteRange(_) => false,
-            Self::Scan(scan) => scan.direction == Direction::Backward,
-            Self::PutExpiring(..) | Self::Describe(_) | Self::Retime { .. } | Self::Count(..) => true,
+            Self::Put(..)
+            | Self::PutExpiring(..)
+            | Self::Retime { .. }
+            | Self::Update(..)
+            | Self::DeleteRange(_) => true,
+            Self::Get(_) | Self::Describe(_) | Self::Stale(_) | Self::Scan(_) | Self::Count(..) => false,
         }
-    }
-
-    #[cfg(feature = "node")]
-    pub(crate) fn sets_deadline(&self) -> bool {
-        matches!(self, Self::PutExpiring(..) | Self::Retime { .. })
     }
 
     /// The one that it is about, unless it is about a range.
     pub(super) fn key(&self) -> Option<&Key> {
         match self {
             Self::Get(key) | Self::Put(key, _) | Self::PutExpiring(key, ..) => Some(key),
-            Self::Describe(key) | Self::Retime { key, .. } => Some(key),
+            Self::Describe(key) | Self::Retime { key, .. } | Self::Update(key, ..) => Some(key),
+            Self::Stale(read) => read.key(),
             Self::Scan(_) | Self::Count(..) | Self::DeleteRange(_) => None,
         }
     }
 
     fn value_len(&self) -> usize {
-        if let Self::Put(_, Some(value)) | Self::PutExpiring(_, value, _) = self { value.len() } else { 0 }
+        match self {
+            Self::Put(_, Some(value)) | Self::PutExpiring(_, value, _) => value.len(),
+            Self::Update(_, update, _) => update.value_len(),
+            _ => 0,
+        }
     }
 
     /// The length of its value, if that is a large one.
@@ -124,6 +126,7 @@ impl Request {
     pub(crate) fn check_limits(&self) -> Result<(), QueryError> {
         let longest_key = match self {
             _ if self.value_len() > MAX_VALUE_LEN => return Err(QueryError::ValueTooLong(self.value_len())),
+            Self::Stale(read) => return read.check_limits(),
             // A scan goes on from a position or a boundary, which may be longer than a key.
             Self::Scan(Scan { range, .. }) | Self::Count(range, _) | Self::DeleteRange(range) => {
                 let bound = range.start().len().max(range.end().map_or(0, |end| end.len()));
@@ -146,6 +149,7 @@ pub(crate) enum Answer {
     },
     Described(Option<Metadata>),
     Retimed(Retimed),
+    Updated(Updated),
     /// Both are of the range up to `next`.
     Counted {
         count: Count,
@@ -178,32 +182,38 @@ pub enum QueryError {
     /// The rules hash their keys, so there is no key order to scan in.
     #[error("this strategy places keys by their hash, so it cannot scan them in order")]
     Unordered,
-    /// No owner of the key answered in time. A write may or may not have taken effect.
+    /// No owner of the key answered in time. Nothing was done.
     #[error("no owner of the key answered in time")]
     Unavailable,
-    /// Too few replicas answered. The write may or may not take effect.
-    #[error("too few replicas answered to acknowledge the write, which may still take effect")]
+    /// No majority of the key's replicas could be reached. Nothing was done.
+    #[error("no majority of the key's replicas could be reached, so the write was not made")]
     NoQuorum,
+    /// The write was sent, and what became of it is not known. It may have taken effect, or may yet, but only once.
+    /// After any other error a write to one key has had no effect.
+    #[error("the write was not acknowledged in time, and may or may not take effect")]
+    Uncertain,
+    /// The value that is stored does not allow the command. Nothing was done.
+    #[error(transparent)]
+    Misfit(Misfit),
+    /// The command reads and writes in one step, and the rules keep eventual ranges. Nothing was done.
+    #[error(
+        "this command reads and writes in one step, which takes agreed ranges, and these rules have eventual ones; \
+         `pgrid rules apply pgrid-cluster` converts a cluster"
+    )]
+    NotAgreed,
     /// Too many requests are in flight. Nothing was done; try again.
     #[error("too many requests are in flight")]
     Busy,
-    /// A replica's disk is nearly full, so it takes deletes and no values. The write may still take effect.
+    /// A replica's disk is nearly full, so it takes deletes and no values. Nothing was done.
     #[error("a replica's disk is nearly full; delete some keys, make room on it, or add a node")]
     Full,
     /// The node's disk has failed, so it serves nothing until it is restarted.
     #[error("this node's disk has failed: {0}")]
     Storage(String),
-    /// No replica of the key's range is left, so whether the key has a value is not known. This ends
-    /// when one returns, or an operator accepts the loss.
-    #[error(
-        "no replica of this range is left, so only keys written since can be read; start the missing nodes, or run `pgrid accept-loss`"
-    )]
+    /// Too few replicas of the key's range are left to know whether the key has a value. Nothing was done. This ends
+    /// when they return, or an operator accepts the loss.
+    #[error("too few replicas of this range are left; start the missing nodes, or run `pgrid accept-loss`")]
     Lost,
-    /// The node at this address runs a release that cannot take part. Nothing was done.
-    #[error(
-        "the node at {0} runs an older release, which has no expiry, counts or reverse scans; upgrade it, or if it is gone for good, run `pgrid remove {0}`"
-    )]
-    Outdated(String),
     /// The node was expected to be of the same cluster as the one at this address, and cannot join it.
     /// Nothing was done.
     #[error(

@@ -27,7 +27,7 @@ struct Estimate {
 }
 
 /// A question that is waiting for its answer.
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Copy, Debug, Default)]
 pub(super) struct Attempts {
     pub count: u32,
     pub first: Micros,

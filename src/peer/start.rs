@@ -8,7 +8,9 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use super::acquaintances::Acquaintances;
 use super::activity::Activity;
+use super::agreed::RangeNote;
 use super::clock::Clock;
+use super::conversion::Layout;
 use super::core::{Knowledge, Portrait};
 use super::expiry::Expiries;
 use super::freshness::Freshness;
@@ -44,12 +46,9 @@ pub(crate) enum Start {
     /// With no range, until the rules give it one.
     Join,
     /// As part of a ready-made overlay, founded at the given time.
-    Member {
-        founded: Stamp,
-        ranges: Vec<Range>,
-        known: Vec<(PeerId, Vec<Range>)>,
-    },
-    Resume(Box<Saved>),
+    Member { founded: Stamp, ranges: Vec<Range>, known: Vec<(PeerId, Vec<Range>)> },
+    /// With the notes of its agreed ranges.
+    Resume(Box<Saved>, Vec<RangeNote>),
 }
 
 /// What must survive a restart, beside the store.
@@ -66,6 +65,11 @@ pub(crate) struct Saved {
     /// Format 1 has none.
     #[serde(default)]
     knowledge: Option<Knowledge>,
+    /// Neither do the formats before 5 have these.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    is_agreed: bool,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    layout: Option<Arc<Layout>>,
 }
 
 impl Saved {
@@ -91,6 +95,13 @@ impl Core {
             laggards: Laggards::default(),
             promise: None,
             activity: Activity::new(now),
+            health: match &start {
+                Start::Resume(saved, _) => saved.is_agreed,
+                _ => rules.is_agreed(),
+            }
+            .then(Box::default),
+            is_committed_to_a_change: false,
+            layout: None,
             known: Acquaintances::new(
                 rules.settings().refs_per_level,
                 seeds.into_iter().filter(|&seed| seed != id).collect(),
@@ -116,7 +127,7 @@ impl Core {
                     core.meet(&Arc::new(Card { ranges: ranges.into(), ..Card::new(peer, capacity) }));
                 }
             }
-            Start::Resume(saved) => core.resume(*saved),
+            Start::Resume(saved, _) => core.resume(*saved),
         }
         core.known.contact_seeds();
         // Nobody can be told anything before the first event.
@@ -128,6 +139,7 @@ impl Core {
         self.lineage = Lineage::founded(origin, self.grace());
         self.held.serve_only(ranges.iter().cloned().collect(), &RangeSet::default());
         self.own(ranges);
+        self.outbox.note_founding();
     }
 
     pub(super) fn introduce(&mut self, peer: PeerId) {
@@ -163,6 +175,8 @@ impl Core {
             clock: self.clock.shared(),
             peak: self.peak,
             knowledge: Some(self.knowledge.clone()),
+            is_agreed: self.is_agreed(),
+            layout: self.layout.clone(),
             mates: self.known.mates.vouched_for().cloned().collect(),
             contacts: self
                 .known
@@ -189,7 +203,7 @@ impl Core {
 
     fn resume(&mut self, saved: Saved) {
         self.clock.observe(saved.clock);
-        (self.lineage, self.peak) = (saved.lineage, saved.peak);
+        (self.lineage, self.peak, self.layout) = (saved.lineage, saved.peak, saved.layout);
         self.held.serve_only(saved.serving, &saved.lost);
         let (leaving, released) = (saved.card.leaving, saved.card.released.clone());
         self.held.reissue(Card { leaving, released, ..Card::clone(self.card()) }, 0);
@@ -216,6 +230,10 @@ impl Core {
 
     /// We have been stopped or frozen, and our mates may have gone on without us.
     pub(super) fn recover(&mut self) {
+        // An agreed range confirms each read, and needs no more.
+        if self.is_agreed() {
+            return;
+        }
         for mate in self.known.mates.vouched_for().cloned().collect::<Vec<_>>() {
             self.miss(&mate);
             self.suspect(mate.id);

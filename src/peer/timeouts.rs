@@ -48,6 +48,33 @@ const LONGEST_SEARCH_ROUNDS: u64 = 8;
 /// For a restarted node to hear from its peers, before any of the other waits begins.
 const START_ROUNDS: u64 = 12;
 
+// Agreed ranges. When a leader dies its followers are asked to suspect it after two beats, and find it silent a round
+// later. One then canvasses, and by the next try the others agree. So its ranges are served again in about two rounds.
+
+/// The least wait for a replica's answer, which takes a round trip and a sync or two.
+pub(super) const APPEND_BEATS: u64 = 2;
+/// Between the tries of a replica that has no leader: at first, and in the end.
+pub(super) const CANVASS_BEATS: u64 = 2;
+pub(super) const LONGEST_CANVASS_BEATS: u64 = 8;
+/// A follower that another has asked for its vote need not wait for its own leader to fall silent.
+pub(super) const DOUBTED_LEADER_BEATS: u64 = 4;
+/// A leader that hears from a majority, and gets no answer from one for so long, cannot reach it.
+pub(super) const UNHEARD_LEADER_ROUNDS: u64 = 3;
+/// A leader keeps the lead for at least so long, so that a peer which comes and goes causes few elections.
+pub(super) const TENURE_ROUNDS: u64 = 8;
+/// Commands wait while the lead is handed over, so that is given up soon.
+pub(super) const HAND_OVER_BEATS: u64 = 4;
+/// A replica that was to lead and go on with an operation has lost its election by then.
+pub(super) const GOAL_ROUNDS: u64 = 2;
+/// A learner that refuses its snapshot for so long has another replica in the way.
+pub(super) const STUCK_LEARNER_ROUNDS: u64 = 8;
+/// One of the two ranges of a merge serves nothing meanwhile.
+pub(super) const MERGE_ROUNDS: u64 = 2;
+/// Longer than an election takes. A peer that has found no leader for so long is cut off.
+pub(super) const CUT_OFF_ROUNDS: u64 = 5;
+/// Each peer has one stretch of the ranges that it leads compared so often.
+pub(super) const SCRUB_ROUNDS: u64 = 32;
+
 impl Core {
     /// How long a tombstone is kept.
     pub(super) fn grace(&self) -> Micros {

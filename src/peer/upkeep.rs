@@ -43,7 +43,9 @@ impl Upkeep {
         self.call_the_missing(core);
         advance_horizon(core);
         self.found_if_ownerless(core);
-        self.watch_gaps(core)
+        let is_all_lost =
+            core.is_agreed() && core.has_joined() && self.ownerless_rounds > core.ownerless_rounds();
+        if is_all_lost { vec![Range::all()] } else { self.watch_gaps(core) }
     }
 
     fn call_the_missing(&self, core: &mut Core) {
@@ -68,7 +70,7 @@ impl Upkeep {
         }
         if core.lineage.origin == Origin::NONE && self.ownerless_rounds > FOUNDING_ROUNDS {
             found_in_company(core);
-        } else if self.ownerless_rounds > core.ownerless_rounds() {
+        } else if self.ownerless_rounds > core.ownerless_rounds() && !core.rules.is_agreed() {
             core.own(vec![Range::all()]);
         }
     }

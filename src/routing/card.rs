@@ -253,6 +253,11 @@ pub(crate) struct Reference {
 }
 
 impl Reference {
+    /// To a peer that may have other ranges too.
+    pub(crate) fn new(peer: PeerId, range: Range, seen: Stamp) -> Self {
+        Self { peer, range, seen, sole: false, head: 0 }
+    }
+
     /// How many leading bits the starts of the two ranges share.
     #[inline]
     pub(super) fn nearness_to(&self, other: &Self) -> usize {

@@ -15,6 +15,8 @@ const MAX_OWNERS: usize = 32;
 pub(crate) struct Owners {
     pub range: Range,
     pub peers: Vec<PeerId>,
+    /// Of an agreed range.
+    pub leader: Option<PeerId>,
 }
 
 /// One that is out of date costs a hop, and the answer then replaces it.
@@ -36,9 +38,11 @@ impl Shortcuts {
         self.answers += 1;
         owners.peers.truncate(MAX_OWNERS);
         let start = owners.range.start().clone();
-        if self.to(&start).is_none_or(|known| known.range != owners.range) {
-            self.by_start.retain(|_, (known, _)| !known.range.overlaps(&owners.range));
+        if let Some(known) = self.by_start.get_mut(&start).filter(|(known, _)| known.range == owners.range) {
+            *known = (owners, self.answers);
+            return;
         }
+        self.by_start.retain(|_, (known, _)| !known.range.overlaps(&owners.range));
         self.by_start.insert(start, (owners, self.answers));
         while self.by_start.len() > limit {
             let oldest = self.by_start.values().map(|&(_, named)| named).min();
@@ -47,7 +51,10 @@ impl Shortcuts {
     }
 
     pub(crate) fn forget(&mut self, peer: PeerId) {
-        self.by_start.values_mut().for_each(|(owners, _)| owners.peers.retain(|&owner| owner != peer));
+        for (owners, _) in self.by_start.values_mut() {
+            owners.peers.retain(|&owner| owner != peer);
+            owners.leader.take_if(|leader| *leader == peer);
+        }
     }
 }
 
@@ -55,7 +62,10 @@ impl Shortcuts {
 fn later_answers_replace_what_they_overlap_and_the_least_used_go_first() {
     let mut shortcuts = Shortcuts::default();
     for (prefix, peer) in [("a", 1), ("b", 2), ("c", 3), ("a", 1), ("cc", 4), ("d", 5)] {
-        shortcuts.learn(Owners { range: Range::prefix(prefix.as_bytes()), peers: vec![PeerId(peer)] }, 3);
+        shortcuts.learn(
+            Owners { range: Range::prefix(prefix.as_bytes()), peers: vec![PeerId(peer)], leader: None },
+            3,
+        );
     }
     let owner = |key: &str| shortcuts.to(&key.into()).map(|owners| owners.peers[0].0);
     assert_eq!(["a", "b", "c", "cc", "d"].map(owner), [Some(1), None, None, Some(4), Some(5)]);

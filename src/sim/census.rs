@@ -56,8 +56,8 @@ impl Census {
             #[cfg(test)]
             own_load: peer.summary().load(peer.rules.settings().load_unit) as f64,
             at_rest: peer.is_at_rest(),
-            lost: peer.held.lost().clone(),
-            is_in_doubt: !peer.doubted().is_empty(),
+            lost: peer.lost().clone(),
+            is_in_doubt: !peer.doubted().is_empty() || !peer.lost().is_empty(),
             references: peer.known.table.all().len(),
         });
         let mut ranges: BTreeMap<(Key, Option<Key>), (Range, Vec<usize>)> = BTreeMap::new();

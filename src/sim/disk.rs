@@ -6,7 +6,7 @@ use std::sync::mpsc;
 
 use crate::actor::GroupCommit;
 use crate::key::{Key, Range};
-use crate::peer::{Core, Effect, Micros, Saved};
+use crate::peer::{Effect, Micros, Peer, RangeNote, Saved};
 use crate::store::{Backend, Head, Memory, Record, Records, Store};
 
 /// `None` removes the key.
@@ -17,6 +17,8 @@ type Change = (Key, Option<Record>);
 pub(crate) struct Image {
     pub saved: Saved,
     pub records: BTreeMap<Key, Record>,
+    /// By range.
+    pub notes: BTreeMap<u64, RangeNote>,
 }
 
 pub(super) struct Disk {
@@ -30,6 +32,7 @@ struct Batch {
     done_at: Micros,
     changes: Vec<Change>,
     saved: Option<Saved>,
+    notes: Vec<RangeNote>,
 }
 
 /// Records in memory, which report each change to their disk.
@@ -58,17 +61,23 @@ impl Disk {
     }
 
     /// Takes from `effects` those that must wait, and adds those that need wait no longer.
-    pub(super) fn gate(&mut self, peer: &Core, now: Micros, sync_time: Micros, effects: &mut Vec<Effect>) {
-        let changes = peer.store.changes();
+    pub(super) fn gate(
+        &mut self,
+        peer: &mut Peer,
+        now: Micros,
+        sync_time: Micros,
+        effects: &mut Vec<Effect>,
+    ) {
+        let changes = peer.state().store.changes();
         self.group.hold_back(changes, effects);
         if let Some(batch) = self.syncing.take_if(|batch| batch.done_at <= now) {
             self.synced.apply(batch);
             effects.splice(0..0, self.group.synced());
         }
         if self.group.is_due(changes) {
-            let saved = self.group.seal(changes).then(|| peer.saved());
+            let saved = self.group.seal(changes).then(|| peer.state().saved());
             let changes = self.gathered.try_iter().collect();
-            self.syncing = Some(Batch { done_at: now + sync_time, changes, saved });
+            self.syncing = Some(Batch { done_at: now + sync_time, changes, saved, notes: peer.take_notes() });
             effects.push(Effect::Wake(sync_time));
         }
     }
@@ -78,7 +87,7 @@ impl Disk {
 impl Disk {
     /// Whether the peer has changed without asking for a save. A crash would show that only with luck,
     /// since the next save for any other reason covers it up.
-    pub(super) fn has_missed_a_save(&self, peer: &Core) -> bool {
+    pub(super) fn has_missed_a_save(&self, peer: &crate::peer::Core) -> bool {
         self.syncing.is_none() && !peer.is_saved_in(&self.synced.saved)
     }
 }
@@ -91,6 +100,7 @@ impl Image {
                 None => self.records.remove(&key),
             };
         }
+        self.notes.extend(batch.notes.into_iter().map(|note| (note.id(), note)));
         if let Some(saved) = batch.saved {
             self.saved = saved;
         }

@@ -75,10 +75,10 @@ impl Home for Simulated {
         self.origin + at
     }
 
-    fn carry_out(&mut self, peer: &Peer, effects: &mut Vec<Effect>, _: &mut Context<PeerActor<Self>>) {
+    fn carry_out(&mut self, peer: &mut Peer, effects: &mut Vec<Effect>, _: &mut Context<PeerActor<Self>>) {
         let mut post = self.post.borrow_mut();
         if let Some(disk) = &mut self.disk {
-            disk.gate(peer.state(), self.now, post.network.kind.sync_time(), effects);
+            disk.gate(peer, self.now, post.network.kind.sync_time(), effects);
             #[cfg(test)]
             if effects.iter().any(|effect| matches!(effect, Effect::Met))
                 && disk.has_missed_a_save(peer.state())

@@ -63,8 +63,13 @@ impl Run<'_> {
         }
     }
 
-    /// Starts `peers` peers with empty paths, and deals `keys` among them at random.
+    /// Starts `peers` peers with empty paths, and deals `keys` among them at random. Agreed ranges cannot be merged,
+    /// so there the first peer has all the keys, and the others join it.
     pub(crate) fn deal(&mut self, peers: usize, mut keys: Vec<Key>) {
+        if self.world.rules.is_agreed() {
+            self.world.spawn(Start::Found, keys);
+            return (1..peers).for_each(|_| _ = self.world.spawn(Start::Join, Vec::new()));
+        }
         keys.shuffle(&mut self.world.rng);
         for nth in 0..peers {
             let hand = keys.iter().skip(nth).step_by(peers).cloned();
@@ -121,6 +126,11 @@ impl Run<'_> {
             if quiet < QUIET_ROUNDS {
                 defect = Some("it was still changing");
             } else if quiet.is_multiple_of(QUIET_ROUNDS / 2) {
+                // An agreed range that has lost its majority cannot be mended without this.
+                if self.world.rules.is_agreed() && self.accept_loss() {
+                    self.last_change = self.world.round();
+                    continue;
+                }
                 defect = self.defect_at_rest();
                 // Handing over ranges that have no keys moves nothing, but changes cards.
                 let cards =
@@ -304,14 +314,17 @@ impl Run<'_> {
         }
     }
 
-    fn accept_loss(&mut self) {
+    /// Returns whether there was any.
+    fn accept_loss(&mut self) -> bool {
         let census = Census::of(&self.world);
-        if census.peers.iter().any(|peer| peer.is_in_doubt) {
+        let has_any = census.peers.iter().any(|peer| peer.is_in_doubt);
+        if has_any {
             self.accepted_loss.extend(census.lost());
             self.accepted_doubt = true;
             self.world.accept_loss();
             self.step();
         }
+        has_any
     }
 
     fn is_restless(&self) -> bool {

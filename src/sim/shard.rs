@@ -20,7 +20,7 @@ use super::tally::Tally;
 use super::task::{Actor, Task};
 use crate::actor::{Deliver, Visit};
 use crate::key::Key;
-use crate::peer::{Core, Event, Micros, Peer, Setup};
+use crate::peer::{Core, Event, Micros, Peer, Setup, Start};
 use crate::prefetch::prefetch;
 use crate::routing::PeerId;
 use crate::store::{Record, Store};
@@ -118,9 +118,12 @@ impl Shard {
         let (id, slot) = (setup.id, self.slot(setup.id));
         let seed = !setup.random_seed;
         let origin = EPOCH.saturating_add_signed(machine.skew);
+        let notes = if let Start::Resume(_, notes) = &setup.start { &notes[..] } else { &[] };
+        let notes = notes.iter().map(|note| (note.id(), note.clone())).collect();
         let peer = Peer::new(setup, origin + now);
-        let disk = changes
-            .map(|changes| Box::new(Disk::new(Image { saved: peer.state().saved(), records }, changes)));
+        let disk = changes.map(|changes| {
+            Box::new(Disk::new(Image { saved: peer.state().saved(), records, notes }, changes))
+        });
         let home = Simulated::new(self.post.clone(), id, origin, seed, disk);
         // Any event gets a peer going.
         let event = if self.explained == Some(id) { Event::Explain } else { Event::Wake };

@@ -12,7 +12,7 @@ use super::shard::{EPOCH, Exchange, Machine, Shard};
 use super::tally::Tally;
 use super::workload::Values;
 use crate::key::{Key, Range, RangeSet};
-use crate::peer::{Core, Event, Micros, Request, Setup, Start, Ticket};
+use crate::peer::{Core, Event, Micros, Remnant, Request, Setup, Start, Ticket, heirs_of};
 use crate::routing::PeerId;
 use crate::rules::{Random, Rules};
 use crate::store::{Record, Stamp};
@@ -148,7 +148,8 @@ impl World {
 
     pub(crate) fn restart(&mut self, id: PeerId) {
         let resume = move |shard: &mut Shard| {
-            shard.take_disk(id).map(|image| (Start::Resume(Box::new(image.saved)), image.records))
+            let image = shard.take_disk(id)?;
+            Some((Start::Resume(Box::new(image.saved), image.notes.into_values().collect()), image.records))
         };
         self.boot(id, Vec::new(), resume);
         if self.leaving.contains(&id) {
@@ -184,8 +185,16 @@ impl World {
     #[cfg(test)]
     pub(crate) fn change_rules(&mut self, rules: Rules) {
         self.live.clone().into_iter().for_each(|id| self.deliver(id, 0, Event::Rules(rules.clone())));
+        self.name_members();
         self.rules = rules;
         self.total.fired.clear();
+    }
+
+    /// Tells every peer who there is, as a node's address book does.
+    #[cfg(test)]
+    pub(crate) fn name_members(&mut self) {
+        let members = Vec::from_iter(self.machines.keys().copied());
+        self.live.clone().into_iter().for_each(|id| self.deliver(id, 0, Event::Members(members.clone())));
     }
 
     /// What every disk has synced.
@@ -210,6 +219,14 @@ impl World {
     /// Does at every peer what `pgrid accept-loss` does.
     pub(crate) fn accept_loss(&mut self) {
         let everything = RangeSet::of(&Range::all());
+        let reports = self.inspect(|peer| Some((peer.health.as_ref()?.lost.clone(), peer.remnants())));
+        let (lost, remnants): (Vec<RangeSet>, Vec<Vec<Remnant>>) = reports.into_iter().flatten().unzip();
+        let (lost, remnants) = (lost.into_iter().flatten().collect(), remnants.concat());
+        for (heir, range) in
+            self.live.first().map(|&anyone| heirs_of(&lost, remnants, anyone)).unwrap_or_default()
+        {
+            self.deliver(heir, 0, Event::Reclaim(range));
+        }
         self.live
             .clone()
             .into_iter()
@@ -218,18 +235,32 @@ impl World {
 
     /// Has `peer` take `request` at a random moment of the next round. Returns that moment too.
     pub(crate) fn ask(&mut self, peer: PeerId, request: Request) -> (Ticket, Micros) {
-        let (ticket, delay) = (self.next_ticket, self.rng.random_range(0..ROUND));
+        self.ask_within(ROUND, peer, request)
+    }
+
+    pub(crate) fn ask_within(&mut self, span: Micros, peer: PeerId, request: Request) -> (Ticket, Micros) {
+        let (ticket, delay) = (self.next_ticket, self.rng.random_range(0..span));
         self.deliver(peer, delay, Event::Request(ticket, request));
         (ticket, self.now + delay)
     }
 
     /// Runs one round, and returns what happened in it.
     pub(crate) fn step(&mut self) -> Tally {
+        self.step_by(ROUND)
+    }
+
+    #[cfg(test)]
+    pub(crate) fn now(&self) -> Micros {
+        self.now
+    }
+
+    /// The same for `span`, which is a whole number of the calendar's windows.
+    pub(crate) fn step_by(&mut self, span: Micros) -> Tally {
         for shard in 0..self.shards.len() {
             let events = std::mem::take(&mut self.undelivered[shard]);
             self.post(shard, |shard| events.into_iter().for_each(|event| shard.schedule(event)));
         }
-        self.now += ROUND;
+        self.now += span;
         let (end, mut round) = (self.now, Tally::default());
         self.gather(move |shard| shard.run_until(end)).into_iter().for_each(|tally| round.absorb(tally));
         assert!(

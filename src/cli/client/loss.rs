@@ -38,11 +38,14 @@ pub(super) fn run(args: &AcceptLossArgs, out: &mut impl Write) -> Result<(), Fai
         let down: Vec<&str> = cluster.down.iter().map(|node| node.address.as_str()).collect();
         writeln!(out, "\nDown: {}. If they can be started, do that instead.", down.join(", "))?;
     }
-    writeln!(
-        out,
-        "\nKeys that only the missing nodes have will read as not found. If such a node returns after all, its\n\
+    let consequences = if own.consistency == "agreed" {
+        "Each range starts anew from its most advanced replica that is left, or empty. Writes that only the missing\n\
+         nodes have are gone, deletes too. If such a node returns after all, it deletes what it has of these ranges."
+    } else {
+        "Keys that only the missing nodes have will read as not found. If such a node returns after all, its\n\
          keys come back, and so may some that have been deleted since."
-    )?;
+    };
+    writeln!(out, "\n{consequences}")?;
     args.consent.obtain("Accept the loss?", out)?;
     let accepted: Vec<&Bounds> = troubled.keys().copied().collect();
     remote.ask::<()>(

@@ -77,15 +77,19 @@ fn print(cluster: &Cluster, out: &mut impl Write) -> io::Result<()> {
     )?;
     own.warnings.iter().try_for_each(|warning| writeln!(out, "Warning: {warning}."))?;
 
-    let mut rows = vec![["Range", "Keys", "Replicas", ""].map(str::to_owned).to_vec()];
+    let mut rows = vec![["Range", "Keys", "Replicas", "Leader", ""].map(str::to_owned).to_vec()];
     rows.extend(shards.iter().take(SHOWN_RANGES).map(|shard| {
         vec![
             shard.span().join(" .. "),
             count(shard.holding.keys).to_string(),
             shard.copies.to_string(),
+            shard.leader.map(|leader| leader.address.clone()).unwrap_or_default(),
             shard.trouble.map_or("", Trouble::name).to_owned(),
         ]
     }));
+    if own.consistency != "agreed" {
+        rows.iter_mut().for_each(|row| drop(row.remove(3)));
+    }
     writeln!(out)?;
     write_table(out, &rows)?;
     if shards.len() > SHOWN_RANGES {
@@ -104,20 +108,27 @@ fn print(cluster: &Cluster, out: &mut impl Write) -> io::Result<()> {
             keys,
             node.edition(),
             bytes,
+            node.ranges_led.to_string(),
             zone_of(&node.zone),
         ]
     });
     let down = cluster.down.iter().map(|node| {
-        [&node.address, &node.id.to_string(), "DOWN", "", "", "", &zone_of(&node.zone)]
+        [&node.address, &node.id.to_string(), "DOWN", "", "", "", "", &zone_of(&node.zone)]
             .map(str::to_owned)
             .to_vec()
     });
     let mut rows: Vec<Vec<String>> = up.chain(down).collect();
     rows.sort();
-    rows.insert(0, ["Node", "Id", "State", "Keys", "Rules", "Bytes", "Zone"].map(str::to_owned).to_vec());
+    rows.insert(
+        0,
+        ["Node", "Id", "State", "Keys", "Rules", "Bytes", "Leads", "Zone"].map(str::to_owned).to_vec(),
+    );
     let has_zones = cluster.nodes.iter().any(|node| node.zone.is_some());
     let columns = rows[0].len() - usize::from(!has_zones);
     rows.iter_mut().for_each(|row| row.resize(columns, String::new()));
+    if own.consistency != "agreed" {
+        rows.iter_mut().for_each(|row| drop(row.remove(6)));
+    }
     writeln!(out)?;
     write_table(out, &rows)
 }

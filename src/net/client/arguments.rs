@@ -4,7 +4,7 @@ use std::time::{Duration, UNIX_EPOCH};
 
 use super::reply::Reply;
 use crate::key::{Bytes, Key, MAX_KEY_LEN};
-use crate::peer::{Expiry, QueryError};
+use crate::peer::{Expiry, Misfit, QueryError, plain_integer};
 
 /// Now and a time to live must add up to a signed number. This leaves room for any date before 2109.
 const LONGEST_MILLIS: i64 = i64::MAX - (1 << 42);
@@ -77,11 +77,8 @@ pub(super) fn key(argument: &Bytes) -> Result<Key, Fault> {
     }
 }
 
-/// With no plus sign, space or leading zero.
 pub(super) fn integer(argument: &[u8]) -> Result<i64, Reply> {
-    let number = str::from_utf8(argument).ok().and_then(|digits| digits.parse::<i64>().ok());
-    let is_plain = |number: &i64| itoa::Buffer::new().format(*number).as_bytes() == argument;
-    number.filter(is_plain).ok_or_else(|| Reply::error("value is not an integer or out of range"))
+    plain_integer(argument).ok_or_else(|| QueryError::Misfit(Misfit::NotAnInteger).into())
 }
 
 /// In capitals, to match and to quote in an error.
@@ -103,9 +100,9 @@ pub(super) fn wrong_count(name: &str) -> Reply {
     Reply::error(format!("wrong number of arguments for '{}' command", name.to_lowercase()))
 }
 
-/// For whatever writes depending on what it has read.
+/// For whatever reads and writes several keys in one step.
 pub(super) fn not_atomic(what: &str) -> Fault {
     Fault::Refused(Reply::error(format!(
-        "{what} is not supported: pgrid has no atomic read and write, since any replica takes writes and the last one wins"
+        "{what} is not supported: pgrid has no transactions or scripts, and its commands are atomic on one key each"
     )))
 }

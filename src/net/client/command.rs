@@ -33,6 +33,8 @@ pub(super) enum Command {
     SetName(Bytes),
     GetName,
     GetId,
+    /// Whether reads may be stale from now on.
+    AllowStaleReads(bool),
     Multi,
     Exec,
     /// An `EXEC` with arguments, which discards the batch.
@@ -75,6 +77,8 @@ impl Command {
             }
             ("AUTH", [_, ..]) => return Err(syntax_error().into()),
             ("HELLO", _) => hello(arguments)?,
+            ("READONLY", []) => Self::AllowStaleReads(true),
+            ("READWRITE", []) => Self::AllowStaleReads(false),
             ("MULTI", []) => Self::Multi,
             ("EXEC", []) => Self::Exec,
             ("EXEC", _) => Self::FaultyExec,
@@ -92,13 +96,13 @@ impl Command {
             ("COMMAND", []) => Self::Answered(Reply::Array(Vec::new())),
             ("CLIENT" | "COMMAND" | "CONFIG", [given, rest @ ..]) => subcommand(name, given, rest)?,
             (
-                "AUTH" | "MULTI" | "DISCARD" | "RESET" | "ECHO" | "SELECT" | "UNWATCH" | "CLIENT" | "CONFIG",
+                "AUTH" | "MULTI" | "DISCARD" | "RESET" | "ECHO" | "SELECT" | "UNWATCH" | "CLIENT" | "CONFIG"
+                | "READONLY" | "READWRITE",
                 _,
             ) => return Err(Fault::Refused(wrong_count(name))),
             (
-                "SETNX" | "MSETNX" | "GETSET" | "GETDEL" | "INCR" | "INCRBY" | "INCRBYFLOAT" | "DECR"
-                | "DECRBY" | "APPEND" | "SETRANGE" | "SETBIT" | "RENAME" | "RENAMENX" | "WATCH" | "EVAL"
-                | "EVALSHA" | "EVAL_RO" | "EVALSHA_RO" | "SCRIPT" | "FCALL" | "FCALL_RO" | "FUNCTION",
+                "MSETNX" | "RENAME" | "RENAMENX" | "WATCH" | "EVAL" | "EVALSHA" | "EVAL_RO" | "EVALSHA_RO"
+                | "SCRIPT" | "FCALL" | "FCALL_RO" | "FUNCTION",
                 _,
             ) => return Err(not_atomic(name)),
             _ => return Ok(None),

@@ -15,6 +15,7 @@ mod query;
 mod reply;
 mod session;
 mod stats;
+mod update;
 
 use std::io;
 use std::rc::Rc;
@@ -52,7 +53,7 @@ impl Service {
         max_clients: usize,
     ) -> Result<Self, NodeError> {
         Ok(Self {
-            executor: Executor { handle, console, stats: Stats::new(max_clients) },
+            executor: Executor { handle, console, stats: Arc::new(Stats::new(max_clients)) },
             multi: settings.multi,
             tls: access.tls()?.map(|config| Arc::new(config).into()),
             access,

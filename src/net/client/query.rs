@@ -1,8 +1,9 @@
 //! The commands that reach the data or the node, and how they are written.
 
-use super::arguments::{Fault, Timing, integer, key, not_atomic, quotable, syntax_error, word, wrong_count};
+use super::arguments::{Fault, Timing, integer, key, syntax_error, word, wrong_count};
 use super::pattern::Pattern;
 use super::reply::Reply;
+use super::update::{self, Atomic, Options};
 use crate::key::{Bytes, Key, MAX_KEY_LEN, Range};
 use crate::net::home::Remainder;
 use crate::net::status::Bounds;
@@ -21,6 +22,7 @@ pub(super) enum Query {
     GetAndExpire(Key, Expiry),
     Set(Key, Bytes, Expiry),
     Expire(Key, Expiry),
+    Update(Box<Atomic>),
     Persist(Key),
     Describe(Key, Trait),
     GetMany(Vec<Key>),
@@ -98,6 +100,7 @@ impl Query {
             Self::GetAndExpire(..) => "getex",
             Self::Set(..) => "set",
             Self::Expire(..) => "expire",
+            Self::Update(atomic) => atomic.command,
             Self::Persist(_) => "persist",
             Self::Describe(_, Trait::Type) => "type",
             Self::Describe(_, Trait::Len) => "strlen",
@@ -124,19 +127,12 @@ impl Query {
         let keys = || arguments.iter().map(key).collect::<Result<Vec<Key>, Fault>>();
         Ok(Some(match (name, arguments) {
             ("GET" | "GETEX", [only]) => Self::Get(key(only)?),
-            ("GETEX", [first, options @ ..]) => Self::GetAndExpire(key(first)?, expiry_in(options, name)?),
-            ("GETRANGE", [first, from, to]) => Self::GetPart(key(first)?, integer(from)?, integer(to)?),
-            ("SET", [first, value, options @ ..]) => {
-                Self::Set(key(first)?, value.clone(), expiry_in(options, name)?)
+            ("GETEX", [first, options @ ..]) => {
+                Self::GetAndExpire(key(first)?, Options::parse(options, name)?.expiry)
             }
+            ("GETRANGE", [first, from, to]) => Self::GetPart(key(first)?, integer(from)?, integer(to)?),
             ("SETEX" | "PSETEX", [first, time, value]) if let Some(timing) = Timing::of(name) => {
                 Self::Set(key(first)?, value.clone(), timing.expiry(time, 1, name)?)
-            }
-            ("EXPIRE" | "PEXPIRE" | "EXPIREAT" | "PEXPIREAT", [first, time, conditions @ ..])
-                if let Some(timing) = Timing::of(name) =>
-            {
-                refuse_conditions(conditions, name)?;
-                Self::Expire(key(first)?, timing.expiry(time, i64::MIN, name)?)
             }
             ("TTL" | "PTTL" | "EXPIRETIME" | "PEXPIRETIME", [only])
                 if let Some(timing) = Timing::of(name) =>
@@ -171,12 +167,13 @@ impl Query {
             ("INFO", _) => Self::Info(arguments.iter().map(word).collect()),
             ("TIME", []) => Self::Time,
             (
-                "GET" | "GETEX" | "GETRANGE" | "SET" | "SETEX" | "PSETEX" | "EXPIRE" | "PEXPIRE" | "EXPIREAT"
-                | "PEXPIREAT" | "TTL" | "PTTL" | "EXPIRETIME" | "PEXPIRETIME" | "PERSIST" | "TYPE" | "STRLEN"
-                | "MGET" | "DEL" | "UNLINK" | "EXISTS" | "TOUCH" | "MSET" | "SCAN" | "KEYS" | "RANDOMKEY"
-                | "DBSIZE" | "RANGE" | "COUNTRANGE" | "DELRANGE" | "DELPREFIX" | "TIME",
+                "GET" | "GETEX" | "GETRANGE" | "SETEX" | "PSETEX" | "TTL" | "PTTL" | "EXPIRETIME"
+                | "PEXPIRETIME" | "PERSIST" | "TYPE" | "STRLEN" | "MGET" | "DEL" | "UNLINK" | "EXISTS"
+                | "TOUCH" | "MSET" | "SCAN" | "KEYS" | "RANDOMKEY" | "DBSIZE" | "RANGE" | "COUNTRANGE"
+                | "DELRANGE" | "DELPREFIX" | "TIME",
                 _,
             ) => return Err(Fault::Refused(wrong_count(name))),
+            _ if let Some(query) = update::parse(name, arguments)? => query,
             _ => return Ok(Self::parse_own(name, arguments)?),
         }))
     }
@@ -243,38 +240,6 @@ impl Selection {
 /// An empty `end` is open.
 fn between(start: &Key, end: &Key) -> Option<Range> {
     Range::new(start.clone(), (!end.is_empty()).then(|| end.clone()))
-}
-
-/// The options of `SET` or `GETEX`. One may be repeated, and then the last counts.
-fn expiry_in(options: &[Bytes], command: &str) -> Result<Expiry, Fault> {
-    let (mut chosen, mut options) = (None::<(String, Option<(Timing, &Bytes)>)>, options.iter());
-    while let Some(option) = options.next().map(word) {
-        let time = match (&*option, command) {
-            ("NX" | "XX" | "GET" | "IFEQ", "SET") => return Err(not_atomic(&format!("SET {option}"))),
-            ("KEEPTTL", "SET") | ("PERSIST", "GETEX") => None,
-            ("EX" | "PX" | "EXAT" | "PXAT", _) => {
-                Some(Timing::of(&option).zip(options.next()).ok_or_else(syntax_error)?)
-            }
-            _ => return Err(syntax_error().into()),
-        };
-        if chosen.is_some_and(|(earlier, _)| earlier != option) {
-            return Err(syntax_error().into());
-        }
-        chosen = Some((option, time));
-    }
-    Ok(match chosen {
-        Some((_, Some((timing, time)))) => timing.expiry(time, 1, command)?,
-        Some((option, None)) if option == "KEEPTTL" => Expiry::Unchanged,
-        _ => Expiry::Never,
-    })
-}
-
-fn refuse_conditions(conditions: &[Bytes], command: &str) -> Result<(), Fault> {
-    let Some(first) = conditions.first() else { return Ok(()) };
-    Err(match word(first).as_str() {
-        condition @ ("NX" | "XX" | "GT" | "LT") => not_atomic(&format!("{command} {condition}")),
-        _ => Reply::error(format!("Unsupported option {}", quotable(first))).into(),
-    })
 }
 
 fn scan(cursor: &Bytes, options: &[Bytes]) -> Result<Query, Reply> {

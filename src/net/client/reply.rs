@@ -81,6 +81,7 @@ impl From<QueryError> for Reply {
         match error {
             QueryError::Unavailable | QueryError::Busy => Self::Error(format!("TRYAGAIN {error}")),
             QueryError::NoQuorum => Self::Error(format!("NOREPLICAS {error}")),
+            QueryError::Uncertain => Self::Error(format!("UNCERTAIN {error}")),
             QueryError::Full => Self::Error(format!("NOSPACE {error}")),
             QueryError::Lost => Self::Error(format!("LOST {error}")),
             QueryError::Storage(_) => Self::Error(format!("IOERR {error}")),

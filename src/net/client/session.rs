@@ -10,6 +10,7 @@ use super::parser::{MAX_REQUEST_LEN, MAX_STRANGER_LEN, Parsed, Parser};
 use super::query::Query;
 use super::reply::{Reply, header};
 use super::stats::Visitor;
+use super::update::Shows;
 use crate::key::{Bytes, Key};
 use crate::net::Multi;
 use crate::net::access::Access;
@@ -23,6 +24,8 @@ pub(super) struct Session<'a> {
     pub is_admitted: bool,
     pub is_over: bool,
     executor: &'a Executor,
+    /// In its place since `READONLY`.
+    stale_executor: Option<Executor>,
     visitor: Visitor<'a>,
     access: &'a Access,
     multi: Multi,
@@ -48,6 +51,7 @@ impl<'a> Session<'a> {
             is_admitted: access.password().is_none(),
             is_over: false,
             executor,
+            stale_executor: None,
             visitor: executor.stats.admit(),
             access,
             multi,
@@ -98,7 +102,7 @@ impl<'a> Session<'a> {
             (command, Some(batch)) => batch.add(command, request, &self.allowance).await,
             (Command::Data(query), None) if self.is_admitted => {
                 let queries = self.with_independent(query, input);
-                let replies = self.executor.answer_all(queries, &self.allowance).await;
+                let replies = self.executor().answer_all(queries, &self.allowance).await;
                 replies.iter().for_each(|reply| self.send(reply, output));
                 return true;
             }
@@ -106,6 +110,10 @@ impl<'a> Session<'a> {
         };
         self.send(&reply, output);
         true
+    }
+
+    fn executor(&self) -> &Executor {
+        self.stale_executor.as_ref().unwrap_or(self.executor)
     }
 
     fn send(&self, reply: &Reply, output: &mut BytesMut) {
@@ -148,7 +156,7 @@ impl<'a> Session<'a> {
             match (&room, Command::parse(&request)) {
                 (Err(refusal), _) => self.send(refusal, output),
                 (Ok(()), Command::Data(query)) => {
-                    let replies = self.executor.answer_all(vec![query], &self.allowance).await;
+                    let replies = self.executor().answer_all(vec![query], &self.allowance).await;
                     replies.iter().for_each(|reply| self.send(reply, output));
                 }
                 (Ok(()), other) => {
@@ -169,6 +177,9 @@ impl<'a> Session<'a> {
                 Query::Expire(key, _) | Query::Persist(key) => {
                     Some((key, CONCURRENT_WRITES / CONCURRENT_READS))
                 }
+                // The reply may have the value.
+                Query::Update(atomic) if matches!(atomic.shows, Shows::Value) => None,
+                Query::Update(atomic) => Some((&atomic.key, 1)),
                 Query::Set(key, ..) | Query::Describe(key, _) => Some((key, 1)),
                 _ => None,
             }
@@ -197,7 +208,7 @@ impl<'a> Session<'a> {
             }
             Command::Reset => {
                 (self.is_admitted, self.version) = (self.access.password().is_none(), 2);
-                (self.name, self.batch) = Default::default();
+                (self.name, self.batch, self.stale_executor) = Default::default();
                 Reply::Simple("RESET")
             }
             Command::Auth(login) => self.authenticate(&login).map_or_else(|refusal| refusal, |()| Reply::OK),
@@ -215,6 +226,11 @@ impl<'a> Session<'a> {
             Command::Answered(reply) | Command::Refused(reply) => reply,
             Command::SetName(name) => {
                 self.name = name;
+                Reply::OK
+            }
+            Command::AllowStaleReads(allows) => {
+                let stale = || Executor { handle: self.executor.handle.stale(), ..self.executor.clone() };
+                self.stale_executor = allows.then(stale);
                 Reply::OK
             }
             Command::GetName => Some(self.name.clone()).filter(|name| !name.is_empty()).into(),

@@ -38,6 +38,15 @@ impl NodeActor {
         true
     }
 
+    /// Tells the peer whom a conversion of its ranges would have to wait for.
+    pub(in crate::net) fn name_members(&mut self, context: &mut Context<Self>) {
+        let own = self.peer.state().id;
+        let others = self.home.mesh.book.borrow().others(own);
+        let mut members = Vec::from_iter(others.iter().map(|other| other.id).chain([own]));
+        members.sort_unstable();
+        self.step(None, Event::Members(members), context);
+    }
+
     /// Strikes `node` from every address book, until it lists itself again.
     pub(in crate::net) fn remove(&mut self, node: PeerId) -> Result<(), String> {
         if self.home.mesh.book.borrow().get(node).is_none() {
@@ -77,10 +86,10 @@ impl NodeActor {
 
 impl Networked {
     pub(super) fn follow_affiliation(&self, peer: &Core) {
-        let maturity = match peer.store.total().entries() {
-            0 if peer.knows_nobody() => Maturity::Alone,
-            0 => Maturity::Formed,
-            _ => Maturity::Written,
+        let maturity = match peer.is_written() {
+            true => Maturity::Written,
+            false if peer.knows_nobody() => Maturity::Alone,
+            false => Maturity::Formed,
         };
         if peer.has_joined() {
             self.mesh.affiliate(Affiliation { origin: peer.overlay(), maturity });

@@ -29,8 +29,7 @@ impl Handler<Arrive> for NodeActor {
         let (disk, mut cold) = (&self.home.commits.disk, Vec::new());
         let Some(queues) = &self.home.commits.queues else { return };
         self.peer.keys_read_by(&event, |key| cold.extend((!disk.is_at_hand(key)).then(|| key.clone())));
-        let has_large_values =
-            Peer::entries_stored_by(&event).iter().any(|entry| entry.record.belongs_apart());
+        let has_large_values = Peer::entries_stored_by(&event).any(|entry| entry.record.belongs_apart());
         let writes_ahead = has_large_values && !self.peer.state().card().is_full;
         let queue = if writes_ahead { &queues.large_writes } else { &queues.lookups };
         if (cold.is_empty() && !writes_ahead) || queue.is_full() {
@@ -40,7 +39,7 @@ impl Handler<Arrive> for NodeActor {
         let _ = queue.try_send(Box::new(move || {
             cold.iter().for_each(|key| drop(disk.head(key)));
             if writes_ahead {
-                Peer::entries_stored_by(&event).iter().for_each(|entry| disk.write_value_of(entry));
+                Peer::entries_stored_by(&event).for_each(|entry| disk.write_value_of(entry));
             }
             actor.do_send(Deliver(room, event));
         }));

@@ -4,7 +4,7 @@ mod belonging;
 mod commit;
 mod departure;
 mod errands;
-mod gate;
+mod loss;
 mod report;
 mod rules;
 mod scans;
@@ -18,14 +18,13 @@ use actix::{ActorContext, Addr, AsyncContext, Context};
 use tokio::sync::watch;
 
 use super::cursors::Cursors;
-use super::data_dir::{Identity, identity_note, rules_note};
+use super::data_dir::{Identity, identity_note, rules_note, save_range};
 use super::disk_threads::News;
 use super::mesh::{Arrival, Mesh, Room, explain_twin};
 use super::space::{Level, Space};
-use super::status::{Bounds, Counters, Sample};
+use super::status::{Counters, Sample};
 use super::wire::{Frame, MAX_CLOCK_ERROR, Membership};
 use crate::actor::{Deliver, Desk, Home, PeerActor, Visit, WallClock};
-use crate::key::RangeSet;
 use crate::peer::{Core, Effect, Event, Micros, Peer, QueryError};
 pub(super) use commit::Commits;
 use departure::Departure;
@@ -39,7 +38,7 @@ const RECENT_FIRINGS: usize = 32;
 
 pub(super) type NodeActor = PeerActor<Networked>;
 
-/// A node goes down this list, unless a leave is called off, or it is astray for a time.
+/// A node goes down this list, unless a leave is called off, or it is astray or cut off for a time.
 #[derive(Clone, Debug, PartialEq)]
 pub(super) enum Phase {
     /// It serves nothing, since it should be of the cluster of the node at this address.
@@ -111,6 +110,7 @@ pub(super) fn receive(actor: &Addr<NodeActor>, arrival: Arrival) {
                 Frame::Listings(listings) => actor.home.mesh.learn(listings),
                 Frame::Charter(charter) => actor.consider_charter(*charter, context),
                 Frame::AcceptLoss(ranges) => actor.accept_loss(&ranges, context),
+                Frame::Reclaim(range) => actor.reclaim(range, context),
                 Frame::WhereIs(cursor) => actor.home.tell_position(from, cursor),
                 Frame::Position(cursor, position) => actor.home.hear_position(from, cursor, position),
                 other => actor.take_part_in_inquiry(from, other),
@@ -130,6 +130,7 @@ pub(super) fn receive(actor: &Addr<NodeActor>, arrival: Arrival) {
         Arrival::Claimed => actor.do_send(Deliver(None, Event::Wake)),
         Arrival::BookChanged => visit(actor, |actor, context| {
             actor.save(context);
+            actor.name_members(context);
             actor.review_rules(context);
         }),
     }
@@ -212,6 +213,7 @@ impl Networked {
             (Phase::CatchingUp | Phase::Ready, _) if peer.card().leaving => Phase::Leaving,
             (Phase::Leaving, _) if !peer.card().leaving => Phase::CatchingUp,
             (Phase::CatchingUp, _) if peer.has_caught_up() => Phase::Ready,
+            (Phase::Ready, _) if peer.serves_nothing() => Phase::CatchingUp,
             _ => return,
         };
         match &next {
@@ -263,29 +265,6 @@ impl Networked {
 }
 
 impl NodeActor {
-    /// Accepts the loss of those of our lost and doubted ranges that a status has `named` so.
-    pub(super) fn accept_loss(&mut self, named: &[Bounds], context: &mut Context<Self>) {
-        let peer = self.peer.state();
-        let (in_doubt, space) = (peer.doubted().minus(peer.held.lost()), peer.rules.key_space());
-        let troubled = peer.held.lost().iter().chain(&in_doubt);
-        let accepted: RangeSet =
-            troubled.filter(|range| named.contains(&space.hex_bounds(range))).cloned().collect();
-        if !accepted.is_empty() {
-            tracing::warn!(ranges = ?accepted.iter().as_slice(), "an operator has accepted a loss");
-            self.step(None, Event::AcceptLoss(accepted), context);
-        }
-    }
-
-    /// The same on every node.
-    pub(super) fn accept_loss_everywhere(&mut self, named: Vec<Bounds>, context: &mut Context<Self>) {
-        self.accept_loss(&named, context);
-        let (mesh, frame) = (&self.home.mesh, Frame::AcceptLoss(named));
-        mesh.others()
-            .iter()
-            .filter(|other| other.rules.is_some())
-            .for_each(|other| mesh.send(other.id, frame.clone()));
-    }
-
     /// Has the next batch save the node's identity, address book and rules.
     fn save(&mut self, context: &mut Context<Self>) {
         self.home.commits.group.save();
@@ -293,6 +272,7 @@ impl NodeActor {
     }
 
     fn seal(&mut self, _: &mut Context<Self>) {
+        self.peer.take_notes().into_iter().for_each(|note| save_range(&self.home.commits.disk, note));
         let (home, peer) = (&mut self.home, self.peer.state());
         home.seal_is_due = false;
         let identity = || {
@@ -358,7 +338,7 @@ impl Home for Networked {
             .inspect(|step| tracing::info!("the machine's clock has jumped by {:+.1} s", *step as f64 / 1e6))
     }
 
-    fn carry_out(&mut self, peer: &Peer, effects: &mut Vec<Effect>, context: &mut Context<NodeActor>) {
+    fn carry_out(&mut self, peer: &mut Peer, effects: &mut Vec<Effect>, context: &mut Context<NodeActor>) {
         let (peer, room) = (peer.state(), self.room.take());
         self.commits.fault().into_iter().for_each(|fault| self.fail(fault));
         if self.commits.is_abandoned() {
@@ -391,9 +371,6 @@ impl Home for Networked {
         if let Some(is_paused) = self.departure.as_mut().and_then(|departure| departure.change_of_pause(peer))
         {
             context.address().do_send(Deliver(None, Event::Pause(is_paused)));
-        }
-        if peer.store.expiring() > 0 {
-            self.mesh.use_deadlines();
         }
         if self.governance.lags_behind(peer) || (has_met && self.governance.wants_change()) {
             visit(&context.address(), NodeActor::review_rules);

@@ -10,7 +10,7 @@ use crate::key::{Range, RangeSet};
 use crate::net::book::Listing;
 use crate::net::meter::Meter;
 use crate::net::status::{
-    Absentee, Cluster, Counters, Firing, Holding, SAMPLE_TIME, SAMPLES_KEPT, Sample, Status,
+    Absentee, Cluster, Counters, Firing, Group, Holding, SAMPLE_TIME, SAMPLES_KEPT, Sample, Status,
 };
 use crate::net::wire::Frame;
 use crate::peer::{Micros, QueryError};
@@ -52,6 +52,10 @@ impl NodeActor {
             |range: &&Range| 1 + peer.answering_replicas(range).count() < rules.settings().replicas;
         let (median_lead, leads) = peer.clock_offsets();
         let seconds = |micros: i64| micros as f64 / SECOND as f64;
+        let replicas_health = peer.health.iter().flat_map(|health| &health.replicas);
+        let groups = Vec::from_iter(replicas_health.map(|replica| Group::of(replica, space)));
+        let counts = peer.health.as_ref().map(|health| health.counts).unwrap_or_default();
+        let fewest_voters = groups.iter().map(|group| group.voters.len()).min();
         let mut status = Status {
             id: peer.id.0,
             version: env!("CARGO_PKG_VERSION").to_owned(),
@@ -63,9 +67,17 @@ impl NodeActor {
             rules_digest: format!("{:016x}", rules.digest()),
             rules_fired: home.fired.clone(),
             key_space: space,
+            consistency: match (peer.is_agreed(), peer.is_converting()) {
+                (true, _) => "agreed",
+                (_, true) => "converting",
+                _ => "eventual",
+            }
+            .to_owned(),
             state: match phase {
                 Phase::Astray(_) => "in the wrong cluster",
                 Phase::CatchingUp if kept.is_empty() => "joining",
+                Phase::CatchingUp if peer.is_converting() => "converting",
+                Phase::CatchingUp if peer.serves_nothing() => "without a majority",
                 Phase::CatchingUp => "catching up",
                 Phase::Ready if peer.is_left_behind() => "left behind",
                 Phase::Ready if peer.is_at_rest() => "serving",
@@ -85,10 +97,15 @@ impl NodeActor {
             load: total.load(rules.settings().load_unit),
             ranges: kept.iter().map(|range| space.hex_bounds(range)).collect(),
             holdings: kept.iter().map(holding).collect(),
+            ranges_led: groups.iter().filter(|group| group.leader == Some(peer.id.0)).count(),
+            ranges_without_majority: groups.iter().filter(|group| group.leader.is_none()).count(),
+            replica_lag: groups.iter().map(|group| group.lag).max().unwrap_or(0),
+            groups,
+            stray_ranges: peer.health.as_ref().map(|health| in_hex(&health.strays)).unwrap_or_default(),
             ranges_arriving: in_hex(peer.held.filling()),
             ranges_departing: in_hex(&peer.card().surplus),
             ranges_short_of_copies: kept.iter().filter(is_short).count(),
-            lost_ranges: in_hex(peer.held.lost()),
+            lost_ranges: in_hex(peer.lost()),
             ranges_in_doubt: in_hex(&peer.doubted().minus(peer.held.lost())),
             replicas_missing: peer.absentees().filter_map(|peer| self.absentee(peer)).collect(),
             key_count: total.keys,
@@ -97,7 +114,11 @@ impl NodeActor {
             tombstones: total.tombstones,
             replicas: rules.settings().replicas,
             // A node with no range leaves its writes to others.
-            write_quorum: if kept.is_empty() { rules.settings().majority() } else { peer.quorum() },
+            write_quorum: match fewest_voters {
+                Some(voters) => voters / 2 + 1,
+                None if kept.is_empty() => rules.settings().majority(),
+                None => peer.quorum(),
+            },
             fewest_copies: peer.fewest_answering_copies().unwrap_or(rules.settings().replicas),
             replica_peers,
             peers_known: self.home.mesh.others().len(),
@@ -123,6 +144,10 @@ impl NodeActor {
                 bytes_received,
                 keys_expired: peer.store.expiries(),
                 reads_served: peer.activity.served,
+                elections: counts.elections,
+                snapshots: counts.snapshots,
+                scrubs: counts.scrubs,
+                repairs: counts.repairs,
                 ..home.counters
             },
             ..Status::default()
@@ -131,10 +156,29 @@ impl NodeActor {
             .chain(home.mesh.rival().filter(|_| home.mesh.claimant().is_none()).map(|address| {
                 format!("the node at {address} is of another cluster with the same name and secret, and is refused")
             }))
+            .chain(self.conversion_warning())
             .chain(home.space.warning())
             .chain(home.governance.warnings(peer))
             .collect();
         status
+    }
+
+    fn conversion_warning(&self) -> Option<String> {
+        let (peer, mesh) = (self.peer.state(), &self.home.mesh);
+        let others = peer.is_converting().then(|| mesh.book.borrow().others(peer.id))?;
+        let awaited =
+            Vec::from_iter(others.into_iter().filter(|it| !mesh.reaches(it.id)).filter_map(|it| it.address));
+        let reason = if awaited.is_empty() {
+            "their replicas are first being made equal".to_owned()
+        } else {
+            format!(
+                "that waits for {}; start each with this release, or `pgrid remove` it",
+                awaited.join(", ")
+            )
+        };
+        Some(format!(
+            "this node serves nothing until the cluster's ranges are converted to agreed ones, and {reason}"
+        ))
     }
 
     fn status_with_samples(&self) -> Status {
@@ -240,12 +284,18 @@ fn warnings(status: &Status, phase: Phase, shares_a_zone: bool) -> impl Iterator
         (write_quorum <= replicas / 2).then(|| {
             format!("the cluster is too small for a majority of {replicas} replicas, so a write is acknowledged with {write_quorum} copy")
         }),
+        (replicas > 2 && status.groups.iter().any(|group| group.voters.len() == 2)).then(|| {
+            "some ranges have two voters and need both, so they stop if either node does; add a third node".to_owned()
+        }),
+        (status.ranges_without_majority > 0).then(|| {
+            format!("{} of this node's ranges have no leader that it can reach, so their requests wait", status.ranges_without_majority)
+        }),
         (copies < replicas).then(|| format!("some of this node's keys are on {copies} of the {replicas} nodes wanted")),
         shares_a_zone.then(|| {
             format!("some of this node's keys have more than one copy in the same zone; keeping them apart takes nodes in {replicas} zones, and rules such as `pgrid-cluster`")
         }),
         (!status.lost_ranges.is_empty()).then(|| {
-            "some ranges are lost, since none of their replicas answers, and reads there fail; start those nodes, or run `pgrid accept-loss`".to_owned()
+            "some ranges are lost, since too few of their replicas answer, and requests there fail; start those nodes, or run `pgrid accept-loss`".to_owned()
         }),
         (!status.ranges_in_doubt.is_empty()).then(|| {
             "some ranges are in doubt: the missing replicas may have later writes, so reads may be stale and deletes are kept; start those nodes, or run `pgrid accept-loss`".to_owned()

@@ -75,7 +75,22 @@ fn counts(status: &Status) -> Vec<(&'static str, &'static str, u64)> {
         ("stored_bytes", "The size of the stored keys and their values.", status.bytes),
         ("tombstones", "Deletes that are still remembered.", status.tombstones),
         ("ranges", "Ranges that the node owns.", status.ranges.len() as u64),
-        ("lost_ranges", "Ranges taken over without their keys.", status.lost_ranges.len() as u64),
+        ("ranges_led", "Agreed ranges that the node leads.", status.ranges_led as u64),
+        (
+            "ranges_without_majority",
+            "Agreed ranges that have no leader which the node can reach.",
+            status.ranges_without_majority as u64,
+        ),
+        (
+            "replica_lag_entries",
+            "The most committed entries that a voter lacks, in the ranges that the node leads.",
+            status.replica_lag,
+        ),
+        (
+            "lost_ranges",
+            "Ranges that wait for their replicas to return, or for an operator.",
+            status.lost_ranges.len() as u64,
+        ),
         (
             "ranges_short_of_copies",
             "Ranges on fewer answering nodes than the rules ask for.",
@@ -134,6 +149,14 @@ fn counts(status: &Status) -> Vec<(&'static str, &'static str, u64)> {
         ("keys_moved_in_total", "Keys copied here for balance or repair.", counters.keys_moved_in),
         ("moved_in_bytes_total", "The size of those keys and their values.", counters.bytes_moved_in),
         ("keys_expired_total", "Keys that have expired here.", counters.keys_expired),
+        ("elections_total", "Elections that the node has won.", counters.elections),
+        (
+            "snapshots_total",
+            "Replicas that it has started or caught up by copying their keys.",
+            counters.snapshots,
+        ),
+        ("scrubs_total", "Stretches of keys that it has had the replicas compare.", counters.scrubs),
+        ("repairs_total", "Stretches in which its records differed from the majority's.", counters.repairs),
         ("syncs_total", "Batches synced to the disk.", counters.syncs),
     ]
 }

@@ -24,7 +24,7 @@ use tokio::sync::OwnedSemaphorePermit;
 
 use super::access::Access;
 use super::affiliation::Relation;
-use super::book::{Book, Deadlines, FORGOTTEN, Listing, MAX_LISTINGS};
+use super::book::{Book, FORGOTTEN, Listing, MAX_LISTINGS};
 use super::charter::{Charter, Stance};
 use super::wire::{self, Frame, Greeting, Membership, Run, Terms};
 use super::workers::Workers;
@@ -101,7 +101,6 @@ impl Mesh {
     ) -> Rc<Self> {
         let mut book = Book::default();
         known.iter().for_each(|listing| _ = book.file(listing));
-        own.deadlines = book.get(own.id).map_or(own.deadlines, |before| before.deadlines.max(own.deadlines));
         own.has_moved =
             book.get(own.id).is_some_and(|before| before.has_moved || before.address != own.address);
         let mesh = Rc::new(Self {
@@ -227,26 +226,6 @@ impl Mesh {
         }
     }
 
-    /// Makes it known that we have stored a deadline.
-    pub(super) fn use_deadlines(self: &Rc<Self>) {
-        if std::mem::replace(&mut self.own.borrow_mut().deadlines, Deadlines::Used) != Deadlines::Used {
-            self.renew();
-        }
-    }
-
-    /// Then no node that does not know of them is let in.
-    pub(super) fn are_deadlines_used(&self) -> bool {
-        self.book.borrow().has_any_with(Deadlines::Used)
-    }
-
-    /// The address of a node that keeps the cluster from using deadlines.
-    pub(super) fn outdated_node(&self) -> Option<String> {
-        if !self.book.borrow().has_any_with(Deadlines::Unknown) || self.are_deadlines_used() {
-            return None;
-        }
-        self.others().into_iter().find(|other| other.deadlines.are_unknown())?.address
-    }
-
     /// The other nodes of the cluster, whether or not they are up, and those that have long been silent.
     pub(super) fn others_and_forgotten(&self) -> (Vec<Listing>, Vec<Listing>) {
         let (date, now, heard) = (WallClock::date(), self.credentials.clock.now(), self.heard.borrow());
@@ -322,8 +301,7 @@ impl Mesh {
 
     fn greeting(&self) -> Greeting {
         let (sender, book) = (self.own.borrow().clone(), self.book.borrow().digest());
-        let version = if self.are_deadlines_used() { wire::VERSION_WITH_DEADLINES } else { wire::VERSION };
-        Greeting { version, ..self.credentials.greeting(sender, book, self.standing.get()) }
+        self.credentials.greeting(sender, book, self.standing.get())
     }
 
     fn run(&self) -> Run {

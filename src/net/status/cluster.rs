@@ -63,6 +63,9 @@ impl Cluster {
         let nodes =
             by_state.iter().map(|(state, nodes)| format!("{}: {}", state.escape_debug(), some_of(nodes)));
         let mut found = Vec::from_iter(nodes.chain(self.troubled_ranges()));
+        let behind =
+            self.nodes.iter().flat_map(Status::groups_led).filter(|it| it.has_a_member_behind()).count();
+        found.extend((behind > 0).then(|| format!("ranges with a replica that is catching up: {behind}")));
         if found.is_empty() {
             found.extend(self.disagreement());
         }

@@ -1,6 +1,7 @@
 //! What a node reports of itself, and the picture that the reports of all nodes make.
 
 mod cluster;
+mod group;
 mod leaving;
 mod sample;
 mod shard;
@@ -12,6 +13,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::key::KeySpace;
 pub(crate) use cluster::Cluster;
+pub(crate) use group::Group;
 pub(crate) use sample::{LATENCY_BOUNDS, SAMPLE_TIME, SAMPLES_KEPT, Sample};
 pub(crate) use shard::{Shard, Trouble};
 pub(crate) use text::{by_number, printable, readable, span};
@@ -35,6 +37,8 @@ pub(crate) struct Status {
     /// The same on nodes that run the same rules with the same parameters.
     pub rules_digest: String,
     pub key_space: KeySpace,
+    /// `agreed`, `eventual`, or `converting` from the one to the other.
+    pub consistency: String,
     pub state: String,
     pub ready: bool,
     /// From when it is told to, and so also while it finds out whether it may.
@@ -51,6 +55,15 @@ pub(crate) struct Status {
     pub ranges: Vec<Bounds>,
     /// For each of `ranges`.
     pub holdings: Vec<Holding>,
+    /// Likewise, if the ranges are agreed.
+    pub groups: Vec<Group>,
+    /// How many of those it leads, and how many have no leader that it can reach.
+    pub ranges_led: usize,
+    pub ranges_without_majority: usize,
+    /// The greatest `lag` of those that it leads.
+    pub replica_lag: u64,
+    /// Where it has keys that belong to none of its agreed ranges.
+    pub stray_ranges: Vec<Bounds>,
     /// The parts of `ranges` that it has yet to copy.
     pub ranges_arriving: Vec<Bounds>,
     /// What it has given away, and serves until the new owners have it.
@@ -145,6 +158,13 @@ pub(crate) struct Counters {
     /// Of the copies on this node.
     pub keys_expired: u64,
     pub syncs: u64,
+    /// Those that it has won.
+    pub elections: u64,
+    /// Those that it has taken.
+    pub snapshots: u64,
+    /// Stretches that it has had compared, and those in which its own records differed and were copied again.
+    pub scrubs: u64,
+    pub repairs: u64,
 }
 
 impl Status {

@@ -12,6 +12,8 @@ pub(crate) struct Shard<'a> {
     /// At its fullest owner. It is an estimate if every owner has it as part of a larger range.
     pub holding: Holding,
     pub owners: Vec<&'a Status>,
+    /// If it is agreed, and has one that answers.
+    pub leader: Option<&'a Status>,
     /// The nodes that have all its keys. They differ from the owners while it is copied.
     pub copies: usize,
     pub trouble: Option<Trouble>,
@@ -25,6 +27,7 @@ pub(crate) struct Shard<'a> {
 pub(crate) enum Trouble {
     Short,
     InDoubt,
+    Leaderless,
     /// No node has told of it.
     Unknown,
     Lost,
@@ -35,6 +38,7 @@ impl Trouble {
         match self {
             Self::Short => "short of copies",
             Self::InDoubt => "in doubt",
+            Self::Leaderless => "without a majority",
             Self::Unknown => "unknown",
             Self::Lost => "lost",
         }
@@ -79,6 +83,7 @@ pub(super) fn shards<'a>(nodes: impl Iterator<Item = &'a Status> + Clone, wanted
         bounds: (start.to_owned(), end),
         holding: Holding::default(),
         owners: Vec::new(),
+        leader: None,
         copies: 0,
         trouble: None,
         key_space,
@@ -89,6 +94,9 @@ pub(super) fn shards<'a>(nodes: impl Iterator<Item = &'a Status> + Clone, wanted
     for shard in &mut shards {
         let lack = match shard.copies {
             0 if shard.owners.is_empty() => Some(Trouble::Unknown),
+            _ if shard.leader.is_none() && shard.owners.iter().any(|it| !it.groups.is_empty()) => {
+                Some(Trouble::Leaderless)
+            }
             copies => (copies < wanted).then_some(Trouble::Short),
         };
         shard.trouble = shard.trouble.max(lack);
@@ -120,6 +128,8 @@ fn add_node<'a>(shards: &mut [Shard<'a>], node: &'a Status) {
             shards[places].iter_mut().for_each(change);
         }
     };
+    let led = Vec::from_iter(node.groups_led().map(|group| group.range.clone()));
+    mark(&led, &|shard| shard.leader = Some(node));
     mark(&node.ranges_departing, &|shard| shard.copies += 1);
     mark(&node.ranges_arriving, &|shard| shard.copies = shard.copies.saturating_sub(1));
     mark(&node.ranges_in_doubt, &|shard| shard.trouble = shard.trouble.max(Some(Trouble::InDoubt)));

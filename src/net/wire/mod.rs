@@ -13,13 +13,11 @@ use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use super::book::Listing;
 use super::charter::Charter;
 use super::status::{Bounds, Status};
-use crate::key::{Key, KeySpace};
+use crate::key::{Key, KeySpace, Range};
 use crate::peer::{Envelope, Micros};
 use crate::routing::PeerId;
 
-pub(super) const VERSION: u32 = 1;
-/// What a node says once its cluster has deadlines, so that older releases refuse it.
-pub(super) const VERSION_WITH_DEADLINES: u32 = 2;
+pub(super) const VERSION: u32 = 3;
 pub(super) const MAX_FRAME_LEN: usize = 16 << 20;
 /// An hour.
 pub(super) const MAX_CLOCK_ERROR: Micros = 3600 * 1_000_000;
@@ -86,6 +84,8 @@ pub(super) enum Frame {
     Position(u64, Option<Key>),
     /// An operator has accepted the loss of these ranges, as a status named them.
     AcceptLoss(Vec<Bounds>),
+    /// The same of an agreed range, which you are to start anew.
+    Reclaim(Range),
 }
 
 /// Appends a frame to `buffer`, unless it would be too long. Returns whether it did.
@@ -141,17 +141,16 @@ pub(super) async fn greet(
 
     let garbled = |_| refusal("its greeting makes no sense");
     let AnyGreeting { version } = decode(&buffer).map_err(garbled)?;
-    let are_compatible =
-        [version, ours.version].iter().all(|version| [VERSION, VERSION_WITH_DEADLINES].contains(version));
-    if !are_compatible {
-        return Err(refusal(format!("it speaks protocol version {version}, and this node {}", ours.version)));
+    if version != ours.version {
+        return Err(refusal(format!(
+            "it speaks protocol version {version}, and this node {}; nodes of different releases cannot work together, \
+             so stop them all, and start each with the later release",
+            ours.version
+        )));
     }
     let theirs: Greeting = decode(&buffer).map_err(garbled)?;
     let wrong_clock = || ours.run?.objection_to(&theirs.run?);
-    let is_outdated = ours.version == VERSION_WITH_DEADLINES && theirs.sender.deadlines.are_unknown();
-    let outdated =
-        is_outdated.then(|| "its release has no expiry, which this cluster uses; upgrade it".to_owned());
-    let objection = ours.terms.objection_to(&theirs.terms).or(outdated).or_else(wrong_clock);
+    let objection = ours.terms.objection_to(&theirs.terms).or_else(wrong_clock);
     objection.map_or(Ok(theirs), |objection| Err(refusal(objection)))
 }
 

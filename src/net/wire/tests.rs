@@ -4,7 +4,6 @@ use std::time::Duration;
 use rand::{RngExt, SeedableRng};
 
 use super::*;
-use crate::net::book::Deadlines;
 use crate::peer::{Effect, Event, Expiry, Peer, Request, Scan, Setup, Start};
 use crate::routing::PeerId;
 use crate::rules::{Random, Rules};
@@ -27,23 +26,8 @@ fn another_protocol_version_is_refused_on_both_sides() {
     let ((mut left, mut right), greetings) = (tokio::io::duplex(1024), [VERSION, 99].map(greeting));
     let both = async { tokio::join!(greet(&mut left, &greetings[0]), greet(&mut right, &greetings[1])) };
     let (ours, theirs) = actix_rt::System::new().block_on(both);
-    assert_eq!(ours.unwrap_err().to_string(), "it speaks protocol version 99, and this node 1");
+    assert!(ours.unwrap_err().to_string().starts_with("it speaks protocol version 99, and this node 3; "));
     assert!(theirs.is_err());
-}
-
-#[test]
-fn a_cluster_that_uses_deadlines_refuses_only_nodes_that_do_not_know_of_them() {
-    for (deadlines, is_refused) in [(Deadlines::Unknown, true), (Deadlines::Known, false)] {
-        let ((mut left, mut right), mut greetings) =
-            (tokio::io::duplex(1024), [VERSION_WITH_DEADLINES, VERSION].map(greeting));
-        greetings[1].sender.deadlines = deadlines;
-        let both = async { tokio::join!(greet(&mut left, &greetings[0]), greet(&mut right, &greetings[1])) };
-        let (ours, theirs) = actix_rt::System::new().block_on(both);
-        assert_eq!(
-            (ours.is_err_and(|why| why.to_string().ends_with("upgrade it")), theirs.is_ok()),
-            (is_refused, true)
-        );
-    }
 }
 
 #[test]
@@ -60,6 +44,7 @@ fn unknown_fields_are_skipped_unless_they_nest_without_end() {
 fn run_with_damaged_frames(rules: &Rules, seed: u64) -> usize {
     const ROUND: Micros = 1000;
     let mut rng = Random::seed_from_u64(seed);
+    crate::peer::PEERS_MAY_LIE.set(true);
     let new_peer = |id: u64| {
         let (start, store) = (if id == 0 { Start::Found } else { Start::Join }, Store::in_memory());
         let setup = Setup {
@@ -158,34 +143,4 @@ fn no_frame_makes_a_peer_panic() {
 #[ignore = "takes a minute"]
 fn no_frame_makes_a_peer_panic_in_many_more() {
     survives(4..100);
-}
-
-/// Whether `new` has all that `old` has. Fields may be added, which an old node skips.
-fn extends(new: &rmpv::Value, old: &rmpv::Value) -> bool {
-    use rmpv::Value::{Array, Map};
-    match (new, old) {
-        (Map(new), Map(old)) => {
-            old.iter().all(|(name, old)| new.iter().any(|(field, new)| field == name && extends(new, old)))
-        }
-        (Array(new), Array(old)) => {
-            new.len() == old.len() && new.iter().zip(old).all(|(new, old)| extends(new, old))
-        }
-        _ => new == old,
-    }
-}
-
-#[test]
-fn the_first_releases_frames_are_read_and_written_again_as_it_can_read_them() {
-    let frames = include_str!("../../../tests/released/frames.txt");
-    for (name, body) in frames.lines().filter_map(|line| line.split_once(' ')) {
-        let body = hex::decode(body).unwrap();
-        let again = match name {
-            "Greeting" => decode::<Greeting>(&body).map(|greeting| rmp_serde::to_vec_named(&greeting)),
-            _ => decode::<Frame>(&body).map(|frame| rmp_serde::to_vec_named(&frame)),
-        };
-        let again = again.unwrap_or_else(|error| panic!("{name}: {error}")).unwrap();
-        let [new, old] = [again, body].map(|bytes| rmpv::decode::read_value(&mut &bytes[..]).unwrap());
-        assert!(extends(&new, &old), "{name}: {old} became {new}");
-    }
-    assert!(frames.lines().count() > 30);
 }

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use super::{Core, Knowledge};
 use crate::peer::Envelope;
 use crate::peer::lineage::{Lineage, Origin, Standing, is_far_behind};
+use crate::peer::mates::Mate;
 use crate::peer::message::Message;
 use crate::peer::timeouts::{IN_TOUCH_ROUNDS, SILENT_PROBE_BEATS};
 use crate::routing::{Card, PeerId, Reference};
@@ -29,18 +30,22 @@ impl Core {
         }
         self.known.contacts.top_up(from);
 
-        let absorbs = self.rules.settings().merging == Merging::Absorb;
+        let absorbs = self.rules.settings().merging == Merging::Absorb || self.is_agreed();
         if origin > self.lineage.origin {
             return if absorbs && origin != Origin::NONE { Standing::Foreign } else { Standing::Current };
         }
         if origin < self.lineage.origin {
+            // Agreed ranges that have been written to cannot be merged with any others.
+            if self.is_agreed() && self.has_joined() && self.is_written() {
+                return Standing::Foreign;
+            }
             self.emigrate(self.lineage.origin);
             self.lineage = Lineage { origin, horizon };
             self.outbox.save();
             if absorbs {
                 self.abdicate();
             }
-        } else if is_far_behind(horizon, self.lineage.horizon, self.grace()) {
+        } else if !self.is_agreed() && is_far_behind(horizon, self.lineage.horizon, self.grace()) {
             return Standing::Stale;
         }
         self.lineage.horizon = self.lineage.horizon.max(horizon);
@@ -144,6 +149,11 @@ impl Core {
             {
                 self.send(peer, Message::Hello(self.card().clone()));
             }
+            // The others may follow it in ranges that are idle, and would be slow to find out.
+            let has_just_fallen_silent = self.is_silent(peer) && waited <= self.time_to_fall_silent();
+            if has_just_fallen_silent && self.is_agreed() && self.known.mates.get(peer).is_some() {
+                self.warn_mates_of(peer);
+            }
         }
     }
 
@@ -186,9 +196,8 @@ impl Core {
     /// Stops waiting for `peer`, so that the rules replace its copies.
     pub(in crate::peer) fn give_up_on(&mut self, peer: PeerId) {
         let was_mate = self.known.mates.get(peer).is_some_and(|mate| mate.confirmed);
-        if let Some(mate) =
-            self.known.mates.get(peer).filter(|mate| mate.is_vouched_for).map(|mate| mate.card.clone())
-        {
+        let is_missed = |mate: &&Mate| mate.is_vouched_for && !self.is_agreed();
+        if let Some(mate) = self.known.mates.get(peer).filter(is_missed).map(|mate| mate.card.clone()) {
             self.miss(&mate);
             let ranges = mate.held().flat_map(|range| self.held.within(range)).collect::<Vec<_>>();
             ranges.iter().for_each(|range| _ = self.knowledge.ledger.pin(range));

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use super::Core;
+use crate::key::RangeSet;
 use crate::peer::Micros;
 use crate::peer::freshness::Freshness;
 use crate::peer::lineage::Origin;
@@ -13,6 +14,10 @@ impl Core {
     /// Whether the peer is part of an overlay, has caught up with it, and can reach enough replicas to write.
     pub(crate) fn has_caught_up(&self) -> bool {
         let has_role = self.held.filling().is_empty() && (!self.card().keeps_nothing() || self.is_spare());
+        if let Some(health) = &self.health {
+            let is_led = health.replicas.is_empty() || health.replicas.iter().any(|it| it.leader.is_some());
+            return self.has_joined() && has_role && is_led && health.is_in_touch;
+        }
         let is_current = match self.freshness {
             Freshness::Current => true,
             Freshness::CatchingUp { .. } => false,
@@ -21,10 +26,21 @@ impl Core {
             }
         };
         self.has_joined()
+            && !self.is_converting()
             && has_role
             && is_current
             && !self.lag.is_behind()
             && self.fewest_answering_copies().is_none_or(|copies| copies >= self.quorum())
+    }
+
+    /// Whether it has been unable to reach the majority of any range for a while, or its ranges are being converted.
+    pub(crate) fn serves_nothing(&self) -> bool {
+        self.is_converting() || self.health.as_ref().is_some_and(|health| !health.is_in_touch)
+    }
+
+    /// The ranges that it knows to wait for an operator, unless their replicas return.
+    pub(crate) fn lost(&self) -> &RangeSet {
+        self.health.as_ref().map_or(self.held.lost(), |health| &health.lost)
     }
 
     /// Of any range that we keep, ours included. `None` if we keep none.

@@ -3,6 +3,7 @@
 //! Each of its parts keeps its own invariants. The methods here are for changes that touch several.
 
 mod acquaintance;
+mod agreed;
 mod completeness;
 mod date;
 mod health;
@@ -14,21 +15,23 @@ use std::sync::Arc;
 
 use super::acquaintances::Acquaintances;
 use super::activity::Activity;
+use super::agreed::Health;
 use super::clock::Clock;
+use super::conversion::Layout;
 use super::expiry::Expiries;
 use super::freshness::Freshness;
 use super::holdings::Holdings;
 use super::lag::Lag;
 use super::laggards::Laggards;
 use super::lineage::{Lineage, Origin};
-use super::message::{Id, Message, Response};
+use super::message::{Id, Message, Response, Sender};
 use super::outbox::{Ids, Outbox};
 use super::outcome::Outcome;
 use super::timekeeper::Timekeeper;
 use super::timeouts::PROMISE_ROUNDS;
 use super::{Effect, Envelope, Errand, Micros, Sequel};
 use crate::key::{Key, RangeSet};
-use crate::routing::{Card, PeerId};
+use crate::routing::{Card, Owners, PeerId};
 use crate::rules::{Random, Rules};
 use crate::store::{Read, Store, Summary};
 pub(super) use completeness::{Knowledge, Source};
@@ -51,6 +54,12 @@ pub(crate) struct Core {
     pub(super) expiries: Expiries,
     pub(super) promise: Option<Promise>,
     pub activity: Activity,
+    /// `None` unless the ranges are agreed.
+    pub health: Option<Box<Health>>,
+    /// An operation on agreed ranges is under way that we have asked for, or keep room for.
+    pub(super) is_committed_to_a_change: bool,
+    /// What eventual ranges were converted to, for members that have yet to hear of it.
+    pub(super) layout: Option<Arc<Layout>>,
 
     // Who is known
     pub known: Acquaintances,
@@ -79,7 +88,10 @@ impl Core {
 
     /// Whether the peer serves exactly what it owns, and holds no other keys.
     pub(crate) fn is_at_rest(&self) -> bool {
-        self.held.filling().is_empty() && !self.held.has_leftovers() && self.is_current()
+        self.held.filling().is_empty()
+            && !self.held.has_leftovers()
+            && self.is_current()
+            && self.health.as_ref().is_none_or(|health| health.is_at_rest())
     }
 
     /// Whether, as far as it can tell, it has every acknowledged write of what it serves.
@@ -150,7 +162,9 @@ impl Core {
 
     /// Whether none of our ranges can change now. With a full disk we may have to shed some to catch up.
     fn is_tied_up(&self) -> bool {
-        self.live_promise().is_some() || (self.freshness.is_catching_up() && !self.card().is_full)
+        self.is_committed_to_a_change
+            || self.live_promise().is_some()
+            || (self.freshness.is_catching_up() && !self.card().is_full)
     }
 
     /// The proposal that we are bound to, unless the promise has lapsed.
@@ -203,7 +217,16 @@ impl Core {
     /// Answers the request `id` of `origin`, which was about `key`.
     pub(super) fn respond(&mut self, origin: PeerId, id: Id, hops: u8, key: &Key, outcome: Outcome) {
         let owners = if origin == self.id { None } else { self.owners_of(key) };
-        self.send(origin, Message::Response(Box::new(Response { id, hops, outcome, owners })));
+        self.reply(Sender { origin, id, hops, relay: None }, outcome, owners);
+    }
+
+    pub(super) fn reply(&mut self, sender: Sender, outcome: Outcome, owners: Option<Box<Owners>>) {
+        let Sender { origin, id, hops, relay } = sender;
+        let response = Box::new(Response { id, hops, outcome, owners });
+        match relay {
+            Some(relay) => self.send(relay, Message::Relay(origin, response)),
+            None => self.send(origin, Message::Response(response)),
+        }
     }
 
     /// We have served a request for `key`. A new key does not count, since it adds to the load.

@@ -52,7 +52,7 @@ impl Core {
                 peers.push(mate.id);
             }
         }
-        Some(Box::new(Owners { range, peers }))
+        Some(Box::new(Owners { range, peers, leader: None }))
     }
 
     /// `None` unless the rules look at single ranges.

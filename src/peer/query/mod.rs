@@ -1,6 +1,6 @@
 //! A client's request at the peer that took it: sent, sent again, and in the end answered.
 //!
-//! A write gets its stamp here, once, so that a late or repeated copy cannot undo a later write.
+//! A write to an agreed range is a `command`. Any other gets its stamp here, once, so that a late or repeated copy cannot undo a later write.
 //! If a replica holds a greater stamp, from a faster clock, the write is stamped once more: after
 //! that, anything greater was not yet acknowledged when this write began. One that is older than the
 //! tombstones which a replica has collected is stamped again too.
@@ -8,17 +8,19 @@
 //! Large writes take turns, a window of bytes at a time, so that they wait here and not in front of small
 //! requests on the way.
 
+mod command;
 mod range_delete;
 mod single;
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
-use super::message::Id;
-use super::outcome::Outcome;
+use super::message::{Id, Operation, Response};
 use super::round_trip::{Attempts, RoundTrips};
 use super::timeouts::TURN_ROUNDS;
 use super::{Answer, Core, Effect, Micros, QueryError, Request, Ticket};
 use crate::key::{Bytes, Key, MAX_VALUE_LEN};
+use crate::routing::{Owners, PeerId};
+use crate::store::Stamp;
 use range_delete::RangeDeletes;
 use single::{Purpose, Query, Step};
 
@@ -29,6 +31,8 @@ const WINDOW_BYTES: usize = MAX_VALUE_LEN;
 pub(super) struct Queries {
     /// Boxed, since a map keeps room for eleven once it has had one.
     pending: BTreeMap<Id, Box<Query>>,
+    /// The numbers of the commands among them.
+    commands: BTreeSet<Stamp>,
     round_trips: RoundTrips,
     range_deletes: RangeDeletes,
     /// Only while there are large writes.
@@ -82,29 +86,69 @@ impl Queries {
         {
             let bytes = request.large_len().unwrap_or(0);
             room -= bytes;
-            window.under_way.push((self.start(core, ticket, request), bytes));
+            window.under_way.extend(self.start(core, ticket, request).map(|id| (id, bytes)));
         }
         self.window = (!window.under_way.is_empty()).then_some(window);
     }
 
-    fn start(&mut self, core: &mut Core, ticket: Ticket, request: Request) -> Id {
+    fn start(&mut self, core: &mut Core, ticket: Ticket, request: Request) -> Option<Id> {
         let query = Query::of(core, ticket, request);
-        self.launch(core, Box::new(query))
+        let mut query =
+            query.map_err(|refusal| core.outbox.push(Effect::Answer(ticket, Err(refusal)))).ok()?;
+        if let Operation::Command(command) = &mut query.operation {
+            self.commands.insert(command.id.number);
+            command.floor = self.commands.first().copied().unwrap_or(0);
+        }
+        Some(self.launch(core, Box::new(query)))
     }
 
-    pub(super) fn receive(&mut self, core: &mut Core, id: Id, hops: u8, outcome: Outcome) {
-        let Some(mut query) = self.pending.remove(&id) else { return };
-        let bytes = query.operation.bytes() + outcome.bytes();
-        self.round_trips.note(&core.clock, query.attempts, bytes, self.pending.len());
-        self.move_window(core, Some(id));
-        match query.take(core, hops, outcome) {
-            Step::Done(answer) => self.conclude(core, &query, answer),
-            Step::Relaunch => drop(self.launch(core, query)),
-            Step::Wait => drop(self.pending.insert(id, query)),
+    pub(super) fn receive(&mut self, core: &mut Core, from: PeerId, response: Response) {
+        let Response { id, hops, outcome, owners } = response;
+        if let Some(mut query) = self.pending.remove(&id) {
+            let (bytes, attempts) = (query.operation.bytes() + outcome.bytes(), query.attempts);
+            let step = query.take(core, hops, outcome);
+            if !matches!(step, Step::Deliver) {
+                self.round_trips.note(&core.clock, attempts, bytes, self.pending.len());
+                self.move_window(core, Some(id));
+            }
+            match (step, &owners) {
+                (Step::Done(answer), _) => self.conclude(core, &query, answer),
+                (Step::Relaunch, _) => drop(self.launch(core, query)),
+                (Step::Deliver, Some(owners)) => {
+                    query.deliver(core, id, addressee(core, from, owners), owners.range.clone());
+                    self.pending.insert(id, query);
+                }
+                (Step::Deliver | Step::Wait, _) => drop(self.pending.insert(id, query)),
+            }
+            if let Some(owners) =
+                owners.as_ref().filter(|owners| attempts.count > 1 && owners.leader.is_some())
+            {
+                self.wake(core, from, owners);
+            }
+        }
+        if let Some(owners) = owners {
+            core.known.shortcuts.learn(*owners, core.rules.settings().shortcuts);
+        }
+    }
+
+    /// An agreed range that was slow to answer has a leader. The queries that wait for it need wait no longer.
+    fn wake(&mut self, core: &mut Core, from: PeerId, owners: &Owners) {
+        let to = addressee(core, from, owners);
+        for (&id, query) in
+            self.pending.iter_mut().filter(|(_, query)| owners.range.contains(query.operation.key()))
+        {
+            if query.addressee.is_some_and(|addressee| addressee != to && !core.trusts(addressee)) {
+                query.deliver(core, id, to, owners.range.clone());
+            } else if query.is_parked {
+                query.send(core, id);
+            }
         }
     }
 
     fn conclude(&mut self, core: &mut Core, query: &Query, answer: Result<Answer, QueryError>) {
+        if let Operation::Command(command) = &query.operation {
+            self.commands.remove(&command.id.number);
+        }
         let for_client = match (query.purpose, answer) {
             (Purpose::FindDoomed, Ok(Answer::Page { items, next, .. })) => {
                 self.delete_all(core, query.ticket, items, next)
@@ -135,9 +179,10 @@ impl Queries {
         self.range_deletes.expect(ticket, doomed.len(), next);
         for (position, _) in doomed {
             let delete = Request::Put(core.rules.key_space().key(&position), None);
-            let mut query = Box::new(Query::of(core, ticket, delete));
-            query.purpose = Purpose::DeleteDoomed;
-            self.launch(core, query);
+            if let Ok(mut query) = Query::of(core, ticket, delete) {
+                query.purpose = Purpose::DeleteDoomed;
+                self.launch(core, Box::new(query));
+            }
         }
         None
     }
@@ -147,19 +192,32 @@ impl Queries {
         let overdue =
             self.pending.extract_if(.., |_, query| core.clock.since(query.attempts.first) > deadline);
         for (id, query) in overdue.collect::<Vec<_>>() {
-            self.conclude(core, &query, Err(query.failure.clone()));
+            self.conclude(core, &query, Err(query.failure()));
             done.push(id);
         }
         let repeats = repeats_a_beat(self.pending.len());
         let is_due = |Query { attempts, operation, .. }: &Query| {
-            let least = core.clock.beats(attempts.count.clamp(2, 6).into());
+            // The replicas of an agreed range hold a request until they can serve it, so it is seldom needed again.
+            let beats =
+                if core.is_agreed() { 1 << attempts.count.clamp(1, 6) } else { attempts.count.clamp(2, 6) };
+            let least = core.clock.beats(beats.into());
             core.clock.since(attempts.last)
                 >= least.max(self.round_trips.timeout(&core.clock, *attempts, operation.bytes()))
         };
         let mut due: Vec<_> = self.pending.iter_mut().filter(|(_, query)| is_due(query)).collect();
         due.sort_by_key(|(_, query)| query.attempts.last);
+        let mut ways_taken = BTreeSet::new();
         for (&id, query) in due.into_iter().take(repeats) {
-            query.send(core, id);
+            // If the range is down, one of its queries is enough to find out when it is back.
+            if core.is_agreed()
+                && query.attempts.count > 1
+                && !ways_taken.insert(way_to(core, query.operation.key()))
+            {
+                query.attempts.add(core.clock.now());
+                query.is_parked = true;
+            } else {
+                query.send(core, id);
+            }
             done.push(id);
         }
         if let Some(window) = &mut self.window {
@@ -181,6 +239,19 @@ impl Queries {
         self.pending.insert(id, query);
         id
     }
+}
+
+/// Where to send a command, going by an answer `from` one of the range's `owners`.
+fn addressee(core: &Core, from: PeerId, owners: &Owners) -> PeerId {
+    owners.leader.filter(|&leader| core.trusts(leader)).unwrap_or(from)
+}
+
+/// The start of the last range that we know of which does not start after `key`.
+fn way_to(core: &Core, key: &Key) -> Option<Key> {
+    let referenced = core.known.table.near(key, 1).iter().map(|known| &known.range);
+    let known =
+        core.known.shortcuts.to(key).map(|owners| &owners.range).into_iter().chain(core.card().ranges());
+    known.chain(referenced).map(|range| range.start()).filter(|&start| start <= key).max().cloned()
 }
 
 /// How many of `pending` requests may be sent again at once. When many are late the cause is

@@ -2,13 +2,15 @@
 
 use std::mem::take;
 
+use super::command::{Form, command_for};
 use super::range_delete;
 use crate::key::{Bytes, Key, Range};
-use crate::peer::message::{Id, Lookup, Message, Operation, Retime};
+use crate::peer::message::{Id, Lookup, Message, Operation, Passage, Reading, Retime};
 use crate::peer::outcome::{Outcome, PageDeadlines};
 use crate::peer::reads::PAGE;
 use crate::peer::round_trip::Attempts;
 use crate::peer::{Answer, Core, Expiry, Metadata, QueryError, Request, Scan, Ticket};
+use crate::routing::{Owners, PeerId};
 use crate::store::{Direction, Entry, NEVER, Record};
 
 /// A write needs a new stamp once or twice, unless a replica has collected up to the end of time.
@@ -19,8 +21,13 @@ pub(super) struct Query {
     pub operation: Operation,
     pub attempts: Attempts,
     restamps: u8,
-    /// What to say if time runs out.
-    pub failure: QueryError,
+    /// Whether it is a write that some replica may have had.
+    may_have_landed: bool,
+    reading: Reading,
+    /// Of a command: the peer that it was last sent to.
+    pub addressee: Option<PeerId>,
+    /// Its last repeat was left out, since another query went the same way.
+    pub is_parked: bool,
     pub purpose: Purpose,
     /// Until we have a date to make a deadline of it.
     expiry: Option<Expiry>,
@@ -33,6 +40,7 @@ pub(super) struct Query {
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Purpose {
     Plain,
+    Command(Form),
     /// A scan that takes what there is of a lost range.
     Salvage,
     /// The two steps of a range delete.
@@ -45,12 +53,30 @@ pub(super) enum Step {
     Done(Result<Answer, QueryError>),
     /// The operation has changed, and goes out anew.
     Relaunch,
+    /// It is a command, and its range has a leader.
+    Deliver,
     /// It is repeated when its time comes.
     Wait,
 }
 
 impl Query {
-    pub(super) fn of(core: &mut Core, ticket: Ticket, request: Request) -> Self {
+    pub(super) fn of(core: &mut Core, ticket: Ticket, request: Request) -> Result<Self, QueryError> {
+        let agreed = if core.rules.is_agreed() || core.is_agreed() {
+            command_for(core, request)
+        } else {
+            Err(request)
+        };
+        let request = match agreed {
+            Ok((command, form, expiry)) => {
+                return Ok(Self::new(
+                    ticket,
+                    Operation::Command(Box::new(command)),
+                    Purpose::Command(form),
+                    expiry,
+                ));
+            }
+            Err(request) => request,
+        };
         let (space, mut purpose, mut expiry) = (core.rules.key_space(), Purpose::Plain, None);
         let mut put = |key: Key, value: Option<Bytes>, keeps_deadline: bool| {
             let entry = Entry { key: space.position(&key), record: Record::new(core.clock.stamp(), value) };
@@ -80,20 +106,30 @@ impl Query {
                 let back_from = (direction == Direction::Backward).then(|| range.near_end());
                 Operation::Scan { range, limit: limit.clamp(1, PAGE.entries), keys_only, back_from }
             }
+            Request::Update(..) => return Err(QueryError::NotAgreed),
+            Request::Stale(read) => {
+                return Ok(Self { reading: Reading::Stale, ..Self::of(core, ticket, *read)? });
+            }
             Request::Count(range, limit) => Operation::Count { range, limit },
             Request::DeleteRange(range) => {
                 purpose = Purpose::FindDoomed;
                 Operation::Scan { range, limit: range_delete::PAGE_KEYS, keys_only: true, back_from: None }
             }
         };
-        let (attempts, items, deadlines) = Default::default();
-        let failure = QueryError::Unavailable;
+        Ok(Self::new(ticket, operation, purpose, expiry))
+    }
+
+    fn new(ticket: Ticket, operation: Operation, purpose: Purpose, expiry: Option<Expiry>) -> Self {
+        let (attempts, items, deadlines, reading) = Default::default();
         Self {
             ticket,
             operation,
             attempts,
             restamps: 0,
-            failure,
+            may_have_landed: false,
+            reading,
+            addressee: None,
+            is_parked: false,
             purpose,
             expiry,
             items,
@@ -102,8 +138,21 @@ impl Query {
         }
     }
 
+    /// What to say if time runs out.
+    pub(super) fn failure(&self) -> QueryError {
+        match self.purpose {
+            _ if self.may_have_landed => QueryError::Uncertain,
+            Purpose::Command(_) if self.expiry.is_none() => QueryError::NoQuorum,
+            _ => QueryError::Unavailable,
+        }
+    }
+
     pub(super) fn take(&mut self, core: &mut Core, hops: u8, outcome: Outcome) -> Step {
         Step::Done(Ok(match (outcome, &mut self.operation) {
+            (Outcome::Verdict(verdict), _) if let Purpose::Command(form) = self.purpose => {
+                return Step::Done(form.answer(verdict));
+            }
+            (Outcome::Found, Operation::Command(_)) if self.addressee.is_none() => return Step::Deliver,
             (Outcome::Value(value), Operation::Get(_)) => Answer::Value { value, hops },
             (Outcome::Written { existed }, Operation::Put { .. }) => Answer::Written { existed },
             (Outcome::Retimed(found), Operation::Retime(_)) => Answer::Retimed(found),
@@ -136,12 +185,12 @@ impl Query {
                 self.gather(items, deadlines);
                 self.page(next, Some(range))
             }
-            (Outcome::Lost { .. }, _) => return Step::Done(Err(QueryError::Lost)),
-            (Outcome::Full, _) => return Step::Done(Err(QueryError::Full)),
-            (Outcome::NoQuorum, _) => {
-                self.failure = QueryError::NoQuorum;
-                return Step::Wait;
+            (Outcome::Lost { .. }, Operation::Command(_)) if self.may_have_landed => {
+                return Step::Done(Err(QueryError::Uncertain));
             }
+            (Outcome::Lost { .. }, _) => return Step::Done(Err(QueryError::Lost)),
+            (Outcome::Full, _) if self.attempts.count > 1 => return Step::Done(Err(QueryError::Uncertain)),
+            (Outcome::Full, _) => return Step::Done(Err(QueryError::Full)),
             _ => return Step::Wait,
         }))
     }
@@ -181,17 +230,39 @@ impl Query {
         let careful = self.attempts.count > 0;
         // Now and then start from elsewhere, in case it is our own table that misleads.
         let detour = (self.attempts.count % 3 == 2).then(|| core.known.contacts.any(&mut core.rng)).flatten();
-        let hops = u8::from(detour.is_some());
-        let lookup = Lookup {
-            origin: core.id,
-            id,
-            hops,
-            trail: [0; 2],
-            careful,
-            via: None,
-            operation: self.operation.clone(),
-        };
         self.attempts.add(core.clock.now());
+        self.is_parked = false;
+        let operation = match &self.operation {
+            Operation::Command(_) => {
+                self.addressee.take().into_iter().for_each(|silent| core.suspect(silent));
+                let known = core.known.shortcuts.to(self.operation.key()).filter(|_| !careful);
+                if let Some(Owners { range, leader: Some(leader), .. }) = known
+                    && core.trusts(*leader)
+                {
+                    return self.deliver(core, id, *leader, range.clone());
+                }
+                Operation::Find(self.operation.key().clone())
+            }
+            other => other.clone(),
+        };
+        self.may_have_landed |= matches!(operation, Operation::Put { .. } | Operation::Retime(_));
+        let passage =
+            Passage { reading: self.reading, is_repeat: careful && core.is_agreed(), ..Passage::default() };
+        let lookup = Lookup {
+            hops: u8::from(detour.is_some()),
+            careful,
+            passage,
+            ..Lookup::new(core.id, id, operation)
+        };
         core.send(detour.unwrap_or(core.id), Message::Lookup(Box::new(lookup)));
+    }
+
+    /// Sends a command to a replica of `range` that leads it, or reaches the one that does.
+    pub(super) fn deliver(&mut self, core: &mut Core, id: Id, to: PeerId, range: Range) {
+        let (hops, careful, via) = (u8::from(to != core.id), self.may_have_landed, Some(range));
+        (self.may_have_landed, self.addressee, self.is_parked) = (true, Some(to), false);
+        self.attempts.last = core.clock.now();
+        let lookup = Lookup { hops, careful, via, ..Lookup::new(core.id, id, self.operation.clone()) };
+        core.send(to, Message::Lookup(Box::new(lookup)));
     }
 }

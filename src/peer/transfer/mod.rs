@@ -7,7 +7,6 @@
 //! The first answer also has the source's *testimony*: its ledger and its doubts. The receiver drops
 //! what that shows to be obsolete as it goes, and takes the ledger for its own once it has everything.
 
-mod pace;
 mod search;
 mod session;
 mod source;
@@ -17,18 +16,17 @@ use std::sync::Arc;
 use super::core::Source;
 use super::freshness::Freshness;
 use super::message::{Chunk, Message, Offer, Receipt};
+use super::pace::{CHUNK, Pace};
 use super::round_trip::Attempts;
 use super::timeouts::SILENCE_ROUNDS;
 use super::{Core, free_if_empty, lookup};
 use crate::key::{Key, Range};
 use crate::routing::{Card, PeerId};
-use crate::store::{Budget, Stamp, Summary};
-use pace::Pace;
+use crate::store::{Stamp, Summary};
 use search::Searches;
 use session::{Purpose, Session};
 pub(super) use source::serve;
 
-const CHUNK: Budget = Budget { entries: 1024, bytes: 256 << 10 };
 /// Up to so many entries are compared one by one.
 const FEW: u64 = 128;
 const FAN_OUT: u64 = 16;
@@ -57,6 +55,10 @@ impl Transfers {
 
     pub(super) fn cap(&mut self, bytes_a_second: u64) {
         self.pace.cap = Some(bytes_a_second);
+    }
+
+    pub(super) fn capped_at(&self) -> Option<u64> {
+        self.pace.cap
     }
 
     pub(super) fn is_auditing(&self) -> bool {
@@ -128,7 +130,8 @@ impl Transfers {
         if self.sessions[at].attempts.count == 0 {
             return None;
         }
-        self.pace.charge(core, std::mem::take(&mut self.sessions[at].attempts), &chunk);
+        let attempts = std::mem::take(&mut self.sessions[at].attempts);
+        self.pace.charge(core, attempts, chunk.entries.len(), chunk.bytes(), chunk.is_busy);
         if core.card().is_full && chunk.entries.iter().any(|entry| entry.record.value.is_some()) {
             self.pace.put_off(core);
             return None;

@@ -4,9 +4,11 @@ mod info;
 mod ranges;
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 use std::time::UNIX_EPOCH;
 
 use futures_util::future::{join_all, try_join_all};
+use futures_util::stream::FuturesUnordered;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use serde::Serialize;
 
@@ -15,6 +17,7 @@ use super::arguments::{Since, Timing, Unit};
 use super::query::{Query, Trait};
 use super::reply::Reply;
 use super::stats::Stats;
+use super::update::Atomic;
 use crate::actor::Handle;
 use crate::key::{Bytes, Key, Range};
 use crate::net::console::Console;
@@ -27,10 +30,11 @@ pub(super) const CONCURRENT_WRITES: usize = 256;
 /// Clients look at this to choose their opening commands.
 pub(super) const REDIS_VERSION: &str = "7.0.0";
 
+#[derive(Clone)]
 pub(super) struct Executor {
     pub handle: Handle,
     pub console: Console,
-    pub stats: Stats,
+    pub stats: Arc<Stats>,
 }
 
 impl Executor {
@@ -67,12 +71,19 @@ impl Executor {
                 Query::GetAndExpire(key, expiry) => {
                     let found = handle.retime(key, expiry, true).await?;
                     self.stats.note_read(found.existed);
-                    with_room(found.value, allowance).await?
+                    with_room(found.value, allowance).await.map_err(|_| QueryError::Uncertain)?
                 }
                 Query::Set(key, value, expiry) => {
                     handle.put_expiring(key, value, expiry).await.map(|()| Reply::OK)?
                 }
                 Query::Expire(key, expiry) => Reply::Integer(handle.expire(key, expiry).await?.into()),
+                Query::Update(atomic) => {
+                    let Atomic { key, update, expiry, shows, .. } = *atomic;
+                    let updated = handle.update(key, update, expiry).await?;
+                    // It has been done, so it is too late to refuse the reply for lack of room.
+                    let _ = allowance.extend_to(updated.value.as_ref().map_or(0, |value| value.len())).await;
+                    shows.of(updated)
+                }
                 Query::Persist(key) => {
                     Reply::Integer(handle.retime(key, Expiry::Never, false).await?.had_deadline.into())
                 }
@@ -80,21 +91,12 @@ impl Executor {
                 Query::GetMany(keys) => self.get_many(keys, allowance).await?,
                 Query::SetMany(pairs) => {
                     // Of two writes to one key at once either may win, so only the last is made.
-                    let puts =
-                        BTreeMap::from_iter(pairs).into_iter().map(|(key, value)| handle.put(key, value));
-                    stream::iter(puts)
-                        .buffer_unordered(CONCURRENT_WRITES)
-                        .try_collect::<()>()
-                        .await
-                        .map(|()| Reply::OK)?
+                    let put = async |(key, value)| handle.put(key, value).await.map(|()| true);
+                    write_all(BTreeMap::from_iter(pairs).into_iter().map(put)).await.map(|_| Reply::OK)?
                 }
-                Query::Delete(keys) => {
-                    count(
-                        BTreeSet::from_iter(keys).into_iter().map(|key| handle.delete(key)),
-                        CONCURRENT_WRITES,
-                    )
-                    .await?
-                }
+                Query::Delete(keys) => Reply::Integer(
+                    write_all(BTreeSet::from_iter(keys).into_iter().map(|key| handle.delete(key))).await?,
+                ),
                 Query::Exists(keys) => {
                     count(
                         keys.into_iter().map(async |key| Ok(self.metadata(key).await?.is_some())),
@@ -204,6 +206,29 @@ pub(super) async fn make_room(size: usize, allowance: &Allowance, advice: &str) 
         )));
     }
     allowance.extend_to(size).await.map_err(|_| QueryError::Busy.into())
+}
+
+/// Counts the writes that say yes. After a failure no more are begun, and the error says whether any may have been made.
+async fn write_all(
+    mut writes: impl Iterator<Item = impl Future<Output = Result<bool, QueryError>>>,
+) -> Result<i64, Reply> {
+    let mut open: FuturesUnordered<_> = writes.by_ref().take(CONCURRENT_WRITES).collect();
+    let (mut count, mut may_have_written, mut failure) = (0, false, None);
+    while let Some(outcome) = open.next().await {
+        may_have_written |= matches!(outcome, Ok(_) | Err(QueryError::Uncertain));
+        match outcome {
+            Ok(yes) => count += i64::from(yes),
+            Err(error) => _ = failure.get_or_insert(error),
+        }
+        open.extend(writes.by_ref().take(usize::from(failure.is_none())));
+    }
+    match failure {
+        None => Ok(count),
+        Some(error) if may_have_written && error != QueryError::Uncertain => Err(Reply::Error(format!(
+            "UNCERTAIN some of the keys may have been written, but for others {error}"
+        ))),
+        Some(error) => Err(error.into()),
+    }
 }
 
 async fn count(

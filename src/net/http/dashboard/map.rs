@@ -197,6 +197,6 @@ fn style(trouble: Option<Trouble>) -> &'static str {
         Some(Trouble::Short) => "short",
         Some(Trouble::InDoubt) => "doubt",
         Some(Trouble::Unknown) => "unknown",
-        Some(Trouble::Lost) => "lost",
+        Some(Trouble::Leaderless | Trouble::Lost) => "lost",
     }
 }

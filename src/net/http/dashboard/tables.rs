@@ -39,16 +39,20 @@ pub(super) fn nodes(cluster: &Cluster) -> Markup {
         h2 { "Nodes" }
         .scroll { table {
             tr {
-                th { "Node" } th { "Id" } th.number { "Capacity" } th.number { "Ranges" } th.number { "On disk" } th.number { "Free" }
+                th { "Node" } th { "Id" } th.number { "Capacity" } th.number { "Ranges" } th.number { "Leads" } th.number { "Elections won" }
+                th.number { "Lag" } th.number { "On disk" } th.number { "Free" }
                 th.number { "Clock" } th.number { "Up for" } th { "Release" } th { "Rules" }
             }
-            @for node in &cluster.down { tr { td { (node.address) } td { (node.id) } td.bad colspan="8" { "down" } } }
+            @for node in &cluster.down { tr { td { (node.address) } td { (node.id) } td.bad colspan="11" { "down" } } }
             @for node in nodes {
                 tr {
                     td { (node.address) }
                     td { (node.id) }
                     td.number { (node.capacity) }
                     td.number { (node.ranges.len()) }
+                    @for figure in [node.ranges_led as u64, node.counters.elections, node.replica_lag] {
+                        td.number { @if node.consistency == "agreed" { (count(figure)) } }
+                    }
                     td.number { (bytes(node.disk_bytes)) }
                     td.number.bad[node.disk_is_full] { (bytes(node.disk_free_bytes)) }
                     td.number { (format!("{:+} ms", (node.clock_offset_seconds * 1e3).round() as i64)) }
@@ -83,7 +87,7 @@ pub(super) fn ranges(shards: &[Shard<'_>]) -> Markup {
         h2 { "Ranges" }
         p.quiet { "Those in trouble come first." }
         .scroll { table {
-            tr { th { "From" } th { "Up to" } th { "First key" } th.number { "Keys" } th.number { "Size" } th.number { "Copies" } th { "On" } th {} }
+            tr { th { "From" } th { "Up to" } th { "First key" } th.number { "Keys" } th.number { "Size" } th.number { "Copies" } th { "Leader" } th { "On" } th {} }
             @for shard in &shown {
                 tr {
                     @for bound in shard.span() { td { code { (bound) } } }
@@ -91,6 +95,7 @@ pub(super) fn ranges(shards: &[Shard<'_>]) -> Markup {
                     td.number { (count(shard.holding.keys)) }
                     td.number { (bytes(shard.holding.bytes)) }
                     td.number { (shard.copies) }
+                    td { (shard.leader.map_or("", |leader| &leader.address)) }
                     td { (shard.owners.iter().map(|owner| owner.address.as_str()).collect::<Vec<_>>().join(", ")) }
                     td.bad { (shard.trouble.map_or("", Trouble::name)) }
                 }

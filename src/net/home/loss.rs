@@ -1,0 +1,51 @@
+//! Carrying out an operator's acceptance of a loss.
+
+use actix::Context;
+
+use super::NodeActor;
+use crate::key::{Range, RangeSet};
+use crate::net::status::{Bounds, Cluster};
+use crate::net::wire::Frame;
+use crate::peer::{Event, heirs_of};
+
+impl NodeActor {
+    /// Accepts the loss of the ranges that a status has `named` so. Of agreed ones, `cluster` shows who has most.
+    pub(in crate::net) fn accept_loss_everywhere(
+        &mut self,
+        named: Vec<Bounds>,
+        cluster: &Cluster,
+        context: &mut Context<Self>,
+    ) {
+        let (own, is_agreed) = (self.peer.state().id, self.peer.state().is_agreed());
+        if !is_agreed {
+            self.accept_loss(&named, context);
+            let (mesh, frame) = (&self.home.mesh, Frame::AcceptLoss(named));
+            return mesh.others().iter().for_each(|other| mesh.send(other.id, frame.clone()));
+        }
+        for (heir, range) in heirs_of(&cluster.lost_among(&named), cluster.remnants(), own) {
+            if heir == own {
+                self.reclaim(range, context)
+            } else {
+                self.home.mesh.send(heir, Frame::Reclaim(range))
+            }
+        }
+    }
+
+    /// Of those of our eventual ranges that are lost or in doubt, and are `named`.
+    pub(super) fn accept_loss(&mut self, named: &[Bounds], context: &mut Context<Self>) {
+        let peer = self.peer.state();
+        let (in_doubt, space) = (peer.doubted().minus(peer.held.lost()), peer.rules.key_space());
+        let troubled = peer.held.lost().iter().chain(&in_doubt);
+        let accepted: RangeSet =
+            troubled.filter(|range| named.contains(&space.hex_bounds(range))).cloned().collect();
+        if !accepted.is_empty() {
+            tracing::warn!(ranges = ?accepted.iter().as_slice(), "an operator has accepted a loss");
+            self.step(None, Event::AcceptLoss(accepted), context);
+        }
+    }
+
+    pub(super) fn reclaim(&mut self, range: Range, context: &mut Context<Self>) {
+        tracing::warn!(?range, "an operator has accepted a loss");
+        self.step(None, Event::Reclaim(range), context);
+    }
+}

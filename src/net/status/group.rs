@@ -1,0 +1,89 @@
+//! A node's replicas of agreed ranges, and what those of all nodes leave of a range that is lost.
+
+use serde::{Deserialize, Serialize};
+
+use super::{Bounds, Cluster, Status};
+use crate::key::{Key, KeySpace, Range, RangeSet};
+use crate::peer::{Activity, Epoch, Position, Remnant, ReplicaHealth};
+use crate::routing::PeerId;
+
+/// A voter that lacks more committed entries than this is not just between two messages.
+const LAGGING_ENTRIES: u64 = 256;
+
+/// One range's Raft group, as one replica sees it. Nodes are named by their ids.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub(crate) struct Group {
+    pub range: Bounds,
+    pub leader: Option<u64>,
+    pub voters: Vec<u64>,
+    pub learners: Vec<u64>,
+    pub epoch: Epoch,
+    /// The end of this replica's log.
+    pub last: Position,
+    /// Whether this replica has all the keys.
+    pub is_complete: bool,
+    /// At the leader: the committed entries that its furthest answering voter lacks, and the members that are copying.
+    pub lag: u64,
+    pub copying: usize,
+}
+
+impl Group {
+    pub(in crate::net) fn of(replica: &ReplicaHealth, space: KeySpace) -> Self {
+        let (descriptor, members) = (&replica.descriptor, &replica.descriptor.members);
+        Self {
+            range: space.hex_bounds(&descriptor.range),
+            leader: replica.leader.map(|leader| leader.0),
+            voters: members
+                .all()
+                .filter(|peer| !members.learners.contains(peer))
+                .map(|peer| peer.0)
+                .collect(),
+            learners: members.learners.iter().map(|peer| peer.0).collect(),
+            epoch: descriptor.epoch,
+            last: replica.last,
+            is_complete: replica.activity != Activity::Copying,
+            lag: replica.lag,
+            copying: replica.copying,
+        }
+    }
+
+    pub(crate) fn has_a_member_behind(&self) -> bool {
+        self.lag > LAGGING_ENTRIES || self.copying > 0
+    }
+}
+
+impl Status {
+    pub(crate) fn groups_led(&self) -> impl Iterator<Item = &Group> {
+        self.groups.iter().filter(|group| group.leader == Some(self.id))
+    }
+}
+
+impl Cluster {
+    /// Those of the `named` ranges that some node still reports as lost.
+    pub(in crate::net) fn lost_among(&self, named: &[Bounds]) -> RangeSet {
+        let lost = self.nodes.iter().flat_map(|node| &node.lost_ranges);
+        RangeSet::from_iter(lost.filter_map(range_of)).intersect(&named.iter().filter_map(range_of).collect())
+    }
+
+    pub(in crate::net) fn remnants(&self) -> Vec<Remnant> {
+        let mut remnants = Vec::new();
+        for node in &self.nodes {
+            let strays = |bounds| {
+                let (peer, range) = (PeerId(node.id), range_of(bounds)?);
+                Some(Remnant { peer, range, has_leader: false, rank: None, is_complete: false })
+            };
+            remnants.extend(node.stray_ranges.iter().filter_map(strays));
+            remnants.extend(node.groups.iter().filter_map(|group| {
+                let (has_leader, rank) = (group.leader == Some(node.id), Some((group.epoch, group.last)));
+                Some(Remnant { has_leader, rank, is_complete: group.is_complete, ..strays(&group.range)? })
+            }));
+        }
+        remnants
+    }
+}
+
+fn range_of((start, end): &Bounds) -> Option<Range> {
+    let key = |bound: &String| hex::decode(bound).ok().map(Key::from);
+    Range::new(key(start)?, end.as_ref().map_or(Some(None), |end| key(end).map(Some))?)
+}

@@ -1,0 +1,198 @@
+//! Finding a leader, and giving up the lead.
+//!
+//! Idle ranges send nothing, so no range has a timer for its leader. A follower goes by the peer's one failure
+//! detector. It then *canvasses*, which is the pre-vote of Ongaro, "Consensus: Bridging Theory and Practice": only a
+//! replica that a majority would vote for starts a new term, so one that is cut off disturbs nobody.
+
+use rand::RngExt;
+use rand::seq::IteratorRandom;
+
+use super::descriptor::{Members, Position};
+use super::leadership::Leadership;
+use super::message::{Goal, Message, Word};
+use super::post::Post;
+use super::replica::{Leaderless, Replica, Role};
+use crate::peer::timeouts::{CANVASS_BEATS, DOUBTED_LEADER_BEATS, LONGEST_CANVASS_BEATS};
+use crate::peer::{Core, lookup};
+use crate::routing::PeerId;
+
+/// At one try in so many, a replica also asks whether the range has gone on without it.
+const TRIES_TO_A_SEARCH: u32 = 4;
+
+impl Replica {
+    /// Starts or goes on looking for a leader, if it needs one.
+    pub(super) fn seek_leader(&mut self, core: &mut Core, post: &mut Post) {
+        if matches!(self.role, Role::Follower { leader } if core.is_absent(leader)) {
+            self.lose_leader(core);
+        }
+        let descriptor = &self.state.descriptor;
+        let Role::Leaderless(leaderless) = &mut self.role else { return };
+        // Voters take turns in order of their claims, so that votes are seldom split.
+        let outranks =
+            |peer| !core.is_absent(peer) && descriptor.claim_of(peer) > descriptor.claim_of(core.id);
+        let turn = || self.group.members().electorate().filter(|&peer| outranks(peer)).count() as u64;
+        let due = *leaderless.next_try.get_or_insert_with(|| core.clock.now() + core.clock.beats(turn()));
+        if due <= core.clock.now() {
+            self.try_for_leader(core, post);
+        }
+    }
+
+    fn try_for_leader(&mut self, core: &mut Core, post: &mut Post) {
+        self.group.retract_own_removal();
+        let fellows = Vec::from_iter(self.fellows(core).filter(|&peer| !core.is_absent(peer)));
+        let (id, may_stand) = (self.id(), self.may_stand(core));
+        let Role::Leaderless(leaderless) = &mut self.role else { return };
+        leaderless.tries += 1;
+        let wait =
+            core.clock.beats((CANVASS_BEATS + u64::from(leaderless.tries / 4)).min(LONGEST_CANVASS_BEATS));
+        leaderless.next_try = Some(core.clock.now() + wait + core.rng.random_range(0..wait));
+        leaderless.backers = if may_stand { vec![core.id] } else { Vec::new() };
+        if leaderless.tries > 1 {
+            fellows.iter().for_each(|&peer| core.suspect(peer));
+        }
+        if leaderless.tries.is_multiple_of(TRIES_TO_A_SEARCH) {
+            lookup::identify(core, self.state.descriptor.range.start().clone());
+            if let Some(&fellow) = fellows.iter().choose(&mut core.rng) {
+                post.send(fellow, Message::Described(vec![self.state.descriptor.clone()]));
+            }
+        }
+        // Even one that may not stand canvasses, since a leader takes that as a call for its log.
+        fellows.into_iter().for_each(|peer| post.tell(peer, id, Word::Canvass(self.group.last())));
+        self.stand_if_backed(core, post);
+    }
+
+    fn may_stand(&self, core: &Core) -> bool {
+        self.is_complete() && self.group.members().has_vote(core.id)
+    }
+
+    pub(super) fn hear_canvass(&mut self, core: &mut Core, post: &mut Post, from: PeerId, last: Position) {
+        let has_no_leader = match &mut self.role {
+            Role::Leader(leadership) => {
+                leadership.call(from);
+                false
+            }
+            Role::Follower { leader } if *leader != from => {
+                core.suspect(*leader);
+                core.is_absent(*leader) || core.has_suspected(*leader, core.clock.beats(DOUBTED_LEADER_BEATS))
+            }
+            Role::Follower { .. } | Role::Leaderless(_) => {
+                self.lose_leader(core);
+                true
+            }
+        };
+        if !self.descriptor().members.includes(from) {
+            post.send(from, Message::Described(vec![self.descriptor().clone()]));
+        }
+        let is_willing = has_no_leader && last >= self.group.last();
+        post.tell(from, self.id(), Word::Canvassed { term: self.group.term(), is_willing });
+    }
+
+    pub(super) fn hear_backer(
+        &mut self,
+        core: &mut Core,
+        post: &mut Post,
+        from: PeerId,
+        term: u64,
+        is_willing: bool,
+    ) {
+        let backers =
+            if let Role::Leaderless(it) = &mut self.role { std::mem::take(&mut it.backers) } else { return };
+        self.observe(core, from, term);
+        if let Role::Leaderless(leaderless) = &mut self.role {
+            leaderless.backers = backers;
+            if is_willing && leaderless.backers.contains(&core.id) && !leaderless.backers.contains(&from) {
+                leaderless.backers.push(from);
+                self.stand_if_backed(core, post);
+            }
+        }
+    }
+
+    fn stand_if_backed(&mut self, core: &mut Core, post: &mut Post) {
+        if matches!(&self.role, Role::Leaderless(it) if self.group.members().is_majority(|peer| it.backers.contains(&peer)))
+        {
+            self.stand(core, post);
+        }
+    }
+
+    /// Starts a new term, and asks for votes in it.
+    pub(super) fn stand(&mut self, core: &mut Core, post: &mut Post) {
+        if !self.may_stand(core) || self.group.is_leader() {
+            return;
+        }
+        self.lose_leader(core);
+        self.group.campaign();
+        self.give_candidate_time(core);
+        self.save_log(core, post);
+        // A sole voter needs no votes, and must not lead twice in one term either.
+        post.expose(self.logged);
+        let (term, last) = (self.group.term(), self.group.last());
+        for voter in self.group.members().electorate().filter(|&peer| peer != core.id) {
+            post.tell(voter, self.id(), Word::Vote { term, last });
+        }
+        self.lead_if_elected(core);
+    }
+
+    pub(super) fn vote(&mut self, core: &mut Core, post: &mut Post, from: PeerId, term: u64, last: Position) {
+        self.observe(core, from, term);
+        if self.group.vote(from, term, last) {
+            self.give_candidate_time(core);
+            self.promise_log(core, post);
+            post.tell(from, self.id(), Word::Voted { term });
+        }
+    }
+
+    pub(super) fn count_vote(&mut self, core: &mut Core, from: PeerId, term: u64) {
+        self.observe(core, from, term);
+        if self.is_complete() {
+            self.group.hear_vote(from, term, true);
+            self.lead_if_elected(core);
+        }
+    }
+
+    pub(super) fn take_lead(&mut self, core: &mut Core, post: &mut Post, term: u64, goal: Option<Goal>) {
+        if term == self.group.term() {
+            let is_sound =
+                |goal: &Goal| Members { voters: goal.voters.clone(), ..Members::default() }.is_sound();
+            self.goal = goal.filter(is_sound).map(|goal| (goal, core.clock.now()));
+            self.stand(core, post);
+        }
+    }
+
+    /// Another replica is in `term`.
+    pub(super) fn observe(&mut self, core: &Core, from: PeerId, term: u64) {
+        if term > self.group.term() {
+            self.group.observe(from, term);
+            self.lose_leader(core);
+            self.give_candidate_time(core);
+        }
+    }
+
+    /// Also if that is this replica. The requests that waited on the leader start over.
+    pub(super) fn lose_leader(&mut self, core: &Core) {
+        if self.group.is_leader() {
+            self.group.step_down();
+        }
+        if !matches!(self.role, Role::Leaderless(_)) {
+            self.role = Role::Leaderless(Leaderless::from(core.clock.now()));
+            self.hold_reads(core);
+        }
+    }
+
+    /// An election takes a round trip and two syncs, and another would spoil it. Each try allows it longer.
+    pub(super) fn give_candidate_time(&mut self, core: &Core) {
+        if let Role::Leaderless(leaderless) = &mut self.role {
+            let wait = core
+                .clock
+                .beats(2 * CANVASS_BEATS + u64::from(leaderless.tries).min(2 * LONGEST_CANVASS_BEATS));
+            leaderless.next_try = leaderless.next_try.max(Some(core.clock.now() + wait));
+            leaderless.backers.clear();
+        }
+    }
+
+    fn lead_if_elected(&mut self, core: &mut Core) {
+        if self.group.is_leader() && !matches!(self.role, Role::Leader(_)) {
+            self.role = Role::Leader(Box::new(Leadership::new(core, self.group.last().index)));
+            core.count(|counts| counts.elections += 1);
+        }
+    }
+}

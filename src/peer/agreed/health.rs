@@ -1,0 +1,61 @@
+//! How a peer's agreed ranges stand, for status pages and measurement.
+
+use super::descriptor::{Descriptor, Position};
+use crate::key::RangeSet;
+use crate::routing::PeerId;
+
+/// It is at most a beat out of date.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Health {
+    /// In key order.
+    pub replicas: Vec<ReplicaHealth>,
+    /// Our ranges that have had no leader for `patience` rounds, and those beside them that have no known replica.
+    pub lost: RangeSet,
+    /// Where we have keys and no replica.
+    pub strays: RangeSet,
+    /// Whether we can reach the majority of some range, or could a moment ago.
+    pub is_in_touch: bool,
+    /// Whether a command has reached any of our logs. Unlike the rest, this is never out of date.
+    pub is_written: bool,
+    pub counts: Counts,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct ReplicaHealth {
+    pub descriptor: Descriptor,
+    pub leader: Option<PeerId>,
+    pub last: Position,
+    /// At the leader: by how many committed entries the furthest of the other voters is behind, if it answers.
+    pub lag: u64,
+    /// Likewise, how many members are still copying it.
+    pub copying: usize,
+    pub activity: Activity,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Activity {
+    Serving,
+    /// It lacks some keys, and so neither serves nor leads.
+    Copying,
+    Splitting,
+    Merging,
+    ChangingMembers,
+}
+
+/// Since the peer started.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Counts {
+    /// Those that it has won.
+    pub elections: u64,
+    pub snapshots: u64,
+    /// Stretches that it has compared as a leader, and those in which its own records were found to differ.
+    pub scrubs: u64,
+    pub repairs: u64,
+}
+
+impl Health {
+    /// Whether every range has a leader, and none is changing.
+    pub(crate) fn is_at_rest(&self) -> bool {
+        self.replicas.iter().all(|replica| replica.leader.is_some() && replica.activity == Activity::Serving)
+    }
+}

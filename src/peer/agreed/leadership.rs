@@ -1,0 +1,138 @@
+//! What only a leader has: how far each follower is, and the commands that await their entries.
+
+use std::collections::{BTreeMap, VecDeque};
+
+use super::results::{CommandId, Verdict};
+use super::scrub::Scrub;
+use crate::key::Key;
+use crate::peer::message::{Id, Sender};
+use crate::peer::round_trip::Attempts;
+use crate::peer::{Core, Micros};
+use crate::routing::PeerId;
+use crate::store::Head;
+
+pub(super) struct Leadership {
+    pub since: Micros,
+    pub followers: Vec<Follower>,
+    /// The index of the first entry of its term.
+    pub first: u64,
+    /// No command is evaluated until this index is applied, since that may change any key or the bounds.
+    pub barrier: u64,
+    /// What the entries that are not applied yet make of the keys that they touch, and the index of the last that does.
+    pub pending: BTreeMap<Key, (u64, Option<Head>)>,
+    /// For those entries: whom to tell what.
+    pub clients: BTreeMap<CommandId, (Sender, Verdict)>,
+    /// The follower that it is handing the lead to, and since when. It takes no commands meanwhile.
+    pub heir: Option<(PeerId, Micros)>,
+    /// The voters whose replica of the range above is frozen, and when the merge began.
+    pub frozen: Vec<PeerId>,
+    pub merge_began: Micros,
+    pub scrub: Option<Scrub>,
+    /// For each run of entries that is not committed yet: its last index, and the count of changes that syncs it.
+    unsynced: VecDeque<(u64, u64)>,
+}
+
+/// A voter or a learner, as its leader sees it.
+pub(super) struct Follower {
+    pub peer: PeerId,
+    /// Up to this index it has synced the leader's log.
+    pub matched: u64,
+    /// The index after which the next run starts, or `None` if it needs a snapshot.
+    pub resume: Option<u64>,
+    /// What it knows to be committed.
+    pub committed: u64,
+    /// `None` until it has answered.
+    pub is_complete: Option<bool>,
+    /// One run is on its way at a time, and the entries that come meanwhile share the next.
+    pub flight: Option<Flight>,
+    /// Of what it has not answered.
+    pub attempts: Attempts,
+    /// It is to be sent a run, even an empty one.
+    pub is_called: bool,
+    /// Whether its last answer took less than a beat or two.
+    pub is_prompt: bool,
+}
+
+#[derive(Clone, Copy)]
+pub(super) struct Flight {
+    pub id: Id,
+    pub bytes: usize,
+}
+
+impl Leadership {
+    pub(super) fn new(core: &Core, first: u64) -> Self {
+        let (followers, pending, clients, heir, frozen, scrub, unsynced) = Default::default();
+        let since = core.clock.now();
+        Self {
+            since,
+            followers,
+            first,
+            barrier: first,
+            pending,
+            clients,
+            heir,
+            frozen,
+            merge_began: since,
+            scrub,
+            unsynced,
+        }
+    }
+
+    pub(super) fn follower(&self, peer: PeerId) -> Option<&Follower> {
+        self.followers.iter().find(|follower| follower.peer == peer)
+    }
+
+    pub(super) fn follower_mut(&mut self, peer: PeerId) -> Option<&mut Follower> {
+        self.followers.iter_mut().find(|follower| follower.peer == peer)
+    }
+
+    /// Keeps track of exactly `peers`.
+    pub(super) fn follow(&mut self, peers: impl Iterator<Item = PeerId> + Clone) {
+        self.followers.retain(|follower| peers.clone().any(|peer| peer == follower.peer));
+        for peer in peers {
+            if self.follower(peer).is_none() {
+                self.followers.push(Follower::new(peer, self.first - 1));
+            }
+        }
+    }
+
+    pub(super) fn call(&mut self, peer: PeerId) {
+        self.follower_mut(peer).into_iter().for_each(|follower| follower.is_called = true);
+    }
+
+    pub(super) fn call_all(&mut self) {
+        self.followers.iter_mut().for_each(|follower| follower.is_called = true);
+    }
+
+    /// The log up to `index` is synced once so many `changes` are.
+    pub(super) fn note_logged(&mut self, index: u64, changes: u64) {
+        self.unsynced.push_back((index, changes));
+    }
+
+    /// The count of changes by which our own copy of the log is synced up to `committed`.
+    pub(super) fn synced_by(&mut self, committed: u64, applied: u64) -> u64 {
+        while self.unsynced.pop_front_if(|(index, _)| *index < committed).is_some() {}
+        self.unsynced.front().filter(|_| committed > applied).map_or(0, |&(_, changes)| changes)
+    }
+}
+
+impl Follower {
+    fn new(peer: PeerId, resume: u64) -> Self {
+        Self {
+            peer,
+            matched: 0,
+            resume: Some(resume),
+            committed: 0,
+            is_complete: None,
+            flight: None,
+            attempts: Attempts::default(),
+            is_called: true,
+            is_prompt: false,
+        }
+    }
+
+    /// Whether it has left something unanswered for `span`.
+    pub(super) fn has_ignored_for(&self, core: &Core, span: Micros) -> bool {
+        self.attempts.count > 0 && core.clock.since(self.attempts.first) > span
+    }
+}

@@ -1,0 +1,80 @@
+//! Starting a range anew after an operator has accepted the loss of its majority.
+//!
+//! The most advanced survivor becomes the one voter of a new group, with what it has. The group's epoch is of a new
+//! generation, so its descriptor ends any old replica that hears of it.
+
+use rand::RngExt;
+
+use super::Agreed;
+use super::descriptor::{Descriptor, Epoch, Members, Position, RangeId};
+use super::entry::{State, Write};
+use super::group::Ballot;
+use super::message::Message;
+use super::replica::Replica;
+use super::results::Results;
+use crate::key::{Range, RangeSet};
+use crate::peer::Core;
+use crate::routing::PeerId;
+
+/// What one peer has of some range, as it tells an operator.
+#[derive(Clone, Debug)]
+pub(crate) struct Remnant {
+    pub peer: PeerId,
+    pub range: Range,
+    pub has_leader: bool,
+    /// How advanced it is. `None` for keys that belong to no replica.
+    pub rank: Option<(Epoch, Position)>,
+    pub is_complete: bool,
+}
+
+/// Who is to start each part of the `lost` ranges anew. A part that nobody has any keys of goes to `last_resort`.
+/// Whatever has a leader somewhere is not lost, and is left out.
+pub(crate) fn heirs_of(
+    lost: &RangeSet,
+    mut remnants: Vec<Remnant>,
+    last_resort: PeerId,
+) -> Vec<(PeerId, Range)> {
+    let mut rest = lost.minus(remnants.iter().filter(|it| it.has_leader).map(|it| &it.range));
+    remnants.sort_by_key(|it| std::cmp::Reverse((it.is_complete, it.rank, it.peer)));
+    let mut heirs = Vec::new();
+    for Remnant { peer, range, .. } in remnants {
+        heirs.extend(rest.within(&range).into_iter().map(|part| (peer, part)));
+        rest.remove(&range);
+    }
+    heirs.extend(rest.into_iter().map(|part| (last_resort, part)));
+    heirs
+}
+
+impl Agreed {
+    pub(in crate::peer) fn reclaim(&mut self, core: &mut Core, range: &Range) {
+        let old = Vec::from_iter(self.replicas.overlapping(range).map(Replica::id));
+        if old.iter().any(|&id| self.replicas.get(id).is_some_and(|replica| replica.leader(core).is_some())) {
+            return;
+        }
+        let epoch = Epoch { generation: core.clock.stamp(), changes: 0 };
+        let id = RangeId(core.rng.random());
+        let descriptor = Descriptor { epoch, ..Descriptor::new(id, range.clone(), Members::of([core.id])) };
+        for id in old {
+            let Some(replica) = self.replicas.get_mut(id) else { continue };
+            // Any of these may have been acknowledged.
+            let unapplied =
+                replica.group.run(replica.state.applied.index, replica.group.last().index, |_| true);
+            for entry in unapplied.iter().flat_map(|run| &run.entries) {
+                match entry.write() {
+                    Some(Write::Clear(cleared)) => cleared
+                        .intersect(range)
+                        .into_iter()
+                        .for_each(|it| _ = core.store.discard(&it, usize::MAX)),
+                    Some(write) if range.contains(write.key()) => replica.apply_write(core, write),
+                    _ => {}
+                }
+            }
+            for fellow in replica.fellows(core) {
+                self.post.send(fellow, Message::Described(vec![descriptor.clone()]));
+            }
+            self.retire(core, id, &descriptor);
+        }
+        let state = State::new(descriptor, Results::refusing_up_to(epoch.generation));
+        self.add(Replica::new(core, state, Ballot::default(), RangeSet::default()));
+    }
+}

@@ -1,0 +1,171 @@
+//! An operation at the leader, which decides whether it is safe, and then takes it a step at a time.
+//!
+//! A copy moves in three entries. The taker is added as a learner. Once it has caught up, the old and the new voters
+//! decide together, and then the new ones alone. A leader that inherits a learner goes on to make it a voter, and
+//! leaves it to the rules to drop a copy that is then too many.
+
+use rand::RngExt;
+
+use super::descriptor::{Members, RangeId, sorted};
+use super::entry::{Change, Cut, Merging};
+use super::leadership::Follower;
+use super::message::{Goal, Operation, Piece, Word};
+use super::post::Post;
+use super::replica::{Replica, Role};
+use crate::key::MAX_BOUND_LEN;
+use crate::peer::Core;
+use crate::peer::timeouts::{GOAL_ROUNDS, HAND_OVER_BEATS, STUCK_LEARNER_ROUNDS, TENURE_ROUNDS};
+use crate::routing::PeerId;
+
+const MAX_PIECES: usize = 256;
+/// A learner that lacks no more entries than this holds up no write for long.
+const CAUGHT_UP_ENTRIES: u64 = 512;
+
+impl Replica {
+    /// Whether it leads, and no change of bounds or members is under way.
+    pub(super) fn is_free(&self) -> bool {
+        self.takes_entries()
+            && self.state.merging == Merging::No
+            && self.descriptor().members.is_settled()
+            && self.descriptor().members == *self.group.members()
+    }
+
+    /// Returns whether it has taken the operation up.
+    pub(super) fn undertake(&mut self, core: &mut Core, Operation { epoch, pieces, .. }: &Operation) -> bool {
+        let is_inside =
+            |piece: &Piece| self.range().contains(&piece.start) && piece.start.len() <= MAX_BOUND_LEN;
+        let [first, cut_off @ ..] = &pieces[..] else { return false };
+        let is_sound = first.start == *self.range().start()
+            && cut_off.len() < MAX_PIECES
+            && pieces.is_sorted_by(|a, b| a.start < b.start)
+            && pieces.iter().all(|piece| is_inside(piece) && self.can_have(core, &piece.goal.voters));
+        if !(is_sound && self.is_free() && self.goal.is_none() && *epoch == self.descriptor().epoch) {
+            return false;
+        }
+        self.goal = Some((first.goal.clone(), core.clock.now()));
+        if !cut_off.is_empty() || first.mark != self.descriptor().mark {
+            let cut = |piece: &Piece| Cut {
+                id: RangeId(core.rng.random()),
+                start: piece.start.clone(),
+                mark: piece.mark,
+            };
+            let cuts = Vec::from_iter(cut_off.iter().map(cut));
+            self.goals_of_pieces =
+                cuts.iter().zip(cut_off).map(|(cut, piece)| (cut.id, piece.goal.clone())).collect();
+            self.propose_barrier(Change::Split(first.mark, cuts));
+        }
+        true
+    }
+
+    /// No rule can leave a range without a majority that answers, or take a copy that the range needs.
+    fn can_have(&self, core: &Core, voters: &[PeerId]) -> bool {
+        let (wanted, present) =
+            (Members { voters: voters.to_vec(), ..Members::default() }, &self.descriptor().members);
+        let stays =
+            |&peer: &PeerId| !core.is_absent(peer) && !core.card_of(peer).is_some_and(|card| card.leaving);
+        let staying = present.electorate().filter(stays).count();
+        let replicas = core.rules.settings().replicas;
+        wanted.is_sound()
+            && wanted.is_majority(|peer| !core.is_absent(peer))
+            && (staying.min(replicas)..=present.voters.len().max(replicas)).contains(&voters.len())
+    }
+
+    /// Takes the next step toward the voters that it should have.
+    pub(super) fn change_members(&mut self, core: &Core) {
+        let Role::Leader(leadership) = &self.role else {
+            self.goal.take_if(|(_, since)| core.clock.since(*since) > core.clock.rounds(GOAL_ROUNDS));
+            return;
+        };
+        let present = &self.state.descriptor.members;
+        if (self.goal.is_none() && present.learners.is_empty())
+            || !(self.takes_entries() && present == self.group.members() && present.incoming.is_empty())
+        {
+            return;
+        }
+        let mut wanted =
+            self.goal.as_ref().map_or_else(|| sorted(present.all()), |(goal, _)| goal.voters.clone());
+        let is_hopeless = |peer: PeerId| {
+            let is_stuck = |it: &Follower| it.has_ignored_for(core, core.clock.rounds(STUCK_LEARNER_ROUNDS));
+            let cannot_stay = core.card_of(peer).is_some_and(|card| card.is_full || card.leaving);
+            core.is_absent(peer) || cannot_stay || leadership.follower(peer).is_some_and(is_stuck)
+        };
+        if wanted.iter().any(|&peer| !present.has_vote(peer) && is_hopeless(peer)) {
+            (wanted, self.goal) = (present.voters.clone(), None);
+        }
+        let learners = Vec::from_iter(wanted.iter().copied().filter(|&peer| !present.has_vote(peer)));
+        let has_caught_up = |peer: PeerId| {
+            let is_near = |it: &Follower| it.matched + CAUGHT_UP_ENTRIES >= self.group.last().index;
+            let is_ready =
+                |it: &Follower| it.is_complete == Some(true) && is_near(it) && !core.is_absent(it.peer);
+            peer == core.id || leadership.follower(peer).is_some_and(is_ready)
+        };
+        let voters = present.voters.clone();
+        if learners != present.learners {
+            self.group.propose_members(&Members { voters, learners, incoming: Vec::new() });
+        } else if wanted == voters {
+            self.goal.take_if(|(goal, _)| !goal.merges);
+        } else {
+            let joint = Members { voters, incoming: wanted, learners: Vec::new() };
+            // A voter that is still copying gets new entries late, and it may be the one that the giver leaves behind.
+            let is_ready =
+                |peer: PeerId| has_caught_up(peer) || (core.is_absent(peer) && present.has_vote(peer));
+            if joint.incoming.iter().all(|&peer| is_ready(peer)) && joint.is_majority(has_caught_up) {
+                self.group.propose_members(&joint);
+            }
+        }
+    }
+
+    /// Hands the lead to the voter with the greatest claim, of those that answer promptly.
+    pub(super) fn review_lead(&mut self, core: &Core) {
+        let is_free = self.is_free() && self.goal.is_none();
+        let (descriptor, last) = (&self.state.descriptor, self.group.last().index);
+        let Role::Leader(leadership) = &mut self.role else { return };
+        if leadership
+            .heir
+            .take_if(|(_, since)| core.clock.since(*since) > core.clock.beats(HAND_OVER_BEATS))
+            .is_some()
+        {
+            leadership.since = core.clock.now();
+        }
+        if !is_free || core.clock.since(leadership.since) < core.clock.rounds(TENURE_ROUNDS) {
+            return;
+        }
+        let is_fit = |it: &&Follower| {
+            let stays = core.card_of(it.peer).is_some_and(|card| !card.leaving);
+            let is_near = it.is_complete == Some(true) && it.matched + CAUGHT_UP_ENTRIES >= last;
+            stays && is_near && core.trusts(it.peer) && !core.is_absent(it.peer)
+        };
+        let claim = |it: &&Follower| (it.is_prompt, descriptor.claim_of(it.peer));
+        // If no follower is prompt, it is probably we who are slow.
+        let own = (leadership.followers.iter().any(|it| it.is_prompt), descriptor.claim_of(core.id));
+        let is_slow = !own.0 && leadership.followers.len() > 1 && core.has_clients();
+        let best = leadership.followers.iter().filter(is_fit).max_by_key(claim);
+        leadership.heir =
+            best.filter(|best| is_slow || claim(best) > own).map(|best| (best.peer, core.clock.now()));
+    }
+
+    /// Once the heir has every entry, and every client its answer.
+    pub(super) fn hand_over(&mut self, core: &Core, post: &mut Post) {
+        let (last, term) = (self.group.last().index, self.group.term());
+        if let Role::Leader(leadership) = &self.role
+            && let Some((heir, _)) = leadership.heir
+            && leadership.follower(heir).is_some_and(|heir| heir.matched == last)
+            && self.state.applied.index == last
+        {
+            post.tell(heir, self.id(), Word::TakeLead { term, goal: None });
+            self.lose_leader(core);
+            self.give_candidate_time(core);
+        }
+    }
+
+    /// For a leader that is no longer a member.
+    pub(super) fn bequeath_lead(&mut self, core: &Core, post: &mut Post) {
+        let Role::Leader(leadership) = &self.role else { return };
+        let fit =
+            leadership.followers.iter().filter(|it| it.is_complete == Some(true) && core.trusts(it.peer));
+        if let Some(heir) = fit.max_by_key(|it| (it.matched, self.descriptor().claim_of(it.peer))) {
+            let goal: Option<Goal> = self.goal.take().map(|(goal, _)| goal);
+            post.tell(heir.peer, self.id(), Word::TakeLead { term: self.group.term(), goal });
+        }
+    }
+}

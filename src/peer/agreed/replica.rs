@@ -1,0 +1,129 @@
+//! One peer's copy of one range: its log, the state that it has applied, and its role.
+
+use super::descriptor::{Descriptor, RangeId};
+use super::entry::State;
+use super::group::{Ballot, Group, Run};
+use super::leadership::Leadership;
+use super::message::Goal;
+use super::post::Post;
+use super::reads::Reads;
+use super::snapshot::Copy;
+use crate::key::{Range, RangeSet};
+use crate::peer::message::Lookup;
+use crate::peer::{Core, Micros};
+use crate::routing::PeerId;
+
+pub(super) struct Replica {
+    pub state: State,
+    pub group: Group,
+    pub role: Role,
+    /// `None` if it has all the keys that `state` stands for.
+    pub copy: Option<Copy>,
+    /// What it is to bring about if it leads, and since when.
+    pub goal: Option<(Goal, Micros)>,
+    /// The same for the pieces of a split that it has logged.
+    pub goals_of_pieces: Vec<(RangeId, Goal)>,
+    pub reads: Reads,
+    /// Requests that it can neither serve nor pass on just now, and since when.
+    pub held: Vec<(Lookup, Micros)>,
+    /// When they were last tried: who led, what it had applied, and whether it took entries.
+    pub tried_under: (Option<PeerId>, u64, bool),
+    /// The count of the store's changes by which its log and its vote are synced.
+    pub logged: u64,
+    /// The index up to which its leader has said that the log can be cut.
+    pub cut: u64,
+}
+
+pub(super) enum Role {
+    Leaderless(Leaderless),
+    Follower { leader: PeerId },
+    Leader(Box<Leadership>),
+}
+
+pub(super) struct Leaderless {
+    pub since: Micros,
+    /// When it next looks for a leader, once that has been decided.
+    pub next_try: Option<Micros>,
+    pub tries: u32,
+    /// Those who have said at this try that they would vote for it.
+    pub backers: Vec<PeerId>,
+}
+
+impl Leaderless {
+    pub(super) fn from(since: Micros) -> Self {
+        Self { since, next_try: None, tries: 0, backers: Vec::new() }
+    }
+}
+
+impl Replica {
+    /// With an empty log after `state`.
+    pub(super) fn new(core: &Core, state: State, ballot: Ballot, missing: RangeSet) -> Self {
+        let group = Group::new(core.id, ballot, &state.descriptor.members, &Run::empty(state.applied));
+        Self::of(core, state, group, Copy::of(missing))
+    }
+
+    pub(super) fn of(core: &Core, state: State, group: Group, copy: Option<Copy>) -> Self {
+        let role = Role::Leaderless(Leaderless::from(core.clock.now()));
+        let (goal, goals_of_pieces, reads, held, tried_under) = Default::default();
+        Self { state, group, role, copy, goal, goals_of_pieces, reads, held, tried_under, logged: 0, cut: 0 }
+    }
+
+    pub(super) fn id(&self) -> RangeId {
+        self.state.descriptor.id
+    }
+
+    pub(super) fn descriptor(&self) -> &Descriptor {
+        &self.state.descriptor
+    }
+
+    pub(super) fn range(&self) -> &Range {
+        &self.state.descriptor.range
+    }
+
+    pub(super) fn is_complete(&self) -> bool {
+        self.copy.is_none()
+    }
+
+    /// Whether it has applied all that it knows to be committed.
+    pub(super) fn has_applied_all(&self) -> bool {
+        self.state.applied.index >= self.group.committed().index
+    }
+
+    pub(super) fn leader(&self, core: &Core) -> Option<PeerId> {
+        match self.role {
+            Role::Leaderless(_) => None,
+            Role::Follower { leader } => Some(leader),
+            Role::Leader(_) => Some(core.id),
+        }
+    }
+
+    pub(super) fn leadership(&mut self) -> Option<&mut Leadership> {
+        if let Role::Leader(leadership) = &mut self.role { Some(leadership) } else { None }
+    }
+
+    /// The other members, as of the end of its log.
+    pub(super) fn fellows(&self, core: &Core) -> impl Iterator<Item = PeerId> + Clone + use<'_> {
+        let own = core.id;
+        self.group.members().all().filter(move |&peer| peer != own)
+    }
+
+    /// Whether it has had no leader for `span`.
+    pub(super) fn is_leaderless_for(&self, core: &Core, span: Micros) -> bool {
+        matches!(&self.role, Role::Leaderless(leaderless) if core.clock.since(leaderless.since) >= span)
+    }
+
+    /// Follows a change of the group's term, vote or log.
+    pub(super) fn save_log(&mut self, core: &mut Core, post: &mut Post) {
+        if self.group.take_unsaved() {
+            self.logged = post.save(core, self.id());
+            let (last, logged) = (self.group.last().index, self.logged);
+            self.leadership().into_iter().for_each(|leadership| leadership.note_logged(last, logged));
+        }
+    }
+
+    /// What this event says waits until its log and its vote are synced.
+    pub(super) fn promise_log(&mut self, core: &mut Core, post: &mut Post) {
+        self.save_log(core, post);
+        post.promise(self.logged);
+    }
+}

@@ -1,0 +1,81 @@
+//! What survives a restart: a note for each range, in the same batch as the records.
+//!
+//! A note has the entries that are not applied yet, and no others. It is made only as its batch is sealed, so an
+//! entry that is applied by then is never written as one.
+
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use super::Agreed;
+use super::descriptor::{Epoch, Position, RangeId};
+use super::entry::{Change, LogEntry, State, Write};
+use super::group::{Ballot, Group, Run};
+use super::replica::Replica;
+use super::snapshot::Copy;
+use crate::peer::Core;
+use crate::store::Entry;
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct RangeNote {
+    id: RangeId,
+    fence: Option<Epoch>,
+    replica: Option<Box<SavedReplica>>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+struct SavedReplica {
+    state: State,
+    ballot: Ballot,
+    log: Run,
+    committed: Position,
+    copy: Option<Copy>,
+}
+
+impl RangeNote {
+    pub(crate) fn id(&self) -> u64 {
+        self.id.0
+    }
+
+    /// The records that its log has yet to apply, so that a disk can keep large values apart.
+    #[cfg_attr(not(feature = "node"), expect(dead_code, reason = "only a disk keeps values apart"))]
+    pub(crate) fn entries_mut(
+        &mut self,
+        is_wanted: impl Fn(&Entry) -> bool,
+    ) -> impl Iterator<Item = &mut Entry> {
+        let log = self.replica.iter_mut().flat_map(|replica| &mut replica.log.entries);
+        log.filter(move |entry| matches!(entry.write(), Some(Write::Put(entry)) if is_wanted(entry)))
+            .filter_map(|entry| {
+                let LogEntry::Change(change) = entry else { return None };
+                let Change::Command(_, Some(Write::Put(entry))) = Arc::make_mut(change) else { return None };
+                Some(entry)
+            })
+    }
+}
+
+impl Agreed {
+    /// The notes that have changed since this was last called.
+    pub(in crate::peer) fn take_notes(&mut self) -> Vec<RangeNote> {
+        let save = |replica: &Replica| {
+            let Replica { state, group, copy, .. } = replica;
+            let log = group.run(state.applied.index, group.last().index, |_| true)?;
+            let (ballot, committed) = (group.ballot(), group.committed());
+            Some(Box::new(SavedReplica { state: state.clone(), ballot, log, committed, copy: copy.clone() }))
+        };
+        let note = |id| RangeNote {
+            id,
+            fence: self.fences.get(&id).copied(),
+            replica: self.replicas.get(id).and_then(save),
+        };
+        self.post.take_unsaved().into_iter().map(note).collect()
+    }
+
+    pub(super) fn restore(&mut self, core: &Core, RangeNote { id, fence, replica }: RangeNote) {
+        self.fences.extend(fence.map(|fence| (id, fence)));
+        if let Some(SavedReplica { state, ballot, log, committed, copy }) = replica.map(|replica| *replica) {
+            let mut group = Group::new(core.id, ballot, &state.descriptor.members, &log);
+            group.learn_commit(committed);
+            self.add(Replica::of(core, state, group, copy.map(Copy::at_rest)));
+        }
+    }
+}

@@ -1,0 +1,194 @@
+//! What a peer does for all its ranges at each beat and each round, and what it tells the world of them.
+
+use super::Agreed;
+use super::descriptor::{RangeId, sorted};
+use super::entry::{Change, LogEntry, Merging};
+use super::health::{Activity, Health, ReplicaHealth};
+use super::replica::{Replica, Role};
+use crate::key::{Key, Range, RangeSet};
+use crate::peer::Core;
+use crate::peer::timeouts::{CUT_OFF_ROUNDS, SCRUB_ROUNDS};
+
+impl Agreed {
+    pub(in crate::peer) fn beat(&mut self, core: &mut Core) {
+        self.polls.beat(core);
+        for id in self.replicas.ids() {
+            let Some(replica) = self.replicas.get_mut(id) else { continue };
+            replica.watch_followers(core, &self.round_trips);
+            replica.watch_reads(core, &mut self.polls);
+            replica.watch_pull(core, &self.pace);
+            replica.review_lead(core);
+            replica.held.retain(|(_, since)| core.clock.since(*since) < core.query_deadline());
+            self.expire(core, id);
+            self.report_frozen(core, id);
+            self.settle(core, id, true);
+        }
+        self.discard_strays(core);
+        self.review_undertaking(core);
+        self.pull(core);
+        self.is_restless = self.undertaking.is_some()
+            || !self.doomed.is_empty()
+            || self.replicas.iter().any(|replica| replica.is_restless(core));
+        self.report(core);
+    }
+
+    /// `gaps` are the stretches beside our ranges that have long had no known replica.
+    pub(in crate::peer) fn round(&mut self, core: &mut Core, gaps: Vec<Range>) {
+        self.rounds += 1;
+        self.gaps = gaps.into_iter().collect();
+        // One range and one mate a round, so that an idle peer sends as much however many ranges it has.
+        if let Some(next) =
+            self.replicas.from(&self.next_asked).map(|it| (it.id(), it.range().end().cloned()))
+        {
+            self.ask_leader_about(core, next.0);
+            self.next_asked = next.1.unwrap_or_default();
+        }
+        let in_turn = self.rounds as usize % core.known.mates.cards().len().max(1);
+        core.known.mates.cards().nth(in_turn).into_iter().for_each(|mate| self.correct(mate, false));
+        self.meet_members(core);
+        self.identify_strays(core);
+        if self.rounds.is_multiple_of(SCRUB_ROUNDS) {
+            self.scrub_next(core);
+        }
+        if core.store.total().tombstones > 0 {
+            self.next_tombstone =
+                core.store.collect_tombstones(&self.next_tombstone, |_, _| true).unwrap_or_default();
+        }
+        self.beat(core);
+    }
+
+    fn expire(&mut self, core: &mut Core, id: RangeId) {
+        if let Some(date) = core.date().filter(|_| core.store.expiring() > 0)
+            && let Some(replica) = self.replicas.get_mut(id)
+        {
+            let range = replica.range().clone();
+            if replica.takes_entries() && replica.state.merging != Merging::Frozen {
+                replica.expire(core, &range, date);
+            } else if replica.leadership().is_none() {
+                // That brings the index up to date, which spares counts the reading.
+                core.store.due(&range, date, 1);
+            }
+        }
+    }
+
+    fn scrub_next(&mut self, core: &mut Core) {
+        let is_led = |replica: &&Replica| matches!(replica.role, Role::Leader(_));
+        let led = || self.replicas.iter().filter(is_led);
+        let (start, first) = (&self.next_scrubbed, Key::default());
+        let next = led().find(|it| it.range().ends_after(start)).map(|it| (it.id(), start.clone()));
+        let next = next.or(led().next().map(|it| (it.id(), first)));
+        if let Some((id, start)) = next {
+            self.next_scrubbed =
+                self.replicas.get_mut(id).and_then(|it| it.begin_scrub(core, &start)).unwrap_or_default();
+        }
+    }
+
+    /// The rules go by cards, so we need those of all the members.
+    fn meet_members(&self, core: &mut Core) {
+        let is_unmet = |core: &Core, peer| core.card_of(peer).is_none() && !core.is_absent(peer);
+        let members = self.replicas.iter().flat_map(|replica| replica.descriptor().members.all());
+        sorted(members.filter(|&peer| is_unmet(core, peer))).into_iter().for_each(|peer| core.suspect(peer));
+    }
+
+    /// Puts our ranges on our card, if they have changed.
+    pub(super) fn advertise(&mut self, core: &mut Core) {
+        if self.replicas.take_reshaping() {
+            let marked = self.replicas.iter().map(|it| (it.range().clone(), it.descriptor().mark)).collect();
+            let complete =
+                self.replicas.iter().filter(|it| it.is_complete()).map(|it| it.range().clone()).collect();
+            core.advertise(marked, complete);
+            self.meet_members(core);
+            self.review_undertaking(core);
+            self.report(core);
+        }
+    }
+
+    fn report(&self, core: &mut Core) {
+        let is_lost = |replica: &&Replica| replica.is_leaderless_for(core, core.patience());
+        let lost = self.replicas.iter().filter(is_lost).map(|replica| replica.range().clone());
+        let gaps = self.gaps.minus(self.replicas.iter().map(Replica::range));
+        let is_cut_off =
+            |replica: &Replica| replica.is_leaderless_for(core, core.clock.rounds(CUT_OFF_ROUNDS));
+        let Some(Health { counts, is_written, .. }) = core.health.as_deref() else { return };
+        core.health = Some(Box::new(Health {
+            replicas: self.replicas.iter().map(|replica| replica.health(core)).collect(),
+            lost: RangeSet::from_iter(lost.chain(gaps)),
+            strays: self.strays(core),
+            is_in_touch: match self.replicas.len() {
+                0 => core.has_heard_within(CUT_OFF_ROUNDS),
+                _ => !self.replicas.iter().all(is_cut_off),
+            },
+            is_written: *is_written || self.replicas.iter().any(Replica::is_written),
+            counts: *counts,
+        }));
+    }
+}
+
+impl Replica {
+    /// Whether it has anything to do at the next beat.
+    fn is_restless(&self, core: &Core) -> bool {
+        let (last, committed) = (self.group.last().index, self.group.committed().index);
+        let is_waiting = match &self.role {
+            Role::Leaderless(_) => true,
+            Role::Follower { .. } => false,
+            Role::Leader(leadership) => {
+                let mut answering =
+                    leadership.followers.iter().filter(|follower| !core.is_absent(follower.peer));
+                leadership.heir.is_some()
+                    || !leadership.pending.is_empty()
+                    || answering.any(|it| {
+                        it.flight.is_some() || it.committed < committed || it.is_complete != Some(true)
+                    })
+            }
+        };
+        is_waiting
+            || self.state.applied.index < last
+            || self.activity() != Activity::Serving
+            || !(self.held.is_empty() && self.reads.is_empty() && self.goal.is_none())
+    }
+
+    fn unapplied(&self) -> impl Iterator<Item = LogEntry> {
+        (self.state.applied.index + 1..=self.group.last().index)
+            .map_while(|index| Some(self.group.entry(index)?.1))
+    }
+
+    fn is_written(&self) -> bool {
+        let is_command =
+            |entry| matches!(entry, LogEntry::Change(change) if matches!(*change, Change::Command(..)));
+        self.state.results.has_any() || self.unapplied().any(is_command)
+    }
+
+    fn activity(&self) -> Activity {
+        let is_split =
+            |entry| matches!(entry, LogEntry::Change(change) if matches!(*change, Change::Split(..)));
+        if !self.is_complete() {
+            Activity::Copying
+        } else if self.state.merging != Merging::No {
+            Activity::Merging
+        } else if !(self.descriptor().members.is_settled() && self.group.members().is_settled()) {
+            Activity::ChangingMembers
+        } else if self.unapplied().any(is_split) {
+            Activity::Splitting
+        } else {
+            Activity::Serving
+        }
+    }
+
+    fn health(&self, core: &Core) -> ReplicaHealth {
+        let followers =
+            if let Role::Leader(leadership) = &self.role { &leadership.followers[..] } else { &[] };
+        let answering = || followers.iter().filter(|follower| !core.is_absent(follower.peer));
+        let voters = answering().filter(|follower| self.group.members().has_vote(follower.peer));
+        ReplicaHealth {
+            descriptor: self.descriptor().clone(),
+            leader: self.leader(core),
+            last: self.group.last(),
+            lag: voters
+                .map(|voter| self.group.committed().index.saturating_sub(voter.matched))
+                .max()
+                .unwrap_or(0),
+            copying: answering().filter(|follower| follower.is_complete != Some(true)).count(),
+            activity: self.activity(),
+        }
+    }
+}

@@ -1,0 +1,62 @@
+//! A write to an agreed range, at its origin.
+//!
+//! It is sent only to a peer that is known to lead the range, or to reach its leader. Until one is found, the origin only
+//! asks who leads. So if time runs out with no such peer, the client is told that nothing was done.
+
+use crate::key::KeySpace;
+use crate::peer::agreed::{CommandId, Verdict};
+use crate::peer::message::{Command, Order};
+use crate::peer::outcome::Retimed;
+use crate::peer::update::{Condition, Update, Updated};
+use crate::peer::{Answer, Core, Expiry, QueryError, Request};
+use crate::store::NEVER;
+
+/// Which answer a request expects.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Form {
+    Written,
+    Retimed,
+    Updated,
+}
+
+/// The command for `request`, with the expiry that its deadline is yet to be made of. A read is given back.
+pub(super) fn command_for(
+    core: &mut Core,
+    request: Request,
+) -> Result<(Command, Form, Option<Expiry>), Request> {
+    let (order, form, expiry) = order_for(core.rules.key_space(), request)?;
+    let id = CommandId { session: (core.id, core.ids.first()), number: core.clock.stamp() };
+    Ok((Command { id, floor: 0, order, is_written_ahead: false }, form, expiry))
+}
+
+fn order_for(space: KeySpace, request: Request) -> Result<(Order, Form, Option<Expiry>), Request> {
+    let set = |value| Update::Set { value, when: Condition::Always, wants_value: false };
+    let (key, update, expiry, form) = match request {
+        Request::Put(key, value) => (key, set(value), Expiry::Never, Form::Written),
+        Request::PutExpiring(key, value, expiry) => (key, set(Some(value)), expiry, Form::Written),
+        Request::Retime { key, expiry, wants_value } => {
+            (key, Update::Retime { when: Vec::new(), wants_value }, expiry, Form::Retimed)
+        }
+        Request::Update(key, update, expiry) => (key, update, expiry, Form::Updated),
+        Request::DeleteRange(range) => return Ok((Order::Clear(range), Form::Updated, None)),
+        read => return Err(read),
+    };
+    let deadline = (expiry != Expiry::Unchanged).then_some(NEVER);
+    Ok((Order::Update { key: space.position(&key), update, deadline }, form, Some(expiry)))
+}
+
+impl Form {
+    pub(super) fn answer(self, verdict: Verdict) -> Result<Answer, QueryError> {
+        match (verdict, self) {
+            (Verdict::Updated(Updated { existed, .. }), Self::Written) => Ok(Answer::Written { existed }),
+            (Verdict::Updated(Updated { existed, had_deadline, value, .. }), Self::Retimed) => {
+                Ok(Answer::Retimed(Retimed { existed, had_deadline, value }))
+            }
+            (Verdict::Updated(updated), Self::Updated) => Ok(Answer::Updated(updated)),
+            (Verdict::Cleared(keys, next), _) => Ok(Answer::Deleted { keys, next }),
+            (Verdict::Misfit(misfit), _) => Err(QueryError::Misfit(misfit)),
+            (Verdict::Full, _) => Err(QueryError::Full),
+            (Verdict::Forgotten, _) => Err(QueryError::Uncertain),
+        }
+    }
+}
