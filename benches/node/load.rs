@@ -99,7 +99,7 @@ impl Batches {
 
 /// After these the connection is sound, and a write is safe to repeat.
 fn is_refusal(error: &str) -> bool {
-    error.starts_with("-TRYAGAIN") || error.starts_with("-NOREPLICAS")
+    ["-TRYAGAIN", "-NOREPLICAS", "-UNCERTAIN"].iter().any(|code| error.starts_with(code))
 }
 
 /// Stores the keys that the workloads read.

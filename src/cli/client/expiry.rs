@@ -3,7 +3,7 @@
 use std::ffi::{OsStr, OsString};
 use std::io::Write;
 
-use clap::Args;
+use clap::{Args, ValueEnum};
 use redis::cmd;
 
 use super::remote::Target;
@@ -23,8 +23,19 @@ pub(in crate::cli) struct ExpireArgs {
     /// Keep the key until it is deleted
     #[arg(long, conflicts_with = "millis")]
     never: bool,
+    /// Only if the key has no deadline (unset), has one (set), or this is later or sooner; otherwise exit 1
+    #[arg(long = "if", value_name = "CONDITION", value_enum, conflicts_with = "never")]
+    condition: Option<Condition>,
     #[command(flatten)]
     target: Target,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum Condition {
+    Unset,
+    Set,
+    Later,
+    Sooner,
 }
 
 pub(super) fn millis(time: &str) -> Result<u64, String> {
@@ -37,8 +48,23 @@ pub(super) fn millis(time: &str) -> Result<u64, String> {
         .ok_or_else(|| "it must be from 1 ms to a thousand years".to_owned())
 }
 
-pub(super) fn set(ExpireArgs { key, millis, target, .. }: &ExpireArgs) -> Result<(), Failure> {
+pub(super) fn set(ExpireArgs { key, millis, condition, target, .. }: &ExpireArgs) -> Result<(), Failure> {
     let (mut remote, name) = (target.connect()?, key.as_encoded_bytes());
+    if let Some(condition) = condition {
+        let option = match condition {
+            Condition::Unset => "NX",
+            Condition::Set => "XX",
+            Condition::Later => "GT",
+            Condition::Sooner => "LT",
+        };
+        let is_changed: bool = remote.ask_once(cmd("PEXPIRE").arg(name).arg(millis).arg(option))?;
+        let refusal = || {
+            Failure::other(format!(
+                "not changed: the key {key:?} is not found, or the condition does not hold"
+            ))
+        };
+        return is_changed.then_some(()).ok_or_else(refusal);
+    }
     let exists: bool = match millis {
         Some(millis) => remote.ask(cmd("PEXPIRE").arg(name).arg(millis))?,
         None => remote.ask(cmd("PERSIST").arg(name))? || remote.ask(cmd("EXISTS").arg(name))?,

@@ -8,6 +8,7 @@ mod export;
 mod import;
 mod leave;
 mod loss;
+mod put;
 mod range;
 mod remote;
 mod remove;
@@ -17,33 +18,19 @@ mod wait;
 mod writer;
 
 use std::ffi::OsString;
-use std::io::{self, IsTerminal, Read, Write};
+use std::io;
 
 use clap::Subcommand;
 use redis::cmd;
 
 use super::Failure;
-use crate::key::MAX_VALUE_LEN;
 pub(super) use consent::Consent;
 pub(super) use remote::Target;
 
 #[derive(Subcommand)]
 pub(super) enum ClientCommand {
-    /// Store a value
-    #[command(
-        after_help = "Examples:\n  pgrid put fig sweet\n  pgrid put photo < photo.jpg\n  pgrid put session/7 state --ttl 30m"
-    )]
-    Put {
-        key: OsString,
-        /// By default, all of standard input
-        #[arg(allow_negative_numbers = true)]
-        value: Option<OsString>,
-        /// Have it expire: in so many seconds, or a number with ms, s, m, h or d
-        #[arg(long, value_name = "TIME", value_parser = expiry::millis)]
-        ttl: Option<u64>,
-        #[command(flatten)]
-        target: Target,
-    },
+    /// Store a value, if need be only on a condition
+    Put(put::PutArgs),
     /// Print a key's value; exit 1 if it has none
     #[command(after_help = "Examples:\n  pgrid get fig\n  pgrid get photo --raw > photo.jpg")]
     Get {
@@ -51,9 +38,18 @@ pub(super) enum ClientCommand {
         /// Add no line end
         #[arg(long)]
         raw: bool,
+        /// Take any one replica's word, which needs no majority and may be out of date
+        #[arg(long)]
+        stale: bool,
         #[command(flatten)]
         target: Target,
     },
+    /// Add to a number, and print the sum
+    Incr(put::IncrArgs),
+    /// Add to the end of a value, and print its length
+    Append(put::AppendArgs),
+    /// Delete a key and print its value; exit 1 if it has none
+    Take(put::TakeArgs),
     /// Delete keys, a prefix or a range, and print how many keys there were
     Del(range::DelArgs),
     /// Print keys and values in key order, or count them
@@ -83,18 +79,18 @@ pub(super) enum ClientCommand {
 pub(super) fn run(command: ClientCommand) -> Result<(), Failure> {
     let mut out = io::stdout().lock();
     match command {
-        ClientCommand::Put { key, value, ttl, target } => {
-            let value = value.map_or_else(value_from_input, |value| Ok(value.into_encoded_bytes()))?;
-            target
-                .connect()?
-                .ask(cmd("SET").arg(key.as_encoded_bytes()).arg(value).arg(ttl.map(|millis| ("PX", millis))))
+        ClientCommand::Put(args) => put::put(args, &mut out),
+        ClientCommand::Get { key, raw, stale, target } => {
+            let mut remote = target.connect()?;
+            if stale {
+                remote.ask::<()>(&cmd("READONLY"))?;
+            }
+            let value: Option<Vec<u8>> = remote.ask(cmd("GET").arg(key.as_encoded_bytes()))?;
+            put::print_value(&value.ok_or_else(|| expiry::not_found(&key))?, raw, &mut out)
         }
-        ClientCommand::Get { key, raw, target } => {
-            let value: Option<Vec<u8>> = target.connect()?.ask(cmd("GET").arg(key.as_encoded_bytes()))?;
-            out.write_all(&value.ok_or_else(|| expiry::not_found(&key))?)?;
-            out.write_all(if raw { b"" } else { b"\n" })?;
-            Ok(out.flush()?)
-        }
+        ClientCommand::Incr(args) => put::incr(&args, &mut out),
+        ClientCommand::Append(args) => put::append(args, &mut out),
+        ClientCommand::Take(args) => put::take(&args, &mut out),
         ClientCommand::Del(args) => range::delete(args, &mut out),
         ClientCommand::Range(args) => range::print(args, &mut out),
         ClientCommand::Expire(args) => expiry::set(&args),
@@ -106,16 +102,4 @@ pub(super) fn run(command: ClientCommand) -> Result<(), Failure> {
         ClientCommand::AcceptLoss(args) => loss::run(&args, &mut out),
         ClientCommand::Leave(args) => leave::run(&args, &mut out),
     }
-}
-
-fn value_from_input() -> Result<Vec<u8>, Failure> {
-    if io::stdin().is_terminal() {
-        return Err(Failure::usage("give a value after the key, or on standard input"));
-    }
-    let mut value = Vec::new();
-    io::stdin().take(MAX_VALUE_LEN as u64 + 1).read_to_end(&mut value)?;
-    if value.len() > MAX_VALUE_LEN {
-        return Err(Failure::usage(format!("the value is longer than the limit of {MAX_VALUE_LEN} bytes")));
-    }
-    Ok(value)
 }

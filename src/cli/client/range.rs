@@ -100,7 +100,7 @@ pub(super) fn delete(args: DelArgs, out: &mut impl Write) -> Result<(), Failure>
         // A range may have any number of keys.
         remote.wait_at_most(None)?;
     }
-    let deleted: u64 = remote.ask(cmd(command).arg(arguments))?;
+    let deleted: u64 = remote.ask_once(cmd(command).arg(arguments))?;
     drop(progress);
     Ok(writeln!(out, "{deleted}")?)
 }

@@ -14,6 +14,8 @@ use crate::net::status::{Cluster, Status};
 const CONNECT_TIME: Duration = Duration::from_secs(5);
 /// Longer than a node takes to give up on a query.
 const ANSWER_TIME: Duration = Duration::from_secs(120);
+const HARMLESS_ERRORS: &[&str] = &["TRYAGAIN", "NOREPLICAS"];
+const PASSING_ERRORS: &[&str] = &["TRYAGAIN", "NOREPLICAS", "UNCERTAIN"];
 const ATTEMPTS: usize = 3;
 /// At a cluster, while a change spreads.
 const LOOKS: usize = 40;
@@ -131,24 +133,33 @@ impl Remote {
         self.connection.set_read_timeout(time).map_err(|error| self.explain(error))
     }
 
-    /// Every command that is sent here can safely be repeated.
+    /// For a command that does no harm if it takes effect twice.
     pub(super) fn ask<T: FromRedisValue>(&mut self, command: &Cmd) -> Result<T, Failure> {
-        self.insist(|connection| command.query(connection))
+        self.insist(PASSING_ERRORS, |connection| command.query(connection))
     }
 
-    /// The same for many at once. It fails as the first of them that does.
+    /// For any other. It is repeated only after an error which says that it took no effect.
+    pub(super) fn ask_once<T: FromRedisValue>(&mut self, command: &Cmd) -> Result<T, Failure> {
+        self.insist(HARMLESS_ERRORS, |connection| command.query(connection))
+    }
+
+    /// As [`Self::ask`], for many at once. It fails as the first of them that does.
     pub(super) fn ask_all(&mut self, commands: &Pipeline) -> Result<(), Failure> {
         let first_error = |error: RedisError| {
             let errors = error.clone().into_server_errors();
             errors.and_then(|errors| Some(errors.first()?.1.clone().into())).unwrap_or(error)
         };
-        self.insist(|connection| commands.exec(connection).map_err(first_error))
+        self.insist(PASSING_ERRORS, |connection| commands.exec(connection).map_err(first_error))
     }
 
-    fn insist<T>(&mut self, ask: impl Fn(&mut Connection) -> Result<T, RedisError>) -> Result<T, Failure> {
+    fn insist<T>(
+        &mut self,
+        codes: &[&str],
+        ask: impl Fn(&mut Connection) -> Result<T, RedisError>,
+    ) -> Result<T, Failure> {
         let mut answer = ask(&mut self.connection);
         for _ in 1..ATTEMPTS {
-            if answer.as_ref().is_err_and(|error| matches!(error.code(), Some("TRYAGAIN" | "NOREPLICAS"))) {
+            if answer.as_ref().is_err_and(|error| error.code().is_some_and(|code| codes.contains(&code))) {
                 answer = ask(&mut self.connection);
             }
         }
@@ -198,7 +209,9 @@ impl Remote {
             (Some(_), Some(detail)) if detail.contains("has stopped") => {
                 Failure::Unreachable(detail.to_owned())
             }
-            (Some("LOST"), Some(detail)) => Failure::other(format!("LOST: {detail}")),
+            (Some(code @ ("LOST" | "UNCERTAIN")), Some(detail)) => {
+                Failure::other(format!("{code}: {detail}"))
+            }
             (Some(_), Some(detail)) => Failure::other(detail),
             _ => Failure::Unreachable(format!(
                 "no answer from {} (is that a --client address, and does it use --tls?): {error}",
