@@ -1,8 +1,7 @@
-//! The fault simulation: a seed picks the rules, the set-up, the clients and the faults.
+//! The fault simulation of eventual ranges: a seed picks the rules, the set-up, the clients and the faults.
 
 use std::collections::BTreeSet;
-use std::sync::atomic::{AtomicU64, Ordering};
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 
 use rand::seq::{IndexedRandom, IteratorRandom, SliceRandom};
 use rand::{RngExt, SeedableRng};
@@ -39,14 +38,14 @@ struct Storm {
     is_lossy: bool,
 }
 
-/// Three seeds in eight go to `pgrid-cluster` and two to `pgrid`, which are what people trust with data.
+/// Three seeds in eight go to `pgrid`, and one to `pgrid-cluster` as it is before a conversion.
 fn pick_rules(seed: u64, rng: &mut Random) -> Rules {
     let others: Vec<&str> = Rules::built_in_names().skip(2).collect();
     let rules = match seed % 8 {
-        0 | 3 | 6 => {
+        0 => {
             // Outages are shorter than the one patience and longer than the other.
             let patience = *[6, 6, 40].choose(rng).unwrap();
-            let rules = rules("pgrid-cluster").set("patience", patience).unwrap();
+            let rules = eventual_cluster().set("patience", patience).unwrap();
             rules
                 .set("pieces", *[4, 16].choose(rng).unwrap())
                 .unwrap()
@@ -55,7 +54,7 @@ fn pick_rules(seed: u64, rng: &mut Random) -> Rules {
                 .set("burst", 1)
                 .unwrap()
         }
-        1 | 5 => rules("pgrid"),
+        1 | 3 | 5 => rules("pgrid"),
         _ => {
             let rules =
                 rules(others.choose(rng).unwrap()).set("replicas", *[1, 3].choose(rng).unwrap()).unwrap();
@@ -300,35 +299,13 @@ impl Storm {
     }
 }
 
-/// Runs `seeds`, or those in the variable `SEEDS`, on two threads.
-fn check(seeds: std::ops::Range<u64>) {
-    let chosen = std::env::var("SEEDS").ok().map(|text| {
-        let (first, last) = text.split_once('-').unwrap_or((&text, &text));
-        first.parse().unwrap()..last.parse::<u64>().unwrap() + 1
-    });
-    let seeds = chosen.unwrap_or(seeds);
-    let (next, failures) = (AtomicU64::new(seeds.start), Mutex::new(Vec::new()));
-    let work = || {
-        for seed in std::iter::repeat_with(|| next.fetch_add(1, Ordering::Relaxed))
-            .take_while(|&seed| seed < seeds.end)
-        {
-            if let Err(why) = trial(seed) {
-                println!("SEEDS={seed} cargo test --lib a_few_seeds: {why}");
-                failures.lock().unwrap().push(seed);
-            }
-        }
-    };
-    std::thread::scope(|scope| [scope.spawn(work), scope.spawn(work)].map(|thread| thread.join().unwrap()));
-    assert_eq!(*failures.lock().unwrap(), [0; 0], "these seeds failed, and the lines above replay them");
-}
-
 #[test]
 fn the_guarantees_hold_for_a_few_seeds() {
-    check(0..64);
+    seeds::check("a_few_seeds", 0..48, trial);
 }
 
 #[test]
 #[ignore = "takes hours"]
 fn the_guarantees_hold_for_twenty_thousand_seeds() {
-    check(0..20_000);
+    seeds::check("a_few_seeds", 0..20_000, trial);
 }

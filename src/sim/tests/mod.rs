@@ -1,5 +1,6 @@
 //! Whole overlays, run until they settle.
 
+mod agreed;
 mod balance;
 mod cluster;
 mod expiry;
@@ -9,11 +10,13 @@ mod faults;
 mod field;
 mod founding;
 mod history;
+mod linearizable;
 mod paper;
 mod queries;
 mod record;
 mod rest;
 mod schemes;
+mod seeds;
 mod trial;
 
 use super::network::Network;
@@ -23,6 +26,10 @@ use crate::peer::{Answer, QueryError, Request, Scan};
 
 fn rules(name: &str) -> Rules {
     Rules::built_in(name).unwrap()
+}
+
+fn eventual_cluster() -> Rules {
+    rules("pgrid-cluster").set("consistency", "eventual").unwrap()
 }
 
 /// Keys with long shared prefixes and directories of very different sizes.

@@ -1,0 +1,1 @@
+//! One case of the protocol at a time.

@@ -1,0 +1,5 @@
+//! Agreed ranges: the fault simulation, and a short script for each case of the protocol.
+
+mod cases;
+mod clients;
+mod storm;

@@ -1,0 +1,451 @@
+//! The fault simulation of agreed ranges: a seed picks the set-up, the clients and the faults.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use rand::seq::{IndexedRandom, IteratorRandom, SliceRandom};
+use rand::{RngExt, SeedableRng};
+
+use super::clients::{Clients, Service};
+use crate::key::Key;
+use crate::peer::{Activity, Core, Micros, Start};
+use crate::routing::PeerId;
+use crate::rules::{Random, Rules};
+use crate::sim::census::Census;
+use crate::sim::network::Network;
+use crate::sim::tests::{dealt, fairness, rules, seeds};
+use crate::sim::{Distribution, NetworkKind, ROUND, Simulation, Workload, World};
+
+const WEEK: i64 = 7 * 24 * 3600 * ROUND as i64;
+/// The finest step of time, which is about a message's.
+const MOMENT: Micros = ROUND / 100;
+const TOMBSTONE_ROUNDS: u64 = 64;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Weather {
+    /// One peer or one link fails at a time, and the others must go on serving.
+    Single,
+    /// Any peers and links fail, in outages that overlap.
+    Outages,
+}
+
+/// What a run has put to the test.
+#[derive(Clone, Copy, Debug, Default)]
+struct Coverage {
+    commands: u64,
+    /// Those that were under way at a peer when a fault struck it.
+    splits: u64,
+    merges: u64,
+    snapshots: u64,
+    moves: u64,
+}
+
+struct Storm {
+    clients: Clients,
+    rng: Random,
+    stopped: BTreeSet<PeerId>,
+    frozen: BTreeSet<PeerId>,
+    has_lost_a_disk: bool,
+    coverage: Coverage,
+}
+
+fn trial(seed: u64, base: &Rules) -> Result<Coverage, String> {
+    let mut rng = Random::seed_from_u64(seed);
+    let mut choose = |choices: &[f64]| *choices.choose(&mut rng).unwrap();
+    let settings = [
+        // Outages are shorter than the one patience and longer than the other.
+        ("patience", choose(&[6.0, 40.0])),
+        ("replicas", choose(&[3.0, 3.0, 3.0, 5.0])),
+        ("pieces", choose(&[3.0, 3.0, 6.0])),
+        ("shortcuts", choose(&[0.0, 1024.0, 1024.0, 1024.0])),
+        ("tombstone_rounds", TOMBSTONE_ROUNDS as f64),
+        ("idle", 2.0),
+        ("burst", 2.0),
+    ];
+    let rules = settings.iter().fold(base.clone(), |rules, (name, value)| rules.set(name, value).unwrap());
+    let (skew, converts) = (choose(&[0.0, 0.0, 3.0, 20.0]), seed % 8 == 7 && base.is_agreed());
+    let weather = if seed % 4 == 1 { Weather::Single } else { Weather::Outages };
+    let network = *[NetworkKind::Wan, NetworkKind::Wan, NetworkKind::Lan].choose(&mut rng).unwrap();
+    let distribution =
+        *[Distribution::Uniform, Distribution::Zipf, Distribution::Ascending].choose(&mut rng).unwrap();
+    let simulation =
+        Simulation::new(if converts { rules.set("consistency", "eventual").unwrap() } else { rules.clone() })
+            .seed(seed)
+            .network(network)
+            .peers(rng.random_range(rules.settings().replicas..10))
+            .workload(Workload::generated(distribution, rng.random_range(30..100)))
+            .zones(*[None, None, Some(3)].choose(&mut rng).unwrap())
+            .skew(skew);
+    let mut run = dealt(&simulation, simulation.peers, simulation.workload.keys(seed).to_vec());
+    run.pass(30);
+    let (stopped, frozen, coverage) = Default::default();
+    let mut storm =
+        Storm { clients: Clients::of(run), rng, stopped, frozen, has_lost_a_disk: false, coverage };
+    // Each of two peers may be off by the skew, and a clock is heard of late.
+    storm.clients.record.skew = ((2.0 * skew + 3.0) * ROUND as f64) as Micros;
+    if converts {
+        storm.convert(rules.clone());
+    }
+    match weather {
+        Weather::Single => (0..6).for_each(|_| storm.fail_one()),
+        Weather::Outages => storm.rage(),
+    }
+    storm.verify().map_err(|why| format!("{rules:?}, {network:?}, {weather:?}: {why}"))
+}
+
+impl Storm {
+    fn world(&mut self) -> &mut World {
+        &mut self.clients.run.world
+    }
+
+    fn work(&mut self, rounds: std::ops::Range<u64>) {
+        self.clients.work(self.rng.random_range(rounds) * ROUND);
+    }
+
+    /// One replica misses some deletes, whose tombstones then go. It is late for the conversion, and others crash in it.
+    fn convert(&mut self, rules: Rules) {
+        self.clients.run.settle(1000);
+        let (late, doomed) =
+            (self.replicas_of_a_busy_key()[0], Vec::from_iter((0..8).map(|nth| self.clients.busy_key(nth))));
+        self.stop(&[late]);
+        self.clients.run.write(&doomed, false, doomed.len());
+        doomed.into_iter().for_each(|key| self.clients.record.declare(key, None));
+        self.clients.wait(self.rng.random_range(0..2 * TOMBSTONE_ROUNDS));
+        self.clients.expect(Service::Unsure);
+        self.world().change_rules(rules);
+        self.clients.wait(1);
+        self.work(0..10);
+        self.start(late);
+        self.flicker();
+        self.calm_down();
+    }
+
+    fn fail_one(&mut self) {
+        self.clients.shift_load();
+        if self.rng.random_ratio(1, 3) {
+            self.change_members();
+        }
+        let victim = self.ambush().unwrap_or_else(|| self.replicas_of_a_busy_key()[0]);
+        let others = Vec::from_iter(self.world().live().iter().copied().filter(|&peer| peer != victim));
+        let other = *others.choose(&mut self.rng).unwrap();
+        self.clients.expect(Service::Prompt(vec![victim]));
+        match self.rng.random_range(0..8) {
+            0 | 1 => self.stop(&[victim]),
+            2 => self.freeze(&[victim]),
+            3 => self.sever(&[victim], &others, true),
+            4 => self.sever(&[victim], &others, false),
+            5 => self.sever(&others, &[victim], false),
+            6 => self.sever(&[victim], &[other], true),
+            _ => self.world().change_network(|network| network.crawler = Some(victim)),
+        }
+        self.work(8..20);
+        self.calm_down();
+    }
+
+    fn rage(&mut self) {
+        self.clients.expect(Service::Unsure);
+        if self.rng.random() {
+            let [loss, duplicate, reorder] =
+                [(); 3].map(|()| *[0.0, 0.02, 0.1].choose(&mut self.rng).unwrap());
+            self.world()
+                .change_network(|network| *network = Network { loss, duplicate, reorder, ..network.clone() });
+        }
+        for _ in 0..self.rng.random_range(8..20) {
+            self.clients.shift_load();
+            let victims = self.ambush().map_or_else(|| self.several(), |victim| vec![victim]);
+            self.strike(&victims);
+            self.work(0..10);
+            if self.rng.random() {
+                self.mend();
+                self.work(0..8);
+            }
+        }
+    }
+
+    fn strike(&mut self, victims: &[PeerId]) {
+        let everyone = self.world().live().to_vec();
+        let others = Vec::from_iter(everyone.iter().copied().filter(|peer| !victims.contains(peer)));
+        match self.rng.random_range(0..16) {
+            0..3 => self.stop(victims),
+            3 => self.stop(&everyone),
+            4 => self.freeze(victims),
+            5 => self.sever(victims, &others, true),
+            6 => self.sever(victims, &others, false),
+            7 => self.sever(&others, victims, false),
+            // One peer bridges the two sides.
+            8 => self.sever(victims, others.get(1..).unwrap_or_default(), true),
+            9 => {
+                for &peer in everyone.iter().chain(victims) {
+                    let (other, both_ways) = (*everyone.choose(&mut self.rng).unwrap(), self.rng.random());
+                    self.sever(&[peer], &[other], both_ways);
+                }
+            }
+            10 | 11 => {
+                self.stop(victims);
+                victims.iter().for_each(|&peer| self.start(peer));
+                self.flicker();
+            }
+            12 => {
+                self.freeze(victims);
+                self.jump_clocks(&others);
+            }
+            13 => {
+                self.stop(victims);
+                self.wipe();
+            }
+            _ => {
+                self.sever(victims, &others, true);
+                self.change_members();
+            }
+        }
+    }
+
+    /// Waits a while for a split, a merge, a snapshot or a move, and returns a peer that is in the midst of it.
+    fn ambush(&mut self) -> Option<PeerId> {
+        let wanted = [Activity::Splitting, Activity::Merging, Activity::Copying, Activity::ChangingMembers];
+        let wanted = *wanted.get(self.rng.random_range(0..5))?;
+        let is_at_it = move |peer: &Core| {
+            peer.health.as_ref()?.replicas.iter().any(|replica| replica.activity == wanted).then_some(peer.id)
+        };
+        for _ in 0..100 {
+            self.clients.work(4 * MOMENT);
+            let caught = self.world().inspect(is_at_it).into_iter().flatten();
+            if let Some(peer) = caught.filter(|peer| !self.frozen.contains(peer)).choose(&mut self.rng) {
+                *match wanted {
+                    Activity::Splitting => &mut self.coverage.splits,
+                    Activity::Merging => &mut self.coverage.merges,
+                    Activity::Copying => &mut self.coverage.snapshots,
+                    _ => &mut self.coverage.moves,
+                } += 1;
+                return Some(peer);
+            }
+        }
+        None
+    }
+
+    /// Peers crash and start again, so quickly that what they have not synced is still on its way.
+    fn flicker(&mut self) {
+        for _ in 0..self.rng.random_range(5..30) {
+            self.clients.work(self.rng.random_range(1..40) * MOMENT);
+            let several = self.several();
+            self.stop(&several);
+            several.into_iter().for_each(|peer| self.start(peer));
+        }
+    }
+
+    /// Any peers, or some of the replicas of a busy key.
+    fn several(&mut self) -> Vec<PeerId> {
+        let mut peers =
+            if self.rng.random() { self.replicas_of_a_busy_key() } else { self.world().live().to_vec() };
+        peers.shuffle(&mut self.rng);
+        peers.truncate(self.rng.random_range(1..=peers.len().max(1)));
+        peers
+    }
+
+    /// Its leader first.
+    fn replicas_of_a_busy_key(&mut self) -> Vec<PeerId> {
+        let key: Key = self.clients.busy_key(0);
+        let standing = move |peer: &Core| {
+            let mut replicas = peer.health.iter().flat_map(|health| &health.replicas);
+            let leads = replicas.any(|it| it.descriptor.range.contains(&key) && it.leader == Some(peer.id));
+            peer.card().holds(&key).then_some((!leads, peer.id))
+        };
+        BTreeSet::from_iter(self.world().inspect(standing).into_iter().flatten())
+            .into_iter()
+            .map(|it| it.1)
+            .collect()
+    }
+
+    fn change_members(&mut self) {
+        let (world, rng) = (&mut self.clients.run.world, &mut self.rng);
+        let can_spare_one = world.live().len() > world.rules.settings().replicas + 1 + world.leaving();
+        // With faults about, a peer that leaves may not know of any other to take its place.
+        if can_spare_one && self.stopped.is_empty() && !self.has_lost_a_disk && rng.random() {
+            world.any_peer().into_iter().for_each(|peer| world.leave(peer));
+        } else {
+            self.join();
+        }
+    }
+
+    /// Through members, since new peers that hear only of each other found an overlay of their own.
+    fn join(&mut self) {
+        let members = self.world().inspect(|peer| (!peer.card().ranges.is_empty()).then_some(peer.id));
+        let seeds = members.into_iter().flatten().sample(&mut self.rng, 3);
+        if !seeds.is_empty() {
+            self.world().spawn_knowing(Start::Join, Vec::new(), seeds);
+        }
+    }
+
+    /// One disk goes for good, unless some range has no vote to spare.
+    fn wipe(&mut self) {
+        let has_votes_to_spare = |peer: &Core| {
+            let mut members =
+                peer.health.iter().flat_map(|health| &health.replicas).map(|it| &it.descriptor.members);
+            members.all(|it| it.voters.len() >= 3 && (it.incoming.is_empty() || it.incoming.len() >= 3))
+        };
+        let can_spare =
+            self.world().leaving() == 0 && self.world().inspect(has_votes_to_spare).into_iter().all(|it| it);
+        if let Some(peer) = self.stopped.first().copied().filter(|_| can_spare && !self.has_lost_a_disk)
+            && self.world().live().len() >= 3
+        {
+            self.has_lost_a_disk = self.stopped.remove(&peer);
+            self.world().crash(peer, false);
+            self.join();
+        }
+    }
+
+    fn stop(&mut self, peers: &[PeerId]) {
+        for &peer in peers {
+            if self.world().live().contains(&peer) {
+                self.world().crash(peer, true);
+                self.clients.disconnect(peer);
+                self.frozen.remove(&peer);
+                self.stopped.insert(peer);
+            }
+        }
+    }
+
+    fn start(&mut self, peer: PeerId) {
+        self.stopped.remove(&peer);
+        self.world().restart(peer);
+        self.world().name_members();
+    }
+
+    fn freeze(&mut self, peers: &[PeerId]) {
+        for &peer in peers {
+            if self.frozen.insert(peer) {
+                self.world().set_frozen(peer, true);
+            }
+        }
+    }
+
+    fn sever(&mut self, from: &[PeerId], to: &[PeerId], both_ways: bool) {
+        self.world().change_network(|network| {
+            let links = from.iter().flat_map(|&from| to.iter().map(move |&to| (from, to)));
+            let back = links.clone().map(|(from, to)| (to, from)).filter(|_| both_ways);
+            Arc::make_mut(&mut network.severed).extend(links.chain(back));
+        });
+    }
+
+    fn jump_clocks(&mut self, peers: &[PeerId]) {
+        let jump = if self.rng.random() { WEEK } else { -WEEK };
+        self.clients.record.distrust_clocks();
+        let peers = Vec::from_iter(peers.iter().copied().filter(|_| self.rng.random()));
+        peers.into_iter().for_each(|peer| self.world().shift_clock(peer, jump));
+    }
+
+    /// Ends every outage. Those that were stopped start one after another.
+    fn mend(&mut self) {
+        std::mem::take(&mut self.frozen).into_iter().for_each(|peer| self.world().set_frozen(peer, false));
+        self.world().change_network(|network| (network.severed, network.crawler) = Default::default());
+        while let Some(peer) = self.stopped.iter().copied().choose(&mut self.rng) {
+            self.start(peer);
+            self.work(0..3);
+        }
+    }
+
+    /// Mends, and gives every replica time to catch up.
+    fn calm_down(&mut self) {
+        self.mend();
+        self.clients.wait(8);
+        let is_ready = |peer: &Core| peer.has_caught_up() || peer.card().leaving;
+        for _ in 0..200 {
+            if self.world().inspect(is_ready).into_iter().all(|is_ready| is_ready) {
+                break;
+            }
+            self.clients.wait(1);
+        }
+        self.clients.expect(Service::Prompt(Vec::new()));
+    }
+
+    fn verify(mut self) -> Result<Coverage, String> {
+        self.world()
+            .change_network(|network| *network = Network { kind: network.kind, ..Network::default() });
+        self.calm_down();
+        self.clients.wait(45);
+        let healed = self.check_healed().map_err(|why| format!("{why}{}", self.layout()));
+        let Clients { record, outage, .. } = self.clients;
+        let commands = record.succeeded;
+        record.check().map_err(|why| format!("guarantee 6: {why}"))?;
+        healed?;
+        outage.map_or(Ok(Coverage { commands, ..self.coverage }), |outage| {
+            Err(format!("guarantee 8: {outage}"))
+        })
+    }
+
+    fn check_healed(&mut self) -> Result<(), String> {
+        let run = &mut self.clients.run;
+        if !run.settle(1000) || run.accepted_doubt {
+            return Err(format!(
+                "guarantee 4: {:?}, and {:?} was lost",
+                run.report().unsettled,
+                run.accepted_loss
+            ));
+        }
+        fairness::check(&run.world.rules, &Census::of(&run.world))
+            .map_err(|why| format!("guarantee 5: {why}"))?;
+        let moved = |world: &World| (world.total.items_moved, world.total.reassignments());
+        let before = moved(&run.world);
+        run.pass(40);
+        if moved(&run.world) != before {
+            return Err("guarantee 5: keys or ranges moved with no change".to_owned());
+        }
+        let is_clean = |peer: &Core| {
+            peer.store.total().tombstones == 0
+                && peer.health.as_ref().is_some_and(|it| it.counts.repairs == 0)
+        };
+        if !run.world.inspect(is_clean).into_iter().all(|is_clean| is_clean) {
+            return Err(
+                "guarantee 4: a tombstone is left, or a scrub has found replicas that differ".to_owned()
+            );
+        }
+        self.clients.read_everything().map(drop)
+    }
+
+    fn layout(&mut self) -> String {
+        let describe = |peer: &Core| {
+            let Some(health) = &peer.health else { return format!("\n  {}: {:?}", peer.id, peer.card()) };
+            let replicas = health.replicas.iter().map(|replica| format!("\n    {replica:?}"));
+            format!(
+                "\n  {}: strays {:?}, lost {:?}{}",
+                peer.id,
+                health.strays,
+                health.lost,
+                String::from_iter(replicas)
+            )
+        };
+        self.world().inspect(describe).concat()
+    }
+}
+
+/// Each seed must pass. Together they must have served commands, and struck at each kind of change.
+fn check(seeds: std::ops::Range<u64>) {
+    let base = rules("pgrid-cluster");
+    let runs = seeds::check("agreed_seeds", seeds, |seed| trial(seed, &base));
+    let sum = |count: fn(&Coverage) -> u64| runs.iter().map(count).sum::<u64>();
+    let (seeds, commands) = (runs.len() as u64, sum(|run| run.commands));
+    let struck =
+        [sum(|run| run.splits), sum(|run| run.merges), sum(|run| run.snapshots), sum(|run| run.moves)];
+    println!(
+        "{seeds} seeds, {commands} commands served; splits, merges, snapshots and moves struck: {struck:?}"
+    );
+    assert!(seeds < 16 || (commands >= 800 * seeds && struck.iter().all(|&count| 4 * count >= seeds)));
+}
+
+#[test]
+fn a_few_agreed_seeds_are_linearizable_and_heal() {
+    check(0..48);
+}
+
+#[test]
+#[ignore = "takes half an hour"]
+fn ten_thousand_seeds_are_linearizable_and_heal() {
+    check(0..10_000);
+}
+
+#[test]
+fn eventual_ranges_fail_the_same_check() {
+    let eventual = crate::sim::tests::eventual_cluster();
+    let verdicts = (0..4).filter_map(|seed| trial(seed, &eventual).err());
+    assert!(verdicts.filter(|why| why.contains("is not linearizable")).count() >= 3);
+}
