@@ -3,12 +3,15 @@
 //! A peer that leaves any message unanswered becomes a *suspect*: it is probed and routed around.
 //! After one round it is *silent*, and writes stop waiting for it. After `patience` rounds it is
 //! *missing*: forgotten, except for an occasional call that lets a healed partition close again.
+//!
+//! A leader that can send and not receive would keep its followers' trust, and its range would stop. So among agreed
+//! ranges a message says if its sender does not hear the receiver, who then suspects it in turn.
 
 use std::collections::VecDeque;
 
 use super::Micros;
 use super::clock::Clock;
-use super::timeouts::SILENCE_ROUNDS;
+use super::timeouts::{DEAF_BEATS, SILENCE_ROUNDS};
 use crate::routing::PeerId;
 
 const MAX_SUSPECTS: usize = 2048;
@@ -19,6 +22,8 @@ pub(super) struct Detector {
     /// With the time since which each has been suspected. Sorted.
     suspects: Vec<(PeerId, Micros)>,
     missing: VecDeque<PeerId>,
+    /// The last few peers that have said they do not hear us, and when.
+    deaf: VecDeque<(PeerId, Micros)>,
     pub last_heard: Option<Micros>,
     pub last_given_up: Option<Micros>,
 }
@@ -61,6 +66,19 @@ impl Detector {
         }
         let was_missing = self.missing.iter().position(|&missing| missing == peer);
         was_missing.and_then(|at| self.missing.remove(at)).is_some()
+    }
+
+    pub(super) fn note_deaf(&mut self, peer: PeerId, now: Micros) {
+        self.deaf.retain(|&(deaf, _)| deaf != peer);
+        self.deaf.truncate(MAX_MISSING - 1);
+        self.deaf.push_front((peer, now));
+    }
+
+    /// Whether we have waited for `peer` for a while, and have not even heard that it does not hear us.
+    pub(super) fn is_unheard(&self, peer: PeerId, clock: &Clock) -> bool {
+        let is_long = |since| clock.since(since) >= clock.beats(DEAF_BEATS);
+        (self.suspected_since(peer).is_some_and(is_long) || self.is_missing(peer))
+            && self.deaf.iter().all(|&(deaf, heard)| deaf != peer || is_long(heard))
     }
 
     pub(super) fn give_up(&mut self, peer: PeerId, now: Micros) {

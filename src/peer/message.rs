@@ -32,6 +32,9 @@ pub(crate) struct Envelope {
     pub(super) wall: Micros,
     #[serde(default)]
     pub(super) date: Micros,
+    /// The sender does not hear the receiver. So this message is no sign that the receiver's own arrive.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub(super) is_deaf: bool,
     pub(super) message: Message,
 }
 

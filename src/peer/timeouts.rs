@@ -58,6 +58,8 @@ pub(super) const CANVASS_BEATS: u64 = 2;
 pub(super) const LONGEST_CANVASS_BEATS: u64 = 8;
 /// A follower that another has asked for its vote need not wait for its own leader to fall silent.
 pub(super) const DOUBTED_LEADER_BEATS: u64 = 4;
+/// A suspect that has not answered for so long is told that we do not hear it.
+pub(super) const DEAF_BEATS: u64 = 3;
 /// A leader that hears from a majority, and gets no answer from one for so long, cannot reach it.
 pub(super) const UNHEARD_LEADER_ROUNDS: u64 = 3;
 /// A leader keeps the lead for at least so long, so that a peer which comes and goes causes few elections.

@@ -9,7 +9,7 @@ use super::group::Ballot;
 use super::invariant::check;
 use super::message::{Message, Word};
 use super::post::Post;
-use super::replica::Replica;
+use super::replica::{Replica, Role};
 use crate::key::Key;
 use crate::peer::Core;
 use crate::peer::outcome::Outcome;
@@ -86,6 +86,10 @@ impl Agreed {
             for peer in removed.into_iter().filter(|&peer| peer != core.id) {
                 self.post.send(peer, Message::Described(vec![descriptor.clone()]));
             }
+        }
+        if matches!(replica.role, Role::Follower { leader } if !descriptor.members.includes(leader)) {
+            replica.lose_leader(core);
+            replica.give_candidate_time(core);
         }
         // A later entry that is already in our log may add us again.
         if !descriptor.members.includes(core.id) && !replica.group.members().includes(core.id) {

@@ -84,7 +84,7 @@ impl Replica {
             post.send(from, Message::Described(vec![self.descriptor().clone()]));
         }
         let is_willing = has_no_leader && last >= self.group.last();
-        post.tell(from, self.id(), Word::Canvassed { term: self.group.term(), is_willing });
+        post.tell(from, self.id(), Word::Canvassed { term: self.group.term(), is_willing, has_leader: !has_no_leader });
     }
 
     pub(super) fn hear_backer(
@@ -104,6 +104,13 @@ impl Replica {
                 leaderless.backers.push(from);
                 self.stand_if_backed(core, post);
             }
+        }
+    }
+
+    /// Another replica has a leader, and passes our requests on to it. So the range is not lost, nor are we cut off.
+    pub(super) fn hear_of_leader(&mut self, core: &Core) {
+        if let Role::Leaderless(leaderless) = &mut self.role {
+            leaderless.since = core.clock.now();
         }
     }
 

@@ -42,6 +42,7 @@ pub(in crate::peer) enum Word {
     Canvassed {
         term: u64,
         is_willing: bool,
+        has_leader: bool,
     },
     Vote {
         term: u64,

@@ -223,7 +223,8 @@ impl Agreed {
         match word {
             Word::Absent => replica.hear_absent(core, post, from),
             Word::Canvass(last) => replica.hear_canvass(core, post, from, last),
-            Word::Canvassed { term, is_willing } => replica.hear_backer(core, post, from, term, is_willing),
+            Word::Canvassed { has_leader: true, .. } => replica.hear_of_leader(core),
+            Word::Canvassed { term, is_willing, .. } => replica.hear_backer(core, post, from, term, is_willing),
             Word::Vote { term, last } => replica.vote(core, post, from, term, last),
             Word::Voted { term } => replica.count_vote(core, from, term),
             Word::TakeLead { term, goal } => replica.take_lead(core, post, term, goal),

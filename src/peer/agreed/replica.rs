@@ -41,6 +41,7 @@ pub(super) enum Role {
 }
 
 pub(super) struct Leaderless {
+    /// When it last knew of one.
     pub since: Micros,
     /// When it next looks for a leader, once that has been decided.
     pub next_try: Option<Micros>,

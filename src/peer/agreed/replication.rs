@@ -157,6 +157,8 @@ impl Replica {
         let Role::Leader(leadership) = &mut self.role else { return };
         let mut is_any_newly_overdue = false;
         for follower in &mut leadership.followers {
+            // Its word that it has finished may be lost.
+            follower.is_called |= follower.is_complete == Some(false);
             let wait = |flight: &Flight| {
                 let least =
                     core.clock.beats(APPEND_BEATS << follower.attempts.count.saturating_sub(1).min(3));

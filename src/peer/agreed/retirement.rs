@@ -31,8 +31,7 @@ impl Agreed {
                     .filter(|_| !corrections.is_empty())
                     .into_iter()
                     .for_each(|it| it.call(from)),
-                None if theirs.members.includes(core.id) => self.post.tell(from, theirs.id, Word::Absent),
-                None => {}
+                None => self.post.tell(from, theirs.id, Word::Absent),
             }
             self.touch(theirs.id);
         }

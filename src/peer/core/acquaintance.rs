@@ -17,13 +17,16 @@ const HEARSAY_ROUNDS: u64 = 128;
 impl Core {
     /// Takes in what every message says of its sender.
     pub(in crate::peer) fn hear(&mut self, envelope: &Envelope) -> Standing {
-        let &Envelope { from, clock, origin, horizon, wall, date, .. } = envelope;
+        let &Envelope { from, clock, origin, horizon, wall, date, is_deaf, .. } = envelope;
         self.clock.observe(clock);
         if wall > 0 {
             self.timekeeper.hear(&self.clock, from, wall, date);
         }
         self.known.detector.last_heard = Some(self.clock.now());
-        if self.known.detector.clear(from) {
+        if is_deaf {
+            self.known.detector.note_deaf(from, self.clock.now());
+            self.suspect(from);
+        } else if self.known.detector.clear(from) {
             // Perhaps the only link across a partition that has just healed.
             let oldest: Vec<PeerId> = self.known.contacts.all().iter().take(1).copied().collect();
             self.known.contacts.swap(&oldest, [from]);

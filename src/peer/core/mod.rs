@@ -190,8 +190,9 @@ impl Core {
         }
         let (origin, horizon) = (self.overlay(), self.lineage.horizon);
         let (wall, date) = (self.clock.wall(), self.timekeeper.earliest(&self.clock).unwrap_or(0));
-        let envelope =
-            Envelope { from: self.id, clock: self.clock.shared(), origin, horizon, wall, date, message };
+        let is_deaf = self.is_agreed() && self.known.detector.is_unheard(to, &self.clock);
+        let (from, clock) = (self.id, self.clock.shared());
+        let envelope = Envelope { from, clock, origin, horizon, wall, date, is_deaf, message };
         self.outbox.push(Effect::Send(to, envelope));
     }
 

@@ -197,9 +197,11 @@ impl Queries {
         }
         let repeats = repeats_a_beat(self.pending.len());
         let is_due = |Query { attempts, operation, .. }: &Query| {
-            // The replicas of an agreed range hold a request until they can serve it, so it is seldom needed again.
-            let beats =
-                if core.is_agreed() { 1 << attempts.count.clamp(1, 6) } else { attempts.count.clamp(2, 6) };
+            let beats = match attempts.count {
+                // The replicas of an agreed range hold a request until they can serve it, so it is seldom needed again.
+                count @ 6.. if core.is_agreed() => 6 << (count - 5).min(4),
+                count => count.clamp(2, 6),
+            };
             let least = core.clock.beats(beats.into());
             core.clock.since(attempts.last)
                 >= least.max(self.round_trips.timeout(&core.clock, *attempts, operation.bytes()))

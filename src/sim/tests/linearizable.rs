@@ -14,7 +14,7 @@ use crate::key::{Bytes, Key, Range};
 use crate::peer::{Answer, Condition, Expiry, Micros, Misfit, QueryError, Request, Scan, Ticket, Update};
 use crate::store::Direction;
 
-const TIME_FOR_A_KEY: Duration = Duration::from_secs(60);
+const TIME_FOR_A_KEY: Duration = Duration::from_secs(20);
 /// The end of a command that may yet take effect.
 const OPEN: Micros = i64::MAX as Micros;
 
@@ -131,6 +131,15 @@ impl Record {
 
     pub(super) fn request(&self, ticket: Ticket) -> Option<&Request> {
         self.open.get(&ticket).map(|(request, _)| request)
+    }
+
+    pub(super) fn open_reads(&self, key: &Key) -> usize {
+        let reads = |(request, _): &&(Request, _)| match request {
+            Request::Get(read) => read == key,
+            Request::Scan(scan) => scan.range.contains(key),
+            _ => false,
+        };
+        self.open.values().filter(reads).count()
     }
 
     /// How many writes to `key` have no known outcome, so far. Each doubles the orders that must be tried.
@@ -292,8 +301,16 @@ fn update_of(request: Request) -> Option<(Update, Expiry)> {
     })
 }
 
-fn check_key(key: &Key, steps: &mut [Step]) -> Result<(), String> {
-    steps.sort_by_key(|step| step.began);
+fn check_key(key: &Key, steps: &mut Vec<Step>) -> Result<(), String> {
+    // A read fits wherever a shorter one of the same value does, within its time. Leaving it out spares the search.
+    steps.sort_by_key(|step| std::cmp::Reverse(step.began));
+    let mut soonest_ends: BTreeMap<Option<Bytes>, Micros> = BTreeMap::new();
+    steps.retain(|step| {
+        let (None, Some(value)) = (&step.update, &step.seen.value) else { return true };
+        let soonest = soonest_ends.entry(value.clone()).or_insert(Micros::MAX);
+        std::mem::replace(soonest, step.ended.min(*soonest)) > step.ended
+    });
+    steps.reverse();
     let operation = |step: &Step| Operation::<Register> {
         client_id: None,
         call_time: step.began as i64,

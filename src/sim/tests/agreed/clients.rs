@@ -9,6 +9,7 @@ use rand::seq::IndexedRandom;
 use crate::key::{Bytes, Key, Range};
 use crate::peer::{Answer, Condition, Expiry, Micros, QueryError, Request, Scan, Ticket, Update};
 use crate::routing::PeerId;
+use crate::sim::run::ANSWER_ROUNDS;
 use crate::sim::tests::linearizable::Record;
 use crate::sim::{ROUND, Run};
 use crate::store::Direction;
@@ -18,7 +19,9 @@ const REQUESTS_A_ROUND: f64 = 16.0;
 const BUSY_KEYS: usize = 5;
 const REQUESTS_A_KEY: u64 = 40;
 /// A key with so many writes of unknown outcome is only read, or the check could take for ever.
-const MAX_UNSETTLED: usize = 5;
+const MAX_UNSETTLED: usize = 4;
+/// Nor is one with so many reads open asked about at all.
+const MAX_OPEN_READS: usize = 8;
 /// Times to live, in rounds.
 const LIVING_ROUNDS: [u64; 5] = [0, 1, 2, 8, 100_000];
 /// Guarantee 8: 3 seconds on a node.
@@ -92,8 +95,7 @@ impl Clients {
         {
             let count = REQUESTS_A_ROUND * span as f64 / ROUND as f64 + self.run.world.rng.random::<f64>();
             for _ in 0..count as usize {
-                let request = self.random_request();
-                self.send(span, request);
+                self.random_request().into_iter().for_each(|request| self.send(span, request));
             }
             self.pass(span);
         }
@@ -101,6 +103,13 @@ impl Clients {
 
     pub(super) fn wait(&mut self, rounds: u64) {
         (0..rounds).for_each(|_| self.pass(ROUND));
+    }
+
+    /// Until every request has its answer.
+    pub(super) fn finish(&mut self) {
+        for _ in 0..ANSWER_ROUNDS {
+            self.wait(u64::from(!self.open.is_empty()));
+        }
     }
 
     /// Adds keys beside the busy ones, which makes ranges split, or deletes some that it has added, which makes them merge.
@@ -170,7 +179,7 @@ impl Clients {
         }
     }
 
-    fn random_request(&mut self) -> Request {
+    fn random_request(&mut self) -> Option<Request> {
         self.requests += 1;
         let nth = self.run.world.rng.random_range(0..BUSY_KEYS);
         let (key, value) = (self.busy_key(nth), Bytes::from((1000 * self.requests).to_string()));
@@ -178,6 +187,9 @@ impl Clients {
         let expiry = Expiry::After(Duration::from_micros(LIVING_ROUNDS.choose(rng).unwrap() * ROUND));
         let set = |value, when, wants_value| Update::Set { value, when, wants_value };
         let may_write = self.record.unsettled_writes(&key) < MAX_UNSETTLED;
+        if self.record.open_reads(&key) >= MAX_OPEN_READS {
+            return None;
+        }
         let request = match rng.random_range(if may_write { 0 } else { 20 }..40) {
             0..4 => Request::Put(key.clone(), Some(value.clone())),
             4 => Request::PutExpiring(key.clone(), value.clone(), expiry),
@@ -215,7 +227,7 @@ impl Clients {
         ) {
             self.guesses.insert(key, value);
         }
-        request
+        Some(request)
     }
 }
 

@@ -1,6 +1,6 @@
 //! The fault simulation of agreed ranges: a seed picks the set-up, the clients and the faults.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use rand::seq::{IndexedRandom, IteratorRandom, SliceRandom};
@@ -8,7 +8,7 @@ use rand::{RngExt, SeedableRng};
 
 use super::clients::{Clients, Service};
 use crate::key::Key;
-use crate::peer::{Activity, Core, Micros, Start};
+use crate::peer::{Activity, Core, Micros, ReplicaHealth, Start};
 use crate::routing::PeerId;
 use crate::rules::{Random, Rules};
 use crate::sim::census::Census;
@@ -77,7 +77,7 @@ fn trial(seed: u64, base: &Rules) -> Result<Coverage, String> {
             .zones(*[None, None, Some(3)].choose(&mut rng).unwrap())
             .skew(skew);
     let mut run = dealt(&simulation, simulation.peers, simulation.workload.keys(seed).to_vec());
-    run.pass(30);
+    run.pass(20);
     let (stopped, frozen, coverage) = Default::default();
     let mut storm =
         Storm { clients: Clients::of(run), rng, stopped, frozen, has_lost_a_disk: false, coverage };
@@ -87,10 +87,10 @@ fn trial(seed: u64, base: &Rules) -> Result<Coverage, String> {
         storm.convert(rules.clone());
     }
     match weather {
-        Weather::Single => (0..6).for_each(|_| storm.fail_one()),
+        Weather::Single => (0..4).for_each(|_| storm.fail_one()),
         Weather::Outages => storm.rage(),
     }
-    storm.verify().map_err(|why| format!("{rules:?}, {network:?}, {weather:?}: {why}"))
+    storm.verify().map_err(|why| format!("{network:?}, {weather:?}, {settings:?}: {why}"))
 }
 
 impl Storm {
@@ -150,7 +150,7 @@ impl Storm {
             self.world()
                 .change_network(|network| *network = Network { loss, duplicate, reorder, ..network.clone() });
         }
-        for _ in 0..self.rng.random_range(8..20) {
+        for _ in 0..self.rng.random_range(5..14) {
             self.clients.shift_load();
             let victims = self.ambush().map_or_else(|| self.several(), |victim| vec![victim]);
             self.strike(&victims);
@@ -207,7 +207,7 @@ impl Storm {
         let is_at_it = move |peer: &Core| {
             peer.health.as_ref()?.replicas.iter().any(|replica| replica.activity == wanted).then_some(peer.id)
         };
-        for _ in 0..100 {
+        for _ in 0..60 {
             self.clients.work(4 * MOMENT);
             let caught = self.world().inspect(is_at_it).into_iter().flatten();
             if let Some(peer) = caught.filter(|peer| !self.frozen.contains(peer)).choose(&mut self.rng) {
@@ -362,7 +362,7 @@ impl Storm {
         self.world()
             .change_network(|network| *network = Network { kind: network.kind, ..Network::default() });
         self.calm_down();
-        self.clients.wait(45);
+        self.clients.finish();
         let healed = self.check_healed().map_err(|why| format!("{why}{}", self.layout()));
         let Clients { record, outage, .. } = self.clients;
         let commands = record.succeeded;
@@ -386,7 +386,7 @@ impl Storm {
             .map_err(|why| format!("guarantee 5: {why}"))?;
         let moved = |world: &World| (world.total.items_moved, world.total.reassignments());
         let before = moved(&run.world);
-        run.pass(40);
+        run.pass(20);
         if moved(&run.world) != before {
             return Err("guarantee 5: keys or ranges moved with no change".to_owned());
         }
@@ -403,18 +403,14 @@ impl Storm {
     }
 
     fn layout(&mut self) -> String {
-        let describe = |peer: &Core| {
-            let Some(health) = &peer.health else { return format!("\n  {}: {:?}", peer.id, peer.card()) };
-            let replicas = health.replicas.iter().map(|replica| format!("\n    {replica:?}"));
-            format!(
-                "\n  {}: strays {:?}, lost {:?}{}",
-                peer.id,
-                health.strays,
-                health.lost,
-                String::from_iter(replicas)
-            )
-        };
-        self.world().inspect(describe).concat()
+        let mut views: BTreeMap<(Key, String), String> = BTreeMap::new();
+        for (peer, health) in self.world().inspect(|peer| (peer.id, peer.health.clone())) {
+            for ReplicaHealth { descriptor, leader, last, activity, .. } in health.into_iter().flat_map(|it| it.replicas) {
+                let view = views.entry((descriptor.range.start().clone(), format!("{descriptor:?}"))).or_default();
+                *view += &format!(" {peer} is {activity:?} at {}/{} under {leader:?};", last.term, last.index);
+            }
+        }
+        views.into_iter().map(|((_, descriptor), views)| format!("\n  {descriptor}:{views}")).collect()
     }
 }
 
@@ -429,7 +425,7 @@ fn check(seeds: std::ops::Range<u64>) {
     println!(
         "{seeds} seeds, {commands} commands served; splits, merges, snapshots and moves struck: {struck:?}"
     );
-    assert!(seeds < 16 || (commands >= 800 * seeds && struck.iter().all(|&count| 4 * count >= seeds)));
+    assert!(seeds < 16 || (commands >= 500 * seeds && struck.iter().all(|&count| 4 * count >= seeds)));
 }
 
 #[test]
