@@ -14,6 +14,8 @@ pub(crate) struct Activity {
     pub(super) last_write: Micros,
     pub(super) last_read: Micros,
     pub(super) average: Average,
+    /// Below zero if most of the last few answers from the followers of our agreed ranges were slow.
+    pub(super) promptness: i8,
     /// Reads answered since the peer started.
     pub served: u64,
     /// It is kept only for rules that go by range.
@@ -23,6 +25,10 @@ pub(crate) struct Activity {
 impl Activity {
     pub(super) fn new(now: Micros) -> Self {
         Self { calm_since: now, ..Self::default() }
+    }
+
+    pub(super) fn note_answer(&mut self, is_prompt: bool) {
+        self.promptness = (self.promptness + if is_prompt { 1 } else { -1 }).clamp(-4, 4);
     }
 
     /// When anything last changed, here or beside us.

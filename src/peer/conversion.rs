@@ -2,11 +2,13 @@
 //!
 //! A peer that has eventual ranges and is given agreed rules takes no more requests and moves no more ranges. It goes
 //! on repairing, by the merge law, and each round sends every member its *inventory*. Once all of them have been heard
-//! and all copies are equal, the first of those that hold anything decides the *layout*: a descriptor for each stretch.
-//! One holder is its voter. The others are learners, which find nothing to copy and soon vote too.
+//! and all copies are equal, the first of those that hold anything calls a *recount*. Inventories are made at different
+//! times, and only a second set that is the same shows that no key was on its way between them. That peer then decides
+//! the *layout*: a descriptor for each stretch, in which all its holders vote. They compare their keys with one of them.
 //!
 //! A peer that has taken the layout sends no more inventories, and answers any with that layout. So no second one can
-//! be decided, unless an operator removes every peer that knows the first.
+//! be decided, unless an operator removes every peer that knows the first. Those are no majority of any range that the
+//! second has, unless they were most of its holders, and the second is of a later generation.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -16,8 +18,8 @@ use rand::seq::IteratorRandom;
 use serde::{Deserialize, Serialize};
 
 use super::Core;
-use super::agreed::{Descriptor, Members, RangeId};
-use super::message::Message;
+use super::agreed::{Descriptor, Epoch, Members, RangeId};
+use super::message::{Id, Message};
 use super::transfer::Transfers;
 use crate::key::{Key, Range};
 use crate::routing::PeerId;
@@ -26,7 +28,12 @@ use crate::routing::PeerId;
 pub(super) struct Conversion {
     /// The latest of each member.
     inventories: BTreeMap<PeerId, Inventory>,
+    /// The one that we have called, and what we had found before it.
+    recount: Option<(Id, Vec<Holding>)>,
 }
+
+/// A stretch, with its digest and all its holders.
+type Holding = ((Range, u64), Vec<PeerId>);
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(super) struct Inventory {
@@ -36,11 +43,14 @@ pub(super) struct Inventory {
     is_final: bool,
     /// What it holds, cut at every bound that it has heard of, with the digest of each part.
     stretches: Vec<(Range, u64)>,
+    /// The last that its sender has called or heard of.
+    recount: Option<Id>,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Default, Serialize, Deserialize)]
 pub(super) struct Layout {
-    pub descriptors: Vec<Descriptor>,
+    /// Each with the holder whose keys count.
+    pub ranges: Vec<(Descriptor, PeerId)>,
 }
 
 impl Inventory {
@@ -50,6 +60,7 @@ impl Inventory {
             members: members.to_vec(),
             is_final: true,
             stretches: Vec::new(),
+            recount: self.recount,
         })
     }
 }
@@ -69,12 +80,23 @@ impl Conversion {
             core.own(ranges);
         }
         let is_final = is_quiet && core.is_at_rest() && core.doubted().is_empty();
-        let ours = Inventory { members: members.to_vec(), is_final, stretches: self.stretches(core) };
-        let others = members.iter().copied().filter(|&peer| peer != core.id).collect();
-        core.tell_each(others, &Message::Inventory(Box::new(ours.clone())));
+        let mut ours =
+            Inventory { members: members.to_vec(), is_final, stretches: self.stretches(core), recount: None };
         self.inventories.retain(|peer, _| members.contains(peer));
-        self.inventories.insert(core.id, ours);
-        self.decide(core, members).map(Arc::new)
+        self.inventories.insert(core.id, ours.clone());
+        let holdings =
+            self.decider().filter(|&(peer, _)| peer == core.id).and_then(|_| self.holdings(members));
+        self.recount = holdings.map(|holdings| {
+            self.recount
+                .take()
+                .filter(|(_, before)| *before == holdings)
+                .unwrap_or_else(|| (core.ids.fresh(), holdings))
+        });
+        ours.recount =
+            self.recount.as_ref().map(|&(id, _)| id).or(self.decider().and_then(|(_, it)| it.recount));
+        let others = members.iter().copied().filter(|&peer| peer != core.id).collect();
+        core.tell_each(others, &Message::Inventory(Box::new(ours)));
+        self.decide(core).filter(|_| members.contains(&core.id)).map(Arc::new)
     }
 
     pub(super) fn hear(&mut self, from: PeerId, members: &[PeerId], inventory: Inventory) {
@@ -113,29 +135,37 @@ impl Conversion {
         parts.into_iter().map(|part| (part.clone(), core.store.summary(&part).digest)).collect()
     }
 
-    fn decide(&self, core: &mut Core, members: &[PeerId]) -> Option<Layout> {
+    fn decider(&self) -> Option<(PeerId, &Inventory)> {
+        self.inventories.iter().map(|(&peer, it)| (peer, it)).find(|(_, it)| !it.stretches.is_empty())
+    }
+
+    /// `None` unless every member's inventory is final, and they all fit together.
+    fn holdings(&self, members: &[PeerId]) -> Option<Vec<Holding>> {
         let is_heard =
             |peer| self.inventories.get(peer).is_some_and(|it| it.is_final && it.members == members);
-        let (&first, _) = self.inventories.iter().find(|(_, inventory)| !inventory.stretches.is_empty())?;
-        if first != core.id || !members.contains(&core.id) || !members.iter().all(is_heard) {
-            return None;
-        }
-        let mut holders: BTreeMap<&Key, (&(Range, u64), Vec<PeerId>)> = BTreeMap::new();
+        members.iter().all(is_heard).then_some(())?;
+        let mut holdings: BTreeMap<&Key, Holding> = BTreeMap::new();
         for (&peer, inventory) in &self.inventories {
             for stretch in &inventory.stretches {
-                let (known, peers) = holders.entry(stretch.0.start()).or_insert((stretch, Vec::new()));
-                (*known == stretch).then(|| peers.push(peer))?;
+                let (known, peers) =
+                    holdings.entry(stretch.0.start()).or_insert((stretch.clone(), Vec::new()));
+                (known == stretch).then(|| peers.push(peer))?;
             }
         }
-        let describe = |((range, _), mut learners): (&(Range, u64), Vec<PeerId>)| {
-            let voters = vec![learners.remove(core.rng.random_range(0..learners.len()))];
-            Descriptor::new(
-                RangeId(core.rng.random()),
-                range.clone(),
-                Members { voters, learners, ..Members::default() },
-            )
+        let holdings = Vec::from_iter(holdings.into_values());
+        holdings.is_sorted_by(|((a, _), _), ((b, _), _)| !a.overlaps(b)).then_some(holdings)
+    }
+
+    fn decide(&self, core: &mut Core) -> Option<Layout> {
+        let (recount, holdings) = self.recount.as_ref()?;
+        let mut others = self.inventories.iter().filter(|&(&peer, _)| peer != core.id);
+        others.all(|(&peer, it)| it.recount == Some(*recount) && !core.is_absent(peer)).then_some(())?;
+        let epoch = Epoch { generation: core.clock.stamp(), changes: 0 };
+        let describe = |((range, _), holders): &Holding| {
+            let descriptor =
+                Descriptor::new(RangeId(core.rng.random()), range.clone(), Members::of(holders.clone()));
+            (Descriptor { epoch, ..descriptor }, holders[core.rng.random_range(0..holders.len())])
         };
-        let descriptors = Vec::from_iter(holders.into_values().map(describe));
-        descriptors.is_sorted_by(|a, b| !a.range.overlaps(&b.range)).then_some(Layout { descriptors })
+        Some(Layout { ranges: holdings.iter().map(describe).collect() })
     }
 }

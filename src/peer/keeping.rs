@@ -6,6 +6,7 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::agreed::{Agreed, Descriptor, Members, RangeId, RangeNote};
 use super::conversion::{Conversion, Inventory, Layout};
+use super::lineage::Origin;
 use super::message::Message;
 use super::{Core, Peer};
 use crate::key::Range;
@@ -36,9 +37,11 @@ impl Peer {
     /// Keeps its ranges as its rules say, or begins to. There is no way back for a peer that has an agreed one.
     pub(super) fn follow_consistency(&mut self) {
         let holds_nothing = self.core.card().held().next().is_none();
+        // Keys that it has yet to hand to their owners must be in the conversion.
+        let owes_keys = self.core.overlay() != Origin::NONE && self.core.store.total().entries() > 0;
         match (&self.keeping, self.core.rules.is_agreed()) {
-            (Keeping::Eventual | Keeping::Converting(_), true) if holds_nothing => {
-                self.become_agreed(Vec::new())
+            (Keeping::Eventual | Keeping::Converting(_), true) if holds_nothing && !owes_keys => {
+                self.become_agreed(&Layout::default())
             }
             (Keeping::Eventual, true) => {
                 self.agreement.abort(&mut self.core);
@@ -59,7 +62,7 @@ impl Peer {
         let describe = |range: &Range| {
             let id = RangeId(xxh3_64_with_seed(range.start(), core.overlay().0 ^ core.overlay().1.0));
             let mates = core.known.mates.cards().filter(|mate| mate.has_range(range)).map(|mate| mate.id);
-            Descriptor::new(id, range.clone(), Members::of(mates.chain([core.id])))
+            (Descriptor::new(id, range.clone(), Members::of(mates.chain([core.id]))), true)
         };
         if let Some(agreed) = self.keeping.agreed() {
             agreed.found(core, core.card().ranges.iter().map(describe));
@@ -101,7 +104,7 @@ impl Peer {
                     peer = self.core.id.0,
                     "the ranges have been converted, and are agreed from now on"
                 );
-                self.become_agreed(layout.descriptors.clone());
+                self.become_agreed(&layout);
             }
             Keeping::Agreed(_) => {}
         }
@@ -109,14 +112,17 @@ impl Peer {
         self.core.outbox.save();
     }
 
-    fn become_agreed(&mut self, descriptors: Vec<Descriptor>) {
+    fn become_agreed(&mut self, layout: &Layout) {
         let (core, cap) = (&mut self.core, self.transfers.capped_at());
         (self.agreement, self.transfers, self.release, self.writes, self.audits) = Default::default();
         (core.knowledge, core.freshness, core.lag, core.laggards, core.expiries, core.promise) =
             Default::default();
         let mut agreed = Box::new(Agreed::new(core, Vec::new()));
         cap.into_iter().for_each(|cap| agreed.cap_copying(cap));
-        agreed.found(core, descriptors);
+        agreed.found(
+            core,
+            layout.ranges.iter().map(|(descriptor, source)| (descriptor.clone(), *source == core.id)),
+        );
         self.keeping = Keeping::Agreed(agreed);
     }
 }

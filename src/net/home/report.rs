@@ -302,7 +302,7 @@ fn warnings(status: &Status, phase: Phase, shares_a_zone: bool) -> impl Iterator
         }),
         (!status.laggards.is_empty()).then(|| {
             let laggards = Vec::from_iter(status.laggards.iter().map(|laggard| laggard.address.as_str())).join(", ");
-            format!("writes do not wait for {laggards}, which is slow and answers no reads until it has caught up")
+            format!("writes do not wait for {laggards}, which is slow")
         }),
     ];
     warnings.into_iter().flatten()

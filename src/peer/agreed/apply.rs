@@ -107,6 +107,7 @@ impl Agreed {
             // They must apply the split before they are asked for votes in its pieces.
             replica.tell_commit(core, &mut self.post);
         }
+        replica.state.note_split();
         let whole = &mut replica.state.descriptor;
         (whole.epoch, whole.mark) = (whole.epoch.next(), mark);
         let mut pieces = Vec::new();

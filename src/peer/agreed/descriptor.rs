@@ -17,7 +17,7 @@ pub(crate) struct RangeId(pub u64);
 /// Of two descriptors that have a key in common, the one with the greater epoch is the later.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub(crate) struct Epoch {
-    /// When a loss was last accepted there, or 0.
+    /// When the range was last started anew, by a conversion or after a loss, or 0.
     pub generation: Stamp,
     /// Counts the changes of bounds and of members.
     pub changes: u64,

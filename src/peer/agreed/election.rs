@@ -13,7 +13,7 @@ use super::message::{Goal, Message, Word};
 use super::post::Post;
 use super::replica::{Leaderless, Replica, Role};
 use crate::peer::timeouts::{CANVASS_BEATS, DOUBTED_LEADER_BEATS, LONGEST_CANVASS_BEATS};
-use crate::peer::{Core, lookup};
+use crate::peer::{Core, Micros, lookup};
 use crate::routing::PeerId;
 
 /// At one try in so many, a replica also asks whether the range has gone on without it.
@@ -25,16 +25,24 @@ impl Replica {
         if matches!(self.role, Role::Follower { leader } if core.is_absent(leader)) {
             self.lose_leader(core);
         }
-        let descriptor = &self.state.descriptor;
-        let Role::Leaderless(leaderless) = &mut self.role else { return };
-        // Voters take turns in order of their claims, so that votes are seldom split.
-        let outranks =
-            |peer| !core.is_absent(peer) && descriptor.claim_of(peer) > descriptor.claim_of(core.id);
-        let turn = || self.group.members().electorate().filter(|&peer| outranks(peer)).count() as u64;
-        let due = *leaderless.next_try.get_or_insert_with(|| core.clock.now() + core.clock.beats(turn()));
+        let Role::Leaderless(Leaderless { next_try, .. }) = self.role else { return };
+        let due = next_try.unwrap_or_else(|| core.clock.now() + self.turn(core));
+        if let Role::Leaderless(leaderless) = &mut self.role {
+            leaderless.next_try = Some(due);
+        }
         if due <= core.clock.now() {
             self.try_for_leader(core, post);
         }
+    }
+
+    /// Voters take turns in order of their claims, so that votes are seldom split.
+    fn turn(&self, core: &Core) -> Micros {
+        let outranks = |&peer: &PeerId| !core.is_absent(peer) && self.is_outranked_by(core, peer);
+        core.clock.beats(self.group.members().electorate().filter(outranks).count() as u64)
+    }
+
+    fn is_outranked_by(&self, core: &Core, peer: PeerId) -> bool {
+        self.descriptor().claim_of(peer) > self.descriptor().claim_of(core.id)
     }
 
     fn try_for_leader(&mut self, core: &mut Core, post: &mut Post) {
@@ -57,7 +65,9 @@ impl Replica {
             }
         }
         // Even one that may not stand canvasses, since a leader takes that as a call for its log.
-        fellows.into_iter().for_each(|peer| post.tell(peer, id, Word::Canvass(self.group.last())));
+        fellows
+            .into_iter()
+            .for_each(|peer| post.tell(peer, id, Word::Canvass { last: self.group.last(), may_stand }));
         self.stand_if_backed(core, post);
     }
 
@@ -65,7 +75,14 @@ impl Replica {
         self.is_complete() && self.group.members().has_vote(core.id)
     }
 
-    pub(super) fn hear_canvass(&mut self, core: &mut Core, post: &mut Post, from: PeerId, last: Position) {
+    pub(super) fn hear_canvass(
+        &mut self,
+        core: &mut Core,
+        post: &mut Post,
+        from: PeerId,
+        last: Position,
+        may_stand: bool,
+    ) {
         let has_no_leader = match &mut self.role {
             Role::Leader(leadership) => {
                 leadership.call(from);
@@ -84,7 +101,18 @@ impl Replica {
             post.send(from, Message::Described(vec![self.descriptor().clone()]));
         }
         let is_willing = has_no_leader && last >= self.group.last();
-        post.tell(from, self.id(), Word::Canvassed { term: self.group.term(), is_willing, has_leader: !has_no_leader });
+        // Of two that canvass at once, one stands back. Only for this try, since the other may be unable to win.
+        let yields = is_willing && may_stand && self.is_outranked_by(core, from);
+        if let Role::Leaderless(leaderless) = &mut self.role
+            && yields
+        {
+            leaderless.backers.clear();
+        }
+        post.tell(
+            from,
+            self.id(),
+            Word::Canvassed { term: self.group.term(), is_willing, has_leader: !has_no_leader },
+        );
     }
 
     pub(super) fn hear_backer(
@@ -187,11 +215,12 @@ impl Replica {
 
     /// An election takes a round trip and two syncs, and another would spoil it. Each try allows it longer.
     pub(super) fn give_candidate_time(&mut self, core: &Core) {
+        let turn = self.turn(core);
         if let Role::Leaderless(leaderless) = &mut self.role {
             let wait = core
                 .clock
                 .beats(2 * CANVASS_BEATS + u64::from(leaderless.tries).min(2 * LONGEST_CANVASS_BEATS));
-            leaderless.next_try = leaderless.next_try.max(Some(core.clock.now() + wait));
+            leaderless.next_try = leaderless.next_try.max(Some(core.clock.now() + wait + turn));
             leaderless.backers.clear();
         }
     }

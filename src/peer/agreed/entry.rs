@@ -2,6 +2,7 @@
 //!
 //! An entry holds an effect, and never the command that led to it. Applying it reads no clock and decides nothing.
 
+use std::collections::VecDeque;
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
@@ -13,6 +14,7 @@ use crate::store::{Date, Entry};
 
 /// About what an entry takes beside its keys and values.
 const OVERHEAD: usize = 160;
+const REMEMBERED_SPLITS: usize = 8;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(in crate::peer) enum LogEntry {
@@ -87,12 +89,26 @@ pub(in crate::peer) struct State {
     pub(super) applied: Position,
     pub(super) results: Results,
     pub(super) merging: Merging,
+    /// Where its last few splits are in the log.
+    pub(super) splits: VecDeque<Position>,
 }
 
 impl State {
     /// Of a range whose log has yet to begin.
     pub(super) fn new(descriptor: Descriptor, results: Results) -> Self {
-        Self { descriptor, applied: Position::default(), results, merging: Merging::No }
+        Self {
+            descriptor,
+            applied: Position::default(),
+            results,
+            merging: Merging::No,
+            splits: VecDeque::new(),
+        }
+    }
+
+    /// The entry that it has just applied is one.
+    pub(super) fn note_split(&mut self) {
+        self.splits.truncate(REMEMBERED_SPLITS - 1);
+        self.splits.push_front(self.applied);
     }
 }
 

@@ -29,6 +29,8 @@ pub(crate) struct ReplicaHealth {
     pub lag: u64,
     /// Likewise, how many members are still copying it.
     pub copying: usize,
+    /// And those that answer slowly.
+    pub laggards: Vec<PeerId>,
     pub activity: Activity,
 }
 

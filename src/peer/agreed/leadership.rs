@@ -18,6 +18,8 @@ pub(super) struct Leadership {
     pub first: u64,
     /// No command is evaluated until this index is applied, since that may change any key or the bounds.
     pub barrier: u64,
+    /// The index of its last change of members. A voter that has not acknowledged it may have died unnoticed.
+    pub last_change: u64,
     /// What the entries that are not applied yet make of the keys that they touch, and the index of the last that does.
     pub pending: BTreeMap<Key, (u64, Option<Head>)>,
     /// For those entries: whom to tell what.
@@ -49,8 +51,10 @@ pub(super) struct Follower {
     pub attempts: Attempts,
     /// It is to be sent a run, even an empty one.
     pub is_called: bool,
-    /// Whether its last answer took less than a beat or two.
-    pub is_prompt: bool,
+    /// How many of its answers in a row have taken more than a beat or two.
+    pub slow_answers: u8,
+    /// What it has said of its own followers.
+    pub is_quick: bool,
 }
 
 #[derive(Clone, Copy)]
@@ -68,6 +72,7 @@ impl Leadership {
             followers,
             first,
             barrier: first,
+            last_change: first,
             pending,
             clients,
             heir,
@@ -127,8 +132,13 @@ impl Follower {
             flight: None,
             attempts: Attempts::default(),
             is_called: true,
-            is_prompt: false,
+            slow_answers: 0,
+            is_quick: false,
         }
+    }
+
+    pub(super) fn is_prompt(&self) -> bool {
+        self.is_complete.is_some() && self.slow_answers == 0
     }
 
     /// Whether it has left something unanswered for `span`.

@@ -17,6 +17,7 @@ use super::entry::{Change, MergeStep, Merging, Partner};
 use super::invariant::check;
 use super::message::Word;
 use super::replica::{Replica, Role};
+use crate::key::RangeSet;
 use crate::peer::Core;
 use crate::peer::timeouts::MERGE_ROUNDS;
 use crate::routing::PeerId;
@@ -92,7 +93,9 @@ impl Agreed {
             && left.state.merging == Merging::Begun(right.as_partner())
             && let Some(leader) = left.leader(core)
         {
-            self.post.promise(core.store.changes());
+            // A restart must not undo the freeze. If we lead the left range, its next entry rests on that too.
+            let saved = self.post.save(core, id);
+            self.post.expose(saved);
             self.post.tell(leader, left.id(), Word::Frozen(right.as_partner()));
         }
     }
@@ -134,9 +137,11 @@ impl Agreed {
             .get(id)
             .and_then(|left| self.replicas.above(left.range()).filter(is_frozen))
             .is_some();
-        check(is_there, "a merge was committed before this voter had frozen");
-        let Some(mut right) = is_there.then(|| self.replicas.remove(partner.id)).flatten() else { return };
+        let right = check(is_there, "a merge was committed before this voter had frozen")
+            .then(|| self.replicas.remove(partner.id));
         let Some(left) = self.replicas.get_mut(id) else { return };
+        // With the wrong bounds it must not serve, lead or be copied.
+        let Some(mut right) = right.flatten() else { return left.miss(core, RangeSet::of(left.range())) };
         right.hold_reads(core);
         let (whole, above) = (&mut left.state.descriptor, right.state.descriptor);
         (whole.range, whole.mark) = (whole.range.hull(&above.range), above.mark);

@@ -38,7 +38,10 @@ pub(in crate::peer) enum Word {
     Absent,
 
     /// Would you vote for a log that ends here? The answer binds nobody, and changes no term.
-    Canvass(Position),
+    Canvass {
+        last: Position,
+        may_stand: bool,
+    },
     Canvassed {
         term: u64,
         is_willing: bool,
@@ -99,6 +102,8 @@ pub(in crate::peer) struct Appended {
     pub last: Position,
     pub committed: u64,
     pub is_complete: bool,
+    /// Those that it leads in other ranges answer it promptly.
+    pub is_quick: bool,
 }
 
 /// All of a replica but its keys, which are pulled afterwards.

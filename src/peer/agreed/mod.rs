@@ -107,15 +107,14 @@ impl Agreed {
         agreed
     }
 
-    /// Starts our replicas of ranges that have no past. We have the keys of those that we vote in.
-    pub(super) fn found(&mut self, core: &Core, descriptors: impl IntoIterator<Item = Descriptor>) {
-        for descriptor in
-            descriptors.into_iter().filter(|it| it.members.is_sound() && it.members.includes(core.id))
+    /// Starts our replicas of ranges that have no past. Each comes with whether our keys are the ones that count.
+    pub(super) fn found(&mut self, core: &Core, ranges: impl IntoIterator<Item = (Descriptor, bool)>) {
+        for (descriptor, has_keys) in
+            ranges.into_iter().filter(|(it, _)| it.members.is_sound() && it.members.includes(core.id))
         {
             let is_new = !self.is_fenced(&descriptor) && self.replicas.get(descriptor.id).is_none();
             if is_new && self.replicas.overlapping(&descriptor.range).next().is_none() {
-                let is_voter = descriptor.members.has_vote(core.id);
-                let missing = if is_voter { RangeSet::default() } else { RangeSet::of(&descriptor.range) };
+                let missing = if has_keys { RangeSet::default() } else { RangeSet::of(&descriptor.range) };
                 self.add(Replica::new(
                     core,
                     State::new(descriptor, Results::default()),
@@ -214,7 +213,9 @@ impl Agreed {
         let post = &mut self.post;
         let Some(replica) = self.replicas.get_mut(id) else {
             return match word {
-                Word::Canvass(_) | Word::Vote { .. } | Word::Append(_) => post.tell(from, id, Word::Absent),
+                Word::Canvass { .. } | Word::Vote { .. } | Word::Append(_) => {
+                    post.tell(from, id, Word::Absent)
+                }
                 Word::Pull(pull) => post.tell(from, id, Word::Chunk(pull.id, None)),
                 _ => {}
             };
@@ -222,9 +223,11 @@ impl Agreed {
         let is_reshaping = matches!(word, Word::Spoilt(_));
         match word {
             Word::Absent => replica.hear_absent(core, post, from),
-            Word::Canvass(last) => replica.hear_canvass(core, post, from, last),
+            Word::Canvass { last, may_stand } => replica.hear_canvass(core, post, from, last, may_stand),
             Word::Canvassed { has_leader: true, .. } => replica.hear_of_leader(core),
-            Word::Canvassed { term, is_willing, .. } => replica.hear_backer(core, post, from, term, is_willing),
+            Word::Canvassed { term, is_willing, .. } => {
+                replica.hear_backer(core, post, from, term, is_willing)
+            }
             Word::Vote { term, last } => replica.vote(core, post, from, term, last),
             Word::Voted { term } => replica.count_vote(core, from, term),
             Word::TakeLead { term, goal } => replica.take_lead(core, post, term, goal),

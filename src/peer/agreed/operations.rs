@@ -77,7 +77,9 @@ impl Replica {
             return;
         };
         let present = &self.state.descriptor.members;
+        // A goal can outlast a term in which another leader began a merge.
         if (self.goal.is_none() && present.learners.is_empty())
+            || self.state.merging != Merging::No
             || !(self.takes_entries() && present == self.group.members() && present.incoming.is_empty())
         {
             return;
@@ -89,19 +91,30 @@ impl Replica {
             let cannot_stay = core.card_of(peer).is_some_and(|card| card.is_full || card.leaving);
             core.is_absent(peer) || cannot_stay || leadership.follower(peer).is_some_and(is_stuck)
         };
-        if wanted.iter().any(|&peer| !present.has_vote(peer) && is_hopeless(peer)) {
+        // While a voter is absent, the range is only mended. One more failure would take its majority.
+        let is_needed =
+            |peer: PeerId| !core.is_absent(peer) && !core.card_of(peer).is_some_and(|card| card.leaving);
+        let is_rash = wanted.iter().any(|&peer| core.is_absent(peer))
+            && (wanted.len() > core.rules.settings().replicas
+                || present.voters.iter().any(|&peer| is_needed(peer) && !wanted.contains(&peer)));
+        if (is_rash && wanted != present.voters)
+            || wanted.iter().any(|&peer| !present.has_vote(peer) && is_hopeless(peer))
+        {
             (wanted, self.goal) = (present.voters.clone(), None);
         }
         let learners = Vec::from_iter(wanted.iter().copied().filter(|&peer| !present.has_vote(peer)));
         let has_caught_up = |peer: PeerId| {
-            let is_near = |it: &Follower| it.matched + CAUGHT_UP_ENTRIES >= self.group.last().index;
-            let is_ready =
-                |it: &Follower| it.is_complete == Some(true) && is_near(it) && !core.is_absent(it.peer);
+            let least = self.group.last().index.saturating_sub(CAUGHT_UP_ENTRIES).max(leadership.last_change);
+            let is_ready = |it: &Follower| {
+                it.is_complete == Some(true) && it.matched >= least && !core.is_absent(it.peer)
+            };
             peer == core.id || leadership.follower(peer).is_some_and(is_ready)
         };
         let voters = present.voters.clone();
         if learners != present.learners {
             self.group.propose_members(&Members { voters, learners, incoming: Vec::new() });
+            let index = self.group.last().index;
+            self.leadership().into_iter().for_each(|leadership| leadership.last_change = index);
         } else if wanted == voters {
             self.goal.take_if(|(goal, _)| !goal.merges);
         } else {
@@ -120,28 +133,26 @@ impl Replica {
         let is_free = self.is_free() && self.goal.is_none();
         let (descriptor, last) = (&self.state.descriptor, self.group.last().index);
         let Role::Leader(leadership) = &mut self.role else { return };
-        if leadership
-            .heir
-            .take_if(|(_, since)| core.clock.since(*since) > core.clock.beats(HAND_OVER_BEATS))
-            .is_some()
-        {
+        let patience = core.clock.beats(HAND_OVER_BEATS * if core.activity.promptness < 0 { 4 } else { 1 });
+        if leadership.heir.take_if(|(_, since)| core.clock.since(*since) > patience).is_some() {
             leadership.since = core.clock.now();
         }
-        if !is_free || core.clock.since(leadership.since) < core.clock.rounds(TENURE_ROUNDS) {
+        // If all our followers answer slowly, and those of others do not, it is we who are slow.
+        let is_slow = core.activity.promptness < 0 && leadership.followers.iter().all(|it| !it.is_prompt());
+        let tenure = core.clock.rounds(if is_slow { 1 } else { TENURE_ROUNDS });
+        if !is_free || core.clock.since(leadership.since) < tenure {
             return;
         }
         let is_fit = |it: &&Follower| {
-            let stays = core.card_of(it.peer).is_some_and(|card| !card.leaving);
+            let stays = core.card_of(it.peer).is_some_and(|card| !card.leaving) && !core.is_absent(it.peer);
             let is_near = it.is_complete == Some(true) && it.matched + CAUGHT_UP_ENTRIES >= last;
-            stays && is_near && core.trusts(it.peer) && !core.is_absent(it.peer)
+            let has_more_claim = descriptor.claim_of(it.peer) > descriptor.claim_of(core.id);
+            let is_better =
+                if is_slow { it.is_quick } else { has_more_claim && it.is_prompt() && core.trusts(it.peer) };
+            stays && is_near && is_better
         };
-        let claim = |it: &&Follower| (it.is_prompt, descriptor.claim_of(it.peer));
-        // If no follower is prompt, it is probably we who are slow.
-        let own = (leadership.followers.iter().any(|it| it.is_prompt), descriptor.claim_of(core.id));
-        let is_slow = !own.0 && leadership.followers.len() > 1 && core.has_clients();
-        let best = leadership.followers.iter().filter(is_fit).max_by_key(claim);
-        leadership.heir =
-            best.filter(|best| is_slow || claim(best) > own).map(|best| (best.peer, core.clock.now()));
+        let best = leadership.followers.iter().filter(is_fit).max_by_key(|it| descriptor.claim_of(it.peer));
+        leadership.heir = best.map(|best| (best.peer, core.clock.now()));
     }
 
     /// Once the heir has every entry, and every client its answer.

@@ -114,7 +114,9 @@ impl Replica {
         let (members, leader) = (self.group.members(), self.leader(core));
         let mut asked = Vec::from_iter(leader.into_iter().chain([core.id]));
         let is_prompt = |peer| match &self.role {
-            Role::Leader(leadership) => leadership.follower(peer).is_some_and(|follower| follower.is_prompt),
+            Role::Leader(leadership) => {
+                leadership.follower(peer).is_some_and(|follower| follower.is_prompt())
+            }
             _ => false,
         };
         for peer in members.electorate().filter(|&peer| is_prompt(peer) && core.trusts(peer)) {

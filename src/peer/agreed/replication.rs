@@ -91,6 +91,7 @@ impl Replica {
             last: self.group.last(),
             committed: committed.index,
             is_complete: self.is_complete(),
+            is_quick: core.activity.promptness >= 0,
         };
         post.tell(to, self.id(), Word::Appended(appended));
     }
@@ -110,13 +111,17 @@ impl Replica {
         };
         let held: Option<Position> =
             [answer.last, answer.shared].into_iter().find(|&it| self.group.contains(it));
+        if follower.flight.is_none_or(|flight| flight.bytes < LARGE_VALUE_LEN) && follower.attempts.count > 0
+        {
+            let is_prompt = follower.attempts.count == 1
+                && core.clock.since(follower.attempts.last) <= core.clock.beats(APPEND_BEATS);
+            follower.slow_answers = if is_prompt { 0 } else { follower.slow_answers.saturating_add(1) };
+            core.activity.note_answer(is_prompt);
+        }
         // A late answer still shows what the follower has. Only the awaited one shows what it lacks.
         if let Some(flight) = follower.flight.take_if(|flight| flight.id == answer.id) {
             trips.note(&core.clock, follower.attempts, flight.bytes, 0);
-            if flight.bytes < LARGE_VALUE_LEN {
-                follower.is_prompt =
-                    core.clock.since(follower.attempts.last) <= core.clock.beats(APPEND_BEATS);
-            }
+            follower.is_quick = answer.is_quick;
             (follower.resume, follower.is_complete) = (held.map(|held| held.index), Some(answer.is_complete));
             follower.is_called |= held.is_none();
             follower.attempts = Attempts::default();
@@ -157,8 +162,8 @@ impl Replica {
         let Role::Leader(leadership) = &mut self.role else { return };
         let mut is_any_newly_overdue = false;
         for follower in &mut leadership.followers {
-            // Its word that it has finished may be lost.
-            follower.is_called |= follower.is_complete == Some(false);
+            // Its word that it has finished may be lost, and only an answer shows that it is prompt again.
+            follower.is_called |= follower.is_complete == Some(false) || follower.slow_answers > 0;
             let wait = |flight: &Flight| {
                 let least =
                     core.clock.beats(APPEND_BEATS << follower.attempts.count.saturating_sub(1).min(3));

@@ -102,7 +102,7 @@ impl Agreed {
         let heirs = later.members.electorate().filter(|&peer| peer != core.id);
         let references =
             Vec::from_iter(heirs.map(|peer| Reference::new(peer, later.range.clone(), core.clock.shared())));
-        core.known.forwarding.note_move(references.iter().find(|it| core.known.detector.trusts(it.peer)));
+        core.known.forwarding.note_move(references.iter().find(|it| core.trusts(it.peer)));
         self.advertise(core);
         core.learn(references);
         if !later.members.includes(core.id) {

@@ -1,7 +1,5 @@
 //! A request at a replica of its key, which serves it, passes it to one that can, or holds it until there is one.
 
-use rand::seq::IteratorRandom;
-
 use super::entry::Merging;
 use super::reads::Polls;
 use super::replica::Replica;
@@ -50,7 +48,11 @@ impl Replica {
         if let Some(leader) = leader.filter(|_| std::mem::take(&mut lookup.passage.is_repeat)) {
             core.suspect(leader);
         }
-        let Some(leader) = leader.filter(|&leader| core.trusts(leader)) else {
+        // A command that is sent may take effect, so none is directed to a suspect.
+        let is_find = matches!(lookup.operation, Operation::Find(_));
+        let Some(leader) =
+            leader.filter(|&leader| if is_find { core.trusts(leader) } else { !core.is_absent(leader) })
+        else {
             return self.pass_without_leader(core, lookup);
         };
         let is_for_leader = match lookup.operation {
@@ -120,8 +122,7 @@ impl Replica {
 
     /// Another replica may reach a leader that we cannot.
     fn pass_without_leader(&self, core: &mut Core, mut lookup: Lookup) -> Option<Lookup> {
-        let fellow =
-            self.fellows(core).filter(|&peer| core.known.detector.trusts(peer)).choose(&mut core.rng);
+        let fellow = core.any_trusted(self.fellows(core));
         if let Some(fellow) =
             fellow.filter(|_| !std::mem::replace(&mut lookup.passage.has_sought_leader, true))
         {

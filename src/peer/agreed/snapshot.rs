@@ -6,7 +6,6 @@
 //! hold effects, so applying them once more does no harm, and the copy is exact when the replica has caught up with
 //! the furthest of its sources. A split on the way only shares out what is missing.
 
-use rand::seq::IteratorRandom;
 use serde::{Deserialize, Serialize};
 
 use super::Agreed;
@@ -101,6 +100,11 @@ impl Agreed {
             return;
         }
         self.learn(core, &descriptor);
+        // A split in our log would go with that log, and the pieces may need our copy.
+        if let Some(replica) = self.replicas.get_mut(descriptor.id) {
+            state.splits.iter().for_each(|&split| replica.group.learn_commit(split));
+            self.apply(core, descriptor.id);
+        }
         let needs_it = self.replicas.get_mut(descriptor.id).is_none_or(|replica| {
             replica.observe(core, from, term);
             replica.group.learn_commit(state.applied);
@@ -167,8 +171,7 @@ impl Replica {
     }
 
     fn pull(&mut self, core: &mut Core, post: &mut Post) {
-        let others = self.group.members().electorate().filter(|&peer| peer != core.id);
-        let source = others.filter(|&peer| core.known.detector.trusts(peer)).choose(&mut core.rng);
+        let source = core.any_trusted(self.group.members().electorate());
         let (range, epoch, applied) = (self.id(), self.descriptor().epoch, self.state.applied);
         let Some(copy) = &mut self.copy else { return };
         let (Some(source), Some(missing)) = (source, copy.missing.iter().next()) else {

@@ -9,6 +9,9 @@ use crate::key::{Key, Range, RangeSet};
 use crate::peer::Core;
 use crate::peer::timeouts::{CUT_OFF_ROUNDS, SCRUB_ROUNDS};
 
+/// A follower is reported as slow after so many slow answers in a row.
+const LAGGARD_ANSWERS: u8 = 4;
+
 impl Agreed {
     pub(in crate::peer) fn beat(&mut self, core: &mut Core) {
         self.polls.beat(core);
@@ -137,7 +140,10 @@ impl Replica {
                 leadership.heir.is_some()
                     || !leadership.pending.is_empty()
                     || answering.any(|it| {
-                        it.flight.is_some() || it.committed < committed || it.is_complete != Some(true)
+                        it.flight.is_some()
+                            || !it.is_prompt()
+                            || it.committed < committed
+                            || it.is_complete != Some(true)
                     })
             }
         };
@@ -188,6 +194,7 @@ impl Replica {
                 .max()
                 .unwrap_or(0),
             copying: answering().filter(|follower| follower.is_complete != Some(true)).count(),
+            laggards: answering().filter(|it| it.slow_answers >= LAGGARD_ANSWERS).map(|it| it.peer).collect(),
             activity: self.activity(),
         }
     }

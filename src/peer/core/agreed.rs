@@ -2,8 +2,10 @@
 
 use std::sync::Arc;
 
+use rand::seq::IndexedRandom;
+
 use super::Core;
-use crate::key::{Range, RangeSet};
+use crate::key::{Key, Range, RangeSet};
 use crate::peer::Micros;
 use crate::peer::agreed::{Activity, Counts, Remnant, ReplicaHealth};
 use crate::routing::{Card, PeerId};
@@ -58,9 +60,25 @@ impl Core {
         self.is_silent(peer) || self.known.detector.is_missing(peer)
     }
 
+    /// As of its last beat.
+    pub(in crate::peer) fn leads(&self, key: &Key) -> bool {
+        let replicas = self.health.as_ref().map_or(&[][..], |health| &health.replicas);
+        let after = replicas.partition_point(|it| it.descriptor.range.start() <= key);
+        replicas[..after]
+            .last()
+            .is_some_and(|it| it.descriptor.range.contains(key) && it.leader == Some(self.id))
+    }
+
     /// Whether it has left nothing unanswered.
     pub(in crate::peer) fn trusts(&self, peer: PeerId) -> bool {
         self.known.detector.trusts(peer) && !self.known.detector.is_missing(peer)
+    }
+
+    /// Other than this one.
+    pub(in crate::peer) fn any_trusted(&mut self, peers: impl Iterator<Item = PeerId>) -> Option<PeerId> {
+        Vec::from_iter(peers.filter(|&peer| peer != self.id && self.trusts(peer)))
+            .choose(&mut self.rng)
+            .copied()
     }
 
     pub(in crate::peer) fn has_suspected(&self, peer: PeerId, span: Micros) -> bool {

@@ -1,5 +1,6 @@
 //! What an operator wants to know of a peer.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use super::Core;
@@ -98,7 +99,11 @@ impl Core {
 
     /// The replicas that answer, but so slowly that our writes do not wait for them.
     pub(crate) fn laggards(&self) -> impl Iterator<Item = PeerId> {
-        self.laggards.left_behind().filter(|&peer| !self.is_silent(peer))
+        // If all answer slowly, the fault is likelier ours.
+        let led =
+            self.health.iter().flat_map(|health| &health.replicas).filter(|_| self.activity.promptness >= 0);
+        let agreed = BTreeSet::from_iter(led.flat_map(|replica| replica.laggards.iter().copied()));
+        self.laggards.left_behind().filter(|&peer| !self.is_silent(peer)).chain(agreed)
     }
 
     /// Whether other replicas go on without this one.

@@ -237,7 +237,11 @@ impl Query {
                 self.addressee.take().into_iter().for_each(|silent| core.suspect(silent));
                 let known = core.known.shortcuts.to(self.operation.key()).filter(|_| !careful);
                 if let Some(Owners { range, leader: Some(leader), .. }) = known
-                    && core.trusts(*leader)
+                    && if *leader == core.id {
+                        core.leads(self.operation.key())
+                    } else {
+                        core.trusts(*leader)
+                    }
                 {
                     return self.deliver(core, id, *leader, range.clone());
                 }
