@@ -147,6 +147,11 @@ impl Shard {
         self.disks.remove(&id)
     }
 
+    #[cfg(test)]
+    pub(super) fn tamper(&mut self, id: PeerId, change: impl FnOnce(&mut BTreeMap<Key, Record>)) {
+        change(&mut self.disks.get_mut(&id).unwrap().records);
+    }
+
     /// A frozen peer takes no events, and gets them all when it thaws. Its clock runs on.
     #[cfg(test)]
     pub(super) fn set_frozen(&mut self, id: PeerId, frozen: bool) {

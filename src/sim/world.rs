@@ -197,6 +197,16 @@ impl World {
         self.live.clone().into_iter().for_each(|id| self.deliver(id, 0, Event::Members(members.clone())));
     }
 
+    /// Changes the records on the disk of a peer that is stopped.
+    #[cfg(test)]
+    pub(crate) fn tamper(
+        &mut self,
+        id: PeerId,
+        change: impl FnOnce(&mut BTreeMap<Key, Record>) + Send + 'static,
+    ) {
+        self.post(id.0 as usize, move |shard| shard.tamper(id, change));
+    }
+
     /// What every disk has synced.
     #[cfg(test)]
     pub(crate) fn images(&self) -> Vec<super::disk::Image> {

@@ -306,7 +306,7 @@ fn answers_teach_short_routes() {
 #[test]
 fn ranges_with_no_copy_left_do_not_wait_in_line_to_be_lost() {
     let rounds_past_patience = [0, 1, 2, 3].map(|seed| {
-        let mut run = start(&cluster(6, &uniform(600)).seed(seed));
+        let mut run = start(&eventual(cluster(6, &uniform(600)).seed(seed)));
         (0..4).for_each(|peer| run.world.crash(PeerId(peer), false));
         let kept = run.world.inspect(|peer| peer.card().ranges.clone());
         let gone = RangeSet::from_iter(kept.into_iter().flatten()).complement();

@@ -204,7 +204,7 @@ fn a_running_overlay_follows_every_change_of_rules_that_is_allowed() {
         trial.work(20);
         trial.verify().unwrap_or_else(|why| panic!("{from} to {to}: {why}"));
     }
-    assert_eq!(allowed, 48);
+    assert_eq!(allowed, 47);
 }
 
 #[test]

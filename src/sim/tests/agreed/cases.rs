@@ -1,1 +1,236 @@
 //! One case of the protocol at a time.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use crate::key::{Key, Range};
+use crate::peer::{Answer, Core, Expiry, QueryError, Request, Scan, Update};
+use crate::routing::PeerId;
+use crate::rules::Rules;
+use crate::sim::census::Census;
+use crate::sim::tests::{ask, eventual_cluster, rules, settled};
+use crate::sim::{Run, Simulation};
+use crate::store::Record;
+
+fn keys(prefix: &str, count: usize) -> Vec<Key> {
+    (0..count).map(|nth| format!("{prefix}{nth:04}").into()).collect()
+}
+
+fn cluster_of(peers: usize, rules: Rules, keys: Vec<Key>) -> Run<'static> {
+    settled(&Simulation::new(rules), peers, keys)
+}
+
+fn cluster(peers: usize) -> Run<'static> {
+    cluster_of(peers, rules("pgrid-cluster").set("patience", 60).unwrap(), keys("k", 300))
+}
+
+fn ask_at(run: &mut Run<'_>, peer: PeerId, request: Request) -> Result<Answer, QueryError> {
+    let (ticket, _) = run.world.ask(peer, request);
+    (0..100).flat_map(|_| run.step().answers).find(|answer| answer.1 == ticket).unwrap().2
+}
+
+fn value_at(run: &mut Run<'_>, peer: PeerId, key: &str) -> Result<Option<Key>, QueryError> {
+    match ask_at(run, peer, Request::Get(key.into()))? {
+        Answer::Value { value, .. } => Ok(value),
+        other => panic!("{other:?}"),
+    }
+}
+
+fn put(key: &str, value: &str) -> Request {
+    Request::Put(key.into(), Some(value.into()))
+}
+
+/// The leader first.
+fn replicas_of(run: &Run<'_>, key: &str) -> Vec<PeerId> {
+    let key = Key::from(key);
+    let standing = move |peer: &Core| {
+        let replica = peer.health.as_ref()?.replicas.iter().find(|it| it.descriptor.range.contains(&key))?;
+        Some((replica.leader != Some(peer.id), peer.id))
+    };
+    BTreeSet::from_iter(run.world.inspect(standing).into_iter().flatten())
+        .into_iter()
+        .map(|it| it.1)
+        .collect()
+}
+
+fn cut_off(run: &mut Run<'_>, peers: &[PeerId]) {
+    run.world.change_network(|network| network.cut_off = Arc::new(peers.iter().copied().collect()));
+}
+
+fn ranges(run: &Run<'_>) -> usize {
+    Census::of(&run.world).ranges.len()
+}
+
+#[test]
+fn a_leader_that_is_cut_off_serves_only_stale_reads_and_says_that_its_writes_took_no_effect() {
+    let mut run = cluster(3);
+    let [leader, other, _] = replicas_of(&run, "k0001")[..] else { panic!() };
+    cut_off(&mut run, &[leader]);
+    assert!(ask_at(&mut run, other, put("k0001", "new")).is_ok());
+    assert_eq!(value_at(&mut run, leader, "k0001"), Err(QueryError::Unavailable));
+    assert!(
+        run.world.inspect(move |peer| peer.serves_nothing() == (peer.id == leader)).into_iter().all(|it| it)
+    );
+    let stale = ask_at(&mut run, leader, Request::Stale(Box::new(Request::Get("k0001".into()))));
+    assert_eq!(stale, Ok(Answer::Value { value: Some("k0001".into()), hops: 0 }));
+    let refused = ask_at(&mut run, leader, put("k0001", "refused"));
+    assert!(matches!(refused, Err(QueryError::NoQuorum | QueryError::Lost)), "{refused:?}");
+    cut_off(&mut run, &[]);
+    run.pass(10);
+    assert_eq!(value_at(&mut run, leader, "k0001"), Ok(Some("new".into())));
+}
+
+#[test]
+fn a_peer_that_cannot_reach_the_leader_goes_through_another_replica_and_starts_no_election() {
+    let mut run = cluster(3);
+    let [leader, parted, _] = replicas_of(&run, "k0001")[..] else { panic!() };
+    run.world
+        .change_network(|network| network.severed = Arc::new([(leader, parted), (parted, leader)].into()));
+    for value in ["1", "2", "3", "4", "5"] {
+        assert!(ask_at(&mut run, parted, put("k0001", value)).is_ok());
+        assert_eq!(value_at(&mut run, parted, "k0001"), Ok(Some(value.into())));
+    }
+    assert_eq!(replicas_of(&run, "k0001")[0], leader);
+}
+
+#[test]
+fn a_replica_that_missed_splits_and_their_logs_makes_up_the_majority_of_the_pieces() {
+    let mut run = cluster_of(3, rules("pgrid-cluster").set("pieces", 4).unwrap(), keys("k", 40));
+    let (before, added) = (ranges(&run), keys("k0007/", 60));
+    // It is not suspected at once, so the split begins. The restarts take the applied entries out of the others' logs.
+    run.submit(&added, true);
+    run.pass(1);
+    run.world.crash(PeerId(2), true);
+    run.write(&added, true, 60);
+    assert!(
+        run.world.inspect(|peer| peer.card().ranges.len()).iter().all(|&count| count > before),
+        "{before}"
+    );
+    for peer in [PeerId(0), PeerId(1)] {
+        run.world.crash(peer, true);
+    }
+    [PeerId(1), PeerId(2)].into_iter().for_each(|peer| run.world.restart(peer));
+    for key in ["k0000", "k0007/0000", "k0007/0030", "k0007/0059", "k0039"] {
+        assert_eq!(value_at(&mut run, PeerId(2), key), Ok(Some(key.into())));
+    }
+}
+
+#[test]
+fn ranges_merge_when_their_keys_go_and_a_delete_leaves_nothing() {
+    let mut run = cluster_of(5, rules("pgrid-cluster").set("pieces", 4).unwrap(), keys("k", 200));
+    let added = keys("z", 200);
+    for (old, new) in
+        [(keys("k", 200), &added), (added.clone(), &keys("m", 200)), (keys("m", 200), &keys("a", 200))]
+    {
+        run.write(new, true, 20);
+        run.write(&old, false, 20);
+        run.keys = new.clone();
+        assert!(run.settle(2000));
+    }
+    let report = run.report();
+    assert!(report.rules_fired["joinSmall"] >= 8 && report.ranges <= 14, "{report:?}");
+    assert_eq!(run.world.inspect(|peer| peer.store.total().entries()).iter().sum::<u64>(), 600);
+}
+
+#[test]
+fn a_scrub_finds_the_replica_whose_records_differ_whichever_it_is() {
+    for nth in 0..3 {
+        let mut run = cluster_of(3, rules("pgrid-cluster").set("pieces", 2).unwrap(), keys("k", 30));
+        let odd = replicas_of(&run, "k0001")[nth];
+        run.world.crash(odd, true);
+        run.world.tamper(odd, |records| {
+            records.get_mut(&Key::from("k0001")).unwrap().value = Some("rotten".into());
+            records.remove(&Key::from("k0002"));
+            records.insert("k0002+".into(), Record::new(1, Some("stray".into())));
+        });
+        run.world.restart(odd);
+        run.pass(200);
+        let repairs = run
+            .world
+            .inspect(move |peer| (peer.health.as_ref().unwrap().counts.repairs > 0) == (peer.id == odd));
+        assert_eq!((repairs, Census::of(&run.world).defect()), (vec![true; 3], None));
+        let values = ["k0001", "k0002", "k0002+"].map(|key| value_at(&mut run, odd, key).unwrap());
+        assert_eq!(values, [Some("k0001".into()), Some("k0002".into()), None]);
+    }
+}
+
+#[test]
+fn an_idle_cluster_sends_as_much_with_many_ranges_as_with_few_and_its_leaders_are_spread() {
+    let [(few, sent_by_few), (many, sent_by_many)] = [2, 64].map(|pieces| {
+        let mut run = cluster_of(5, rules("pgrid-cluster").set("pieces", pieces).unwrap(), keys("k", 3000));
+        let messages: u64 = (0..128).map(|_| run.step().messages).sum();
+        let leads = |peer: &Core| {
+            peer.health.as_ref().unwrap().replicas.iter().filter(|it| it.leader == Some(peer.id)).count()
+        };
+        let (leads, ranges) = (run.world.inspect(leads), ranges(&run));
+        assert!(
+            ranges < 50 || leads.iter().all(|&led| (ranges / 10..ranges * 3 / 10).contains(&led)),
+            "{leads:?}"
+        );
+        (ranges, messages)
+    });
+    assert!(
+        many > 15 * few && sent_by_many * 10 < sent_by_few * 12,
+        "{few}, {sent_by_few}; {many}, {sent_by_many}"
+    );
+}
+
+#[test]
+fn requests_for_a_range_that_is_down_wait_and_do_not_circle() {
+    for peers in [6, 24] {
+        let mut run = cluster_of(peers, rules("pgrid-cluster"), keys("k", 1000));
+        replicas_of(&run, "k0500").into_iter().for_each(|peer| run.world.crash(peer, true));
+        run.pass(10);
+        run.world.change_network(|network| network.tapped = true);
+        let origin = run.world.live()[0];
+        (0..100).for_each(|_| _ = run.world.ask(origin, Request::Get("k0500".into())));
+        let rounds = Vec::from_iter((0..45).map(|_| run.step()));
+        let answers =
+            Vec::from_iter(rounds.iter().flat_map(|round| &round.answers).map(|answer| answer.2.clone()));
+        let messages: usize = rounds.iter().map(|round| round.hops.len()).sum();
+        assert_eq!(answers, vec![Err(QueryError::Unavailable); 100]);
+        assert!(messages < 20 * 100, "{messages} among {peers}");
+    }
+}
+
+#[test]
+fn an_accepted_loss_keeps_what_the_survivor_has_and_fences_the_old_majority() {
+    let mut run = cluster(5);
+    let [survivor, first, second] = replicas_of(&run, "k0001")[..] else { panic!() };
+    assert!(ask(&mut run, put("k0001", "acknowledged")).is_ok());
+    [first, second].into_iter().for_each(|peer| run.world.crash(peer, true));
+    run.pass(70);
+    assert_eq!(value_at(&mut run, survivor, "k0001"), Err(QueryError::Lost));
+    let salvage = Request::Scan(Scan { salvages: true, ..Scan::new(Range::only(&"k0001".into()), 9) });
+    assert!(
+        matches!(ask(&mut run, salvage), Ok(Answer::Page { items, lost: Some(_), .. }) if items.len() == 1)
+    );
+
+    assert!(run.settle(1000) && run.accepted_loss.contains(&"k0001".into()));
+    assert_eq!(value_at(&mut run, survivor, "k0001"), Ok(Some("acknowledged".into())));
+    assert!(ask(&mut run, put("k0001", "later")).is_ok());
+    [first, second].into_iter().for_each(|peer| run.world.restart(peer));
+    run.pass(3);
+    assert_eq!(value_at(&mut run, first, "k0001"), Ok(Some("later".into())));
+    assert!(run.settle(1000) && run.report().items_lost == 0);
+}
+
+#[test]
+fn a_conversion_waits_for_every_member_and_revives_no_deleted_key() {
+    let forgetful = eventual_cluster().set("tombstone_rounds", 64).unwrap().set("patience", 20).unwrap();
+    let mut run = cluster_of(5, forgetful, keys("k", 100));
+    let increment = || Request::Update("count".into(), Update::Add(1), Expiry::Unchanged);
+    assert_eq!(ask(&mut run, increment()), Err(QueryError::NotAgreed));
+    run.world.crash(PeerId(1), true);
+    run.write(&keys("k", 50), false, 50);
+    run.pass(200);
+    assert_eq!(run.world.inspect(|peer| peer.store.total().tombstones), [0; 4]);
+
+    run.world.change_rules(rules("pgrid-cluster"));
+    assert_eq!(ask(&mut run, increment()), Err(QueryError::NoQuorum));
+    run.world.restart(PeerId(1));
+    run.world.name_members();
+    assert!(matches!(ask(&mut run, increment()), Ok(Answer::Updated(updated)) if updated.number == 1));
+    assert!(run.settle(1000));
+    assert_eq!(run.world.inspect(|peer| peer.store.total().entries()).iter().sum::<u64>(), 3 * 51);
+}

@@ -405,9 +405,13 @@ impl Storm {
     fn layout(&mut self) -> String {
         let mut views: BTreeMap<(Key, String), String> = BTreeMap::new();
         for (peer, health) in self.world().inspect(|peer| (peer.id, peer.health.clone())) {
-            for ReplicaHealth { descriptor, leader, last, activity, .. } in health.into_iter().flat_map(|it| it.replicas) {
-                let view = views.entry((descriptor.range.start().clone(), format!("{descriptor:?}"))).or_default();
-                *view += &format!(" {peer} is {activity:?} at {}/{} under {leader:?};", last.term, last.index);
+            for ReplicaHealth { descriptor, leader, last, activity, .. } in
+                health.into_iter().flat_map(|it| it.replicas)
+            {
+                let view =
+                    views.entry((descriptor.range.start().clone(), format!("{descriptor:?}"))).or_default();
+                *view +=
+                    &format!(" {peer} is {activity:?} at {}/{} under {leader:?};", last.term, last.index);
             }
         }
         views.into_iter().map(|((_, descriptor), views)| format!("\n  {descriptor}:{views}")).collect()
