@@ -12,7 +12,7 @@ use super::fact::Type;
 use super::flat;
 use super::names::Names;
 use super::outline::{Draft, Outline};
-use super::settings::Settings;
+use super::settings::{Consistency, Settings};
 use super::source::{MAX_FILE_LEN, Source};
 
 pub(super) struct Compiled {
@@ -174,6 +174,10 @@ impl Compiler<'_> {
             return Err(entry.error(format!("`{name}` needs `keys = \"{space}\"`")));
         }
         if let Some(family) = spec.family {
+            if self.names.settings.consistency == Consistency::Agreed && !spec.is_by_range {
+                return Err(entry
+                    .error(format!("`{name}` works on {family}, and needs `consistency = \"eventual\"`")));
+            }
             let first = *self.family.get_or_insert(spec);
             if let Some(other) = first.family.filter(|&other| other != family) {
                 return Err(entry.error(format!(

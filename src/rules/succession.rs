@@ -65,7 +65,7 @@ impl Rules {
         if present.is_agreed() && !self.is_agreed() {
             return Err(format!(
                 "its ranges are agreed, and cannot become eventual as `{}` has them; \
-                 give those rules `consistency = \"agreed\"`, or export the keys to a new cluster",
+                 use a variant of `pgrid-cluster`, or export the keys to a new cluster",
                 self.name()
             ));
         }
