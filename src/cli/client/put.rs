@@ -89,13 +89,17 @@ pub(super) fn put(args: PutArgs, out: &mut impl Write) -> Result<(), Failure> {
     set.arg(if_absent.then_some("NX"))
         .arg(if_present.then_some("XX"))
         .arg(expected.as_ref().map(|it| ("IFEQ", it)));
-    let reply: Option<Vec<u8>> = target.connect()?.ask_once(set.arg(get.then_some("GET")))?;
-    let is_stored = match &reply {
-        _ if !get => reply.is_some(),
-        None => !if_present && expected.is_none(),
-        Some(old) => !if_absent && expected.is_none_or(|expected| expected == *old),
+    let is_stored = if get {
+        match target.connect()?.ask_once::<Option<Vec<u8>>>(set.arg("GET"))? {
+            None => !if_present && expected.is_none(),
+            Some(old) => {
+                print_value(&old, false, out)?;
+                !if_absent && expected.is_none_or(|expected| expected == old)
+            }
+        }
+    } else {
+        target.connect()?.ask_once::<Option<String>>(&set)?.is_some()
     };
-    reply.filter(|_| get).map_or(Ok(()), |old| print_value(&old, false, out))?;
     let why = match (if_absent, if_present) {
         (true, _) => "already has a value",
         (_, true) => "has no value",
