@@ -1,4 +1,4 @@
-//! Holding real nodes to the [`History`] checker, by the record that `tests/deploy/soak` keeps of its clients.
+//! Holding real nodes to the check of linearizability, by the record that `tests/deploy/soak` keeps of its clients.
 
 use std::collections::BTreeSet;
 use std::fs::File;
@@ -6,9 +6,9 @@ use std::io::{BufRead, BufReader};
 
 use serde::Deserialize;
 
-use super::history::{History, Trouble};
+use super::linearizable::Record;
 use crate::key::{Bytes, Key, Range};
-use crate::peer::{Answer, Micros, QueryError, Request, Scan, Ticket};
+use crate::peer::{Answer, Condition, Expiry, Micros, QueryError, Request, Scan, Ticket, Update, Updated};
 
 #[derive(Deserialize)]
 struct Line {
@@ -35,6 +35,11 @@ enum Event {
         key: String,
         value: Option<String>,
     },
+    Incr {
+        id: Ticket,
+        key: String,
+        step: i64,
+    },
     Get {
         id: Ticket,
         key: String,
@@ -45,8 +50,14 @@ enum Event {
         end: String,
     },
 
+    /// Only a delete says whether there was a value.
     Written {
         id: Ticket,
+        existed: Option<bool>,
+    },
+    Sum {
+        id: Ticket,
+        number: i64,
     },
     Value {
         id: Ticket,
@@ -58,15 +69,16 @@ enum Event {
     },
     Failed {
         id: Ticket,
-        error: String,
+        is_uncertain: bool,
     },
-    /// Its node was leaving.
+    /// The same, at a node that was leaving.
     Abandoned {
         id: Ticket,
+        is_uncertain: bool,
     },
 
     Fault,
-    /// `pgrid status --wait` has returned. Nothing is excused from then on.
+    /// `pgrid status --wait` has returned. No request that begins from then on may fail.
     Healed,
     Note,
 }
@@ -74,74 +86,99 @@ enum Event {
 #[derive(Debug, Default)]
 struct Coverage {
     faults: u64,
-    /// Those that ended outside a fault must have succeeded, and most of them been fresh.
     answers: u64,
     answers_outside_faults: u64,
-    final_values: u64,
+    increments: u64,
+}
+
+#[derive(Default)]
+struct Judge {
+    record: Record,
+    coverage: Coverage,
+    is_troubled: bool,
+    /// The open requests that have met no fault.
+    untroubled: BTreeSet<Ticket>,
+    read_in_the_end: BTreeSet<Key>,
 }
 
 fn judge(lines: impl Iterator<Item = String>) -> Result<Coverage, String> {
-    let (mut history, mut coverage, mut read_in_the_end) =
-        (History::default(), Coverage::default(), BTreeSet::new());
+    let mut judge = Judge::default();
     for (number, text) in (1..).zip(lines) {
         let Line { at, event } =
             serde_json::from_str(&text).map_err(|error| format!("line {number}: {error}"))?;
-        if let Event::Final { key, .. } = &event {
-            read_in_the_end.insert(Key::from(&**key));
-        }
-        let checked = replay(&mut history, &mut coverage, at, event).and_then(|()| history.check_answers());
-        checked.map_err(|why| format!("{why}\nat line {number}: {text:.300}"))?;
+        judge.replay(at, event).map_err(|why| format!("{why}\nat line {number}: {text:.300}"))?;
     }
-    match history.keys().into_iter().find(|key| !read_in_the_end.contains(key)) {
-        Some(key) => Err(format!("the record has no final value of {key:?}")),
-        None => Ok(coverage),
+    if let Some(key) = judge.record.keys().find(|&key| !judge.read_in_the_end.contains(key)) {
+        return Err(format!("the record has no final value of {key:?}"));
     }
+    judge.record.check().map(|()| judge.coverage)
 }
 
-fn replay(history: &mut History, coverage: &mut Coverage, at: Micros, event: Event) -> Result<(), String> {
-    let bytes = |value: Option<String>| value.map(Bytes::from);
-    let is_troubled = history.troubles.last().is_some_and(|trouble| trouble.until >= at);
-    let mut answer = |history: &mut History, id: Ticket, answer: Result<Answer, QueryError>| {
-        coverage.answers += 1;
-        coverage.answers_outside_faults += u64::from(!is_troubled);
-        history.end(id, answer, at);
-    };
-    match event {
-        Event::Declare { key, value } => history.declare(key.into(), bytes(value)),
-        Event::Final { key, value } => {
-            coverage.final_values += 1;
-            history.check_final(&key.into(), bytes(value).as_ref(), [at; 2])?;
+impl Judge {
+    fn replay(&mut self, at: Micros, event: Event) -> Result<(), String> {
+        let bytes = |value: Option<String>| value.map(Bytes::from);
+        let read = |value| Ok(Answer::Value { value: bytes(value), hops: 0 });
+        let done = |number| Ok(Answer::Updated(Updated { is_done: true, number, ..Updated::default() }));
+        let failure =
+            |is_uncertain| Err(if is_uncertain { QueryError::Uncertain } else { QueryError::Unavailable });
+        match event {
+            Event::Declare { key, value } => self.record.declare(key.into(), bytes(value)),
+            Event::Final { key, value } => {
+                self.read_in_the_end.insert(key.as_str().into());
+                self.record.begin(0, Request::Get(key.into()), at);
+                self.record.end(0, read(value), at);
+            }
+            Event::Put { id, key, value: None } => self.begin(id, Request::Put(key.into(), None), at),
+            Event::Put { id, key, value } => {
+                let set = Update::Set { value: bytes(value), when: Condition::Always, wants_value: false };
+                self.begin(id, Request::Update(key.into(), set, Expiry::Never), at);
+            }
+            Event::Incr { id, key, step } => {
+                self.begin(id, Request::Update(key.into(), Update::Add(step), Expiry::Unchanged), at)
+            }
+            Event::Get { id, key } => self.begin(id, Request::Get(key.into()), at),
+            Event::Scan { id, start, end } => {
+                let range = Range::new(start.into(), Some(end.into())).ok_or("an empty range")?;
+                self.begin(id, Request::Scan(Scan::new(range, usize::MAX)), at);
+            }
+            Event::Written { id, existed } => {
+                self.end(id, existed.map_or(done(0), |existed| Ok(Answer::Written { existed })), at)
+            }
+            Event::Sum { id, number } => {
+                self.coverage.increments += 1;
+                self.end(id, done(number), at);
+            }
+            Event::Value { id, value } => self.end(id, read(value), at),
+            Event::Page { id, items } => {
+                let items = items.into_iter().map(|(key, value)| (key.into(), value.into())).collect();
+                self.end(id, Ok(Answer::Page { items, next: None, deadlines: Vec::new(), lost: None }), at);
+            }
+            Event::Failed { id, .. } if self.untroubled.contains(&id) => {
+                return Err("a request failed with no fault".into());
+            }
+            Event::Failed { id, is_uncertain } | Event::Abandoned { id, is_uncertain } => {
+                self.end(id, failure(is_uncertain), at)
+            }
+            Event::Fault => {
+                (self.is_troubled, self.coverage.faults) = (true, self.coverage.faults + 1);
+                self.untroubled.clear();
+            }
+            Event::Healed => self.is_troubled = false,
+            Event::Note => {}
         }
-        Event::Put { id, key, value } => history.begin(id, Request::Put(key.into(), bytes(value)), at),
-        Event::Get { id, key } => history.begin(id, Request::Get(key.into()), at),
-        Event::Scan { id, start, end } => {
-            let range = Range::new(start.into(), Some(end.into())).ok_or("an empty range")?;
-            history.begin(id, Request::Scan(Scan::new(range, usize::MAX)), at);
-        }
-        Event::Written { id } => answer(history, id, Ok(Answer::Written { existed: false })),
-        Event::Value { id, value } => answer(history, id, Ok(Answer::Value { value: bytes(value), hops: 0 })),
-        Event::Page { id, items } => {
-            let items = items.into_iter().map(|(key, value)| (key.into(), value.into())).collect();
-            answer(
-                history,
-                id,
-                Ok(Answer::Page { items, next: None, deadlines: Default::default(), lost: None }),
-            );
-        }
-        Event::Failed { id, error } if error.contains("LOST") => answer(history, id, Err(QueryError::Lost)),
-        Event::Failed { id, .. } => answer(history, id, Err(QueryError::Unavailable)),
-        Event::Abandoned { id } => history.end(id, Err(QueryError::Stopped), at),
-        Event::Fault if !is_troubled => {
-            coverage.faults += 1;
-            // No side of a fault in the soak but the largest has two nodes, which it takes to acknowledge a write.
-            history.troubles.push(Trouble { from: at, until: Micros::MAX, splits: false });
-        }
-        Event::Healed => {
-            history.troubles.iter_mut().for_each(|trouble| trouble.until = trouble.until.min(at))
-        }
-        Event::Fault | Event::Note => {}
+        Ok(())
     }
-    Ok(())
+
+    fn begin(&mut self, id: Ticket, request: Request, at: Micros) {
+        self.untroubled.extend((!self.is_troubled).then_some(id));
+        self.record.begin(id, request, at);
+    }
+
+    fn end(&mut self, id: Ticket, answer: Result<Answer, QueryError>, at: Micros) {
+        self.coverage.answers += 1;
+        self.coverage.answers_outside_faults += u64::from(self.untroubled.remove(&id));
+        self.record.end(id, answer, at);
+    }
 }
 
 #[test]
@@ -153,7 +190,7 @@ fn a_record_of_real_nodes() {
     let lines = BufReader::new(File::open(path).unwrap()).lines().map(Result::unwrap);
     let coverage = judge(lines).unwrap_or_else(|why| panic!("{why}"));
     println!("{coverage:?}");
-    assert!(coverage.faults > 0 && coverage.final_values > 0);
+    assert!(coverage.faults > 0 && coverage.increments > 0);
     assert!(
         coverage.answers_outside_faults * 10 > coverage.answers,
         "nearly every answer was during a fault"
@@ -161,13 +198,13 @@ fn a_record_of_real_nodes() {
 }
 
 #[test]
-fn a_record_may_have_stale_reads_and_failures_only_during_a_fault() {
-    let verdict = |[during, after]: [&str; 2], last: &str| {
+fn a_record_may_have_failures_only_during_a_fault_and_stale_reads_never() {
+    let passes = |[during, after]: [&str; 2], last: &str| {
         let events = [
             r#""declare", "key": "k", "value": "old""#,
             r#""fault", "what": "kill""#,
             r#""put", "id": 1, "key": "k", "value": null"#,
-            r#""written", "id": 1"#,
+            r#""written", "id": 1, "existed": true"#,
             r#""get", "id": 2, "key": "k""#,
             during,
             r#""healed""#,
@@ -175,22 +212,21 @@ fn a_record_may_have_stale_reads_and_failures_only_during_a_fault() {
             after,
             &format!(r#""final", "key": "k", "value": {last}"#),
         ];
-        let lines = (1..).zip(events).map(|(at, event)| format!(r#"{{"at": {at}, "event": {event}}}"#));
-        judge(lines).map(drop).map_err(|why| why[..11].to_owned())
+        judge((1..).zip(events).map(|(at, event)| format!(r#"{{"at": {at}, "event": {event}}}"#))).is_ok()
     };
-    let [stale, unheard_of, failed] = [
+    let [fresh, stale, failed] = [
+        r#""value", "id": 2, "value": null"#,
         r#""value", "id": 2, "value": "old""#,
-        r#""value", "id": 2, "value": "x""#,
-        r#""failed", "id": 2, "error": """#,
+        r#""failed", "id": 2, "is_uncertain": false"#,
     ];
     let [empty, revived, refused] = [
         r#""page", "id": 3, "items": []"#,
         r#""page", "id": 3, "items": [["k", "old"]]"#,
-        r#""failed", "id": 3, "error": "TRYAGAIN""#,
+        r#""failed", "id": 3, "is_uncertain": false"#,
     ];
-    assert_eq!([verdict([stale, empty], "null"), verdict([failed, empty], "null")], [Ok(()), Ok(())]);
-    for wrong in [[unheard_of, empty], [stale, revived], [stale, refused]] {
-        assert_eq!(verdict(wrong, "null"), Err("guarantee 2".into()), "{wrong:?}");
+    assert!(passes([fresh, empty], "null") && passes([failed, empty], "null"));
+    for wrong in [[stale, empty], [fresh, revived], [fresh, refused]] {
+        assert!(!passes(wrong, "null"), "{wrong:?}");
     }
-    assert_eq!(verdict([stale, empty], r#""old""#), Err("guarantee 4".into()));
+    assert!(!passes([fresh, empty], r#""old""#));
 }

@@ -10,7 +10,7 @@ from typing import Self
 from .cluster import Cluster, Node
 from .record import Record
 from .resp import REQUEST_ERRORS, Connection, Refusal
-from .workload import KEYS, Get, Put, Request, Scan, Workload, tag_of, value_of
+from .workload import KEYS, Get, Incr, Put, Request, Scan, Workload, tag_of, value_of
 
 # A write can wait for seconds at a node that is cut off, and the other client reads there meanwhile.
 CLIENTS_PER_NODE = 2
@@ -76,7 +76,7 @@ class Client:
         """Returns whether it succeeded."""
         if self._connected_at_start != self._node.starts:
             self._disconnect()
-        # The checker must allow for a failed write at any later time. So none is risked on a new connection,
+        # The checker must allow for a write whose connection broke at any later time. So none is risked on a new connection,
         # where it might fail without having been sent.
         choose = self._workload.next_request if self._connection else self._workload.get
         request, request_id = choose(self._chance), next(self._clients.request_ids)
@@ -85,7 +85,8 @@ class Client:
             self._ask(self._connection or self._connect(), request, request_id)
         except REQUEST_ERRORS as error:
             event = "abandoned" if self._node.is_leaving else "failed"
-            self._record.add(event, id=request_id, error=str(error), node=self._node.name)
+            is_uncertain = not isinstance(error, Refusal) or str(error).startswith("UNCERTAIN")
+            self._record.add(event, id=request_id, error=str(error), is_uncertain=is_uncertain, node=self._node.name)
             if not isinstance(error, Refusal):
                 self._disconnect()
             return False
@@ -95,6 +96,8 @@ class Client:
         match request:
             case Put(key, tag):
                 self._record.add("put", id=request_id, key=key, value=tag, node=self._node.name)
+            case Incr(key, step):
+                self._record.add("incr", id=request_id, key=key, step=step, node=self._node.name)
             case Get(key):
                 self._record.add("get", id=request_id, key=key, node=self._node.name)
             case Scan(start, end):
@@ -107,13 +110,15 @@ class Client:
                 reply = connection.ask("DEL", key) if tag is None else connection.ask("SET", key, value_of(tag))
                 if reply not in ((0, 1) if tag is None else ("OK",)):
                     raise ValueError(f"{self._node.name} answered {request} with {reply!r}")
-                self._record.add("written", id=request_id)
+                self._record.add("written", id=request_id, existed=reply == 1 if tag is None else None)
                 self._clients.writes_began.append(began)
                 self._workload.note_written(key)
+            case Incr(key, step):
+                self._record.add("sum", id=request_id, number=connection.ask("INCRBY", key, str(step)))
             case Get(key):
                 self._record.add("value", id=request_id, value=tag_of(connection.ask("GET", key)))
             case Scan(start, end):
-                page = connection.ask("RANGE", start, end, "LIMIT", str(len(KEYS) + 1))
+                page = connection.ask("RANGE", start, end, "LIMIT", str(10 * len(KEYS)))
                 pairs = zip(page[::2], page[1::2], strict=True)
                 items = [(key.decode(errors="replace"), tag_of(value)) for key, value in pairs]
                 self._record.add("page", id=request_id, items=items)

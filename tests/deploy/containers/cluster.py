@@ -108,10 +108,17 @@ class Cluster:
         aliases = ("--alias", node.name, "--alias", SHARED_ADDRESS.partition(":")[0])
         docker.run("network", "connect", *aliases, self._peer_network, node.container)
 
-    def change_image(self, node: Node, image: str) -> None:
-        """Gives a stopped node a new container on the same volume."""
-        self._remove_container(node)
-        self._create_container(node, image, SHARED_ADDRESS)
+    @contextmanager
+    def severed(self, nodes: list[Node], others: list[Node]) -> Iterator[None]:
+        """Meanwhile `nodes` drop whatever they would send to `others`, which stops connections both ways."""
+        form = f'{{{{(index .NetworkSettings.Networks "{self._peer_network}").IPAddress}}}}'
+        addresses = docker.run("inspect", "--format", form, *(other.container for other in others)).split()
+        routes = [(node.container, address) for node in nodes for address in addresses]
+        for container, address in routes:
+            docker.route(container, "add", "blackhole", address)
+        yield
+        for container, address in routes:
+            docker.route(container, "delete", "blackhole", address)
 
     def discard(self, node: Node) -> None:
         """Removes a stopped node with its volume."""

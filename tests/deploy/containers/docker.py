@@ -59,6 +59,14 @@ def create_network(name: str, label: str) -> IPv4Network:
     raise Failure(f"the network {name} could not be made: {result.stderr}")
 
 
+def route(container: str, *arguments: str) -> None:
+    """Runs this machine's `ip route` in the container's own network namespace."""
+    command = ["nsenter", "--net", "--target", run("inspect", "--format", "{{.State.Pid}}", container), "ip", "route"]
+    result = subprocess.run([*command, *arguments], capture_output=True, text=True, timeout=60, check=False)
+    if result.returncode != 0:
+        raise Failure(f"`ip route {' '.join(arguments)}` failed in {container}: {result.stderr.strip()}")
+
+
 def save_log(container: str, path: Path) -> str:
     result = attempt("logs", container)
     log = result.stdout + result.stderr

@@ -154,13 +154,11 @@ def holds(status: dict[str, Any], key: str, acknowledged: list[str]) -> bool:
 def main() -> int:
     parser = argparse.ArgumentParser(prog="tests/deploy/forming", description=__doc__)
     parser.add_argument("--times", type=int, default=10, help="trials with no head start, 10 by default")
-    parser.add_argument("--released", action="store_true", help="run nodes of the first release, which fail")
     options = parser.parse_args()
     script.clean_up_on_signals()
     try:
         docker.require_engine()
-        current = script.current_image()
-        image = script.released_image() if options.released else current
+        image = script.current_image()
     except Failure as failure:
         print(f"FAILED: {failure}", file=sys.stderr)
         return 1
@@ -171,7 +169,7 @@ def main() -> int:
     for name, has_head_start in trials.items():
         logs = script.empty_directory(all_logs / name)
         try:
-            with temporary_cluster(logs, current, {}) as cluster:
+            with temporary_cluster(logs, image, {}) as cluster:
                 outcome = Trial(cluster, image).run(has_head_start)
             print(f"{name}: {outcome}")
         except (Failure, *REQUEST_ERRORS) as failure:

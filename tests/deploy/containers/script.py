@@ -7,9 +7,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-from . import Failure, docker
-
-RELEASED_IMAGE = "pgrid-test:released"
+from . import Failure
 
 
 def clean_up_on_signals() -> None:
@@ -23,12 +21,6 @@ def current_image() -> str:
         return image
     build_image("current")
     return "pgrid-test:current"
-
-
-def released_image() -> str:
-    if not docker.has_image(RELEASED_IMAGE):
-        build_image("released")
-    return RELEASED_IMAGE
 
 
 def build_image(name: str) -> None:

@@ -1,5 +1,5 @@
-"""Upgrades seven containers in three zones from the first release, and then kills, pauses, cuts off, adds and
-removes them, while clients write, delete, read and scan. The simulator's history checker judges the record.
+"""Kills, pauses, cuts off, adds and removes seven containers in three zones, and cuts links between them, while
+clients write, count, delete, read and scan. The simulator's check of linearizability judges their record.
 """
 
 import argparse
@@ -26,12 +26,9 @@ JUDGE = ("cargo", "test", "--lib", "a_record_of_real_nodes", "--", "--ignored", 
 
 
 def found_cluster(cluster: Cluster, image: str) -> None:
-    """The first release takes only the first address of a name, so its nodes join the founder's own."""
-    founder = cluster.new_node(image, ZONES[0], join=None)
-    cluster.start(founder)
-    cluster.await_ready(founder)
-    cluster.start(*(cluster.new_node(image, zone, join=founder.peer_address) for zone in ZONES[1:]))
-    cluster.await_whole(through=founder)
+    cluster.start(*(cluster.new_node(image, zone) for zone in ZONES))
+    cluster.await_ready(cluster.nodes[0])
+    cluster.await_whole(through=cluster.nodes[0])
 
 
 def load_keys(cluster: Cluster, record: Record, state: dict[str, str | None]) -> None:
@@ -43,11 +40,11 @@ def load_keys(cluster: Cluster, record: Record, state: dict[str, str | None]) ->
         record.add("declare", key=key, value=tag)
 
 
-def read_all_keys(cluster: Cluster, record: Record) -> None:
+def read_all_keys(cluster: Cluster, record: Record, all_keys: list[str]) -> None:
     for node in cluster.nodes:
         with cluster.connect(node) as connection:
-            for first in range(0, len(KEYS), KEYS_AT_ONCE):
-                keys = KEYS[first : first + KEYS_AT_ONCE]
+            for first in range(0, len(all_keys), KEYS_AT_ONCE):
+                keys = all_keys[first : first + KEYS_AT_ONCE]
                 for key, value in zip(keys, connection.ask("MGET", *keys), strict=True):
                     record.add("final", key=key, value=tag_of(value), node=node.name)
 
@@ -59,21 +56,20 @@ def check_warnings(cluster: Cluster) -> None:
 
 
 def soak(path: Path, minutes: float, seed: int) -> None:
-    current, released = script.current_image(), script.released_image()
+    current = script.current_image()
     print(f"Soaking {current} for {minutes:g} minutes, with the seed {seed}.")
     deadline = time.monotonic() + 60 * minutes
     pace = THOROUGH if minutes >= THOROUGH_FROM_MINUTES else BRISK
     with path.open("w") as file, temporary_cluster(path.parent, current, SETTINGS) as cluster:
         record, workload = Record(file), Workload()
-        found_cluster(cluster, released)
+        found_cluster(cluster, current)
         load_keys(cluster, record, workload.initial_state(random.Random(seed)))
         with Clients(cluster, record, workload, seed) as clients:
             clients.start(*cluster.nodes)
             steps = Steps(cluster, clients, record, current, pace, seed)
-            steps.upgrade_all()
             steps.take_passes(until=deadline)
         cluster.await_whole(through=cluster.nodes[0])
-        read_all_keys(cluster, record)
+        read_all_keys(cluster, record, KEYS + sorted(workload.counters))
         print_summary(steps.taken, record)
         check_warnings(cluster)
         cluster.check_logs()
@@ -81,8 +77,8 @@ def soak(path: Path, minutes: float, seed: int) -> None:
 
 def print_summary(steps: Counter[str], record: Record) -> None:
     print(f"Steps: {', '.join(f'{count} {kind}' for kind, count in steps.items())}.")
-    writes, reads, scans = (record.count(event) for event in ("put", "get", "scan"))
-    print(f"Requests: {writes + reads + scans:,}, of which {writes:,} writes, {reads:,} reads and {scans:,} scans.")
+    writes, increments, reads, scans = (record.count(event) for event in ("put", "incr", "get", "scan"))
+    print(f"Requests: {writes:,} writes, {increments:,} increments, {reads:,} reads and {scans:,} scans.")
     print(f"Failed: {record.count('failed'):,}, and {record.count('abandoned'):,} more at nodes that were leaving.")
 
 

@@ -12,10 +12,8 @@ from .clients import Clients
 from .cluster import Cluster, Node
 from .record import Record
 
-# In rounds, which makes 15 s and 60 s.
-PARAMETERS = ("patience=60", "tombstone_rounds=240")
-# A node warns unless it was started with the parameters that its cluster runs.
-SETTINGS = {"PGRID_ROUND_MS": "250", "PGRID_SET": ",".join(PARAMETERS)}
+# The patience is in rounds, which makes 15 s.
+SETTINGS = {"PGRID_ROUND_MS": "250", "PGRID_SET": "patience=60"}
 # In an outage this long, the nodes that are left must acknowledge writes.
 NOTICED_SECONDS = 5
 
@@ -30,8 +28,12 @@ class Pace:
 
 
 BRISK = Pace(outages=((1, 3), (3, 6)), calm=(1, 2))
-# Of ten outages, three outlast the patience, and one more the tombstones too.
+# Of ten outages, four outlast the patience.
 THOROUGH = Pace(outages=((0, 2),) * 2 + ((2, 12),) * 4 + ((18, 40),) * 3 + ((65, 80),), calm=(4, 12))
+
+
+def names_of(nodes: list[Node]) -> str:
+    return ", ".join(node.name for node in nodes)
 
 
 class Steps:
@@ -42,16 +44,6 @@ class Steps:
         self._outages: list[Seconds] = []
         self._began = time.monotonic()
         self._remarks: list[str] = []
-
-    def upgrade_all(self) -> None:
-        for node in self._chance.sample(self._cluster.nodes, len(self._cluster.nodes)):
-            with self._step("upgrade", node.name):
-                self._cluster.stop(node)
-                self._cluster.change_image(node, self._image)
-                self._cluster.start(node)
-        with self._step("rules", "apply", is_fault=False):
-            settings = (f"--set={parameter}" for parameter in PARAMETERS)
-            self._cluster.pgrid(self._any_node(), "rules", "apply", "pgrid-cluster", *settings)
 
     def take_passes(self, until: float) -> None:
         """The first pass is whole, however late it is by `time.monotonic`."""
@@ -64,6 +56,7 @@ class Steps:
 
     def _shuffled_pass(self) -> list[Callable[[], None]]:
         steps = [self._kill, self._pause, self._cut_off, self._add, self._leave, self._replace, self._kill_zone]
+        steps += [self._cut_links, self._bridge]
         self._chance.shuffle(steps)
         # Adding comes before leaving, so that there are always seven or eight.
         first, second = sorted((steps.index(self._add), steps.index(self._leave)))
@@ -93,10 +86,22 @@ class Steps:
             self._sit_out()
             self._cluster.connect_to_peers(node)
 
+    def _cut_links(self) -> None:
+        node, *others = self._chance.sample(self._cluster.nodes, self._chance.randint(2, 4))
+        with self._step("cut links", f"from {node.name} to {names_of(others)}"), self._cluster.severed([node], others):
+            self._sit_out()
+
+    def _bridge(self) -> None:
+        bridge, *others = self._chance.sample(self._cluster.nodes, len(self._cluster.nodes))
+        left, right = others[: len(others) // 2], others[len(others) // 2 :]
+        subject = f"{names_of(left)} and {names_of(right)} by {bridge.name}"
+        with self._step("bridge", subject), self._cluster.severed(left, right):
+            self._sit_out()
+
     def _kill_zone(self) -> None:
         zone = self._chance.choice(sorted(self._zone_sizes()))
         nodes = [node for node in self._cluster.nodes if node.zone == zone]
-        with self._step("kill zone", f"{zone} ({', '.join(node.name for node in nodes)})"):
+        with self._step("kill zone", f"{zone} ({names_of(nodes)})"):
             self._cluster.kill(*nodes)
             self._sit_out(at_least=NOTICED_SECONDS)
             self._cluster.start(*nodes)

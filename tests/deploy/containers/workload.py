@@ -15,6 +15,9 @@ SCANNED_KEYS = 30
 # Writes go to a window of keys, which goes round the key space.
 WINDOW_KEYS = 600
 LAP_SECONDS = 150
+# All clients contend for a few counters. They are soon replaced, since each increment of unknown outcome doubles the
+# orders that the checker must try.
+COUNTERS, COUNTER_SECONDS = 4, 5
 SMALLEST_VALUE, LARGEST_VALUE = 40, 3000
 
 
@@ -23,6 +26,12 @@ class Put:
     key: str
     # None deletes.
     tag: str | None
+
+
+@dataclass(frozen=True)
+class Incr:
+    key: str
+    step: int
 
 
 @dataclass(frozen=True)
@@ -36,7 +45,7 @@ class Scan:
     end: str
 
 
-Request = Put | Get | Scan
+Request = Put | Incr | Get | Scan
 
 
 def value_of(tag: str) -> bytes:
@@ -46,9 +55,11 @@ def value_of(tag: str) -> bytes:
 
 
 def tag_of(value: bytes | None) -> str | None:
-    """A damaged value is given whole and quoted, so that it matches no write."""
+    """A damaged value is given whole and quoted, so that it matches no write. A counter is its own tag."""
     if value is None:
         return None
+    if value.isdigit():
+        return value.decode()
     tag = value.partition(b":")[0].decode(errors="replace")
     _, _, length = tag.partition("x")
     is_intact = length.isdecimal() and int(length) <= LARGEST_VALUE and value == value_of(tag)
@@ -62,13 +73,15 @@ class Workload:
         self._began = time.monotonic()
         self._still_since = math.inf
         self._serials = itertools.count(1)
+        self.counters: set[str] = set()
         self._just_written = deque([0], maxlen=16)
 
     def initial_state(self, chance: random.Random) -> dict[str, str | None]:
         return {key: self._some_tag(place, chance) for place, key in enumerate(KEYS)}
 
     def next_request(self, chance: random.Random) -> Request:
-        return chance.choices((self._put, self.get, self._scan), weights=(45, 45, 10))[0](chance)
+        kinds = (self._put, self._incr, self.get, self._get_counter, self._scan)
+        return chance.choices(kinds, weights=(35, 15, 35, 5, 10))[0](chance)
 
     @contextmanager
     def standing_still(self) -> Iterator[None]:
@@ -85,6 +98,19 @@ class Workload:
 
     def get(self, chance: random.Random) -> Request:
         return Get(KEYS[self._place_to_read(chance)])
+
+    def _incr(self, chance: random.Random) -> Request:
+        return Incr(self._counter(chance), chance.randint(1, 1000))
+
+    def _get_counter(self, chance: random.Random) -> Request:
+        return Get(self._counter(chance))
+
+    def _counter(self, chance: random.Random) -> str:
+        """They lie among the other keys, so that they are in different ranges."""
+        place = chance.randrange(COUNTERS) * len(KEYS) // COUNTERS
+        key = f"{KEYS[place]}/count-{int(time.monotonic() / COUNTER_SECONDS)}"
+        self.counters.add(key)
+        return key
 
     def _scan(self, chance: random.Random) -> Request:
         start = self._place_to_read(chance) - chance.randrange(SCANNED_KEYS)
