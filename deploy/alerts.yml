@@ -6,7 +6,7 @@ groups:
         expr: pgrid_lost_ranges > 0
         labels: { severity: critical }
         annotations:
-          summary: No replica of some ranges at {{ $labels.instance }} answers, so reads there fail.
+          summary: Some ranges at {{ $labels.instance }} have had too few replicas for so long that they count as lost.
           description: Start the missing nodes. If they are gone for good, run `pgrid accept-loss`.
 
       - alert: PgridNoQuorum
@@ -17,10 +17,18 @@ groups:
           summary: Some ranges of {{ $labels.instance }} have too few replicas to be written to.
           description: Start the nodes that `pgrid status` shows as down.
 
+      - alert: PgridNoMajority
+        expr: pgrid_ranges_without_majority > 0
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: Some ranges of {{ $labels.instance }} have no leader that it can reach, so their requests fail.
+          description: Start the nodes that `pgrid status` shows as down, or mend the network.
+
       - alert: PgridRequestsFailing
         # The other kinds are the client's mistakes.
         expr: >
-          sum by (job, instance) (rate(pgrid_errors_total{kind=~"IOERR|LOST|NOREPLICAS|NOSPACE|TRYAGAIN|WRONGCLUSTER"}[5m]))
+          sum by (job, instance) (rate(pgrid_errors_total{kind=~"IOERR|LOST|NOREPLICAS|NOSPACE|TRYAGAIN|UNCERTAIN|WRONGCLUSTER"}[5m]))
           > 0.01 * sum by (job, instance) (rate(pgrid_command_duration_seconds_count[5m]))
         for: 5m
         labels: { severity: critical }
@@ -91,6 +99,30 @@ groups:
         annotations:
           summary: Writes at {{ $labels.instance }} do not wait for a slow replica.
           description: Look at the disk and the network of the node that `pgrid status` marks as slow.
+
+      - alert: PgridReplicaLag
+        expr: pgrid_replica_lag_entries > 1000
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: A replica stays far behind its leader at {{ $labels.instance }}.
+          description: Look at the disk and the network of the node that `pgrid status` marks as slow.
+
+      - alert: PgridManyElections
+        # A fault or a move costs about one for each range.
+        expr: increase(pgrid_elections_total[10m]) > 5 * pgrid_ranges
+        for: 15m
+        labels: { severity: warning }
+        annotations:
+          summary: The ranges of {{ $labels.instance }} keep changing their leaders.
+          description: Look for a network or a node that comes and goes. If syncs take over 50 ms, raise --round-ms.
+
+      - alert: PgridReplicaRepaired
+        expr: increase(pgrid_repairs_total[1h]) > 0
+        labels: { severity: warning }
+        annotations:
+          summary: Records at {{ $labels.instance }} differed from those of the other replicas, and were copied anew.
+          description: Test its disk and its memory.
 
       - alert: PgridSlowRequests
         # Other commands take as long as their ranges are large.

@@ -27,6 +27,19 @@ tests:
         eval_time: 1m
         exp_samples: [{ labels: '{alertname="PgridNoQuorum",instance="ill"}', value: 1 }]
 
+  - name: PgridNoMajority
+    interval: 1m
+    input_series:
+      - { series: 'pgrid_ranges_without_majority{job="pgrid",instance="ill"}', values: 3x30 }
+      - { series: 'pgrid_ranges_without_majority{job="pgrid",instance="well"}', values: 3 0x29 }
+    promql_expr_test:
+      - expr: count by (alertname, instance) (ALERTS{alertstate="firing"})
+        eval_time: 0m
+        exp_samples: []
+      - expr: count by (alertname, instance) (ALERTS{alertstate="firing"})
+        eval_time: 1m
+        exp_samples: [{ labels: '{alertname="PgridNoMajority",instance="ill"}', value: 1 }]
+
   - name: PgridRequestsFailing
     interval: 1m
     input_series:
@@ -148,6 +161,47 @@ tests:
       - expr: count by (alertname, instance) (ALERTS{alertstate="firing"})
         eval_time: 5m
         exp_samples: [{ labels: '{alertname="PgridSlowReplica",instance="ill"}', value: 1 }]
+
+  - name: PgridReplicaLag
+    interval: 1m
+    input_series:
+      - { series: 'pgrid_replica_lag_entries{job="pgrid",instance="ill"}', values: 5000x30 }
+      - { series: 'pgrid_replica_lag_entries{job="pgrid",instance="well"}', values: 5000x5 20x24 }
+    promql_expr_test:
+      - expr: count by (alertname, instance) (ALERTS{alertstate="firing"})
+        eval_time: 9m
+        exp_samples: []
+      - expr: count by (alertname, instance) (ALERTS{alertstate="firing"})
+        eval_time: 10m
+        exp_samples: [{ labels: '{alertname="PgridReplicaLag",instance="ill"}', value: 1 }]
+
+  - name: PgridManyElections
+    interval: 1m
+    input_series:
+      - { series: 'pgrid_elections_total{job="pgrid",instance="ill"}', values: 0+300x30 }
+      - { series: 'pgrid_elections_total{job="pgrid",instance="well"}', values: 0 40x29 }
+      - { series: 'pgrid_ranges{job="pgrid",instance="ill"}', values: 40x30 }
+      - { series: 'pgrid_ranges{job="pgrid",instance="well"}', values: 40x30 }
+    promql_expr_test:
+      - expr: count by (alertname, instance) (ALERTS{alertstate="firing"})
+        eval_time: 15m
+        exp_samples: []
+      - expr: count by (alertname, instance) (ALERTS{alertstate="firing"})
+        eval_time: 16m
+        exp_samples: [{ labels: '{alertname="PgridManyElections",instance="ill"}', value: 1 }]
+
+  - name: PgridReplicaRepaired
+    interval: 1m
+    input_series:
+      - { series: 'pgrid_repairs_total{job="pgrid",instance="ill"}', values: 0x4 1x25 }
+      - { series: 'pgrid_repairs_total{job="pgrid",instance="well"}', values: 0x30 }
+    promql_expr_test:
+      - expr: count by (alertname, instance) (ALERTS{alertstate="firing"})
+        eval_time: 4m
+        exp_samples: []
+      - expr: count by (alertname, instance) (ALERTS{alertstate="firing"})
+        eval_time: 5m
+        exp_samples: [{ labels: '{alertname="PgridReplicaRepaired",instance="ill"}', value: 1 }]
 
   - name: PgridSlowRequests
     interval: 1m
