@@ -10,7 +10,7 @@ async fn every_query_works_while_the_overlay_grows() {
     let grid = overlay.handle();
     let mut written = 0;
     while written < 500
-        || overlay.peers().await.iter().any(|(card, _)| card.range().is_none_or(Range::is_all))
+        || overlay.peers().await.iter().any(|(card, _)| card.ranges().iter().all(Range::is_all))
     {
         grid.put(format!("key/{:03}", written % 500), written.to_string()).await.unwrap();
         assert_eq!(grid.get(format!("key/{:03}", written % 500)).await, Ok(Some(written.to_string().into())));

@@ -89,6 +89,8 @@ class Applications(unittest.TestCase):
             self.assertAlmostEqual(self.grid.ttl(":1:user"), 900, delta=30)
             eventually(lambda: cache.get("brief") is None)
             self.assertEqual((cache.get("saved"), self.grid.ttl(":1:saved")), (2, -1))
+            self.assertEqual([cache.add("count", 5), cache.add("count", 9), cache.get_or_set("count", 9)], [True, False, 5])
+            self.assertEqual([cache.incr("count", 3), cache.decr("count")], [8, 7])
             cache.clear()
             self.assertEqual((cache.get("user"), self.grid.dbsize()), (None, 0))
 
@@ -123,6 +125,7 @@ class Applications(unittest.TestCase):
             self.assertEqual(cache.set_many({"a": 1, "b": 2}), ["a", "b"])
             self.assertEqual(cache.get_many("user", "a", "absent"), [{"id": 7}, 1, None])
             self.assertTrue(cache.delete("a") and cache.has("b") and not cache.has("a"))
+            self.assertEqual([cache.add("a", 3), cache.add("a", 4), cache.inc("n", 5), cache.dec("n")], [True, False, 5, 4])
             eventually(lambda: cache.get("brief") is None)
             self.assertTrue(cache.clear())
             self.assertEqual(self.grid.dbsize(), 0)

@@ -84,7 +84,9 @@ fn a_full_disk_fails_writes_clearly_and_loses_nothing() {
     let error = (0..1000)
         .map(|nth| format!("{nth:0>1000}"))
         .find_map(|key| connection.set(&key, &key).map(|()| keys.push(key)).err());
-    assert!(error.unwrap().to_string().contains("disk has failed: File too large") && keys.len() > 10);
+    assert!(error.unwrap().code() == Some("UNCERTAIN") && keys.len() > 10);
+    let refusal = connection.set::<_, _, ()>("next", "").unwrap_err();
+    assert!(refusal.to_string().contains("disk has failed: File too large"), "{refusal}");
     assert_eq!((node.get("/healthz", "").0, node.get("/readyz", "").0), (503, 503));
     grid.restart(&mut node);
     assert_eq!(missing(&node, &keys), [""; 0]);

@@ -26,7 +26,8 @@ fn two_dozen_writers_of_large_values_all_get_through_and_little_is_sent_twice() 
         }
         (0..20).for_each(|nth| nodes[0].redis().set("small", nth).unwrap());
     });
-    let (sent, least) = (bytes_sent(&nodes), 48 * 2 * value.len() as u64);
+    // The leader sends each value to two followers, and two values in three must first go to the leader.
+    let (sent, least) = (bytes_sent(&nodes), (48 * 2 + 32) * value.len() as u64);
     assert!(sent < least * 13 / 10, "{sent} bytes for {least}");
     assert!(nodes[2].redis().get::<_, Vec<u8>>("0-1").unwrap() == value);
 }
@@ -42,7 +43,8 @@ fn a_crawling_replica_is_named_and_left_behind_and_answers_no_stale_read() {
         count += 1;
         writer.set("count", count).map(|()| count).unwrap()
     };
-    let is_named = || nodes[0].status()["laggards"][0]["address"] == crawler.peers;
+    let is_named =
+        || nodes[..2].iter().any(|leader| leader.status()["laggards"][0]["address"] == crawler.peers);
     thread::scope(|scope| {
         scope.spawn(|| {
             // It ends by itself if the test fails.

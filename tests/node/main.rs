@@ -5,6 +5,7 @@
 mod access;
 mod balance;
 mod clocks;
+mod consistency;
 mod damage;
 mod differential;
 mod directories;

@@ -90,7 +90,7 @@ fn peers_dial_the_advertised_address() {
     thread::spawn(move || forwarder.incoming().map_while(Result::ok).for_each(|call| forward(call, &target)));
     hidden.await_ready();
     let () = first.redis().set("fig", "sweet").unwrap();
-    assert_eq!(hidden.keys(), 1);
+    eventually("it has the key", || hidden.keys() == 1);
 }
 
 /// As when it returns at a new address, and its name is cached with the old one.
@@ -125,7 +125,7 @@ fn another_clusters_node_on_a_dead_nodes_port_is_refused_and_nothing_mixes() {
         nodes[0].log().contains("cluster \"theirs\"") && stranger.log().contains("cluster \"ours\"")
     });
     let () = nodes[0].redis().set("ours too", 1).unwrap();
-    assert_eq!([&nodes[0], &nodes[1], &stranger].map(Node::keys), [2, 2, 1]);
+    eventually("each has its own keys", || [&nodes[0], &nodes[1], &stranger].map(Node::keys) == [2, 2, 1]);
 }
 
 #[test]

@@ -1,7 +1,8 @@
-//! A real partition, between network namespaces.
+//! Real partitions, between network namespaces.
 #![cfg(target_os = "linux")]
 
 use std::process::Command;
+use std::sync::atomic::{AtomicU8, Ordering};
 
 use crate::grid::*;
 
@@ -15,7 +16,9 @@ fn ip(line: &str) {
 
 impl Network {
     fn new(hosts: usize) -> Self {
-        let network = Self((0..=hosts).map(|nth| format!("pgrid-{}-{nth}", std::process::id())).collect());
+        static COUNT: AtomicU8 = AtomicU8::new(0);
+        let prefix = format!("pgrid-{}-{}", std::process::id(), COUNT.fetch_add(1, Ordering::Relaxed));
+        let network = Self((0..=hosts).map(|nth| format!("{prefix}-{nth}")).collect());
         network.0.iter().for_each(|name| ip(&format!("netns add {name}")));
         let switch = &network.0[hosts];
         ip(&format!("-n {switch} link add bridge0 up type bridge"));
@@ -87,4 +90,87 @@ fn a_partition_heals_with_replicas_agreeing() {
     eventually("replicas agree", || {
         (0..5).all(|nth| replicas(nth) == 4 && ask(nth, "range") == "both\tlater\nleft\t1\nright\t1\n")
     });
+}
+
+/// Nodes under the default rules, each in a namespace of its own.
+struct Apart {
+    // The nodes must end before their namespaces and their directory go.
+    _nodes: Vec<Node>,
+    network: Network,
+    grid: Grid,
+}
+
+impl Apart {
+    fn start(count: usize, keys: usize) -> Self {
+        let mut apart = Self { _nodes: Vec::new(), network: Network::new(count), grid: Grid::new() };
+        apart.grid.ok("keygen secret");
+        let start = |nth: usize| {
+            let listen =
+                format!("--listen 10.0.0.{}:7600 --client 127.0.0.1:7379 --join 10.0.0.1:7600", nth + 1);
+            let line = format!("node --data n{nth} --secret-file secret --set patience=8 {listen}");
+            apart.grid.spawn(&format!("n{nth}"), apart.command(nth, &line))
+        };
+        apart._nodes = (0..count).map(start).collect();
+        apart.grid.write("keys.txt", numbered("key", keys).join("\n"));
+        for line in [&format!("status --wait --nodes {count}"), "import keys.txt", "status --wait"] {
+            apart.ask(0, line).unwrap();
+        }
+        apart
+    }
+
+    fn command(&self, nth: usize, line: &str) -> Command {
+        self.grid.command("ip", &format!("netns exec {} {PGRID} {line}", self.network.0[nth]))
+    }
+
+    fn ask(&self, nth: usize, line: &str) -> Result<String, String> {
+        let output = self.command(nth, line).output().unwrap();
+        let text = |bytes: Vec<u8>| String::from_utf8(bytes).unwrap();
+        if output.status.success() { Ok(text(output.stdout)) } else { Err(text(output.stderr)) }
+    }
+
+    /// With `add` it cuts the links from each of `left` to each of `right`, and with `delete` it mends them.
+    fn route(&self, change: &str, left: &[usize], right: &[usize]) {
+        for (from, to) in left.iter().flat_map(|&from| right.iter().map(move |to| (from, to + 1))) {
+            ip(&format!("-n {} route {change} blackhole 10.0.0.{to}", self.network.0[from]));
+        }
+    }
+}
+
+#[test]
+#[ignore = "needs root and iproute2"]
+fn of_two_halves_only_one_takes_writes_to_a_key() {
+    let (apart, keys) = (Apart::start(6, 60), numbered("key", 60));
+    apart.route("add", &[0, 1, 2], &[3, 4, 5]);
+    // The sides give each other up, and replace what copies they can.
+    eventually("each side has lost ranges", || {
+        [0, 3].iter().all(|&nth| apart.ask(nth, "status").unwrap().contains("lost"))
+    });
+    let put = |nth: usize, key: &String| apart.ask(nth, &format!("put {key} {nth}")).is_ok();
+    let taken: Vec<[bool; 2]> = std::thread::scope(|scope| {
+        let puts = Vec::from_iter(keys.iter().map(|key| scope.spawn(|| [put(0, key), put(3, key)])));
+        puts.into_iter().map(|puts| puts.join().unwrap()).collect()
+    });
+    assert!(taken.iter().all(|[left, right]| left != right), "{taken:?}");
+    apart.route("delete", &[0, 1, 2], &[3, 4, 5]);
+    apart.ask(0, "status --wait").unwrap();
+    let expected =
+        keys.iter().zip(taken).map(|(key, [left, _])| format!("{key}\t{}\n", if left { 0 } else { 3 }));
+    assert_eq!(apart.ask(5, "range"), Ok(expected.collect()));
+}
+
+#[test]
+#[ignore = "needs root and iproute2"]
+fn one_cut_link_costs_nothing_and_a_node_that_is_cut_off_denies_no_key() {
+    let apart = Apart::start(3, 500);
+    apart.route("add", &[0], &[1]);
+    for (nth, key) in numbered("key", 500).iter().step_by(10).enumerate() {
+        apart.ask(nth % 3, &format!("put {key} new")).unwrap();
+        assert!((0..3).all(|reader| apart.ask(reader, &format!("get {key}")) == Ok("new\n".into())), "{key}");
+    }
+    apart.route("add", &[0], &[2]);
+    apart.ask(1, "put fresh v").unwrap();
+    eventually("it is not ready", || apart.ask(0, "status --ready").is_err());
+    for line in ["get fresh", "get key-00001", "export"] {
+        assert!(apart.ask(0, line).is_err_and(|why| !why.contains("not found")), "{line}");
+    }
 }

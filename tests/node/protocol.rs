@@ -71,10 +71,9 @@ fn what_cannot_be_honoured_is_an_error_and_changes_nothing() {
     let redis = &mut node.redis();
     let long_key = format!("MSET k v {} v", "k".repeat(4097));
     for line in [
-        "SET k v NX",
-        "SET k v EX 10 XX",
-        "EXPIRE k 1 GT",
-        "INCR k",
+        "SET k v NX XX",
+        "MSETNX k v",
+        "RENAME k l",
         "WATCH k",
         "EVAL return 0",
         "MSET k v l",
@@ -133,7 +132,7 @@ fn a_batch_runs_in_order_at_exec_unless_one_of_its_commands_was_refused() {
 
     let value = vec![0; 4 << 20];
     let spoilers: [&dyn Fn(&mut Client) -> String; 3] = [
-        &|client| client.say("INCR k"),
+        &|client| client.say("RENAME k l"),
         &|client| client.ask(&[&b"SET"[..], b"k", &vec![0; 5 << 20]]).text(),
         &|client| (0..16).map(|_| client.ask(&[&b"SET"[..], b"k", &value]).text()).last().unwrap(),
     ];
@@ -237,7 +236,9 @@ fn the_dashboard_and_metrics_show_keys_as_text() {
             && page.contains("<code>restoreCopies</code>")
             && !page.contains("://")
     );
-    assert!(nodes[2].get("/metrics", "").1.contains("# TYPE pgrid_keys gauge\npgrid_keys 1\n"));
+    eventually("it counts the key", || {
+        nodes[2].get("/metrics", "").1.contains("# TYPE pgrid_keys gauge\npgrid_keys 1\n")
+    });
     assert_eq!(nodes[2].status()["ranges"], serde_json::json!([["", null]]));
     assert_eq!(nodes[2].get("/other", "").0, 404);
 }

@@ -95,7 +95,7 @@ fn applied_rules_reach_every_node_and_outlast_the_settings_that_it_starts_with()
 #[test]
 fn rules_that_put_keys_at_risk_are_shown_and_asked_about() {
     let grid = Grid::new();
-    let nodes = grid.cluster(3, "--zone a");
+    let nodes = grid.cluster(3, "--zone a --set consistency=eventual");
     let apply = |what: &str| format!("rules apply {what} --node {}", nodes[0].client);
     let variant = |change: &str| format!("extends = \"pgrid-cluster\"\n{change}");
     grid.write("unrepaired.toml", variant("remove = [\"repairCopies\"]"));

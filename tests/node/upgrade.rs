@@ -1,4 +1,4 @@
-//! The first release's data, and its nodes beside ours.
+//! The data of earlier releases.
 
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -30,7 +30,7 @@ fn a_directory_in_format_1_opens_whole() {
         assert_eq!(node.id, id);
         grid.restart(&mut node);
     }
-    assert_eq!(fs::read_to_string(grid.path("data/FORMAT")).unwrap(), "pgrid data format 4\n");
+    assert_eq!(fs::read_to_string(grid.path("data/FORMAT")).unwrap(), "pgrid data format 5\n");
 }
 
 /// Kills the first start of a copy of the directory `old`, ever later, until one has been left to finish. Returns
@@ -82,6 +82,88 @@ fn a_directory_in_format_1_is_joined_by_an_empty_cluster_and_refused_by_one_with
     assert_eq!(grid.ok(&format!("export --node {}", nodes[0].client)), exported);
 }
 
+/// Starts the nodes of the fixture that `names` has, at new addresses.
+fn start_released_cluster(grid: &Grid, names: &[&str], running: &mut Vec<Node>) {
+    for name in names {
+        let join = running.first().map(|first| format!("--join {}", first.peers)).unwrap_or_default();
+        running.push(grid.start(name, &format!("--set tombstone_rounds=64 {join}")));
+    }
+}
+
+fn unpack_released_cluster(grid: &Grid) -> String {
+    let archive = Path::new(REPOSITORY).join("tests/released/cluster.tar.gz");
+    assert!(grid.command("tar", "-xzf").arg(archive).status().unwrap().success());
+    fs::read_to_string(grid.path("cluster.jsonl")).unwrap()
+}
+
+fn assert_converted(grid: &Grid, nodes: &[Node], exported: &str) {
+    nodes.iter().for_each(Node::await_ready);
+    await_three_copies(nodes, exported.lines().count());
+    for node in nodes {
+        assert!(grid.ok(&format!("export --format jsonl --node {}", node.client)) == exported);
+        assert_eq!(node.status()["consistency"], "agreed");
+        eventually("no warning or tombstone is left", || {
+            node.status()["warnings"] == serde_json::json!([]) && node.status()["tombstones"] == 0
+        });
+    }
+    assert_eq!(Client::connect(&nodes[0].client).say("INCR count"), "1");
+}
+
+#[test]
+fn a_cluster_in_format_4_waits_for_its_stale_node_and_is_converted_whole_although_nodes_are_killed() {
+    let (grid, mut nodes) = (Grid::new(), Vec::new());
+    let exported = unpack_released_cluster(&grid);
+    start_released_cluster(&grid, &["n1", "n2", "n3"], &mut nodes);
+    eventually("they wait for the fourth", || {
+        nodes
+            .iter()
+            .all(|node| node.status()["warnings"].to_string().contains("waits for 127.254.254.4:17600;"))
+    });
+    assert!(nodes.iter().all(|node| node.get("/readyz", "").0 == 503));
+
+    start_released_cluster(&grid, &["n4"], &mut nodes);
+    let is_converted = |node: &Node| node.status()["consistency"] == "agreed";
+    let mut kills_before_the_end = 0;
+    for nth in (0..4).cycle().take(40) {
+        if nodes.iter().any(is_converted) {
+            break;
+        }
+        grid.restart(&mut nodes[nth]);
+        kills_before_the_end += 1;
+        std::thread::sleep(Duration::from_millis(100 * kills_before_the_end));
+    }
+    eventually("one has been converted", || nodes.iter().any(is_converted));
+    nodes.iter_mut().for_each(|node| grid.restart(node));
+    assert!(kills_before_the_end > 0);
+    assert_converted(&grid, &nodes, &exported);
+}
+
+#[test]
+fn a_cluster_in_format_4_is_converted_without_a_node_that_is_removed_and_takes_it_back_later() {
+    let (grid, mut nodes) = (Grid::new(), Vec::new());
+    let exported = unpack_released_cluster(&grid);
+    start_released_cluster(&grid, &["n1", "n2", "n3"], &mut nodes);
+    eventually("they have met", || {
+        nodes[0].status()["warnings"].to_string().contains("for 127.254.254.4:17600;")
+    });
+    grid.ok(&format!("remove 127.254.254.4:17600 --node {}", nodes[0].client));
+    nodes.iter().for_each(Node::await_ready);
+    start_released_cluster(&grid, &["n4"], &mut nodes);
+    assert_converted(&grid, &nodes, &exported);
+}
+
+#[test]
+fn a_directory_in_format_1_is_converted_when_its_rules_are() {
+    let grid = Grid::new();
+    let exported = unpack_released_data(&grid);
+    let mut node = grid.start("data", "");
+    node.await_ready();
+    grid.ok(&format!("rules apply pgrid-cluster --yes --node {}", node.client));
+    grid.restart(&mut node);
+    assert_eq!(grid.ok(&format!("export --node {}", node.client)), exported);
+    assert_eq!(Client::connect(&node.client).say("SET new v NX"), "OK");
+}
+
 fn build_released() -> PathBuf {
     let directory = Path::new(env!("CARGO_TARGET_TMPDIR")).join(RELEASED);
     fs::create_dir_all(&directory).unwrap();
@@ -111,66 +193,4 @@ fn a_long_migration_that_is_killed_loses_nothing() {
     drop(old);
     let half_way = kill_the_migration_at_each_moment(&grid, "old", &exported, Duration::from_millis(25));
     assert!(half_way >= 3, "only {half_way} kills came half-way");
-}
-
-#[test]
-#[ignore = "builds the first release, from the repository's history"]
-fn a_rolling_upgrade_under_writes_loses_nothing() {
-    let (grid, released, flags) = (Grid::new(), build_released(), "--set tombstone_rounds=64");
-    let start_released = |nth: usize, join: Option<&Node>| {
-        let join = join.map(|node| format!("--join {}", node.peers)).unwrap_or_default();
-        let line = format!("node --data n{nth} {flags} {join}");
-        grid.spawn(&format!("n{nth}"), grid.command(released.to_str().unwrap(), &line))
-    };
-    let mut nodes = vec![start_released(0, None)];
-    // Seven, since that release seldom splits six.
-    (1..7).for_each(|nth| nodes.push(start_released(nth, nodes.first())));
-    nodes.iter().for_each(Node::await_ready);
-    let doomed = numbered("doomed", 800);
-    store(&nodes[0], &doomed);
-    let writers = Writers::start(&nodes);
-    for (nth, deleted) in doomed.chunks(100).enumerate().take(7) {
-        writers.await_more();
-        nodes[nth].kill();
-        let () = nodes[(nth + 1) % 7].redis().del(deleted).unwrap();
-        grid.fails(&format!("node --data n{nth} --rules pgrid-cluster"), 2, "upgrade every node");
-        grid.restart_with(&mut nodes[nth], flags);
-        nodes[nth].await_ready();
-        if nth == 3 {
-            grid.fails(&format!("rules apply pgrid --node {}", nodes[0].client), 1, "upgrade it first");
-            let mut client = Client::connect(&nodes[0].client);
-            for line in ["SET brief v EX 1000", "EXPIRE doomed-00799 1", "DBSIZE", "RANGE a z REV"] {
-                assert!(client.say(line).contains("runs an older release"), "{line}");
-            }
-            let lines = [
-                "EXISTS brief doomed-00799",
-                "TTL doomed-00799",
-                "DELPREFIX doomed-003",
-                "KEYS doomed-00799",
-            ];
-            assert_eq!(lines.map(|line| client.say(line)), ["1", "-1", "0", "doomed-00799"]);
-            nodes.push(grid.start("n7", &format!("{flags} --join {}", nodes[6].peers)));
-            nodes.iter().for_each(Node::await_ready);
-            assert_eq!(missing(&nodes[7], &writers.so_far()), [""; 0]);
-            // A stranger may have any keys.
-            let stranger = start_released(8, nodes.first());
-            eventually("it is refused", || nodes[0].log().contains("does not say which cluster"));
-            assert_eq!(stranger.keys(), 0);
-        }
-    }
-    let keys = writers.finish();
-    await_three_copies(&nodes, keys.len() + 100);
-    eventually("the tombstones go", || nodes.iter().all(|node| node.status()["tombstones"] == 0));
-    for node in &nodes {
-        assert_eq!((missing(node, &keys), missing(node, &doomed)), (Vec::new(), doomed[..700].to_vec()));
-        eventually("no warning is left", || node.status()["warnings"] == serde_json::json!([]));
-    }
-    assert!(grid.ok(&format!("rules apply pgrid --node {}", nodes[0].client)).contains("run them: 8"));
-
-    assert_eq!(Client::connect(&nodes[0].client).say("SET brief v EX 1000"), "OK");
-    let late = start_released(9, nodes.get(5));
-    eventually("both say why it cannot join", || {
-        late.log().contains("protocol version 2") && nodes[5].log().contains("has no expiry")
-    });
-    assert_eq!(Client::connect(&nodes[5].client).say("PERSIST brief"), "1");
 }
