@@ -4,7 +4,8 @@
 #   beside    three nodes and six, beside etcd and Redis
 #   large     1 to 50 writers of large values
 #   laggard   writes while one replica crawls
-#   space     disk space after deletes and a hand-off
+#   failover  how long writes wait when one node of five is killed, frozen or crawls
+#   space     disk space after deletes, expiry and a hand-off
 #   growth    rates, the time to start and memory, at 500,000 and 5 million keys
 #   join      clients while a fourth node joins
 #

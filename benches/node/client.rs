@@ -67,6 +67,11 @@ impl Client {
         }
     }
 
+    pub(crate) async fn put_expiring(&mut self, key: &[u8], value: &[u8], lifetime: Duration) -> Outcome {
+        let Self::Redis(redis) = self else { return Err("nothing expires in etcd".into()) };
+        in_time(redis.store(&[b"PSETEX", key, lifetime.as_millis().to_string().as_bytes(), value])).await
+    }
+
     pub(crate) async fn put_many(&mut self, pairs: &[Pair]) -> Outcome {
         if let Self::Redis(redis) = self {
             let mut command = vec![&b"MSET"[..]];

@@ -15,7 +15,7 @@ const RUNNING: Duration = Duration::from_millis(5);
 
 pub(crate) fn run() {
     let cluster = Cluster::start(3, "");
-    let (healthy, laggard) = (&cluster.nodes[0], &cluster.nodes[2]);
+    let (healthy, laggard) = (&cluster.nodes[..2], &cluster.nodes[2]);
     let id = laggard.status().expect("a status").id;
     let write = || write_small(&cluster.target(), Duration::ZERO, |elapsed| elapsed > TRIAL);
     let usual = write();
@@ -39,7 +39,7 @@ pub(crate) fn run() {
     }
 }
 
-fn crawl(node: &Node) {
+pub(crate) fn crawl(node: &Node) {
     let start = Instant::now();
     while start.elapsed() < TRIAL {
         node.process.signal(Signal::STOP);
@@ -49,10 +49,14 @@ fn crawl(node: &Node) {
     }
 }
 
-fn time_until_named(witness: &Node, id: u64) -> Option<Duration> {
+fn time_until_named(witnesses: &[Node], id: u64) -> Option<Duration> {
     let start = Instant::now();
     while start.elapsed() < TRIAL {
-        if witness.status().is_some_and(|status| status.laggards.iter().any(|laggard| laggard.id == id)) {
+        if witnesses
+            .iter()
+            .filter_map(Node::status)
+            .any(|status| status.laggards.iter().any(|laggard| laggard.id == id))
+        {
             return Some(start.elapsed());
         }
         sleep(POLL);

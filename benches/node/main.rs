@@ -3,6 +3,7 @@
 
 // The parts.
 mod beside;
+mod failover;
 mod growth;
 mod join;
 mod laggard;
@@ -41,10 +42,11 @@ struct Part {
     words: fn() -> Vec<&'static str>,
 }
 
-const PARTS: [(&str, Part); 6] = [
+const PARTS: [(&str, Part); 7] = [
     ("beside", Part { run: beside::run, words: beside::words }),
     ("large", Part { run: large::run, words: large::words }),
     ("laggard", Part { run: |_| laggard::run(), words: Vec::new }),
+    ("failover", Part { run: failover::run, words: failover::words }),
     ("space", Part { run: space::run, words: space::words }),
     ("growth", Part { run: growth::run, words: growth::words }),
     ("join", Part { run: |_| join::run(), words: Vec::new }),

@@ -1,25 +1,33 @@
-//! Whether disk space comes back after deletes and after a hand-off.
+//! Whether disk space comes back after deletes, expiry and a hand-off.
 
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::time::{Duration, Instant};
 
+use rand::SeedableRng;
+
 use crate::cluster::{Cluster, POLL};
-use crate::data::{self, MIB};
+use crate::data::{self, MIB, Random};
 use crate::figures::mib;
-use crate::load::Batches;
+use crate::load::{Batches, CLIENTS};
 use crate::status::Status;
 use crate::words::{Words, names};
 
-const CASES: [(&str, fn()); 3] =
-    [("deletes", || delete(1000)), ("large-deletes", || delete(MIB)), ("hand-off", hand_off)];
+const CASES: [(&str, fn()); 4] = [
+    ("deletes", || delete(1000)),
+    ("large-deletes", || delete(MIB)),
+    ("expiry", expire),
+    ("hand-off", hand_off),
+];
 const DELETED_BYTES: usize = 200_000_000;
 const SPREAD_BYTES: usize = 400_000_000;
 const WATCH: Duration = Duration::from_secs(60);
 /// Tables may take 1.5 times the live data, and this much.
 const ALLOWANCE: u64 = 32 << 20;
-/// The least that is allowed: 32 seconds.
-const SHORT_LIVED_TOMBSTONES: &str = "--set tombstone_rounds=64";
+const EXPIRING_KEYS: u64 = 60_000;
+const EXPIRING_VALUE_LEN: usize = 2000;
+/// From the first write, so that all are stored before any expires.
+const LIFETIME: Duration = Duration::from_secs(30);
 const LONGEST_COLLECTION: Duration = Duration::from_secs(180);
 
 /// A node's, in bytes.
@@ -47,13 +55,23 @@ pub(crate) fn run(words: &Words) {
 }
 
 fn delete(value_len: usize) {
-    let cluster = Cluster::start(3, SHORT_LIVED_TOMBSTONES);
+    let cluster = Cluster::start(3, "");
     let keys = store(&cluster, DELETED_BYTES, value_len, |number| data::key(number).into());
     batches(value_len).run(&cluster.target(), 0..keys, async |client, batch| {
         client.delete_many(&Vec::from_iter(batch.map(|number| data::key(number).into()))).await
     });
     let statuses = await_empty(&cluster);
-    watch(&cluster, &statuses, Instant::now(), "the last tombstone went");
+    watch(&cluster, &statuses, Instant::now(), "the last delete");
+}
+
+fn expire() {
+    let (cluster, expiry) = (Cluster::start(3, ""), Instant::now() + LIFETIME);
+    let batches = Batches { clients: CLIENTS, keys_each: 1 };
+    batches.run(&cluster.target(), 0..EXPIRING_KEYS, async move |client, batch| {
+        let value = data::value(batch.start, EXPIRING_VALUE_LEN, &mut Random::seed_from_u64(batch.start));
+        client.put_expiring(&data::key(batch.start), &value, expiry - Instant::now()).await
+    });
+    watch(&cluster, &await_empty(&cluster), expiry, "the keys expired");
 }
 
 fn hand_off() {
@@ -87,7 +105,7 @@ fn await_empty(cluster: &Cluster) -> Vec<Status> {
         if let Some(statuses) = cluster.statuses().filter(|nodes| nodes.iter().all(is_empty)) {
             return statuses;
         }
-        assert!(start.elapsed() < LONGEST_COLLECTION, "not every node reports that its tombstones are gone");
+        assert!(start.elapsed() < LONGEST_COLLECTION, "not every node reports that its keys are gone");
         std::thread::sleep(POLL);
     }
 }

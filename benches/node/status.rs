@@ -11,8 +11,6 @@ pub(crate) struct Status {
     pub bytes: u64,
     pub tombstones: u64,
     pub replicas: u64,
-    /// Older releases have none.
-    #[serde(default)]
     pub laggards: Vec<Laggard>,
     pub counters: Counters,
 }
