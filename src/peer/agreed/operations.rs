@@ -9,7 +9,7 @@ use rand::RngExt;
 use super::descriptor::{Members, RangeId, sorted};
 use super::entry::{Change, Cut, Merging};
 use super::leadership::Follower;
-use super::message::{Goal, Operation, Piece, Word};
+use super::message::{Operation, Piece, Word};
 use super::post::Post;
 use super::replica::{Replica, Role};
 use crate::key::MAX_BOUND_LEN;
@@ -140,16 +140,19 @@ impl Replica {
         // If all our followers answer slowly, and those of others do not, it is we who are slow.
         let is_slow = core.activity.promptness < 0 && leadership.followers.iter().all(|it| !it.is_prompt());
         let tenure = core.clock.rounds(if is_slow { 1 } else { TENURE_ROUNDS });
-        if !is_free || core.clock.since(leadership.since) < tenure {
+        // Whatever is under way, a slow leader would take long over it.
+        if !(is_free || is_slow) || leadership.heir.is_some() || core.clock.since(leadership.since) < tenure {
             return;
         }
+        let Members { voters, incoming, .. } = self.group.members();
+        let next_voters = if incoming.is_empty() { voters } else { incoming };
         let is_fit = |it: &&Follower| {
             let stays = core.card_of(it.peer).is_some_and(|card| !card.leaving) && !core.is_absent(it.peer);
             let is_near = it.is_complete == Some(true) && it.matched + CAUGHT_UP_ENTRIES >= last;
             let has_more_claim = descriptor.claim_of(it.peer) > descriptor.claim_of(core.id);
             let is_better =
                 if is_slow { it.is_quick } else { has_more_claim && it.is_prompt() && core.trusts(it.peer) };
-            stays && is_near && is_better
+            stays && is_near && is_better && next_voters.contains(&it.peer)
         };
         let best = leadership.followers.iter().filter(is_fit).max_by_key(|it| descriptor.claim_of(it.peer));
         leadership.heir = best.map(|best| (best.peer, core.clock.now()));
@@ -163,7 +166,8 @@ impl Replica {
             && leadership.follower(heir).is_some_and(|heir| heir.matched == last)
             && self.state.applied.index == last
         {
-            post.tell(heir, self.id(), Word::TakeLead { term, goal: None });
+            let goal = self.goal.take().map(|(goal, _)| goal);
+            post.tell(heir, self.id(), Word::TakeLead { term, goal });
             self.lose_leader(core);
             self.give_candidate_time(core);
         }
@@ -175,7 +179,7 @@ impl Replica {
         let fit =
             leadership.followers.iter().filter(|it| it.is_complete == Some(true) && core.trusts(it.peer));
         if let Some(heir) = fit.max_by_key(|it| (it.matched, self.descriptor().claim_of(it.peer))) {
-            let goal: Option<Goal> = self.goal.take().map(|(goal, _)| goal);
+            let goal = self.goal.take().map(|(goal, _)| goal);
             post.tell(heir.peer, self.id(), Word::TakeLead { term: self.group.term(), goal });
         }
     }

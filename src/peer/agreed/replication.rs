@@ -114,12 +114,14 @@ impl Replica {
         if follower.flight.is_none_or(|flight| flight.bytes < LARGE_VALUE_LEN) && follower.attempts.count > 0
         {
             let is_prompt = follower.attempts.count == 1
+                && follower.flight.is_some_and(|flight| flight.id == answer.id)
                 && core.clock.since(follower.attempts.last) <= core.clock.beats(APPEND_BEATS);
             follower.slow_answers = if is_prompt { 0 } else { follower.slow_answers.saturating_add(1) };
             core.activity.note_answer(is_prompt);
         }
-        // A late answer still shows what the follower has. Only the awaited one shows what it lacks.
-        if let Some(flight) = follower.flight.take_if(|flight| flight.id == answer.id) {
+        // A late answer still shows what the follower has. If that is news, a repeat has nothing left to ask.
+        let is_news = follower.attempts.count > 1 && held.is_some_and(|held| held.index > follower.matched);
+        if let Some(flight) = follower.flight.take_if(|flight| flight.id == answer.id || is_news) {
             trips.note(&core.clock, follower.attempts, flight.bytes, 0);
             follower.is_quick = answer.is_quick;
             (follower.resume, follower.is_complete) = (held.map(|held| held.index), Some(answer.is_complete));
