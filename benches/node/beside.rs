@@ -64,7 +64,6 @@ pub(crate) fn run(words: &Words) {
             Servers::Redis => table.add_redis(),
         }
     }
-    println!("etcd's linearizable reads have a stronger guarantee than pgrid's.");
 }
 
 impl Table {

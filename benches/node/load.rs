@@ -13,7 +13,7 @@ use crate::workload::{Requests, Workload};
 
 pub(crate) const CLIENTS: usize = 50;
 const TRIAL: Duration = Duration::from_secs(3);
-/// Batches only set the scene, so a node may refuse one now and then.
+/// Batches only set the scene, so a busy node may refuse one now and then.
 const ATTEMPTS: usize = 5;
 
 #[derive(Clone, Copy)]
@@ -99,7 +99,7 @@ impl Batches {
 
 /// After these the connection is sound, and a write is safe to repeat.
 fn is_refusal(error: &str) -> bool {
-    ["-TRYAGAIN", "-NOREPLICAS", "-UNCERTAIN"].iter().any(|code| error.starts_with(code))
+    ["-TRYAGAIN", "-NOREPLICAS"].iter().any(|code| error.starts_with(code))
 }
 
 /// Stores the keys that the workloads read.

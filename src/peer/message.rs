@@ -5,7 +5,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use super::Micros;
-use super::agreed::{self, CommandId};
+use super::agreed::{self, Closed, CommandId};
 use super::conversion::{Inventory, Layout};
 use super::doubt::Absentee;
 use super::gossip::Gossip;
@@ -500,8 +500,7 @@ pub(super) enum Operation {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(super) struct Command {
     pub id: CommandId,
-    /// Its origin waits for no command with a lesser number.
-    pub floor: Stamp,
+    pub closed: Closed,
     pub order: Order,
     /// The peer that has it now has written its value to a file.
     #[serde(skip)]

@@ -57,7 +57,7 @@ impl Replica {
         let Some((verdict, write)) = decided else { return false };
         let receipt = Receipt {
             command: command.id,
-            floor: command.floor,
+            closed: command.closed.clone(),
             idle_since: core.clock.shared().saturating_sub(2 * core.query_deadline()),
             verdict: verdict.to_keep(),
         };

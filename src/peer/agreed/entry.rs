@@ -134,7 +134,7 @@ impl Change {
                     Some(Write::Put(entry)) => entry.record.size(&entry.key),
                     other => other.as_ref().map_or(0, |write| write.key().len()),
                 };
-                verdict.map_or(0, |value| value.len()) + write
+                verdict.map_or(0, |value| value.len()) + size_of_val(&receipt.closed.except[..]) + write
             }
             Self::Expire(keys) => keys.iter().map(|key| size_of::<Key>() + key.len()).sum(),
             Self::Split(_, cuts) => cuts.iter().map(|cut| OVERHEAD + cut.start.len()).sum(),

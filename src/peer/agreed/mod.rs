@@ -47,7 +47,7 @@ pub(crate) use health::{Activity, Counts, Health, ReplicaHealth};
 pub(crate) use invariant::PEERS_MAY_LIE;
 pub(crate) use loss::{Remnant, heirs_of};
 pub(super) use message::Message;
-pub(super) use results::{CommandId, Verdict};
+pub(super) use results::{Closed, CommandId, Verdict};
 pub(crate) use saved::RangeNote;
 
 use super::Core;

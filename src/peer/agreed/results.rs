@@ -12,8 +12,8 @@ use crate::peer::update::{Misfit, Updated};
 use crate::routing::PeerId;
 use crate::store::Stamp;
 
-/// An origin has no more commands open. It takes one that is stuck elsewhere for so many to pile up.
-const MAX_VERDICTS: usize = 1024;
+/// Several times as many as an origin has open.
+const MAX_VERDICTS: usize = 4096;
 const MAX_SESSIONS: usize = 2048;
 /// A verdict with a longer value is given once, and not kept.
 const MAX_VALUE_LEN: usize = 1024;
@@ -27,6 +27,15 @@ pub(in crate::peer) struct CommandId {
     pub session: SessionId,
     /// A stamp, so the numbers of different sessions tell roughly which is the older.
     pub number: Stamp,
+}
+
+/// The numbers of a session's commands that its origin no longer waits for.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub(in crate::peer) struct Closed {
+    pub below: Stamp,
+    /// Sorted. Without them, one command that is held up would keep the verdicts of all later ones from going.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub except: Vec<Stamp>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -45,9 +54,8 @@ pub(in crate::peer) enum Verdict {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(in crate::peer) struct Receipt {
     pub command: CommandId,
-    /// The session waits for no command with a lesser number.
-    pub floor: Stamp,
-    /// Nor does any session that has been idle since then.
+    pub closed: Closed,
+    /// A session that has been idle since then waits for nothing.
     pub idle_since: Stamp,
     pub verdict: Verdict,
 }
@@ -61,10 +69,27 @@ pub(super) struct Results {
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 struct Session {
-    /// A command with a lesser number is refused, unless it is remembered.
-    floor: Stamp,
+    /// Such a command is refused, unless it is remembered.
+    closed: Closed,
     /// In order of number.
     verdicts: VecDeque<(Stamp, Verdict)>,
+}
+
+impl Closed {
+    pub(in crate::peer) fn below(number: Stamp) -> Self {
+        Self { below: number, except: Vec::new() }
+    }
+
+    fn has(&self, number: Stamp) -> bool {
+        number < self.below && self.except.binary_search(&number).is_err()
+    }
+
+    fn include(&mut self, other: &Self) {
+        self.except.retain(|&number| !other.has(number));
+        let room = MAX_VERDICTS.saturating_sub(self.except.len());
+        self.except.extend(other.except.iter().filter(|&&number| number >= self.below).take(room));
+        self.below = self.below.max(other.below);
+    }
 }
 
 impl Verdict {
@@ -94,29 +119,30 @@ impl Results {
         let session = self.sessions.get(&session);
         let remembered =
             session.and_then(|session| Some(session.verdicts[session.find(number).ok()?].1.clone()));
-        let floor = session.map_or(self.floor, |session| session.floor);
-        remembered.or((number < floor).then_some(Verdict::Forgotten))
+        let is_closed = session.map_or(number < self.floor, |session| session.closed.has(number));
+        remembered.or(is_closed.then_some(Verdict::Forgotten))
     }
 
-    pub(super) fn record(&mut self, Receipt { command, floor, idle_since, verdict }: &Receipt) {
+    pub(super) fn record(&mut self, Receipt { command, closed, idle_since, verdict }: &Receipt) {
         if !self.sessions.contains_key(&command.session) {
             self.make_room(*idle_since);
         }
         let session = self.sessions.entry(command.session).or_insert_with(|| Session::from(self.floor));
         session.add(command.number, verdict.clone());
-        session.floor = session.floor.max(*floor);
-        while session.verdicts.pop_front_if(|(number, _)| *number < *floor).is_some() {}
+        session.closed.include(closed);
+        session.verdicts.retain(|&(number, _)| !closed.has(number));
     }
 
     /// Takes in those of a range that is merged into this one.
     pub(super) fn merge(&mut self, other: Self) {
         for (id, session) in &mut self.sessions {
-            session.floor =
-                session.floor.max(other.sessions.get(id).map_or(other.floor, |theirs| theirs.floor));
+            if !other.sessions.contains_key(id) {
+                session.closed.include(&Closed::below(other.floor));
+            }
         }
         for (id, theirs) in other.sessions {
-            let session =
-                self.sessions.entry(id).or_insert_with(|| Session::from(self.floor.max(theirs.floor)));
+            let session = self.sessions.entry(id).or_insert_with(|| Session::from(self.floor));
+            session.closed.include(&theirs.closed);
             theirs.verdicts.into_iter().for_each(|(number, verdict)| session.add(number, verdict));
         }
         self.floor = self.floor.max(other.floor);
@@ -138,12 +164,12 @@ impl Results {
 
 impl Session {
     fn from(floor: Stamp) -> Self {
-        Self { floor, verdicts: VecDeque::new() }
+        Self { closed: Closed::below(floor), verdicts: VecDeque::new() }
     }
 
     /// Above every number that it has carried out.
     fn end(&self) -> Stamp {
-        self.verdicts.back().map_or(0, |(number, _)| number.saturating_add(1)).max(self.floor)
+        self.verdicts.back().map_or(0, |(number, _)| number.saturating_add(1)).max(self.closed.below)
     }
 
     fn find(&self, number: Stamp) -> Result<usize, usize> {
@@ -157,7 +183,7 @@ impl Session {
         if self.verdicts.len() > MAX_VERDICTS
             && let Some((oldest, _)) = self.verdicts.pop_front()
         {
-            self.floor = self.floor.max(oldest.saturating_add(1));
+            self.closed.include(&Closed::below(oldest.saturating_add(1)));
         }
     }
 }
@@ -172,7 +198,7 @@ fn no_command_passes_for_new_after_forgetting_or_merging() {
     for nth in 0..20_000 {
         let (half, command) = (&mut halves[nth as usize % 2], command(nth));
         assert_eq!(half.of(command), None);
-        half.record(&Receipt { command, floor: 0, idle_since: 0, verdict: Verdict::Full });
+        half.record(&Receipt { command, closed: Closed::default(), idle_since: 0, verdict: Verdict::Full });
         assert!(half.sessions.len() <= MAX_SESSIONS);
     }
     let [mut whole, right] = halves;
@@ -180,4 +206,16 @@ fn no_command_passes_for_new_after_forgetting_or_merging() {
     assert!((0..20_000).all(|nth| whole.of(command(nth)).is_some()));
     let verdicts = [0, 19_998, 19_999, 20_000].map(|nth| whole.of(command(nth)));
     assert_eq!(verdicts, [Some(Verdict::Forgotten), Some(Verdict::Full), Some(Verdict::Full), None]);
+}
+
+#[test]
+fn a_command_that_is_overtaken_by_any_number_of_others_is_still_new() {
+    let (mut results, command) = (Results::default(), |number| CommandId { session: (PeerId(1), 7), number });
+    for number in 2..20_000 {
+        let closed =
+            if number % 32 == 0 { Closed { below: number, except: vec![1] } } else { Closed::below(1) };
+        results.record(&Receipt { command: command(number), closed, idle_since: 0, verdict: Verdict::Full });
+    }
+    let verdicts = [1, 2, 19_999].map(|number| results.of(command(number)));
+    assert_eq!(verdicts, [None, Some(Verdict::Forgotten), Some(Verdict::Full)]);
 }

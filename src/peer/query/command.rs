@@ -4,7 +4,7 @@
 //! asks who leads. So if time runs out with no such peer, the client is told that nothing was done.
 
 use crate::key::KeySpace;
-use crate::peer::agreed::{CommandId, Verdict};
+use crate::peer::agreed::{Closed, CommandId, Verdict};
 use crate::peer::message::{Command, Order};
 use crate::peer::outcome::Retimed;
 use crate::peer::update::{Condition, Update, Updated};
@@ -26,7 +26,7 @@ pub(super) fn command_for(
 ) -> Result<(Command, Form, Option<Expiry>), Request> {
     let (order, form, expiry) = order_for(core.rules.key_space(), request)?;
     let id = CommandId { session: (core.id, core.ids.first()), number: core.clock.stamp() };
-    Ok((Command { id, floor: 0, order, is_written_ahead: false }, form, expiry))
+    Ok((Command { id, closed: Closed::default(), order, is_written_ahead: false }, form, expiry))
 }
 
 fn order_for(space: KeySpace, request: Request) -> Result<(Order, Form, Option<Expiry>), Request> {

@@ -14,6 +14,9 @@ mod single;
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
+use rand::RngExt;
+
+use super::agreed::Closed;
 use super::message::{Id, Operation, Response};
 use super::round_trip::{Attempts, RoundTrips};
 use super::timeouts::TURN_ROUNDS;
@@ -25,6 +28,8 @@ use range_delete::RangeDeletes;
 use single::{Purpose, Query, Step};
 
 const MAX_PENDING: usize = 16_384;
+/// One in so many lists all that are open. It is drawn by lot, so that every range gets its share of those.
+const COMMANDS_TO_A_LIST: u32 = 32;
 const WINDOW_BYTES: usize = MAX_VALUE_LEN;
 
 #[derive(Default)]
@@ -96,8 +101,13 @@ impl Queries {
         let mut query =
             query.map_err(|refusal| core.outbox.push(Effect::Answer(ticket, Err(refusal)))).ok()?;
         if let Operation::Command(command) = &mut query.operation {
-            self.commands.insert(command.id.number);
-            command.floor = self.commands.first().copied().unwrap_or(0);
+            let (number, open) = (command.id.number, &mut self.commands);
+            command.closed = if core.rng.random_ratio(1, COMMANDS_TO_A_LIST) {
+                Closed { below: number, except: Vec::from_iter(open.iter().copied()) }
+            } else {
+                Closed::below(open.first().copied().unwrap_or(number))
+            };
+            open.insert(number);
         }
         Some(self.launch(core, Box::new(query)))
     }
