@@ -7,6 +7,7 @@ use super::scrub::Scrub;
 use crate::key::Key;
 use crate::peer::message::{Id, Sender};
 use crate::peer::round_trip::Attempts;
+use crate::peer::timeouts::APPEND_BEATS;
 use crate::peer::{Core, Micros};
 use crate::routing::PeerId;
 use crate::store::Head;
@@ -51,8 +52,9 @@ pub(super) struct Follower {
     pub attempts: Attempts,
     /// It is to be sent a run, even an empty one.
     pub is_called: bool,
-    /// How many of its answers in a row have taken more than a beat or two.
+    /// How many of its answers have taken more than a beat or two since it was last prompt, and when the last did.
     pub slow_answers: u8,
+    pub slow_at: Micros,
     /// What it has said of its own followers.
     pub is_quick: bool,
 }
@@ -133,7 +135,19 @@ impl Follower {
             attempts: Attempts::default(),
             is_called: true,
             slow_answers: 0,
+            slow_at: 0,
             is_quick: false,
+        }
+    }
+
+    /// A peer that crawls may give many prompt answers between two stalls, so those just after one do not count.
+    pub(super) fn note_answer(&mut self, core: &mut Core, is_prompt: bool) {
+        if !is_prompt {
+            (self.slow_answers, self.slow_at) = (self.slow_answers.saturating_add(1), core.clock.now());
+            core.activity.note_answer(false);
+        } else if self.slow_answers == 0 || core.clock.since(self.slow_at) > core.clock.beats(APPEND_BEATS) {
+            self.slow_answers = 0;
+            core.activity.note_answer(true);
         }
     }
 

@@ -116,8 +116,7 @@ impl Replica {
             let is_prompt = follower.attempts.count == 1
                 && follower.flight.is_some_and(|flight| flight.id == answer.id)
                 && core.clock.since(follower.attempts.last) <= core.clock.beats(APPEND_BEATS);
-            follower.slow_answers = if is_prompt { 0 } else { follower.slow_answers.saturating_add(1) };
-            core.activity.note_answer(is_prompt);
+            follower.note_answer(core, is_prompt);
         }
         // A late answer still shows what the follower has. If that is news, a repeat has nothing left to ask.
         let is_news = follower.attempts.count > 1 && held.is_some_and(|held| held.index > follower.matched);

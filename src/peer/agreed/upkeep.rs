@@ -9,7 +9,7 @@ use crate::key::{Key, Range, RangeSet};
 use crate::peer::Core;
 use crate::peer::timeouts::{CUT_OFF_ROUNDS, SCRUB_ROUNDS};
 
-/// A follower is reported as slow after so many slow answers in a row.
+/// A follower is reported as slow after so many slow answers.
 const LAGGARD_ANSWERS: u8 = 4;
 
 impl Agreed {
