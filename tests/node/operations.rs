@@ -26,7 +26,8 @@ fn a_node_that_is_alone_behind_a_name_founds_a_cluster_only_if_the_name_is_its_o
     grid.fails(&format!("status --ready --node {}", first.client), 1, "not ready: joining");
     let second = grid.start("second", &format!("--round-ms 50 --join {}", first.peers));
     eventually("a write is acknowledged", || first.redis().set::<_, _, ()>("fig", "sweet").is_ok());
-    assert_eq!([first.keys(), second.keys()], [1, 1]);
+    assert_eq!([&first, &second].map(|node| node.status()["ranges"][0].is_array()), [true; 2]);
+    eventually("both have applied it", || [first.keys(), second.keys()] == [1, 1]);
 }
 
 #[test]
