@@ -74,10 +74,13 @@ impl Detector {
         self.deaf.push_front((peer, now));
     }
 
-    /// Whether we have waited for `peer` for a while, and have not even heard that it does not hear us.
+    /// Whether we have waited for `peer` for a while, and have not even heard that it does not hear us. Or we have
+    /// waited for another, and heard from nobody at all.
     pub(super) fn is_unheard(&self, peer: PeerId, clock: &Clock) -> bool {
         let is_long = |since| clock.since(since) >= clock.beats(DEAF_BEATS);
-        (self.suspected_since(peer).is_some_and(is_long) || self.is_missing(peer))
+        let has_heard_none_since = |&(_, since): &(PeerId, Micros)| is_long(since) && self.last_heard < Some(since);
+        let hears_nobody = self.last_heard.is_some_and(is_long) && self.suspects.iter().any(has_heard_none_since);
+        (hears_nobody || self.suspected_since(peer).is_some_and(is_long) || self.is_missing(peer))
             && self.deaf.iter().all(|&(deaf, heard)| deaf != peer || is_long(heard))
     }
 
