@@ -11,8 +11,10 @@ use crate::words::{Words, names};
 use crate::writer::Writer;
 use crate::{data, laggard, load};
 
+type Fault = fn(&Node);
+
 /// A frozen node is cut off as the others see it: its connections stay open, and nothing comes.
-const FAULTS: [(&str, fn(&Node)); 3] = [
+const FAULTS: [(&str, Fault); 3] = [
     ("killed", |node| node.process.signal(Signal::KILL)),
     ("frozen", |node| node.process.signal(Signal::STOP)),
     ("crawling", laggard::crawl),

@@ -348,7 +348,8 @@ fn a_history_passes_only_if_one_copy_could_have_given_its_answers() {
     };
     let brief =
         || (Request::PutExpiring(key(), "2".into(), Expiry::After(Duration::from_micros(10))), written());
-    let passes = |history: Vec<(Micros, Micros, (Request, Result<Answer, QueryError>))>| {
+    type Exchange = (Request, Result<Answer, QueryError>);
+    let passes = |history: Vec<(Micros, Micros, Exchange)>| {
         let mut record = Record::default();
         record.declare(key(), Some("1".into()));
         for (ticket, (began, ended, (request, answer))) in (0..).zip(history) {
