@@ -7,7 +7,6 @@ use super::scrub::Scrub;
 use crate::key::Key;
 use crate::peer::message::{Id, Sender};
 use crate::peer::round_trip::Attempts;
-use crate::peer::timeouts::APPEND_BEATS;
 use crate::peer::{Core, Micros};
 use crate::routing::PeerId;
 use crate::store::Head;
@@ -145,7 +144,7 @@ impl Follower {
         if !is_prompt {
             (self.slow_answers, self.slow_at) = (self.slow_answers.saturating_add(1), core.clock.now());
             core.activity.note_answer(false);
-        } else if self.slow_answers == 0 || core.clock.since(self.slow_at) > core.clock.beats(APPEND_BEATS) {
+        } else if self.slow_answers == 0 || core.clock.since(self.slow_at) > core.clock.rounds(1) {
             self.slow_answers = 0;
             core.activity.note_answer(true);
         }
