@@ -15,6 +15,7 @@ use super::Agreed;
 use super::descriptor::RangeId;
 use super::entry::{Change, MergeStep, Merging, Partner};
 use super::invariant::check;
+use super::leadership::Follower;
 use super::message::Word;
 use super::replica::{Replica, Role};
 use crate::key::RangeSet;
@@ -51,8 +52,9 @@ impl Agreed {
                 let (goal, _) = left.goal.as_ref().filter(|_| left.is_free())?;
                 let right = right
                     .filter(|it| it.state.merging == Merging::No && it.descriptor().members == *members)?;
-                let is_ready =
-                    goal.voters == members.voters && members.all().all(|peer| !core.is_absent(peer));
+                // The right range will wait for the slowest voter.
+                let is_prompt = |it: &Follower| it.is_prompt() && core.trusts(it.peer);
+                let is_ready = goal.voters == members.voters && leadership.followers.iter().all(is_prompt);
                 (goal.merges && is_ready).then_some(MergeStep::Begin(right.as_partner()))
             }
             Merging::Begun(_) if members.all().all(|peer| leadership.frozen.contains(&peer)) => {
