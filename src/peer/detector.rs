@@ -11,7 +11,7 @@ use std::collections::VecDeque;
 
 use super::Micros;
 use super::clock::Clock;
-use super::timeouts::{DEAF_BEATS, SILENCE_ROUNDS};
+use super::timeouts::{DEAF_BEATS, LATE_ROUNDS, SILENCE_ROUNDS};
 use crate::routing::PeerId;
 
 const MAX_SUSPECTS: usize = 2048;
@@ -24,6 +24,8 @@ pub(super) struct Detector {
     missing: VecDeque<PeerId>,
     /// The last few peers that have said they do not hear us, and when.
     deaf: VecDeque<(PeerId, Micros)>,
+    /// The last few peers whose answer to a request came when another had given it already, and when.
+    late: VecDeque<(PeerId, Micros)>,
     pub last_heard: Option<Micros>,
     pub last_given_up: Option<Micros>,
 }
@@ -69,17 +71,26 @@ impl Detector {
     }
 
     pub(super) fn note_deaf(&mut self, peer: PeerId, now: Micros) {
-        self.deaf.retain(|&(deaf, _)| deaf != peer);
-        self.deaf.truncate(MAX_MISSING - 1);
-        self.deaf.push_front((peer, now));
+        note_recent(&mut self.deaf, peer, now);
+    }
+
+    pub(super) fn note_late(&mut self, peer: PeerId, now: Micros) {
+        note_recent(&mut self.late, peer, now);
+    }
+
+    /// A peer that crawls is heard all the time, and so is never suspected for long.
+    pub(super) fn was_late(&self, peer: PeerId, clock: &Clock) -> bool {
+        self.late.iter().any(|&(late, at)| late == peer && clock.since(at) < clock.rounds(LATE_ROUNDS))
     }
 
     /// Whether we have waited for `peer` for a while, and have not even heard that it does not hear us. Or we have
     /// waited for another, and heard from nobody at all.
     pub(super) fn is_unheard(&self, peer: PeerId, clock: &Clock) -> bool {
         let is_long = |since| clock.since(since) >= clock.beats(DEAF_BEATS);
-        let has_heard_none_since = |&(_, since): &(PeerId, Micros)| is_long(since) && self.last_heard < Some(since);
-        let hears_nobody = self.last_heard.is_some_and(is_long) && self.suspects.iter().any(has_heard_none_since);
+        let has_heard_none_since =
+            |&(_, since): &(PeerId, Micros)| is_long(since) && self.last_heard < Some(since);
+        let hears_nobody =
+            self.last_heard.is_some_and(is_long) && self.suspects.iter().any(has_heard_none_since);
         (hears_nobody || self.suspected_since(peer).is_some_and(is_long) || self.is_missing(peer))
             && self.deaf.iter().all(|&(deaf, heard)| deaf != peer || is_long(heard))
     }
@@ -94,4 +105,25 @@ impl Detector {
     fn find(&self, peer: PeerId) -> Result<usize, usize> {
         self.suspects.binary_search_by_key(&peer, |&(suspect, _)| suspect)
     }
+}
+
+fn note_recent(recent: &mut VecDeque<(PeerId, Micros)>, peer: PeerId, now: Micros) {
+    recent.retain(|&(known, _)| known != peer);
+    recent.truncate(MAX_MISSING - 1);
+    recent.push_front((peer, now));
+}
+
+#[test]
+fn a_peer_that_has_heard_nobody_since_it_began_to_wait_says_so_to_all() {
+    let (mut detector, mut clock, [awaited, other]) =
+        (Detector::default(), Clock::new(0, 800), [1, 2].map(PeerId));
+    detector.last_heard = Some(0);
+    clock.set(clock.rounds(5));
+    assert!(!detector.is_unheard(other, &clock));
+    detector.suspect(awaited, clock.now());
+    clock.set(clock.rounds(6));
+    assert!(detector.is_unheard(other, &clock));
+    detector.last_heard = Some(clock.now());
+    clock.set(clock.rounds(7));
+    assert!(detector.is_unheard(awaited, &clock) && !detector.is_unheard(other, &clock));
 }

@@ -126,7 +126,9 @@ pub(super) fn name_holders(core: &mut Core, origin: PeerId, key: &Key) {
 fn shortcut(core: &mut Core, key: &Key) -> Option<(PeerId, Option<Range>)> {
     let owners = core.known.shortcuts.to(key)?;
     let usable = owners.peers.iter().filter(|&&peer| peer != core.id && core.known.detector.trusts(peer));
-    Some((*usable.choose(&mut core.rng)?, Some(owners.range.clone())))
+    let prompt = usable.clone().filter(|&&peer| !core.known.detector.was_late(peer, &core.clock));
+    let chosen = prompt.choose(&mut core.rng).or_else(|| usable.choose(&mut core.rng))?;
+    Some((*chosen, Some(owners.range.clone())))
 }
 
 /// `moved` is the new address of the range that the sender was making for.
@@ -139,7 +141,9 @@ fn next_hop(
 ) -> Option<(PeerId, Option<Range>)> {
     let usable = |peer: PeerId| !is_avoided(peer) && core.known.detector.trusts(peer);
     let follow = |reference: &Reference| (reference.peer, Some(reference.range.clone()));
-    if let Some(owner) = core.known.table.owner(key, usable, &mut core.rng) {
+    let is_prompt = |peer: PeerId| usable(peer) && !core.known.detector.was_late(peer, &core.clock);
+    let prompt = core.known.table.owner(key, is_prompt, &mut core.rng);
+    if let Some(owner) = prompt.or_else(|| core.known.table.owner(key, usable, &mut core.rng)) {
         return Some(follow(owner));
     }
     let mates = core.known.mates.holding(key).filter(|mate| usable(mate.id));

@@ -135,6 +135,8 @@ impl Queries {
             {
                 self.wake(core, from, owners);
             }
+        } else if core.is_agreed() {
+            core.known.detector.note_late(from, core.clock.now());
         }
         if let Some(owners) = owners {
             core.known.shortcuts.learn(*owners, core.rules.settings().shortcuts);
