@@ -3,13 +3,24 @@
 //! It is sent only to a peer that is known to lead the range, or to reach its leader. Until one is found, the origin only
 //! asks who leads. So if time runs out with no such peer, the client is told that nothing was done.
 
+use std::collections::BTreeSet;
+
+use rand::RngExt;
+
 use crate::key::KeySpace;
 use crate::peer::agreed::{Closed, CommandId, Verdict};
 use crate::peer::message::{Command, Order};
 use crate::peer::outcome::Retimed;
 use crate::peer::update::{Condition, Update, Updated};
 use crate::peer::{Answer, Core, Expiry, QueryError, Request};
-use crate::store::NEVER;
+use crate::store::{NEVER, Stamp};
+
+/// One in so many lists all that are open. It is drawn by lot, so that every range gets its share of those.
+const COMMANDS_TO_A_LIST: u32 = 32;
+
+/// The numbers of the commands that have been sent, and are still waited for.
+#[derive(Default)]
+pub(super) struct OpenCommands(BTreeSet<Stamp>);
 
 /// Which answer a request expects.
 #[derive(Clone, Copy, PartialEq)]
@@ -25,7 +36,7 @@ pub(super) fn command_for(
     request: Request,
 ) -> Result<(Command, Form, Option<Expiry>), Request> {
     let (order, form, expiry) = order_for(core.rules.key_space(), request)?;
-    let id = CommandId { session: (core.id, core.ids.first()), number: core.clock.stamp() };
+    let id = CommandId { session: (core.id, core.ids.first()), number: 0 };
     Ok((Command { id, closed: Closed::default(), order, is_written_ahead: false }, form, expiry))
 }
 
@@ -43,6 +54,24 @@ fn order_for(space: KeySpace, request: Request) -> Result<(Order, Form, Option<E
     };
     let deadline = (expiry != Expiry::Unchanged).then_some(NEVER);
     Ok((Order::Update { key: space.position(&key), update, deadline }, form, Some(expiry)))
+}
+
+impl OpenCommands {
+    /// As it is first sent. Until a peer has heard from others its clock may be far behind, and ranges refuse old numbers.
+    pub(super) fn number(&mut self, core: &mut Core, command: &mut Command) {
+        let number = core.clock.stamp();
+        command.id.number = number;
+        command.closed = if core.rng.random_ratio(1, COMMANDS_TO_A_LIST) {
+            Closed { below: number, except: Vec::from_iter(self.0.iter().copied()) }
+        } else {
+            Closed::below(self.0.first().copied().unwrap_or(number))
+        };
+        self.0.insert(number);
+    }
+
+    pub(super) fn close(&mut self, command: &Command) {
+        self.0.remove(&command.id.number);
+    }
 }
 
 impl Form {

@@ -14,30 +14,24 @@ mod single;
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
-use rand::RngExt;
-
-use super::agreed::Closed;
 use super::message::{Id, Operation, Response};
 use super::round_trip::{Attempts, RoundTrips};
 use super::timeouts::TURN_ROUNDS;
 use super::{Answer, Core, Effect, Micros, QueryError, Request, Ticket};
 use crate::key::{Bytes, Key, MAX_VALUE_LEN};
 use crate::routing::{Owners, PeerId};
-use crate::store::Stamp;
+use command::OpenCommands;
 use range_delete::RangeDeletes;
 use single::{Purpose, Query, Step};
 
 const MAX_PENDING: usize = 16_384;
-/// One in so many lists all that are open. It is drawn by lot, so that every range gets its share of those.
-const COMMANDS_TO_A_LIST: u32 = 32;
 const WINDOW_BYTES: usize = MAX_VALUE_LEN;
 
 #[derive(Default)]
 pub(super) struct Queries {
     /// Boxed, since a map keeps room for eleven once it has had one.
     pending: BTreeMap<Id, Box<Query>>,
-    /// The numbers of the commands among them.
-    commands: BTreeSet<Stamp>,
+    commands: OpenCommands,
     round_trips: RoundTrips,
     range_deletes: RangeDeletes,
     /// Only while there are large writes.
@@ -98,17 +92,7 @@ impl Queries {
 
     fn start(&mut self, core: &mut Core, ticket: Ticket, request: Request) -> Option<Id> {
         let query = Query::of(core, ticket, request);
-        let mut query =
-            query.map_err(|refusal| core.outbox.push(Effect::Answer(ticket, Err(refusal)))).ok()?;
-        if let Operation::Command(command) = &mut query.operation {
-            let (number, open) = (command.id.number, &mut self.commands);
-            command.closed = if core.rng.random_ratio(1, COMMANDS_TO_A_LIST) {
-                Closed { below: number, except: Vec::from_iter(open.iter().copied()) }
-            } else {
-                Closed::below(open.first().copied().unwrap_or(number))
-            };
-            open.insert(number);
-        }
+        let query = query.map_err(|refusal| core.outbox.push(Effect::Answer(ticket, Err(refusal)))).ok()?;
         Some(self.launch(core, Box::new(query)))
     }
 
@@ -125,7 +109,13 @@ impl Queries {
                 (Step::Done(answer), _) => self.conclude(core, &query, answer),
                 (Step::Relaunch, _) => drop(self.launch(core, query)),
                 (Step::Deliver, Some(owners)) => {
-                    query.deliver(core, id, addressee(core, from, owners), owners.range.clone());
+                    query.deliver(
+                        core,
+                        &mut self.commands,
+                        id,
+                        addressee(core, from, owners),
+                        owners.range.clone(),
+                    );
                     self.pending.insert(id, query);
                 }
                 (Step::Deliver | Step::Wait, _) => drop(self.pending.insert(id, query)),
@@ -150,16 +140,16 @@ impl Queries {
             self.pending.iter_mut().filter(|(_, query)| owners.range.contains(query.operation.key()))
         {
             if query.addressee.is_some_and(|addressee| addressee != to && !core.trusts(addressee)) {
-                query.deliver(core, id, to, owners.range.clone());
+                query.deliver(core, &mut self.commands, id, to, owners.range.clone());
             } else if query.is_parked {
-                query.send(core, id);
+                query.send(core, &mut self.commands, id);
             }
         }
     }
 
     fn conclude(&mut self, core: &mut Core, query: &Query, answer: Result<Answer, QueryError>) {
         if let Operation::Command(command) = &query.operation {
-            self.commands.remove(&command.id.number);
+            self.commands.close(command);
         }
         let for_client = match (query.purpose, answer) {
             (Purpose::FindDoomed, Ok(Answer::Page { items, next, .. })) => {
@@ -230,7 +220,7 @@ impl Queries {
                 query.attempts.add(core.clock.now());
                 query.is_parked = true;
             } else {
-                query.send(core, id);
+                query.send(core, &mut self.commands, id);
             }
             done.push(id);
         }
@@ -249,7 +239,7 @@ impl Queries {
     fn launch(&mut self, core: &mut Core, mut query: Box<Query>) -> Id {
         let id = core.ids.fresh();
         query.attempts = Attempts::default();
-        query.send(core, id);
+        query.send(core, &mut self.commands, id);
         self.pending.insert(id, query);
         id
     }

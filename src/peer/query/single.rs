@@ -2,7 +2,7 @@
 
 use std::mem::take;
 
-use super::command::{Form, command_for};
+use super::command::{Form, OpenCommands, command_for};
 use super::range_delete;
 use crate::key::{Bytes, Key, Range};
 use crate::peer::message::{Id, Lookup, Message, Operation, Passage, Reading, Retime};
@@ -219,7 +219,7 @@ impl Query {
         Answer::Page { items: take(&mut self.items), next, deadlines: take(&mut self.deadlines), lost }
     }
 
-    pub(super) fn send(&mut self, core: &mut Core, id: Id) {
+    pub(super) fn send(&mut self, core: &mut Core, open: &mut OpenCommands, id: Id) {
         if let Some(expiry) = self.expiry {
             let Some(deadline) = core.deadline_for(expiry) else {
                 return self.attempts.add(core.clock.now());
@@ -243,7 +243,7 @@ impl Query {
                         core.trusts(*leader)
                     }
                 {
-                    return self.deliver(core, id, *leader, range.clone());
+                    return self.deliver(core, open, id, *leader, range.clone());
                 }
                 Operation::Find(self.operation.key().clone())
             }
@@ -262,7 +262,19 @@ impl Query {
     }
 
     /// Sends a command to a replica of `range` that leads it, or reaches the one that does.
-    pub(super) fn deliver(&mut self, core: &mut Core, id: Id, to: PeerId, range: Range) {
+    pub(super) fn deliver(
+        &mut self,
+        core: &mut Core,
+        open: &mut OpenCommands,
+        id: Id,
+        to: PeerId,
+        range: Range,
+    ) {
+        if let Operation::Command(command) = &mut self.operation
+            && !self.may_have_landed
+        {
+            open.number(core, command);
+        }
         let (hops, careful, via) = (u8::from(to != core.id), self.may_have_landed, Some(range));
         (self.may_have_landed, self.addressee, self.is_parked) = (true, Some(to), false);
         self.attempts.last = core.clock.now();
