@@ -193,7 +193,7 @@ pub(super) fn save_range(disk: &Disk, mut note: RangeNote) {
         whole
     };
     let large = Vec::from_iter(note.entries_mut(|entry| entry.record.belongs_apart()).map(take_value));
-    disk.save_log(note.id(), rmp_serde::to_vec_named(&note).unwrap_or_default(), &large);
+    disk.save_log(note.id(), rmp_serde::to_vec(&note).unwrap_or_default(), &large);
 }
 
 fn read_range(note: &[u8], large: Vec<Entry>) -> Result<RangeNote, OpenError> {
@@ -274,8 +274,22 @@ fn an_identity_in_format_1_is_read_whole() {
         3036a573696e6365cf000662f3260fba03";
     let stored = hex::decode(stored).unwrap();
     let identity: Option<Identity> = wire::decode(&stored).unwrap();
-    // Written again, it lacks only the field `stale`, and has one more: a ledger, which is yet to be made.
-    let again = hex::encode(identity_note(identity).1).replace("a96b6e6f776c65646765c0", "");
-    let kept = hex::encode(stored).replace("a57374616c65c2", "").replace("676583", "676582");
-    assert_eq!(again, kept.replace("7065657288", "7065657289"));
+    // Written again, it lacks only the field `stale`, and has the later ones, all empty.
+    let [list, no, none] = ["90", "c2", "c0"];
+    let later = [
+        ("copies", list),
+        ("released", list),
+        ("is_full", no),
+        ("zone", none),
+        ("knowledge", none),
+        ("is_agreed", no),
+        ("layout", none),
+    ];
+    let field = |name: &str, value: &str| hex::encode(rmp_serde::to_vec(name).unwrap()) + value;
+    let again = later.iter().fold(hex::encode(identity_note(identity).1), |again, (name, value)| {
+        again.replace(&field(name, value), "")
+    });
+    let kept = hex::encode(stored).replace(&field("stale", no), "").replace("676583", "676582");
+    // The maps of the peer and of both cards count the later fields.
+    assert_eq!(again, kept.replace("7065657288", "706565728b").replace("87a26964", "8ba26964"));
 }

@@ -89,9 +89,5 @@ fn round_trip<T: Serialize + DeserializeOwned>(body: &[u8]) -> Option<T> {
 }
 
 fn body_of(value: &impl Serialize) -> Vec<u8> {
-    let mut frame = Vec::new();
-    assert!(wire::encode(&mut frame, value));
-    let body = frame.split_off(4);
-    assert_eq!(frame, (body.len() as u32).to_be_bytes());
-    body
+    rmp_serde::to_vec_named(value).expect("what was read can be written")
 }

@@ -32,9 +32,9 @@ pub(super) struct Share {
     epoch: u64,
     load: f64,
     capacity: f64,
-    #[serde(default, skip_serializing_if = "is_zero")]
+    #[serde(default)]
     rate: f64,
-    #[serde(default, skip_serializing_if = "Count::is_absent")]
+    #[serde(default)]
     count: Count,
 }
 
@@ -177,10 +177,6 @@ fn follow(estimate: &mut f64, result: f64) {
     if (result - *estimate).abs() > DEAD_BAND * *estimate {
         *estimate = result;
     }
-}
-
-fn is_zero(number: &f64) -> bool {
-    *number == 0.0
 }
 
 #[cfg(test)]

@@ -33,7 +33,7 @@ pub(crate) struct Envelope {
     #[serde(default)]
     pub(super) date: Micros,
     /// The sender does not hear the receiver. So this message is no sign that the receiver's own arrive.
-    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    #[serde(default)]
     pub(super) is_deaf: bool,
     pub(super) message: Message,
 }
@@ -228,13 +228,13 @@ pub(super) struct Reply {
     pub referral: Option<PeerId>,
     pub stranger: Option<PeerId>,
     /// For a guest that owns nothing yet: the peers that the host has lost touch with.
-    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[serde(default)]
     pub missing: Vec<PeerId>,
     /// Under rules that go by range: who keeps the host's ranges that the guest shares, or that hold its focus.
-    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[serde(default)]
     pub fellows: Vec<Arc<Card>>,
     /// Likewise, the digests of what the host serves and the guest keeps.
-    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[serde(default)]
     pub digests: Vec<(Range, u64)>,
     pub gossip: Option<Gossip>,
 }
@@ -310,7 +310,7 @@ pub(super) struct Chunk {
     pub mates: Vec<Arc<Card>>,
     pub references: Vec<Reference>,
     /// Also for a newcomer: the requests that it can expect.
-    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[serde(default)]
     pub demand: Vec<(Key, f64)>,
     #[serde(default)]
     pub testimony: Option<Box<Testimony>>,
@@ -376,7 +376,7 @@ pub(super) struct Lookup {
     /// The range that the sender believes the receiver owns.
     pub via: Option<Range>,
     pub operation: Operation,
-    #[serde(default, skip_serializing_if = "Passage::is_plain")]
+    #[serde(default)]
     pub passage: Passage,
 }
 
@@ -433,19 +433,13 @@ impl Lookup {
     }
 }
 
-impl Passage {
-    fn is_plain(&self) -> bool {
-        *self == Self::default()
-    }
-}
-
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(super) struct Response {
     pub id: Id,
     pub hops: u8,
     pub outcome: Outcome,
     /// For the origin's shortcuts.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[serde(default)]
     pub owners: Option<Box<Owners>>,
 }
 
@@ -457,7 +451,7 @@ pub(super) enum Operation {
         entry: Entry,
         insist: bool,
         /// It takes the deadline of the value that it replaces.
-        #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+        #[serde(default)]
         keeps_deadline: bool,
     },
     /// How long is its value, and when does that expire?
@@ -472,10 +466,10 @@ pub(super) enum Operation {
     Scan {
         range: Range,
         limit: usize,
-        #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+        #[serde(default)]
         keys_only: bool,
         /// For a scan from the end of the range: a key that is probably with the same replicas as the last.
-        #[serde(default, skip_serializing_if = "Option::is_none")]
+        #[serde(default)]
         back_from: Option<Key>,
     },
     /// How many keys does the start of this range have? It stops short of `limit`, and never passes it.
@@ -599,7 +593,7 @@ pub(super) struct Stored {
     pub later: Option<Stamp>,
     /// Peers that began copying from it lately, whom the coordinator may not know.
     pub newcomers: Vec<Arc<Card>>,
-    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[serde(default)]
     pub refusal: Option<Refusal>,
 }
 

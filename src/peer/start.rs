@@ -66,9 +66,9 @@ pub(crate) struct Saved {
     #[serde(default)]
     knowledge: Option<Knowledge>,
     /// Neither do the formats before 5 have these.
-    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    #[serde(default)]
     is_agreed: bool,
-    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[serde(default)]
     layout: Option<Arc<Layout>>,
 }
 

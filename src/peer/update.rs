@@ -55,24 +55,15 @@ pub(crate) enum Update {
 
 /// What an update has found and done.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-#[serde(default)]
 pub(crate) struct Updated {
     pub existed: bool,
-    #[serde(skip_serializing_if = "is_default")]
     pub had_deadline: bool,
     /// Whether its conditions held.
     pub is_done: bool,
     /// The earlier value if that was wanted, or the sum of an [`Update::AddFloat`].
-    #[serde(skip_serializing_if = "is_default")]
     pub value: Option<Bytes>,
     /// The sum of an [`Update::Add`], or the length that an append or an overwrite leaves.
-    #[serde(skip_serializing_if = "is_default")]
     pub number: i64,
-}
-
-/// A range saves its recent verdicts with every batch, so they should be short.
-fn is_default<T: Default + PartialEq>(value: &T) -> bool {
-    *value == T::default()
 }
 
 /// Why an update does not fit the value that it finds. The words are those of Redis.

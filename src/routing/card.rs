@@ -31,19 +31,19 @@ pub struct Card {
     pub(crate) marks: Vec<u32>,
     /// What it keeps *further copies* of, under a strategy that gives each range one first owner. It
     /// overlaps none of `ranges`. The strategy and the routing tables know nothing of it.
-    #[serde(default, skip_serializing_if = "RangeSet::is_empty")]
+    #[serde(default)]
     pub(crate) copies: RangeSet,
     /// What it no longer keeps, but serves until the new owners have it.
     pub(crate) surplus: RangeSet,
     /// The last few ranges that it has handed over, for replicas that were away to learn of it.
-    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[serde(default)]
     pub(crate) released: Vec<HandOver>,
     pub(crate) capacity: f64,
     pub(crate) leaving: bool,
     /// Its disk has no room for more values.
-    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    #[serde(default)]
     pub(crate) is_full: bool,
-    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[serde(default)]
     pub(crate) zone: Option<Arc<str>>,
 }
 

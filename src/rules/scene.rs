@@ -52,10 +52,10 @@ pub struct View {
     /// The load in each of its ranges, if the rules need that.
     pub(crate) loads: Vec<f64>,
     /// Likewise the requests that it serves in each, in a round.
-    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[serde(default)]
     pub(crate) rates: Vec<f64>,
     /// And the reads of its own clients that it answers itself, if there are any.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[serde(default)]
     pub(crate) local_rate: Option<f64>,
     /// The groups directly below and above it, as it last met them.
     pub(crate) sides: [Option<Arc<Group>>; 2],

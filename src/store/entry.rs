@@ -32,10 +32,6 @@ impl Cohort {
     pub(crate) fn term(self) -> Term {
         (self.0 >> 32) as Term
     }
-
-    fn is_none(&self) -> bool {
-        *self == Self::NONE
-    }
 }
 
 /// What is stored under a key. Of two records the greater wins: the later write, then its later
@@ -45,13 +41,13 @@ impl Cohort {
 pub(crate) struct Record<V = Bytes> {
     pub stamp: Stamp,
     /// `None` if it has never had a deadline.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[serde(default)]
     pub lifetime: Option<Box<Lifetime>>,
     /// `None` is a tombstone: the key was deleted, or has expired.
     pub value: Option<V>,
     /// A write may be tried by several cohorts in turn. That does not make it another write, so
     /// digests leave this out.
-    #[serde(default, skip_serializing_if = "Cohort::is_none")]
+    #[serde(default)]
     pub cohort: Cohort,
 }
 

@@ -23,7 +23,7 @@ pub(crate) struct Lifetime {
     /// When the deadline was last changed, or 0 if it came with the write.
     pub revised: Stamp,
     pub deadline: Date,
-    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[serde(default)]
     pub expired: Option<Expired>,
 }
 

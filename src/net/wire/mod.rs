@@ -1,7 +1,7 @@
 //! What travels between nodes: frames of a 32-bit big-endian length and that much MessagePack.
 //!
-//! Structs and variants go by name. A later release can so add fields, which this one skips, and
-//! kinds of frame or message, which this one drops as if they were lost.
+//! The fields of a peer's message go by position, which takes half the time, so none of its types may leave a field
+//! out. All others go by name, so that any release can read a greeting and say why it refuses.
 
 use std::cmp::Ordering;
 use std::io;
@@ -89,10 +89,20 @@ pub(super) enum Frame {
 }
 
 /// Appends a frame to `buffer`, unless it would be too long. Returns whether it did.
-pub(super) fn encode(buffer: &mut Vec<u8>, frame: &impl Serialize) -> bool {
+pub(super) fn encode(buffer: &mut Vec<u8>, frame: &Frame) -> bool {
+    append(buffer, |buffer| match frame {
+        Frame::Peer(_) => rmp_serde::encode::write(buffer, frame),
+        _ => rmp_serde::encode::write_named(buffer, frame),
+    })
+}
+
+fn append(
+    buffer: &mut Vec<u8>,
+    write: impl FnOnce(&mut Vec<u8>) -> Result<(), rmp_serde::encode::Error>,
+) -> bool {
     let start = buffer.len();
     buffer.extend([0; 4]);
-    let written = rmp_serde::encode::write_named(buffer, frame).map(|()| buffer.len() - start - 4);
+    let written = write(buffer).map(|()| buffer.len() - start - 4);
     match written {
         Ok(len) if len <= MAX_FRAME_LEN => {
             buffer[start..start + 4].copy_from_slice(&(len as u32).to_be_bytes())
@@ -133,7 +143,7 @@ pub(super) async fn greet(
     }
 
     let mut buffer = Vec::new();
-    encode(&mut buffer, ours);
+    append(&mut buffer, |buffer| rmp_serde::encode::write_named(buffer, ours));
     stream.write_all(&buffer).await?;
     stream.flush().await?;
     buffer.resize(read_len(stream, MAX_GREETING_LEN).await?, 0);

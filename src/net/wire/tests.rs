@@ -91,12 +91,12 @@ fn run_with_damaged_frames(rules: &Rules, seed: u64) -> usize {
             for effect in effects {
                 let Effect::Send(PeerId(to @ 0..7), envelope) = effect else { continue };
                 let (from, mut frame) = (envelope.from, Vec::new());
-                assert!(encode(&mut frame, &envelope));
+                assert!(encode(&mut frame, &Frame::Peer(envelope)));
                 let is_damaged = beat > 100 + 10 * (seed % 20) && rng.random_ratio(1, 3);
                 if is_damaged {
                     // Not the envelope's own clocks, which would only stop the peers from talking.
                     let (at, extreme) = (
-                        rng.random_range(frame.len().min(100) - 1..frame.len()),
+                        rng.random_range(frame.len().min(48) - 1..frame.len()),
                         [0, 0x7f, 0xff][rng.random_range(0..3)],
                     );
                     let len = [1, 1, 8][rng.random_range(0..3)];
@@ -106,14 +106,13 @@ fn run_with_damaged_frames(rules: &Rules, seed: u64) -> usize {
                         .for_each(|byte| *byte = if seed.is_multiple_of(2) { extreme } else { rng.random() });
                 }
                 let arrived =
-                    decode::<Envelope>(&frame[4..]).inspect_err(|error| assert!(is_damaged, "{error}"));
+                    decode::<Frame>(&frame[4..]).inspect_err(|error| assert!(is_damaged, "{error}"));
                 damaged += usize::from(is_damaged && arrived.is_ok());
-                events.extend(
-                    arrived
-                        .ok()
-                        .filter(|envelope| envelope.from == from)
-                        .map(|envelope| (to as usize, Event::Message(envelope))),
-                );
+                if let Ok(Frame::Peer(envelope)) = arrived
+                    && envelope.from == from
+                {
+                    events.push_back((to as usize, Event::Message(envelope)));
+                }
             }
         }
     }

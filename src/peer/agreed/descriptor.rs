@@ -35,10 +35,8 @@ pub(crate) struct Position {
 pub(crate) struct Members {
     pub voters: Vec<PeerId>,
     /// While the voters change, these are the next ones, and a decision needs a majority of both.
-    #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub incoming: Vec<PeerId>,
     /// They get the log, and have no vote yet.
-    #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub learners: Vec<PeerId>,
 }
 

@@ -34,7 +34,6 @@ pub(in crate::peer) struct CommandId {
 pub(in crate::peer) struct Closed {
     pub below: Stamp,
     /// Sorted. Without them, one command that is held up would keep the verdicts of all later ones from going.
-    #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub except: Vec<Stamp>,
 }
 
