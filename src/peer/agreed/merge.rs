@@ -53,7 +53,7 @@ impl Agreed {
                 let right = right
                     .filter(|it| it.state.merging == Merging::No && it.descriptor().members == *members)?;
                 // The right range will wait for the slowest voter.
-                let is_prompt = |it: &Follower| it.is_prompt() && core.trusts(it.peer);
+                let is_prompt = |it: &Follower| it.slow_answers == 0 && !core.is_absent(it.peer);
                 let is_ready = goal.voters == members.voters && leadership.followers.iter().all(is_prompt);
                 (goal.merges && is_ready).then_some(MergeStep::Begin(right.as_partner()))
             }
