@@ -9,7 +9,7 @@ use crate::routing::PeerId;
 use crate::rules::Rules;
 use crate::sim::census::Census;
 use crate::sim::tests::{ask, eventual_cluster, rules, settled};
-use crate::sim::{Run, Simulation};
+use crate::sim::{ROUND, Run, Simulation};
 use crate::store::Record;
 
 fn keys(prefix: &str, count: usize) -> Vec<Key> {
@@ -91,6 +91,22 @@ fn a_peer_that_cannot_reach_the_leader_goes_through_another_replica_and_starts_n
         assert_eq!(value_at(&mut run, parted, "k0001"), Ok(Some(value.into())));
     }
     assert_eq!(replicas_of(&run, "k0001")[0], leader);
+}
+
+#[test]
+fn the_first_command_of_a_peer_that_starts_with_its_clock_far_behind_is_carried_out() {
+    let mut run = cluster_of(3, rules("pgrid-cluster"), keys("k", 30));
+    run.world.crash(PeerId(2), true);
+    // A new origin makes the range forget an idle one, and refuse numbers as old as its.
+    for origin in [PeerId(0), PeerId(1)] {
+        run.pass(150);
+        assert!(ask_at(&mut run, origin, put("k0001", "earlier")).is_ok());
+    }
+    run.world.shift_clock(PeerId(2), -1000 * ROUND as i64);
+    run.world.restart(PeerId(2));
+    run.world.ask_within(1, PeerId(2), put("k0001", "new"));
+    let (.., answer) = (0..100).flat_map(|_| run.step().answers).next().unwrap();
+    assert_eq!(answer, Ok(Answer::Written { existed: true }));
 }
 
 #[test]
