@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, VecDeque};
 
+use super::entry::Partner;
 use super::results::{CommandId, Verdict};
 use super::scrub::Scrub;
 use crate::key::Key;
@@ -29,6 +30,8 @@ pub(super) struct Leadership {
     /// The voters whose replica of the range above is frozen, and when the merge began.
     pub frozen: Vec<PeerId>,
     pub merge_began: Micros,
+    /// A follower has seen the abort of the merge that this range is the right one of.
+    pub aborted: Option<Partner>,
     pub scrub: Option<Scrub>,
     /// For each run of entries that is not committed yet: its last index, and the count of changes that syncs it.
     unsynced: VecDeque<(u64, u64)>,
@@ -79,6 +82,7 @@ impl Leadership {
             heir,
             frozen,
             merge_began: since,
+            aborted: None,
             scrub,
             unsynced,
         }

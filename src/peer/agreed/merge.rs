@@ -75,6 +75,9 @@ impl Agreed {
     }
 
     fn step_as_right(&self, right: &Replica) -> Option<MergeStep> {
+        if matches!(&right.role, Role::Leader(leadership) if leadership.aborted == Some(right.as_partner())) {
+            return Some(MergeStep::Thaw);
+        }
         match self.replicas.below(right.range())?.state.merging {
             Merging::Begun(partner)
                 if partner == right.as_partner() && right.is_free() && right.goal.is_none() =>
@@ -99,6 +102,17 @@ impl Agreed {
             let saved = self.post.save(core, id);
             self.post.expose(saved);
             self.post.tell(leader, left.id(), Word::Frozen(right.as_partner()));
+        }
+    }
+
+    /// Tells the leader of the right range, if our replica of the left one has aborted their merge.
+    pub(super) fn report_abort(&mut self, id: RangeId) {
+        if let Some(right) = self.replicas.get(id)
+            && let Role::Follower { leader } = right.role
+            && let Some(left) = self.replicas.below(right.range())
+            && left.state.merging == Merging::Aborted(right.as_partner())
+        {
+            self.post.tell(leader, id, Word::Aborted(right.as_partner()));
         }
     }
 

@@ -72,6 +72,8 @@ pub(in crate::peer) enum Word {
 
     /// My replica of the range above this one is frozen.
     Frozen(Partner),
+    /// To the leader of the right range, whose own replica of the left one may be cut off from that range's leader.
+    Aborted(Partner),
 
     /// Of the stretch that the entry at this index names.
     Checksum {

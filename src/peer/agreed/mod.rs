@@ -240,6 +240,9 @@ impl Agreed {
             }
             Word::Complete => replica.leadership().into_iter().for_each(|leadership| leadership.call(from)),
             Word::Frozen(partner) => replica.hear_frozen(from, partner),
+            Word::Aborted(partner) => {
+                replica.leadership().into_iter().for_each(|it| it.aborted = Some(partner))
+            }
             Word::Checksum { index, sum } => replica.hear_checksum(post, from, index, sum),
             Word::Spoilt(stretch) => replica.hear_spoilt(core, post, &stretch),
         }

@@ -56,6 +56,8 @@ impl Replica {
             return self.pass_without_leader(core, lookup);
         };
         let is_for_leader = match lookup.operation {
+            // The others may have merged the range by now, and its leader would then never take the command.
+            Operation::Find(_) if self.state.merging == Merging::Frozen => return Some(lookup),
             Operation::Find(_) => {
                 self.answer(core, lookup.sender(), Outcome::Found);
                 return None;

@@ -24,6 +24,7 @@ impl Agreed {
             replica.held.retain(|(_, since)| core.clock.since(*since) < core.query_deadline());
             self.expire(core, id);
             self.report_frozen(core, id);
+            self.report_abort(id);
             self.settle(core, id, true);
         }
         self.discard_strays(core);

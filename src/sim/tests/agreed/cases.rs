@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use crate::key::{Key, Range};
-use crate::peer::{Answer, Core, Expiry, QueryError, Request, Scan, Update};
+use crate::peer::{Activity, Answer, Core, Expiry, QueryError, Request, Scan, Update};
 use crate::routing::PeerId;
 use crate::rules::Rules;
 use crate::sim::census::Census;
@@ -146,6 +146,26 @@ fn ranges_merge_when_their_keys_go_and_a_delete_leaves_nothing() {
     let report = run.report();
     assert!(report.rules_fired["joinSmall"] >= 8 && report.ranges <= 14, "{report:?}");
     assert_eq!(run.world.inspect(|peer| peer.store.total().entries()).iter().sum::<u64>(), 600);
+}
+
+#[test]
+fn a_merge_ends_for_the_right_range_though_its_leader_cannot_reach_that_of_the_left() {
+    let merging = |peer: &Core| {
+        let replicas = peer.health.as_ref()?.replicas.windows(2);
+        let mut pairs = replicas.filter(|pair| pair.iter().all(|it| it.activity == Activity::Merging));
+        let pair = pairs.find(|pair| pair[1].leader == Some(peer.id) && pair[0].leader != Some(peer.id))?;
+        Some((pair[0].leader?, peer.id, pair[1].descriptor.range.start().clone()))
+    };
+    let mut run = cluster_of(3, rules("pgrid-cluster").set("pieces", 8).unwrap(), keys("k", 200));
+    run.submit(&keys("z", 200), true);
+    run.submit(&keys("k", 200), false);
+    let mut moments = (0..20_000).filter_map(|_| {
+        run.world.step_by(ROUND / 200);
+        run.world.inspect(merging).into_iter().flatten().next()
+    });
+    let (left, right, key) = moments.next().unwrap();
+    run.world.change_network(|network| network.severed = Arc::new([(left, right), (right, left)].into()));
+    assert!(ask_at(&mut run, right, Request::Put(key, Some("served".into()))).is_ok());
 }
 
 #[test]
