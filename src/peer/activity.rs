@@ -2,6 +2,8 @@
 
 use super::Micros;
 use super::average::Average;
+use super::clock::Clock;
+use super::timeouts::{APPEND_BEATS, STALL_ROUNDS};
 use crate::store::Demand;
 
 #[derive(Default)]
@@ -15,7 +17,9 @@ pub(crate) struct Activity {
     pub(super) last_read: Micros,
     pub(super) average: Average,
     /// Below zero if most of the last few answers from the followers of our agreed ranges were slow.
-    pub(super) promptness: i8,
+    promptness: i8,
+    /// The last two times that a beat came much too late, the earlier first.
+    stalls: [Option<Micros>; 2],
     /// Reads answered since the peer started.
     pub served: u64,
     /// It is kept only for rules that go by range.
@@ -29,6 +33,21 @@ impl Activity {
 
     pub(super) fn note_answer(&mut self, is_prompt: bool) {
         self.promptness = (self.promptness + if is_prompt { 1 } else { -1 }).clamp(-4, 4);
+    }
+
+    pub(super) fn note_beat(&mut self, clock: &Clock, due: Micros) {
+        if clock.since(due) > clock.beats(APPEND_BEATS) {
+            self.stalls = [self.stalls[1], Some(clock.now())];
+        }
+    }
+
+    /// Whether this peer is being paused again and again. In between it may be as quick as any.
+    pub(super) fn stutters(&self, clock: &Clock) -> bool {
+        self.stalls[0].is_some_and(|stall| clock.since(stall) < clock.rounds(STALL_ROUNDS))
+    }
+
+    pub(super) fn is_quick(&self, clock: &Clock) -> bool {
+        self.promptness >= 0 && !self.stutters(clock)
     }
 
     /// When anything last changed, here or beside us.

@@ -269,7 +269,8 @@ impl Peer {
 
     fn wake(&mut self, now: Micros) {
         self.alarm.take_if(|alarm| *alarm <= now);
-        if self.next_beat.take_if(|beat| *beat <= now).is_some() {
+        if let Some(due) = self.next_beat.take_if(|beat| *beat <= now) {
+            self.core.activity.note_beat(&self.core.clock, due);
             self.core.probe_suspects();
             match self.keeping.agreed() {
                 Some(agreed) => {

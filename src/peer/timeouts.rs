@@ -70,6 +70,8 @@ pub(super) const HAND_OVER_BEATS: u64 = 4;
 pub(super) const GOAL_ROUNDS: u64 = 2;
 /// A learner that refuses its snapshot for so long has another replica in the way.
 pub(super) const STUCK_LEARNER_ROUNDS: u64 = 8;
+/// A peer that has stalled twice in so long should not lead.
+pub(super) const STALL_ROUNDS: u64 = 3;
 /// After a late answer, a peer is asked only if there is no other.
 pub(super) const LATE_ROUNDS: u64 = 8;
 /// One of the two ranges of a merge serves nothing meanwhile.

@@ -133,12 +133,14 @@ impl Replica {
         let is_free = self.is_free() && self.goal.is_none();
         let (descriptor, last) = (&self.state.descriptor, self.group.last().index);
         let Role::Leader(leadership) = &mut self.role else { return };
-        let patience = core.clock.beats(HAND_OVER_BEATS * if core.activity.promptness < 0 { 4 } else { 1 });
+        let is_quick = core.activity.is_quick(&core.clock);
+        let patience = core.clock.beats(HAND_OVER_BEATS * if is_quick { 1 } else { 4 });
         if leadership.heir.take_if(|(_, since)| core.clock.since(*since) > patience).is_some() {
             leadership.since = core.clock.now();
         }
         // If all our followers answer slowly, and those of others do not, it is we who are slow.
-        let is_slow = core.activity.promptness < 0 && leadership.followers.iter().all(|it| !it.is_prompt());
+        let is_slow = core.activity.stutters(&core.clock)
+            || (!is_quick && leadership.followers.iter().all(|it| !it.is_prompt()));
         let tenure = core.clock.rounds(if is_slow { 1 } else { TENURE_ROUNDS });
         // Whatever is under way, a slow leader would take long over it.
         if !(is_free || is_slow) || leadership.heir.is_some() || core.clock.since(leadership.since) < tenure {

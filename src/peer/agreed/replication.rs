@@ -91,7 +91,7 @@ impl Replica {
             last: self.group.last(),
             committed: committed.index,
             is_complete: self.is_complete(),
-            is_quick: core.activity.promptness >= 0,
+            is_quick: core.activity.is_quick(&core.clock),
         };
         post.tell(to, self.id(), Word::Appended(appended));
     }
