@@ -53,7 +53,11 @@ impl Replica {
         let Some(leader) =
             leader.filter(|&leader| if is_find { core.trusts(leader) } else { !core.is_absent(leader) })
         else {
-            return self.pass_without_leader(core, lookup);
+            // A leader that is only suspected may answer the probe, and the other replicas may be cut off from it.
+            let is_worth_holding = leader.is_some_and(|leader| !core.is_absent(leader));
+            let mut kept = is_worth_holding.then(|| lookup.clone());
+            kept.iter_mut().for_each(|kept| kept.passage.has_sought_leader = true);
+            return self.pass_without_leader(core, lookup).or(kept);
         };
         let is_for_leader = match lookup.operation {
             // The others may have merged the range by now, and its leader would then never take the command.
