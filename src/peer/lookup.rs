@@ -93,6 +93,10 @@ pub(super) fn route(core: &mut Core, from: PeerId, mut lookup: Box<Lookup>) -> O
     let (word, bit) = place_in_trail(core.id);
     lookup.trail[word] |= bit;
     (lookup.hops, lookup.via) = (lookup.hops + 1, via);
+    // The origin's own replica has passed it to us, so the origin may not reach whoever answers.
+    if lookup.passage.passes > 0 && lookup.origin != core.id {
+        lookup.passage.relay.get_or_insert(core.id);
+    }
     if lookup.careful {
         core.suspect(next);
     }
