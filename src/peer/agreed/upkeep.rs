@@ -186,6 +186,9 @@ impl Replica {
             if let Role::Leader(leadership) = &self.role { &leadership.followers[..] } else { &[] };
         let answering = || followers.iter().filter(|follower| !core.is_absent(follower.peer));
         let voters = answering().filter(|follower| self.group.members().has_vote(follower.peer));
+        // If all answer slowly, the fault is likelier ours.
+        let is_any_prompt = answering().any(|follower| follower.is_prompt());
+        let laggards = answering().filter(|it| is_any_prompt && it.slow_answers >= LAGGARD_ANSWERS);
         ReplicaHealth {
             descriptor: self.descriptor().clone(),
             leader: self.leader(core),
@@ -195,7 +198,7 @@ impl Replica {
                 .max()
                 .unwrap_or(0),
             copying: answering().filter(|follower| follower.is_complete != Some(true)).count(),
-            laggards: answering().filter(|it| it.slow_answers >= LAGGARD_ANSWERS).map(|it| it.peer).collect(),
+            laggards: laggards.map(|it| it.peer).collect(),
             activity: self.activity(),
         }
     }

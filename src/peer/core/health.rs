@@ -99,12 +99,7 @@ impl Core {
 
     /// The replicas that answer, but so slowly that our writes do not wait for them.
     pub(crate) fn laggards(&self) -> impl Iterator<Item = PeerId> {
-        // If all answer slowly, the fault is likelier ours.
-        let led = self
-            .health
-            .iter()
-            .flat_map(|health| &health.replicas)
-            .filter(|_| self.activity.is_quick(&self.clock));
+        let led = self.health.iter().flat_map(|health| &health.replicas);
         let agreed = BTreeSet::from_iter(led.flat_map(|replica| replica.laggards.iter().copied()));
         self.laggards.left_behind().filter(|&peer| !self.is_silent(peer)).chain(agreed)
     }
