@@ -63,6 +63,8 @@ use crate::prefetch::prefetch;
 
 /// About the most records that one step of expiry reads, lest queries wait.
 const EXPIRY_STEP: u64 = 4096;
+/// Of the values that a discard has in memory at once.
+const DISCARD_BYTES: usize = 8 << 20;
 
 pub(crate) struct Store {
     backend: Box<dyn Backend>,
@@ -252,18 +254,25 @@ impl Store {
     }
 
     /// Removes up to `limit` entries from the start of `range`. Returns the rest, if it has more.
-    pub(crate) fn discard(&mut self, range: &Range, limit: usize) -> Option<Range> {
-        let (mut doomed, mut rest) = (Vec::new(), None);
-        self.scan(range, |key, record| {
-            if doomed.len() < limit {
-                doomed.push((key.clone(), record.clone()));
-            } else {
-                rest = range.from(key);
+    pub(crate) fn discard(&mut self, range: &Range, mut limit: usize) -> Option<Range> {
+        let mut left = range.clone();
+        loop {
+            let (mut doomed, mut bytes, mut rest) = (Vec::new(), 0, None);
+            self.scan(&left, |key, head| {
+                if doomed.len() < limit && bytes < DISCARD_BYTES {
+                    bytes += head.value_len();
+                    doomed.push((key.clone(), head.clone()));
+                } else {
+                    rest = range.from(key);
+                }
+                rest.is_none()
+            });
+            self.remove_all(&doomed);
+            (left, limit) = (rest?, limit - doomed.len());
+            if limit == 0 {
+                return Some(left);
             }
-            rest.is_none()
-        });
-        self.remove_all(&doomed);
-        rest
+        }
     }
 
     /// Removes the tombstones that `is_due` picks by their keys and when they were made, from `start` on. Returns where to go on, if it
