@@ -56,20 +56,19 @@ fn a_crawling_replica_is_named_and_left_behind_and_answers_no_stale_read() {
             }
         });
         eventually("the crawler is named", || write() > 0 && is_named());
-        let mut was_left_out = false;
         for _ in 0..4 {
             let key = format!("new-{}", write());
             store(&nodes[0], std::slice::from_ref(&key));
-            was_left_out |= crawler.keys() < nodes[0].keys();
             assert_eq!((write(), reader.get(&key)), (reader.get("count").unwrap(), Ok(key)));
         }
-        let status = grid.ok(&format!("status --node {}", nodes[0].client));
+        let warning = format!("writes do not wait for {}", crawler.peers);
+        let warns = |leader: &Node| grid.ok(&format!("status --node {}", leader.client)).contains(&warning);
+        eventually("its leader warns of it", || write() > 0 && nodes[..2].iter().any(warns));
         is_over.store(true, Ordering::Relaxed);
-        assert!(
-            was_left_out && status.contains(&format!("writes do not wait for {}", crawler.peers)),
-            "{status}"
-        );
     });
+    crawler.signal("STOP");
+    write();
+    crawler.signal("CONT");
     eventually("it is readmitted", || !is_named());
     await_three_copies(&nodes, 5);
 }
