@@ -1,6 +1,6 @@
 //! What travels between nodes: frames of a 32-bit big-endian length and that much MessagePack.
 //!
-//! The fields of a peer's message go by position, which takes half the time, so none of its types may leave a field
+//! The fields of a peer's message go by position, which is quicker, so none of its types may leave a field
 //! out. All others go by name, so that any release can read a greeting and say why it refuses.
 
 use std::cmp::Ordering;

@@ -57,7 +57,7 @@ pub(super) struct Follower {
     /// How many of its answers have taken more than a beat or two since it was last prompt, and when the last did.
     pub slow_answers: u8,
     pub slow_at: Micros,
-    /// What it has said of its own followers.
+    /// What it has last said of itself.
     pub is_quick: bool,
 }
 

@@ -104,7 +104,7 @@ pub(in crate::peer) struct Appended {
     pub last: Position,
     pub committed: u64,
     pub is_complete: bool,
-    /// Those that it leads in other ranges answer it promptly.
+    /// It is not being paused, and those that it leads in other ranges answer it promptly.
     pub is_quick: bool,
 }
 
