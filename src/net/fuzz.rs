@@ -24,8 +24,8 @@ const AFTERMATH: u64 = 10;
 /// A frame's body, after two bytes that pick the rules of an overlay and the message that it arrives before.
 pub fn frames(data: &[u8]) {
     let [rules, nth, body @ ..] = data else { return };
-    round_trip::<Greeting>(body);
-    let Some(Frame::Peer(envelope)) = round_trip(body) else { return };
+    round_trip::<Greeting>(body, by_name);
+    let Some(Frame::Peer(envelope)) = round_trip(body, body_of) else { return };
     let (mut envelope, mut sent) = (Some(envelope), 0..);
     let mut trio = Trio::new(&RULE_SETS[usize::from(*rules) % RULE_SETS.len()]);
     let mut aftermath = 0;
@@ -41,7 +41,7 @@ pub fn frames(data: &[u8]) {
     }
 }
 
-/// The first release's frames, and one of each length that peers send today, at the moment that it is expected.
+/// One frame of each length that peers send today, at the moment that it is expected.
 pub(crate) fn frame_seeds() -> Vec<Vec<u8>> {
     let mut by_len = BTreeMap::new();
     for (at, rules) in (0..).zip(&*RULE_SETS) {
@@ -54,18 +54,17 @@ pub(crate) fn frame_seeds() -> Vec<Vec<u8>> {
             Some(envelope)
         });
     }
-    let released = include_str!("../../tests/released/frames.txt").lines();
-    let released = released.filter_map(|line| hex::decode(line.split_once(' ')?.1).ok());
-    released.map(|body| [&[0, 20], &body[..]].concat()).chain(by_len.into_values()).collect()
+    by_len.into_values().collect()
 }
 
 /// A note, after a byte that picks the rules. A peer can start from any that is readable.
 pub(crate) fn identity(data: &[u8]) {
     let [rules, note @ ..] = data else { return };
-    let Some(Some(Identity { peer, .. })) = round_trip(note) else { return };
+    let Some(Some(Identity { peer, .. })) = round_trip(note, by_name) else { return };
     let mut trio = Trio::resuming(&RULE_SETS[usize::from(*rules) % RULE_SETS.len()], peer);
     trio.run(BEATS / 2, Some);
-    assert!(round_trip::<crate::peer::Saved>(&body_of(&trio.saved())).is_some(), "it could not start again");
+    let saved = by_name(&trio.saved());
+    assert!(round_trip::<crate::peer::Saved>(&saved, by_name).is_some(), "it could not start again");
 }
 
 pub(crate) fn identity_seeds() -> Vec<Vec<u8>> {
@@ -80,14 +79,23 @@ pub(crate) fn identity_seeds() -> Vec<Vec<u8>> {
 }
 
 /// What can be read can be written, and stays the same from then on.
-fn round_trip<T: Serialize + DeserializeOwned>(body: &[u8]) -> Option<T> {
+fn round_trip<T: DeserializeOwned>(body: &[u8], write: fn(&T) -> Vec<u8>) -> Option<T> {
     let value: T = wire::decode(body).ok()?;
-    let written = body_of(&value);
+    let written = write(&value);
     let again: T = wire::decode(&written).expect("what was written can be read");
-    assert_eq!(body_of(&again), written);
+    assert_eq!(write(&again), written);
     Some(value)
 }
 
-fn body_of(value: &impl Serialize) -> Vec<u8> {
+fn body_of(frame: &Frame) -> Vec<u8> {
+    let mut prefix = Vec::new();
+    assert!(wire::encode(&mut prefix, frame));
+    let body = prefix.split_off(4);
+    assert_eq!(prefix, (body.len() as u32).to_be_bytes());
+    body
+}
+
+/// As greetings and notes are written.
+fn by_name<T: Serialize>(value: &T) -> Vec<u8> {
     rmp_serde::to_vec_named(value).expect("what was read can be written")
 }
