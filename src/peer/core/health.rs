@@ -4,11 +4,11 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use super::Core;
-use crate::key::RangeSet;
-use crate::peer::Micros;
+use crate::key::{Range, RangeSet};
 use crate::peer::freshness::Freshness;
 use crate::peer::lineage::Origin;
 use crate::peer::timeouts::SPARE_ROUNDS;
+use crate::peer::{Micros, ReplicaHealth};
 use crate::routing::{Card, PeerId};
 
 impl Core {
@@ -16,8 +16,10 @@ impl Core {
     pub(crate) fn has_caught_up(&self) -> bool {
         let has_role = self.held.filling().is_empty() && (!self.card().keeps_nothing() || self.is_spare());
         if let Some(health) = &self.health {
-            let is_led = health.replicas.is_empty() || health.replicas.iter().any(|it| it.leader.is_some());
-            return self.has_joined() && has_role && is_led && health.is_in_touch;
+            let votes =
+                |it: &ReplicaHealth| it.leader.is_some() && it.descriptor.members.voters.contains(&self.id);
+            let takes_part = health.replicas.is_empty() || health.replicas.iter().any(votes);
+            return self.has_joined() && has_role && takes_part && health.is_in_touch;
         }
         let is_current = match self.freshness {
             Freshness::Current => true,
@@ -46,7 +48,16 @@ impl Core {
 
     /// Of any range that we keep, ours included. `None` if we keep none.
     pub(crate) fn fewest_answering_copies(&self) -> Option<usize> {
-        self.kept_ranges().iter().map(|range| 1 + self.answering_replicas(range).count()).min()
+        self.kept_ranges().iter().map(|range| self.answering_copies(range)).min()
+    }
+
+    /// Ours included. Of an agreed range only the voters count, since a learner cannot stand in for one that fails.
+    pub(crate) fn answering_copies(&self, range: &Range) -> usize {
+        let replicas = self.health.as_ref().map_or(&[][..], |health| &health.replicas);
+        let replica = replicas.binary_search_by(|it| it.descriptor.range.start().cmp(range.start())).ok();
+        let counts =
+            |peer: &PeerId| replica.is_none_or(|at| replicas[at].descriptor.members.voters.contains(peer));
+        self.answering_replicas(range).map(|mate| mate.id).chain([self.id]).filter(counts).count()
     }
 
     /// Whether two copies of one of our ranges are in the same zone.

@@ -8,7 +8,7 @@ use crate::peer::{Activity, Answer, Core, Expiry, QueryError, Request, Scan, Upd
 use crate::routing::PeerId;
 use crate::rules::Rules;
 use crate::sim::census::Census;
-use crate::sim::tests::{ask, eventual_cluster, rules, settled};
+use crate::sim::tests::{ask, dealt, eventual_cluster, rules, settled};
 use crate::sim::{ROUND, Run, Simulation};
 use crate::store::Record;
 
@@ -91,6 +91,23 @@ fn a_peer_that_cannot_reach_the_leader_goes_through_another_replica_and_starts_n
         assert_eq!(value_at(&mut run, parted, "k0001"), Ok(Some(value.into())));
     }
     assert_eq!(replicas_of(&run, "k0001")[0], leader);
+}
+
+#[test]
+fn a_peer_is_not_ready_and_its_copy_does_not_count_until_it_votes() {
+    let mut run = dealt(&Simulation::new(rules("pgrid-cluster")), 3, keys("k", 3));
+    let standing = |peer: &Core| {
+        let members = &peer.health.as_ref()?.replicas.first()?.descriptor.members;
+        let is_waiting = peer.held.filling().is_empty() && !members.voters.contains(&peer.id);
+        assert!(!(is_waiting && peer.has_caught_up()));
+        assert!(peer.fewest_answering_copies()? <= members.voters.len());
+        Some(is_waiting)
+    };
+    let moments = (0..1000).flat_map(|_| {
+        run.world.step_by(ROUND / 100);
+        run.world.inspect(standing)
+    });
+    assert!(moments.filter(|&is_waiting| is_waiting == Some(true)).count() > 0);
 }
 
 #[test]
