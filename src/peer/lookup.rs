@@ -26,6 +26,11 @@ pub(super) fn identify(core: &mut Core, key: Key) {
     ask_another_owner(core, Operation::Identify(key));
 }
 
+/// The same, starting at `peer`.
+pub(super) fn identify_through(core: &mut Core, peer: PeerId, key: Key) {
+    core.send(peer, Message::Lookup(Box::new(Lookup::new(core.id, 0, Operation::Identify(key)))));
+}
+
 fn ask_another_owner(core: &mut Core, operation: Operation) {
     let lookup = Box::new(Lookup::new(core.id, 0, operation));
     // Our own table has nothing on our own ranges, and may be what keeps us from finding an owner.

@@ -7,7 +7,7 @@
 use rand::RngExt;
 use rand::seq::IteratorRandom;
 
-use super::descriptor::{Members, Position};
+use super::descriptor::{Descriptor, Members, Position};
 use super::leadership::Leadership;
 use super::message::{Goal, Message, Word};
 use super::post::Post;
@@ -47,7 +47,7 @@ impl Replica {
 
     fn try_for_leader(&mut self, core: &mut Core, post: &mut Post) {
         self.group.retract_own_removal();
-        let fellows = Vec::from_iter(self.fellows(core).filter(|&peer| !core.is_absent(peer)));
+        let fellows = Vec::from_iter(self.informants(core).into_iter().filter(|&peer| !core.is_absent(peer)));
         let (id, may_stand) = (self.id(), self.may_stand(core));
         let Role::Leaderless(leaderless) = &mut self.role else { return };
         leaderless.tries += 1;
@@ -139,6 +139,16 @@ impl Replica {
     pub(super) fn hear_of_leader(&mut self, core: &Core) {
         if let Role::Leaderless(leaderless) = &mut self.role {
             leaderless.since = core.clock.now();
+        }
+    }
+
+    /// Its range has changed without it, and may still count on it.
+    pub(super) fn hear_of_change(&mut self, later: &Descriptor) {
+        if let Role::Leaderless(leaderless) = &mut self.role
+            && later.epoch > self.state.descriptor.epoch
+            && later.members.is_sound()
+        {
+            leaderless.later_voters = later.members.electorate().collect();
         }
     }
 

@@ -1,6 +1,6 @@
 //! One peer's copy of one range: its log, the state that it has applied, and its role.
 
-use super::descriptor::{Descriptor, RangeId};
+use super::descriptor::{Descriptor, RangeId, sorted};
 use super::entry::State;
 use super::group::{Ballot, Group, Run};
 use super::leadership::Leadership;
@@ -48,11 +48,13 @@ pub(super) struct Leaderless {
     pub tries: u32,
     /// Those who have said at this try that they would vote for it.
     pub backers: Vec<PeerId>,
+    /// The voters of a later descriptor that it has heard of. They may be all that stands between it and the leader.
+    pub later_voters: Vec<PeerId>,
 }
 
 impl Leaderless {
     pub(super) fn from(since: Micros) -> Self {
-        Self { since, next_try: None, tries: 0, backers: Vec::new() }
+        Self { since, next_try: None, tries: 0, backers: Vec::new(), later_voters: Vec::new() }
     }
 }
 
@@ -106,6 +108,12 @@ impl Replica {
     pub(super) fn fellows(&self, core: &Core) -> impl Iterator<Item = PeerId> + Clone + use<'_> {
         let own = core.id;
         self.group.members().all().filter(move |&peer| peer != own)
+    }
+
+    /// Those who may know of a leader when it has none.
+    pub(super) fn informants(&self, core: &Core) -> Vec<PeerId> {
+        let later = if let Role::Leaderless(it) = &self.role { &it.later_voters[..] } else { &[] };
+        sorted(self.fellows(core).chain(later.iter().copied().filter(|&peer| peer != core.id)))
     }
 
     /// Whether it has had no leader for `span`.

@@ -10,10 +10,10 @@ use super::leadership::{Flight, Follower};
 use super::message::{Append, Appended, Message, Snapshot, Word};
 use super::post::Post;
 use super::replica::{Replica, Role};
-use crate::peer::Core;
 use crate::peer::message::Id;
 use crate::peer::round_trip::{Attempts, RoundTrips};
 use crate::peer::timeouts::{APPEND_BEATS, UNHEARD_LEADER_ROUNDS};
+use crate::peer::{Core, lookup};
 use crate::routing::PeerId;
 use crate::store::LARGE_VALUE_LEN;
 
@@ -150,9 +150,11 @@ impl Replica {
             }
             Role::Follower { leader } if *leader == peer => self.lose_leader(core),
             Role::Follower { .. } => {}
-            // It may have missed the split that made the range, and its vote may be needed.
+            // It may have missed the split that made the range, and its vote may be needed. Or it has been removed,
+            // and knows who has the range now.
             Role::Leaderless(_) if self.state.descriptor.members.includes(peer) => {
                 post.send(peer, Message::Snapshot(Snapshot::of(core, 0, self.group.term(), &self.state)));
+                lookup::identify_through(core, peer, self.range().start().clone());
             }
             Role::Leaderless(_) => {}
         }

@@ -26,11 +26,12 @@ impl Agreed {
             let ours = self.replicas.around(theirs.range.start()).map(Replica::descriptor);
             corrections.extend(ours.filter(|ours| ours.epoch > theirs.epoch).cloned());
             match self.replicas.get_mut(theirs.id) {
-                Some(replica) => replica
-                    .leadership()
-                    .filter(|_| !corrections.is_empty())
-                    .into_iter()
-                    .for_each(|it| it.call(from)),
+                Some(replica) => {
+                    replica.hear_of_change(theirs);
+                    if let Some(leadership) = replica.leadership().filter(|_| !corrections.is_empty()) {
+                        leadership.call(from);
+                    }
+                }
                 None => self.post.tell(from, theirs.id, Word::Absent),
             }
             self.touch(theirs.id);

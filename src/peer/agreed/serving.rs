@@ -128,7 +128,7 @@ impl Replica {
 
     /// Another replica may reach a leader that we cannot.
     fn pass_without_leader(&self, core: &mut Core, mut lookup: Lookup) -> Option<Lookup> {
-        let fellow = core.any_trusted(self.fellows(core));
+        let fellow = core.any_trusted(self.informants(core).into_iter());
         if let Some(fellow) =
             fellow.filter(|_| !std::mem::replace(&mut lookup.passage.has_sought_leader, true))
         {

@@ -94,6 +94,19 @@ fn a_peer_that_cannot_reach_the_leader_goes_through_another_replica_and_starts_n
 }
 
 #[test]
+fn a_replica_that_cannot_reach_the_leader_goes_through_a_voter_that_it_has_never_heard_of() {
+    let mut run = cluster_of(5, rules("pgrid-cluster").set("patience", 12).unwrap(), keys("k", 300));
+    let [leader, parted, leaver] = replicas_of(&run, "k0001")[..] else { panic!() };
+    run.world.leave(leaver);
+    run.world
+        .change_network(|network| network.severed = Arc::new([(leader, parted), (parted, leader)].into()));
+    for _ in 0..30 {
+        assert_eq!(value_at(&mut run, parted, "k0001"), Ok(Some("k0001".into())));
+    }
+    assert!(!replicas_of(&run, "k0001").contains(&leaver));
+}
+
+#[test]
 fn a_peer_is_not_ready_and_its_copy_does_not_count_until_it_votes() {
     let mut run = dealt(&Simulation::new(rules("pgrid-cluster")), 3, keys("k", 3));
     let standing = |peer: &Core| {
