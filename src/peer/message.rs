@@ -28,12 +28,9 @@ pub(crate) struct Envelope {
     pub origin: Origin,
     pub(super) horizon: Stamp,
     /// The sender's own clock, and the date that it goes by. 0 if it does not say, or has none.
-    #[serde(default)]
     pub(super) wall: Micros,
-    #[serde(default)]
     pub(super) date: Micros,
     /// The sender does not hear the receiver. So this message is no sign that the receiver's own arrive.
-    #[serde(default)]
     pub(super) is_deaf: bool,
     pub(super) message: Message,
 }
@@ -228,13 +225,10 @@ pub(super) struct Reply {
     pub referral: Option<PeerId>,
     pub stranger: Option<PeerId>,
     /// For a guest that owns nothing yet: the peers that the host has lost touch with.
-    #[serde(default)]
     pub missing: Vec<PeerId>,
     /// Under rules that go by range: who keeps the host's ranges that the guest shares, or that hold its focus.
-    #[serde(default)]
     pub fellows: Vec<Arc<Card>>,
     /// Likewise, the digests of what the host serves and the guest keeps.
-    #[serde(default)]
     pub digests: Vec<(Range, u64)>,
     pub gossip: Option<Gossip>,
 }
@@ -261,24 +255,20 @@ pub(super) struct Pull {
     /// On the first pull of a range that the sender is taking on.
     pub newcomer: Option<Arc<Card>>,
     /// On the first pull of any range, to ask for a [`Testimony`].
-    #[serde(default)]
     pub opening: Option<Opening>,
     /// Large values that have only just been written may be left out, since they are probably on their way.
-    #[serde(default)]
     pub can_wait: bool,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(super) struct Opening {
     /// The open cohorts that the sender is a member of, and where.
-    #[serde(default)]
     pub joined: Vec<(Cohort, Range)>,
     pub in_doubt: bool,
 }
 
 /// What a peer knows of its own copy of a range.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
-#[serde(default)]
 pub(super) struct Testimony {
     pub ledger: Ledger,
     /// The replicas that it has given up, or suspects.
@@ -310,27 +300,19 @@ pub(super) struct Chunk {
     pub mates: Vec<Arc<Card>>,
     pub references: Vec<Reference>,
     /// Also for a newcomer: the requests that it can expect.
-    #[serde(default)]
     pub demand: Vec<(Key, f64)>,
-    #[serde(default)]
     pub testimony: Option<Box<Testimony>>,
     /// Changes whenever the source removes a record, or restarts.
-    #[serde(default)]
     pub removals: u64,
     /// Those of the pull's fingerprints that the source has not, if it has collected tombstones. Sorted.
-    #[serde(default)]
     pub lacking: Vec<u64>,
     /// What the source has in the range, if it sends all that because the receiver has too much to list.
-    #[serde(default)]
     pub whole: Option<Summary>,
     /// Something was left out, as the pull allowed.
-    #[serde(default)]
     pub is_partial: bool,
     /// The source may have missed writes.
-    #[serde(default)]
     pub is_behind: bool,
     /// The source is serving clients.
-    #[serde(default)]
     pub is_busy: bool,
 }
 
@@ -349,10 +331,8 @@ pub(super) struct Offer {
     pub summary: Summary,
     /// The entries themselves, if they are few.
     pub entries: Option<Vec<Entry>>,
-    #[serde(default)]
     pub testimony: Option<Box<Testimony>>,
     /// Where the copy is a full one.
-    #[serde(default)]
     pub full: RangeSet,
 }
 
@@ -369,14 +349,12 @@ pub(super) struct Lookup {
     pub id: Id,
     pub hops: u8,
     /// A bit for each peer that has passed it on, by a hash of its id.
-    #[serde(default)]
     pub trail: [u64; 2],
     /// An earlier attempt got lost, so every hop checks that the next is alive.
     pub careful: bool,
     /// The range that the sender believes the receiver owns.
     pub via: Option<Range>,
     pub operation: Operation,
-    #[serde(default)]
     pub passage: Passage,
 }
 
@@ -439,7 +417,6 @@ pub(super) struct Response {
     pub hops: u8,
     pub outcome: Outcome,
     /// For the origin's shortcuts.
-    #[serde(default)]
     pub owners: Option<Box<Owners>>,
 }
 
@@ -451,7 +428,6 @@ pub(super) enum Operation {
         entry: Entry,
         insist: bool,
         /// It takes the deadline of the value that it replaces.
-        #[serde(default)]
         keeps_deadline: bool,
     },
     /// How long is its value, and when does that expire?
@@ -466,10 +442,8 @@ pub(super) enum Operation {
     Scan {
         range: Range,
         limit: usize,
-        #[serde(default)]
         keys_only: bool,
         /// For a scan from the end of the range: a key that is probably with the same replicas as the last.
-        #[serde(default)]
         back_from: Option<Key>,
     },
     /// How many keys does the start of this range have? It stops short of `limit`, and never passes it.
@@ -593,7 +567,6 @@ pub(super) struct Stored {
     pub later: Option<Stamp>,
     /// Peers that began copying from it lately, whom the coordinator may not know.
     pub newcomers: Vec<Arc<Card>>,
-    #[serde(default)]
     pub refusal: Option<Refusal>,
 }
 

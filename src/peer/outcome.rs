@@ -27,7 +27,6 @@ pub(super) enum Outcome {
     Page {
         items: Vec<(Key, Bytes)>,
         next: Option<Key>,
-        #[serde(default)]
         deadlines: PageDeadlines,
     },
     /// For a scan from the end: others have the keys from here on.
@@ -41,7 +40,6 @@ pub(super) enum Outcome {
         range: Range,
         items: Vec<(Key, Bytes)>,
         next: Option<Key>,
-        #[serde(default)]
         deadlines: PageDeadlines,
     },
 }
