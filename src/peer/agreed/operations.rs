@@ -61,9 +61,7 @@ impl Replica {
     fn can_have(&self, core: &Core, voters: &[PeerId]) -> bool {
         let (wanted, present) =
             (Members { voters: voters.to_vec(), ..Members::default() }, &self.descriptor().members);
-        let stays =
-            |&peer: &PeerId| !core.is_absent(peer) && !core.card_of(peer).is_some_and(|card| card.leaving);
-        let staying = present.electorate().filter(stays).count();
+        let staying = present.electorate().filter(|&peer| stays(core, peer)).count();
         let replicas = core.rules.settings().replicas;
         wanted.is_sound()
             && wanted.is_majority(|peer| !core.is_absent(peer))
@@ -92,11 +90,9 @@ impl Replica {
             core.is_absent(peer) || cannot_stay || leadership.follower(peer).is_some_and(is_stuck)
         };
         // While a voter is absent, the range is only mended. One more failure would take its majority.
-        let is_needed =
-            |peer: PeerId| !core.is_absent(peer) && !core.card_of(peer).is_some_and(|card| card.leaving);
         let is_rash = wanted.iter().any(|&peer| core.is_absent(peer))
             && (wanted.len() > core.rules.settings().replicas
-                || present.voters.iter().any(|&peer| is_needed(peer) && !wanted.contains(&peer)));
+                || present.voters.iter().any(|&peer| stays(core, peer) && !wanted.contains(&peer)));
         if (is_rash && wanted != present.voters)
             || wanted.iter().any(|&peer| !present.has_vote(peer) && is_hopeless(peer))
         {
@@ -149,12 +145,12 @@ impl Replica {
         let Members { voters, incoming, .. } = self.group.members();
         let next_voters = if incoming.is_empty() { voters } else { incoming };
         let is_fit = |it: &&Follower| {
-            let stays = core.card_of(it.peer).is_some_and(|card| !card.leaving) && !core.is_absent(it.peer);
+            let is_known = core.card_of(it.peer).is_some();
             let is_near = it.is_complete == Some(true) && it.matched + CAUGHT_UP_ENTRIES >= last;
             let has_more_claim = descriptor.claim_of(it.peer) > descriptor.claim_of(core.id);
             let is_better =
                 if is_slow { it.is_quick } else { has_more_claim && it.is_prompt() && core.trusts(it.peer) };
-            stays && is_near && is_better && next_voters.contains(&it.peer)
+            is_known && stays(core, it.peer) && is_near && is_better && next_voters.contains(&it.peer)
         };
         let best = leadership.followers.iter().filter(is_fit).max_by_key(|it| descriptor.claim_of(it.peer));
         leadership.heir = best.map(|best| (best.peer, core.clock.now()));
@@ -185,4 +181,9 @@ impl Replica {
             post.tell(heir.peer, self.id(), Word::TakeLead { term: self.group.term(), goal });
         }
     }
+}
+
+/// Whether `peer` answers, and is not known to be leaving.
+fn stays(core: &Core, peer: PeerId) -> bool {
+    !core.is_absent(peer) && !core.card_of(peer).is_some_and(|card| card.leaving)
 }
