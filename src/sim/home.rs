@@ -78,7 +78,7 @@ impl Home for Simulated {
     fn carry_out(&mut self, peer: &mut Peer, effects: &mut Vec<Effect>, _: &mut Context<PeerActor<Self>>) {
         let mut post = self.post.borrow_mut();
         if let Some(disk) = &mut self.disk {
-            disk.gate(peer, self.now, post.network.kind.sync_time(), effects);
+            disk.gate(peer, self.now, post.network.sync_time(self.id), effects);
             #[cfg(test)]
             if effects.iter().any(|effect| matches!(effect, Effect::Met))
                 && disk.has_missed_a_save(peer.state())

@@ -22,6 +22,8 @@ const MAX_DELAY: Micros = 2 * ROUND;
 
 /// Slow enough to hold up every write, and not to count as silent.
 const CRAWL: Micros = ROUND * 3 / 10;
+/// Longer than it takes to have another peer sync the same.
+const SLOW_SYNC: Micros = ROUND / 5;
 
 /// How long messages take.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -43,11 +45,6 @@ impl NetworkKind {
             Self::Lan => LAN_LATENCY,
         }
     }
-
-    /// How long a disk takes to sync: about as long as a round trip.
-    pub(super) fn sync_time(self) -> Micros {
-        2 * self.least_latency()
-    }
 }
 
 #[derive(Clone, Debug, Default)]
@@ -63,11 +60,18 @@ pub(crate) struct Network {
     pub severed: Arc<BTreeSet<(PeerId, PeerId)>>,
     /// A peer whose every message is late, on its way in and on its way out.
     pub crawler: Option<PeerId>,
+    /// A peer whose every sync is late.
+    pub slow_disk: Option<PeerId>,
     /// Whether to note where gets go.
     pub tapped: bool,
 }
 
 impl Network {
+    /// How long the disk of `peer` takes to sync. A sound one takes about as long as a round trip.
+    pub(super) fn sync_time(&self, peer: PeerId) -> Micros {
+        if self.slow_disk == Some(peer) { SLOW_SYNC } else { 2 * self.kind.least_latency() }
+    }
+
     /// After how long a message arrives, and its duplicate.
     pub(super) fn transit(&self, from: PeerId, to: PeerId, rng: &mut Random) -> [Option<Micros>; 2] {
         let mut happens = |chance: f64| chance > 0.0 && rng.random::<f64>() < chance;

@@ -124,6 +124,21 @@ fn a_peer_is_not_ready_and_its_copy_does_not_count_until_it_votes() {
 }
 
 #[test]
+fn a_leader_with_a_slow_disk_acknowledges_nothing_that_only_one_follower_has_synced() {
+    let mut run = cluster(3);
+    let [leader, follower, other] = replicas_of(&run, "k0001")[..] else { panic!() };
+    cut_off(&mut run, &[other]);
+    run.world.change_network(|network| network.slow_disk = Some(leader));
+    run.world.ask_within(1, leader, put("k0001", "acknowledged"));
+    let (.., answer) = (0..1000).flat_map(|_| run.world.step_by(ROUND / 100).answers).next().unwrap();
+    assert!(answer.is_ok());
+    [leader, follower].into_iter().for_each(|peer| run.world.crash(peer, true));
+    run.world.restart(leader);
+    cut_off(&mut run, &[]);
+    assert_eq!(value_at(&mut run, other, "k0001"), Ok(Some("acknowledged".into())));
+}
+
+#[test]
 fn the_first_command_of_a_peer_that_starts_with_its_clock_far_behind_is_carried_out() {
     let mut run = cluster_of(3, rules("pgrid-cluster"), keys("k", 30));
     run.world.crash(PeerId(2), true);

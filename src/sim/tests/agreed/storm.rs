@@ -153,6 +153,11 @@ impl Storm {
         for _ in 0..self.rng.random_range(5..14) {
             self.clients.shift_load();
             let victims = self.ambush().map_or_else(|| self.several(), |victim| vec![victim]);
+            // What it has told others may then be far ahead of what it has synced.
+            if self.rng.random_ratio(1, 4) {
+                self.world().change_network(|network| network.slow_disk = victims.first().copied());
+                self.clients.work(ROUND / 2);
+            }
             self.strike(&victims);
             self.work(0..10);
             if self.rng.random() {
