@@ -56,7 +56,11 @@ fn a_node_without_a_majority_is_not_ready_and_answers_only_reads_that_may_be_sta
     await_three_copies(&nodes, 50);
     nodes[1..].iter().for_each(|node| node.signal("STOP"));
     let mut client = connect(&nodes[0]);
-    eventually("it is not ready", || nodes[0].get("/readyz", "").0 == 503);
+    eventually("it is not ready", || {
+        let status = nodes[0].status();
+        assert!(status["ranges_without_majority"] == 0 || status["state"] != "moving keys");
+        nodes[0].get("/readyz", "").0 == 503
+    });
     eventually("its ranges are lost", || client.say("GET key-00001").starts_with("LOST"));
     assert!(client.say("SET key-00001 refused").starts_with("LOST"));
     assert!(nodes[0].status()["ranges_without_majority"].as_u64() > Some(0));

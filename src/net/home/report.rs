@@ -54,6 +54,7 @@ impl NodeActor {
         let replicas_health = peer.health.iter().flat_map(|health| &health.replicas);
         let groups = Vec::from_iter(replicas_health.map(|replica| Group::of(replica, space)));
         let counts = peer.health.as_ref().map(|health| health.counts).unwrap_or_default();
+        let ranges_without_majority = groups.iter().filter(|group| group.leader.is_none()).count();
         let fewest_voters = groups.iter().map(|group| group.voters.len()).min();
         let mut status = Status {
             id: peer.id.0,
@@ -79,6 +80,7 @@ impl NodeActor {
                 Phase::CatchingUp if peer.serves_nothing() => "without a majority",
                 Phase::CatchingUp => "catching up",
                 Phase::Ready if peer.is_left_behind() => "left behind",
+                Phase::Ready if ranges_without_majority > 0 => "seeking a leader",
                 Phase::Ready if peer.is_at_rest() => "serving",
                 Phase::Ready => "moving keys",
                 Phase::Leaving => "leaving",
@@ -97,7 +99,7 @@ impl NodeActor {
             ranges: kept.iter().map(|range| space.hex_bounds(range)).collect(),
             holdings: kept.iter().map(holding).collect(),
             ranges_led: groups.iter().filter(|group| group.leader == Some(peer.id.0)).count(),
-            ranges_without_majority: groups.iter().filter(|group| group.leader.is_none()).count(),
+            ranges_without_majority,
             replica_lag: groups.iter().map(|group| group.lag).max().unwrap_or(0),
             groups,
             stray_ranges: peer.health.as_ref().map(|health| in_hex(&health.strays)).unwrap_or_default(),
@@ -287,7 +289,7 @@ fn warnings(status: &Status, phase: Phase, shares_a_zone: bool) -> impl Iterator
             "some ranges have two voters and need both, so they stop if either node does; add a third node".to_owned()
         }),
         (status.ranges_without_majority > 0).then(|| {
-            format!("{} of this node's ranges have no leader that it can reach, so their requests wait", status.ranges_without_majority)
+            "some of this node's ranges have no leader that it can reach, so their requests wait".to_owned()
         }),
         (copies < replicas).then(|| format!("some of this node's keys are on {copies} of the {replicas} nodes wanted")),
         shares_a_zone.then(|| {

@@ -68,7 +68,7 @@ fn legend() -> Markup {
             span.key { i.short {} "short of copies" }
             span.key { i.doubt {} "in doubt" }
             span.key { i.unknown {} "unknown: on no node that answers" }
-            span.key { i.lost {} "lost" }
+            span.key { i.lost {} "without a majority, or lost" }
         }
     }
 }
