@@ -3,6 +3,7 @@
 
 use std::fs::File;
 use std::io::Write;
+use std::process::Command;
 use std::thread::sleep;
 use std::time::{Duration, UNIX_EPOCH};
 
@@ -41,8 +42,11 @@ fn set_clock(grid: &Grid, name: &str, seconds_ahead: i64) {
 }
 
 fn start_ahead(grid: &Grid, name: &str, flags: &str, seconds: i64) -> Node {
+    spawn_ahead(grid, name, grid.command(PGRID, &format!("node --data {name} {flags}")), seconds)
+}
+
+pub(crate) fn spawn_ahead(grid: &Grid, name: &str, mut command: Command, seconds: i64) -> Node {
     set_clock(grid, name, seconds);
-    let mut command = grid.command(PGRID, &format!("node --data {name} {flags}"));
     command.env("LD_PRELOAD", grid.library("clock", WRONG_CLOCK)).env("CLOCK_AHEAD", format!("{name}.clock"));
     grid.spawn(name, command)
 }

@@ -1,9 +1,10 @@
 //! Real partitions, between network namespaces.
-#![cfg(target_os = "linux")]
+#![cfg(all(target_os = "linux", target_env = "gnu"))]
 
 use std::process::Command;
 use std::sync::atomic::{AtomicU8, Ordering};
 
+use crate::clocks::spawn_ahead;
 use crate::grid::*;
 
 /// A namespace for each node, and one more for the bridge that joins them. The machine's own
@@ -39,7 +40,7 @@ impl Drop for Network {
 }
 
 #[test]
-#[ignore = "needs root, iproute2 and nftables"]
+#[ignore = "needs root, iproute2 and nftables; `.ci/run` has it"]
 fn a_partition_heals_with_replicas_agreeing() {
     let (grid, network) = (Grid::new(), Network::new(5));
     let within =
@@ -95,27 +96,26 @@ fn a_partition_heals_with_replicas_agreeing() {
 /// Nodes under the default rules, each in a namespace of its own.
 struct Apart {
     // The nodes must end before their namespaces and their directory go.
-    _nodes: Vec<Node>,
+    nodes: Vec<Node>,
     network: Network,
     grid: Grid,
 }
 
 impl Apart {
     fn start(count: usize, keys: usize) -> Self {
-        let mut apart = Self { _nodes: Vec::new(), network: Network::new(count), grid: Grid::new() };
+        let mut apart = Self { nodes: Vec::new(), network: Network::new(count), grid: Grid::new() };
         apart.grid.ok("keygen secret");
-        let start = |nth: usize| {
-            let listen =
-                format!("--listen 10.0.0.{}:7600 --client 127.0.0.1:7379 --join 10.0.0.1:7600", nth + 1);
-            let line = format!("node --data n{nth} --secret-file secret --set patience=8 {listen}");
-            apart.grid.spawn(&format!("n{nth}"), apart.command(nth, &line))
-        };
-        apart._nodes = (0..count).map(start).collect();
+        apart.nodes = (0..count).map(|nth| apart.grid.spawn(&format!("n{nth}"), apart.node(nth))).collect();
         apart.grid.write("keys.txt", numbered("key", keys).join("\n"));
         for line in [&format!("status --wait --nodes {count}"), "import keys.txt", "status --wait"] {
             apart.ask(0, line).unwrap();
         }
         apart
+    }
+
+    fn node(&self, nth: usize) -> Command {
+        let listen = format!("--listen 10.0.0.{}:7600 --client 127.0.0.1:7379 --join 10.0.0.1:7600", nth + 1);
+        self.command(nth, &format!("node --data n{nth} --secret-file secret --set patience=8 {listen}"))
     }
 
     fn command(&self, nth: usize, line: &str) -> Command {
@@ -137,13 +137,15 @@ impl Apart {
 }
 
 #[test]
-#[ignore = "needs root and iproute2"]
-fn of_two_halves_only_one_takes_writes_to_a_key() {
-    let (apart, keys) = (Apart::start(6, 60), numbered("key", 60));
+#[ignore = "needs root and iproute2; `.ci/run` has it"]
+fn of_two_halves_only_one_takes_writes_to_a_key_and_a_clock_that_is_ahead_wins_nothing() {
+    let (mut apart, keys) = (Apart::start(6, 60), numbered("key", 60));
     apart.route("add", &[0, 1, 2], &[3, 4, 5]);
+    apart.nodes[0].kill();
+    apart.nodes[0] = spawn_ahead(&apart.grid, "n0", apart.node(0), 30);
     // The sides give each other up, and replace what copies they can.
     eventually("each side has lost ranges", || {
-        [0, 3].iter().all(|&nth| apart.ask(nth, "status").unwrap().contains("lost"))
+        [0, 3].iter().all(|&nth| apart.ask(nth, "status").is_ok_and(|status| status.contains("lost")))
     });
     let put = |nth: usize, key: &String| apart.ask(nth, &format!("put {key} {nth}")).is_ok();
     let taken: Vec<[bool; 2]> = std::thread::scope(|scope| {
@@ -156,10 +158,15 @@ fn of_two_halves_only_one_takes_writes_to_a_key() {
     let expected =
         keys.iter().zip(taken).map(|(key, [left, _])| format!("{key}\t{}\n", if left { 0 } else { 3 }));
     assert_eq!(apart.ask(5, "range"), Ok(expected.collect()));
+    for key in &keys {
+        apart.ask(0, &format!("put {key} earlier")).unwrap();
+        apart.ask(5, &format!("put {key} later")).unwrap();
+    }
+    assert_eq!(apart.ask(0, "range"), Ok(keys.iter().map(|key| format!("{key}\tlater\n")).collect()));
 }
 
 #[test]
-#[ignore = "needs root and iproute2"]
+#[ignore = "needs root and iproute2; `.ci/run` has it"]
 fn one_cut_link_costs_nothing_and_a_node_that_is_cut_off_denies_no_key() {
     let apart = Apart::start(3, 500);
     apart.route("add", &[0], &[1]);
