@@ -50,6 +50,7 @@ impl Agreed {
         let in_turn = self.rounds as usize % core.known.mates.cards().len().max(1);
         core.known.mates.cards().nth(in_turn).into_iter().for_each(|mate| self.correct(mate, false));
         self.meet_members(core);
+        self.drop_former_members(core);
         self.identify_strays(core);
         if self.rounds.is_multiple_of(SCRUB_ROUNDS) {
             self.scrub_next(core);
@@ -92,6 +93,16 @@ impl Agreed {
         let is_unmet = |core: &Core, peer| core.card_of(peer).is_none() && !core.is_absent(peer);
         let members = self.replicas.iter().flat_map(|replica| replica.descriptor().members.all());
         sorted(members.filter(|&peer| is_unmet(core, peer))).into_iter().for_each(|peer| core.suspect(peer));
+    }
+
+    /// A silent peer sends no card to say that it has been replaced, and its last one would go on counting as a copy.
+    fn drop_former_members(&self, core: &mut Core) {
+        let is_member =
+            |peer| self.replicas.iter().any(|replica| replica.descriptor().members.includes(peer));
+        let mates = core.known.mates.cards().map(|mate| mate.id);
+        for peer in Vec::from_iter(mates.filter(|&peer| core.is_absent(peer) && !is_member(peer))) {
+            core.drop_mate(peer);
+        }
     }
 
     /// Puts our ranges on our card, if they have changed.

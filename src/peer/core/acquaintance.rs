@@ -218,7 +218,7 @@ impl Core {
         self.tell_each(others.collect(), &Message::Suspect(peer));
     }
 
-    fn drop_mate(&mut self, peer: PeerId) {
+    pub(in crate::peer) fn drop_mate(&mut self, peer: PeerId) {
         let Some(card) = self.known.mates.remove(peer) else { return };
         self.note_change_of(peer);
         if card.leaving {

@@ -139,6 +139,19 @@ fn a_leader_with_a_slow_disk_acknowledges_nothing_that_only_one_follower_has_syn
 }
 
 #[test]
+fn a_peer_that_restarts_waits_for_a_dead_one_no_longer_than_its_ranges_do() {
+    let mut run = cluster(5);
+    let [restarted, dead, _] = replicas_of(&run, "k0001")[..] else { panic!() };
+    run.world.crash(dead, false);
+    run.pass(50);
+    run.world.crash(restarted, true);
+    run.world.restart(restarted);
+    // Its own patience is not over for another twenty rounds.
+    run.pass(40);
+    assert_eq!(run.world.inspect(move |peer| peer.has_mate(dead)), [false; 4]);
+}
+
+#[test]
 fn the_first_command_of_a_peer_that_starts_with_its_clock_far_behind_is_carried_out() {
     let mut run = cluster_of(3, rules("pgrid-cluster"), keys("k", 30));
     run.world.crash(PeerId(2), true);
