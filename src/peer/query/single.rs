@@ -230,6 +230,7 @@ impl Query {
         let careful = self.attempts.count > 0;
         // Now and then start from elsewhere, in case it is our own table that misleads.
         let detour = (self.attempts.count % 3 == 2).then(|| core.known.contacts.any(&mut core.rng)).flatten();
+        let detour = detour.filter(|&peer| core.known.detector.trusts(peer));
         self.attempts.add(core.clock.now());
         self.is_parked = false;
         let operation = match &self.operation {

@@ -288,6 +288,21 @@ fn requests_for_a_range_that_is_down_wait_and_do_not_circle() {
 }
 
 #[test]
+fn a_repeat_makes_no_detour_through_a_suspect() {
+    let mut run = cluster(3);
+    let origin = replicas_of(&run, "k0001")[0];
+    cut_off(&mut run, &[origin]);
+    (0..20).for_each(|_| _ = run.world.ask(origin, Request::Get("k0001".into())));
+    while !run.world.inspect(move |peer| peer.id == origin && peer.suspects().count() == 2).contains(&true) {
+        assert!(run.world.step_by(ROUND / 100).answers.is_empty());
+    }
+    run.world.change_network(|network| network.tapped = true);
+    let tallies = Vec::from_iter((0..45).map(|_| run.step()));
+    assert_eq!(tallies.iter().map(|tally| tally.answers.len()).sum::<usize>(), 20);
+    assert!(tallies.iter().all(|tally| tally.hops.is_empty()));
+}
+
+#[test]
 fn an_accepted_loss_keeps_what_the_survivor_has_and_fences_the_old_majority() {
     let mut run = cluster(5);
     let [survivor, first, second] = replicas_of(&run, "k0001")[..] else { panic!() };
