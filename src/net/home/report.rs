@@ -48,7 +48,7 @@ impl NodeActor {
         let replicas = kept.iter().flat_map(|range| peer.answering_replicas(range));
         let replica_peers = Vec::from_iter(BTreeSet::from_iter(replicas.map(|replica| replica.id.0)));
         let in_hex = |ranges: &RangeSet| ranges.iter().map(|range| space.hex_bounds(range)).collect();
-        let is_short = |range: &&Range| peer.answering_copies(range) < rules.settings().replicas;
+        let is_short = |range: &&Range| peer.answering_copies(range).count() < rules.settings().replicas;
         let (median_lead, leads) = peer.clock_offsets();
         let seconds = |micros: i64| micros as f64 / SECOND as f64;
         let replicas_health = peer.health.iter().flat_map(|health| &health.replicas);

@@ -48,22 +48,22 @@ impl Core {
 
     /// Of any range that we keep, ours included. `None` if we keep none.
     pub(crate) fn fewest_answering_copies(&self) -> Option<usize> {
-        self.kept_ranges().iter().map(|range| self.answering_copies(range)).min()
+        self.kept_ranges().iter().map(|range| self.answering_copies(range).count()).min()
     }
 
     /// Ours included. Of an agreed range only the voters count, since a learner cannot stand in for one that fails.
-    pub(crate) fn answering_copies(&self, range: &Range) -> usize {
+    pub(crate) fn answering_copies<'a>(&'a self, range: &'a Range) -> impl Iterator<Item = &'a Arc<Card>> {
         let replicas = self.health.as_ref().map_or(&[][..], |health| &health.replicas);
-        let replica = replicas.binary_search_by(|it| it.descriptor.range.start().cmp(range.start())).ok();
-        let counts =
-            |peer: &PeerId| replica.is_none_or(|at| replicas[at].descriptor.members.voters.contains(peer));
-        self.answering_replicas(range).map(|mate| mate.id).chain([self.id]).filter(counts).count()
+        let at = replicas.binary_search_by(|it| it.descriptor.range.start().cmp(range.start())).ok();
+        let voters = at.map(|at| &replicas[at].descriptor.members.voters);
+        let copies = self.answering_replicas(range).chain([self.card()]);
+        copies.filter(move |card| voters.is_none_or(|voters| voters.contains(&card.id)))
     }
 
     /// Whether two copies of one of our ranges are in the same zone.
     pub(crate) fn has_copies_in_one_zone(&self) -> bool {
         self.kept_ranges().iter().any(|range| {
-            let replicas: Vec<&Arc<Card>> = self.answering_replicas(range).chain([self.card()]).collect();
+            let replicas = Vec::from_iter(self.answering_copies(range));
             (1..replicas.len())
                 .any(|at| replicas[..at].iter().any(|other| other.shares_zone_with(replicas[at])))
         })

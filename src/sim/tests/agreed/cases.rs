@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use crate::key::{Key, Range};
-use crate::peer::{Activity, Answer, Core, Expiry, QueryError, Request, Scan, Update};
+use crate::peer::{Activity, Answer, Core, Expiry, QueryError, Request, Scan, Start, Update};
 use crate::routing::PeerId;
 use crate::rules::Rules;
 use crate::sim::census::Census;
@@ -149,6 +149,17 @@ fn a_peer_that_restarts_waits_for_a_dead_one_no_longer_than_its_ranges_do() {
     // Its own patience is not over for another twenty rounds.
     run.pass(40);
     assert_eq!(run.world.inspect(move |peer| peer.has_mate(dead)), [false; 4]);
+}
+
+#[test]
+fn a_copy_that_moves_within_its_zone_is_not_taken_for_two_there() {
+    let mut run = settled(&Simulation::new(rules("pgrid-cluster")).zones(Some(3)), 3, keys("k", 300));
+    let newcomer = run.world.spawn(Start::Join, Vec::new());
+    for _ in 0..2000 {
+        run.world.step_by(ROUND / 100);
+        assert_eq!(run.world.inspect(Core::has_copies_in_one_zone), [false; 4]);
+    }
+    assert!(run.world.inspect(move |peer| peer.id == newcomer && peer.has_caught_up()).contains(&true));
 }
 
 #[test]
