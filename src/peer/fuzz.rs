@@ -8,7 +8,6 @@ use crate::routing::PeerId;
 use crate::rules::Rules;
 use crate::store::Store;
 
-/// As in the first release's frames, so that the peers take those for their own overlay's.
 const FOUNDED: Micros = 1 << 40;
 const ROUND: Micros = 1000;
 /// Rules may keep peers talking for ever.
@@ -29,7 +28,7 @@ impl Trio {
     /// The second peer starts from `saved`.
     pub(crate) fn resuming(rules: &Rules, saved: Saved) -> Self {
         let mut trio = Self::new(rules);
-        trio.peers[1] = peer(1, Start::Resume(Box::new(saved)), rules);
+        trio.peers[1] = peer(1, Start::Resume(Box::new(saved), Vec::new()), rules);
         trio
     }
 
