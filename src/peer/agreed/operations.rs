@@ -75,15 +75,21 @@ impl Replica {
             return;
         };
         let present = &self.state.descriptor.members;
+        // The rules go by cards, and do not see a voter that has been given up. They replace it only if copies are short.
+        let has_too_many = present.voters.len() > core.rules.settings().replicas;
+        let dead_weight =
+            present.voters.iter().copied().find(|&peer| has_too_many && core.known.detector.is_missing(peer));
         // A goal can outlast a term in which another leader began a merge.
-        if (self.goal.is_none() && present.learners.is_empty())
+        if (self.goal.is_none() && present.learners.is_empty() && dead_weight.is_none())
             || self.state.merging != Merging::No
             || !(self.takes_entries() && present == self.group.members() && present.incoming.is_empty())
         {
             return;
         }
-        let mut wanted =
-            self.goal.as_ref().map_or_else(|| sorted(present.all()), |(goal, _)| goal.voters.clone());
+        let mut wanted = match &self.goal {
+            Some((goal, _)) => goal.voters.clone(),
+            None => sorted(present.all().filter(|&peer| Some(peer) != dead_weight)),
+        };
         let is_hopeless = |peer: PeerId| {
             let is_stuck = |it: &Follower| it.has_ignored_for(core, core.clock.rounds(STUCK_LEARNER_ROUNDS));
             let cannot_stay = core.card_of(peer).is_some_and(|card| card.is_full || card.leaving);

@@ -163,6 +163,19 @@ fn a_copy_that_moves_within_its_zone_is_not_taken_for_two_there() {
 }
 
 #[test]
+fn a_dead_voter_that_needs_no_replacement_loses_its_vote() {
+    let with_copies =
+        |copies| rules("pgrid-cluster").set("patience", 8).unwrap().set("replicas", copies).unwrap();
+    let mut run = cluster_of(4, with_copies(4), keys("k", 30));
+    run.world.crash(PeerId(3), false);
+    run.pass(30);
+    run.world.change_rules(with_copies(3));
+    run.pass(10);
+    run.world.crash(PeerId(2), false);
+    assert_eq!(value_at(&mut run, PeerId(0), "k0001"), Ok(Some("k0001".into())));
+}
+
+#[test]
 fn the_first_command_of_a_peer_that_starts_with_its_clock_far_behind_is_carried_out() {
     let mut run = cluster_of(3, rules("pgrid-cluster"), keys("k", 30));
     run.world.crash(PeerId(2), true);
