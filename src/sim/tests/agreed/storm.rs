@@ -207,8 +207,10 @@ impl Storm {
 
     /// Waits a while for a split, a merge, a snapshot or a move, and returns a peer that is in the midst of it.
     fn ambush(&mut self) -> Option<PeerId> {
-        let wanted = [Activity::Splitting, Activity::Merging, Activity::Copying, Activity::ChangingMembers];
-        let wanted = *wanted.get(self.rng.random_range(0..5))?;
+        use Activity::{ChangingMembers, Copying, Merging, Splitting};
+        // Merges are the hardest to catch.
+        let wanted =
+            *[Splitting, Merging, Merging, Copying, ChangingMembers].get(self.rng.random_range(0..6))?;
         let is_at_it = move |peer: &Core| {
             peer.health.as_ref()?.replicas.iter().any(|replica| replica.activity == wanted).then_some(peer.id)
         };
@@ -217,9 +219,9 @@ impl Storm {
             let caught = self.world().inspect(is_at_it).into_iter().flatten();
             if let Some(peer) = caught.filter(|peer| !self.frozen.contains(peer)).choose(&mut self.rng) {
                 *match wanted {
-                    Activity::Splitting => &mut self.coverage.splits,
-                    Activity::Merging => &mut self.coverage.merges,
-                    Activity::Copying => &mut self.coverage.snapshots,
+                    Splitting => &mut self.coverage.splits,
+                    Merging => &mut self.coverage.merges,
+                    Copying => &mut self.coverage.snapshots,
                     _ => &mut self.coverage.moves,
                 } += 1;
                 return Some(peer);
