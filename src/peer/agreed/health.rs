@@ -1,7 +1,7 @@
 //! How a peer's agreed ranges stand, for status pages and measurement.
 
 use super::descriptor::{Descriptor, Position};
-use crate::key::RangeSet;
+use crate::key::{Key, RangeSet};
 use crate::routing::PeerId;
 
 /// It is at most a beat out of date.
@@ -56,6 +56,11 @@ pub(crate) struct Counts {
 }
 
 impl Health {
+    pub(crate) fn replica_around(&self, key: &Key) -> Option<&ReplicaHealth> {
+        let after = self.replicas.partition_point(|it| it.descriptor.range.start() <= key);
+        self.replicas[..after].last().filter(|it| it.descriptor.range.contains(key))
+    }
+
     /// Whether every range has a leader, and none is changing.
     pub(crate) fn is_at_rest(&self) -> bool {
         self.replicas.iter().all(|replica| replica.leader.is_some() && replica.activity == Activity::Serving)

@@ -61,12 +61,12 @@ impl Core {
     }
 
     /// As of its last beat.
+    pub(crate) fn replica_around(&self, key: &Key) -> Option<&ReplicaHealth> {
+        self.health.as_ref()?.replica_around(key)
+    }
+
     pub(in crate::peer) fn leads(&self, key: &Key) -> bool {
-        let replicas = self.health.as_ref().map_or(&[][..], |health| &health.replicas);
-        let after = replicas.partition_point(|it| it.descriptor.range.start() <= key);
-        replicas[..after]
-            .last()
-            .is_some_and(|it| it.descriptor.range.contains(key) && it.leader == Some(self.id))
+        self.replica_around(key).is_some_and(|replica| replica.leader == Some(self.id))
     }
 
     /// Whether it has left nothing unanswered.

@@ -53,9 +53,7 @@ impl Core {
 
     /// Ours included. Of an agreed range only the voters count, since a learner cannot stand in for one that fails.
     pub(crate) fn answering_copies<'a>(&'a self, range: &'a Range) -> impl Iterator<Item = &'a Arc<Card>> {
-        let replicas = self.health.as_ref().map_or(&[][..], |health| &health.replicas);
-        let at = replicas.binary_search_by(|it| it.descriptor.range.start().cmp(range.start())).ok();
-        let voters = at.map(|at| &replicas[at].descriptor.members.voters);
+        let voters = self.replica_around(range.start()).map(|replica| &replica.descriptor.members.voters);
         let copies = self.answering_replicas(range).chain([self.card()]);
         copies.filter(move |card| voters.is_none_or(|voters| voters.contains(&card.id)))
     }

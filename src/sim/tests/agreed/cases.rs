@@ -43,10 +43,7 @@ fn put(key: &str, value: &str) -> Request {
 /// The leader first.
 fn replicas_of(run: &Run<'_>, key: &str) -> Vec<PeerId> {
     let key = Key::from(key);
-    let standing = move |peer: &Core| {
-        let replica = peer.health.as_ref()?.replicas.iter().find(|it| it.descriptor.range.contains(&key))?;
-        Some((replica.leader != Some(peer.id), peer.id))
-    };
+    let standing = move |peer: &Core| Some((peer.replica_around(&key)?.leader != Some(peer.id), peer.id));
     BTreeSet::from_iter(run.world.inspect(standing).into_iter().flatten())
         .into_iter()
         .map(|it| it.1)

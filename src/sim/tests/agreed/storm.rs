@@ -253,8 +253,7 @@ impl Storm {
     fn replicas_of_a_busy_key(&mut self) -> Vec<PeerId> {
         let key: Key = self.clients.busy_key(0);
         let standing = move |peer: &Core| {
-            let mut replicas = peer.health.iter().flat_map(|health| &health.replicas);
-            let leads = replicas.any(|it| it.descriptor.range.contains(&key) && it.leader == Some(peer.id));
+            let leads = peer.replica_around(&key).is_some_and(|it| it.leader == Some(peer.id));
             peer.card().holds(&key).then_some((!leads, peer.id))
         };
         BTreeSet::from_iter(self.world().inspect(standing).into_iter().flatten())
