@@ -28,16 +28,18 @@ pub(super) fn identify(core: &mut Core, key: Key) {
 
 /// The same, starting at `peer`.
 pub(super) fn identify_through(core: &mut Core, peer: PeerId, key: Key) {
-    core.send(peer, Message::Lookup(Box::new(Lookup::new(core.id, 0, Operation::Identify(key)))));
+    start_at(core, peer, Operation::Identify(key));
 }
 
 fn ask_another_owner(core: &mut Core, operation: Operation) {
-    let lookup = Box::new(Lookup::new(core.id, 0, operation));
     // Our own table has nothing on our own ranges, and may be what keeps us from finding an owner.
-    let elsewhere =
-        core.card().holds(lookup.operation.key()) || rand::RngExt::random_ratio(&mut core.rng, 1, 4);
+    let elsewhere = core.card().holds(operation.key()) || rand::RngExt::random_ratio(&mut core.rng, 1, 4);
     let first = if elsewhere { core.known.contacts.any(&mut core.rng) } else { None };
-    core.send(first.unwrap_or(core.id), Message::Lookup(lookup));
+    start_at(core, first.unwrap_or(core.id), operation);
+}
+
+fn start_at(core: &mut Core, peer: PeerId, operation: Operation) {
+    core.send(peer, Message::Lookup(Box::new(Lookup::new(core.id, 0, operation))));
 }
 
 /// Sends a visit or a note toward the owner of its key, who may be this peer.

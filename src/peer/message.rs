@@ -27,7 +27,7 @@ pub(crate) struct Envelope {
     pub(super) clock: Stamp,
     pub origin: Origin,
     pub(super) horizon: Stamp,
-    /// The sender's own clock, and the date that it goes by. 0 if it does not say, or has none.
+    /// The sender's own clock, and the date that it goes by, which is 0 if it has none.
     pub(super) wall: Micros,
     pub(super) date: Micros,
     /// The sender does not hear the receiver. So this message is no sign that the receiver's own arrive.
