@@ -54,6 +54,10 @@ fn cut_off(run: &mut Run<'_>, peers: &[PeerId]) {
     run.world.change_network(|network| network.cut_off = Arc::new(peers.iter().copied().collect()));
 }
 
+fn cut_link(run: &mut Run<'_>, one: PeerId, other: PeerId) {
+    run.world.change_network(|network| network.severed = Arc::new([(one, other), (other, one)].into()));
+}
+
 fn ranges(run: &Run<'_>) -> usize {
     Census::of(&run.world).ranges.len()
 }
@@ -81,8 +85,7 @@ fn a_leader_that_is_cut_off_serves_only_stale_reads_and_says_that_its_writes_too
 fn a_peer_that_cannot_reach_the_leader_goes_through_another_replica_and_starts_no_election() {
     let mut run = cluster(3);
     let [leader, parted, _] = replicas_of(&run, "k0001")[..] else { panic!() };
-    run.world
-        .change_network(|network| network.severed = Arc::new([(leader, parted), (parted, leader)].into()));
+    cut_link(&mut run, leader, parted);
     for value in ["1", "2", "3", "4", "5"] {
         assert!(ask_at(&mut run, parted, put("k0001", value)).is_ok());
         assert_eq!(value_at(&mut run, parted, "k0001"), Ok(Some(value.into())));
@@ -95,8 +98,7 @@ fn a_replica_that_cannot_reach_the_leader_goes_through_a_voter_that_it_has_never
     let mut run = cluster_of(5, rules("pgrid-cluster").set("patience", 12).unwrap(), keys("k", 300));
     let [leader, parted, leaver] = replicas_of(&run, "k0001")[..] else { panic!() };
     run.world.leave(leaver);
-    run.world
-        .change_network(|network| network.severed = Arc::new([(leader, parted), (parted, leader)].into()));
+    cut_link(&mut run, leader, parted);
     for _ in 0..30 {
         assert_eq!(value_at(&mut run, parted, "k0001"), Ok(Some("k0001".into())));
     }
@@ -243,7 +245,7 @@ fn a_merge_ends_for_the_right_range_though_its_leader_cannot_reach_that_of_the_l
         run.world.inspect(merging).into_iter().flatten().next()
     });
     let (left, right, key) = moments.next().unwrap();
-    run.world.change_network(|network| network.severed = Arc::new([(left, right), (right, left)].into()));
+    cut_link(&mut run, left, right);
     assert!(ask_at(&mut run, right, Request::Put(key, Some("served".into()))).is_ok());
 }
 

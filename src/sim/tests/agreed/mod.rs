@@ -3,3 +3,4 @@
 mod cases;
 mod clients;
 mod storm;
+mod verdict;

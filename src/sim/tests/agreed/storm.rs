@@ -1,19 +1,20 @@
 //! The fault simulation of agreed ranges: a seed picks the set-up, the clients and the faults.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use rand::seq::{IndexedRandom, IteratorRandom, SliceRandom};
 use rand::{RngExt, SeedableRng};
 
 use super::clients::{Clients, Service};
+use super::verdict;
 use crate::key::Key;
-use crate::peer::{Activity, Core, Micros, ReplicaHealth, Start};
+use crate::peer::{Activity, Core, Micros, Start};
 use crate::routing::PeerId;
 use crate::rules::{Random, Rules};
-use crate::sim::census::Census;
+
 use crate::sim::network::Network;
-use crate::sim::tests::{dealt, fairness, rules, seeds};
+use crate::sim::tests::{dealt, rules, seeds};
 use crate::sim::{Distribution, NetworkKind, ROUND, Simulation, Workload, World};
 
 const WEEK: i64 = 7 * 24 * 3600 * ROUND as i64;
@@ -368,59 +369,8 @@ impl Storm {
         self.world()
             .change_network(|network| *network = Network { kind: network.kind, ..Network::default() });
         self.calm_down();
-        self.clients.finish();
-        let healed = self.check_healed().map_err(|why| format!("{why}{}", self.layout()));
-        let Clients { record, outage, .. } = self.clients;
-        let commands = record.succeeded;
-        record.check().map_err(|why| format!("guarantee 6: {why}"))?;
-        healed?;
-        outage.map_or(Ok(Coverage { commands, ..self.coverage }), |outage| {
-            Err(format!("guarantee 8: {outage}"))
-        })
-    }
-
-    fn check_healed(&mut self) -> Result<(), String> {
-        let run = &mut self.clients.run;
-        if !run.settle(1000) || run.accepted_doubt {
-            return Err(format!(
-                "guarantee 4: {:?}, and {:?} was lost",
-                run.report().unsettled,
-                run.accepted_loss
-            ));
-        }
-        fairness::check(&run.world.rules, &Census::of(&run.world))
-            .map_err(|why| format!("guarantee 5: {why}"))?;
-        let moved = |world: &World| (world.total.items_moved, world.total.reassignments());
-        let before = moved(&run.world);
-        run.pass(20);
-        if moved(&run.world) != before {
-            return Err("guarantee 5: keys or ranges moved with no change".to_owned());
-        }
-        let is_clean = |peer: &Core| {
-            peer.store.total().tombstones == 0
-                && peer.health.as_ref().is_some_and(|it| it.counts.repairs == 0)
-        };
-        if !run.world.inspect(is_clean).into_iter().all(|is_clean| is_clean) {
-            return Err(
-                "guarantee 4: a tombstone is left, or a scrub has found replicas that differ".to_owned()
-            );
-        }
-        self.clients.read_everything().map(drop)
-    }
-
-    fn layout(&mut self) -> String {
-        let mut views: BTreeMap<(Key, String), String> = BTreeMap::new();
-        for (peer, health) in self.world().inspect(|peer| (peer.id, peer.health.clone())) {
-            for ReplicaHealth { descriptor, leader, last, activity, .. } in
-                health.into_iter().flat_map(|it| it.replicas)
-            {
-                let view =
-                    views.entry((descriptor.range.start().clone(), format!("{descriptor:?}"))).or_default();
-                *view +=
-                    &format!(" {peer} is {activity:?} at {}/{} under {leader:?};", last.term, last.index);
-            }
-        }
-        views.into_iter().map(|((_, descriptor), views)| format!("\n  {descriptor}:{views}")).collect()
+        let commands = verdict::judge(self.clients)?;
+        Ok(Coverage { commands, ..self.coverage })
     }
 }
 
