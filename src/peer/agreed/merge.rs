@@ -17,6 +17,7 @@ use super::entry::{Change, MergeStep, Merging, Partner};
 use super::invariant::check;
 use super::leadership::Follower;
 use super::message::Word;
+use super::operations::stays;
 use super::replica::{Replica, Role};
 use crate::key::RangeSet;
 use crate::peer::Core;
@@ -40,6 +41,18 @@ impl Agreed {
             }
             replica.propose_barrier(Change::Merge(step));
         }
+    }
+
+    /// Whether the range below is moving to this one's voters, as it does before a merge. If this one moved on
+    /// meanwhile, say because the other has made a voter too full, the two could chase each other for good.
+    pub(super) fn is_approached(&self, core: &Core, id: RangeId) -> bool {
+        let Some(right) = self.replicas.get(id) else { return false };
+        let Some(left) = self.replicas.below(right.range()) else { return false };
+        let voters = &right.descriptor().members.voters;
+        voters.len() == core.rules.settings().replicas
+            && voters.iter().any(|peer| !left.descriptor().members.voters.contains(peer))
+            && voters.iter().all(|&peer| left.group.members().includes(peer) && stays(core, peer))
+            && left.leader(core).is_some()
     }
 
     fn step_as_left(&self, core: &Core, left: &Replica) -> Option<MergeStep> {

@@ -190,6 +190,6 @@ impl Replica {
 }
 
 /// Whether `peer` answers, and is not known to be leaving.
-fn stays(core: &Core, peer: PeerId) -> bool {
+pub(super) fn stays(core: &Core, peer: PeerId) -> bool {
     !core.is_absent(peer) && !core.card_of(peer).is_some_and(|card| card.leaving)
 }

@@ -72,7 +72,8 @@ impl Agreed {
     }
 
     pub(super) fn rule_on(&mut self, core: &mut Core, from: PeerId, operation: &Operation) {
-        let is_taken = self.replicas.get_mut(operation.range).is_some_and(|it| it.undertake(core, operation));
+        let is_taken = !self.is_approached(core, operation.range)
+            && self.replicas.get_mut(operation.range).is_some_and(|it| it.undertake(core, operation));
         for peer in sorted([from, operation.asker]) {
             self.post.send(peer, Message::Ruling(operation.range, is_taken));
         }

@@ -1,15 +1,15 @@
 //! One case of the protocol at a time.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use crate::key::{Key, Range};
-use crate::peer::{Activity, Answer, Core, Expiry, QueryError, Request, Scan, Start, Update};
+use crate::peer::{Activity, Answer, Core, Expiry, QueryError, ReplicaHealth, Request, Scan, Start, Update};
 use crate::routing::PeerId;
 use crate::rules::Rules;
 use crate::sim::census::Census;
 use crate::sim::tests::{ask, dealt, eventual_cluster, rules, settled};
-use crate::sim::{ROUND, Run, Simulation};
+use crate::sim::{NetworkKind, ROUND, Run, Simulation};
 use crate::store::Record;
 
 fn keys(prefix: &str, count: usize) -> Vec<Key> {
@@ -227,6 +227,41 @@ fn ranges_merge_when_their_keys_go_and_a_delete_leaves_nothing() {
     let report = run.report();
     assert!(report.rules_fired["joinSmall"] >= 8 && report.ranges <= 14, "{report:?}");
     assert_eq!(run.world.inspect(|peer| peer.store.total().entries()).iter().sum::<u64>(), 600);
+}
+
+#[test]
+fn a_range_does_not_move_away_from_one_that_is_moving_over_to_merge_with_it() {
+    let approached = |peer: &Core| {
+        let pairs = peer.health.iter().flat_map(|health| health.replicas.array_windows());
+        let is_approached = |[left, right]: &&[ReplicaHealth; 2]| {
+            let (coming, voters) = (&left.descriptor.members, &right.descriptor.members.voters);
+            let members = [&coming.voters[..], &coming.incoming, &coming.learners].concat();
+            let is_coming = coming.voters != *voters && voters.iter().all(|voter| members.contains(voter));
+            is_coming
+                && left.descriptor.range.precedes(&right.descriptor.range)
+                && right.leader == Some(peer.id)
+        };
+        Vec::from_iter(pairs.filter(is_approached).map(|[_, right]| (right.descriptor.id, right.activity)))
+    };
+    let with_pieces = |pieces| rules("pgrid-cluster").set("pieces", pieces).unwrap().set("over", 1).unwrap();
+    let (mut waits, mut escapes) = (0, 0);
+    for seed in 0..4 {
+        let simulation = Simulation::new(with_pieces(32)).network(NetworkKind::Wan).seed(seed);
+        let mut run = settled(&simulation, 5, keys("k", 300));
+        run.world.change_rules(with_pieces(3));
+        run.submit(&keys("k", 30), true);
+        let mut before = BTreeMap::new();
+        for _ in 0..4000 {
+            run.world.step_by(ROUND / 50);
+            let now = BTreeMap::from_iter(run.world.inspect(approached).into_iter().flatten());
+            for (_, activity) in now.iter().filter(|(id, _)| before.get(*id) == Some(&Activity::Serving)) {
+                *if *activity == Activity::ChangingMembers { &mut escapes } else { &mut waits } += 1;
+            }
+            before = now;
+        }
+    }
+
+    assert!(waits > 100 && escapes == 0, "{waits} and {escapes}");
 }
 
 #[test]
