@@ -128,10 +128,10 @@ impl Replica {
 
     /// Another replica may reach a leader that we cannot.
     fn pass_without_leader(&self, core: &mut Core, mut lookup: Lookup) -> Option<Lookup> {
-        let fellow = core.any_trusted(self.informants(core).into_iter());
-        if let Some(fellow) =
-            fellow.filter(|_| !std::mem::replace(&mut lookup.passage.has_sought_leader, true))
+        if !lookup.passage.has_sought_leader
+            && let Some(fellow) = core.any_trusted(self.informants(core).into_iter())
         {
+            lookup.passage.has_sought_leader = true;
             pass(core, lookup, fellow);
         } else if !self.is_leaderless_for(core, core.patience()) {
             return Some(lookup);
