@@ -32,6 +32,8 @@ pub(super) struct Leadership {
     pub merge_began: Micros,
     /// A follower has seen the abort of the merge that this range is the right one of.
     pub aborted: Option<Partner>,
+    /// A replica has seen the right range move on, after the abort of the merge that this is the left one of.
+    pub thawed: Option<Partner>,
     pub scrub: Option<Scrub>,
     /// For each run of entries that is not committed yet: its last index, and the count of changes that syncs it.
     unsynced: VecDeque<(u64, u64)>,
@@ -83,6 +85,7 @@ impl Leadership {
             frozen,
             merge_began: since,
             aborted: None,
+            thawed: None,
             scrub,
             unsynced,
         }

@@ -79,10 +79,7 @@ impl Agreed {
                 (has_moved_on || is_late || members.all().any(|peer| core.is_absent(peer)))
                     .then_some(MergeStep::Abort)
             }
-            Merging::Aborted(partner) => {
-                let epoch = self.replicas.get(partner.id).map(|right| right.descriptor().epoch);
-                (epoch.or(self.fences.get(&partner.id).copied())? > partner.epoch).then_some(MergeStep::End)
-            }
+            Merging::Aborted(partner) => (leadership.thawed == Some(partner)).then_some(MergeStep::End),
             Merging::Frozen => None,
         }
     }
@@ -129,6 +126,19 @@ impl Agreed {
         }
     }
 
+    /// Tells the leader of the left range, if the right one has moved on since their merge was aborted.
+    pub(super) fn report_thaw(&mut self, core: &Core, id: RangeId) {
+        if let Some(left) = self.replicas.get(id)
+            && let Merging::Aborted(partner) = left.state.merging
+            && let Some(leader) = left.leader(core)
+        {
+            let epoch = self.replicas.get(partner.id).map(|right| right.descriptor().epoch);
+            if epoch.or(self.fences.get(&partner.id).copied()) > Some(partner.epoch) {
+                self.post.tell(leader, id, Word::Thawed(partner));
+            }
+        }
+    }
+
     pub(super) fn apply_merge_step(&mut self, core: &mut Core, id: RangeId, step: MergeStep) {
         let Some(replica) = self.replicas.get_mut(id) else { return };
         if replica.leadership().is_some() {
@@ -154,6 +164,7 @@ impl Agreed {
         let beside = [self.replicas.below(&range), self.replicas.above(&range)].map(|it| it.map(Replica::id));
         for id in beside.into_iter().flatten().chain([id]) {
             self.report_frozen(core, id);
+            self.report_thaw(core, id);
             self.touch(id);
         }
     }

@@ -74,6 +74,8 @@ pub(in crate::peer) enum Word {
     Frozen(Partner),
     /// To the leader of the right range, whose own replica of the left one may be cut off from that range's leader.
     Aborted(Partner),
+    /// To the leader of the left range, which may never have had a replica of the right one.
+    Thawed(Partner),
 
     /// Of the stretch that the entry at this index names.
     Checksum {

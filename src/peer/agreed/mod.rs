@@ -243,6 +243,9 @@ impl Agreed {
             Word::Aborted(partner) => {
                 replica.leadership().into_iter().for_each(|it| it.aborted = Some(partner))
             }
+            Word::Thawed(partner) => {
+                replica.leadership().into_iter().for_each(|it| it.thawed = Some(partner))
+            }
             Word::Checksum { index, sum } => replica.hear_checksum(post, from, index, sum),
             Word::Spoilt(stretch) => replica.hear_spoilt(core, post, &stretch),
         }

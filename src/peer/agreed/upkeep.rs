@@ -25,6 +25,7 @@ impl Agreed {
             self.expire(core, id);
             self.report_frozen(core, id);
             self.report_abort(id);
+            self.report_thaw(core, id);
             self.settle(core, id, true);
         }
         self.discard_strays(core);
