@@ -34,11 +34,17 @@ pub(crate) fn heirs_of(
     mut remnants: Vec<Remnant>,
     last_resort: PeerId,
 ) -> Vec<(PeerId, Range)> {
-    let mut rest = lost.minus(remnants.iter().filter(|it| it.has_leader).map(|it| &it.range));
+    let led = RangeSet::from_iter(remnants.iter().filter(|it| it.has_leader).map(|it| it.range.clone()));
+    let mut rest = lost.minus(&led);
     remnants.sort_by_key(|it| std::cmp::Reverse((it.is_complete, it.rank, it.peer)));
     let mut heirs = Vec::new();
-    for Remnant { peer, range, .. } in remnants {
-        heirs.extend(rest.within(&range).into_iter().map(|part| (peer, part)));
+    for Remnant { peer, range, rank, .. } in remnants {
+        // A replica that has missed a split shares its id with the first piece. Ending it would fence its peer out of
+        // that piece for good, so the rest waits until it has caught up.
+        let is_of_a_live_group = rank.is_some() && led.contains(range.start());
+        if !is_of_a_live_group {
+            heirs.extend(rest.within(&range).into_iter().map(|part| (peer, part)));
+        }
         rest.remove(&range);
     }
     heirs.extend(rest.into_iter().map(|part| (last_resort, part)));
@@ -77,4 +83,19 @@ impl Agreed {
         let state = State::new(descriptor, Results::refusing_up_to(epoch.generation));
         self.add(Replica::new(core, state, Ballot::default(), RangeSet::default()));
     }
+}
+
+#[test]
+fn a_replica_from_before_a_split_inherits_nothing_until_it_has_left_the_live_piece() {
+    let (live, lost) = Range::all().split_at(&"m".into()).unwrap();
+    let remnant = |peer, range: &Range, has_leader, is_replica: bool| Remnant {
+        peer: PeerId(peer),
+        range: range.clone(),
+        has_leader,
+        rank: is_replica.then(Default::default),
+        is_complete: is_replica,
+    };
+    let heirs = |other| heirs_of(&RangeSet::of(&lost), vec![remnant(0, &live, true, true), other], PeerId(0));
+    assert_eq!(heirs(remnant(1, &Range::all(), false, true)), []);
+    assert_eq!(heirs(remnant(1, &lost, false, false)), [(PeerId(1), lost.clone())]);
 }
