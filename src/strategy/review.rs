@@ -11,7 +11,7 @@ struct Duty {
     ways: &'static [&'static [&'static str]],
 }
 
-const DUTIES: [Duty; 6] = [
+const DUTIES: [Duty; 3] = [
     Duty { what: "keep routing tables", ways: &[&["refExchange"]] },
     Duty {
         what: "let a peer join",
@@ -39,6 +39,10 @@ const DUTIES: [Duty; 6] = [
             &["enrol", "movePartitions"],
         ],
     },
+];
+
+/// Agreed ranges never differ, overlap or leave a gap.
+const REPAIRS: [Duty; 3] = [
     Duty { what: "repair replicas that differ", ways: &[&["balDataExchange"], &["repairCopies"]] },
     Duty { what: "repair a gap", ways: &[&["takeOver"], &["adoptGap"], &["coverPath"], &["closeGap"]] },
     Duty {
@@ -58,7 +62,7 @@ pub(crate) fn missing_plumbing(rules: &Rules) -> Option<String> {
         candidates.min_by_key(|model| std::cmp::Reverse(actions(model).intersection(&ours).count()))?;
     let theirs = actions(model);
     let mut advice = String::new();
-    for duty in DUTIES.iter().filter(|duty| duty.way_among(&ours).is_none()) {
+    for duty in duties(rules).filter(|duty| duty.way_among(&ours).is_none()) {
         let Some(way) = duty.way_among(&theirs) else { continue };
         advice += &format!("  To {}:\n", duty.what);
         for &action in way.iter().filter(|&action| !ours.contains(action)) {
@@ -78,8 +82,7 @@ pub(crate) fn missing_plumbing(rules: &Rules) -> Option<String> {
 /// What `rules` have no way to do, and `present` have.
 pub(crate) fn lost_abilities(rules: &Rules, present: &Rules) -> impl Iterator<Item = &'static str> {
     let (ours, theirs) = (actions(rules), actions(present));
-    let lost = DUTIES
-        .iter()
+    let lost = duties(rules)
         .filter(move |duty| duty.way_among(&ours).is_none() && duty.way_among(&theirs).is_some());
     lost.map(|duty| duty.what)
 }
@@ -103,6 +106,10 @@ impl Duty {
     }
 }
 
+fn duties(rules: &Rules) -> impl Iterator<Item = &'static Duty> + use<> {
+    DUTIES.iter().chain(if rules.is_agreed() { &[][..] } else { &REPAIRS })
+}
+
 /// Those that can happen.
 fn actions(rules: &Rules) -> BTreeSet<&str> {
     let live = (0..rules.rule_count()).filter(|&rule| !rules.is_switched_off(rule));
@@ -113,8 +120,18 @@ fn actions(rules: &Rules) -> BTreeSet<&str> {
 fn every_built_in_set_has_a_way_to_do_each_duty() {
     for rules in BUILT_IN.iter() {
         let rules = rules.set("replicas", 3).unwrap();
-        for duty in &DUTIES {
+        for duty in duties(&rules) {
             assert!(duty.way_among(&actions(&rules)).is_some(), "{}: {}", rules.name(), duty.what);
         }
     }
+}
+
+#[test]
+fn only_eventual_rules_are_missing_anything_without_repairs() {
+    let text = "extends = 'pgrid-cluster'\nremove = ['repairCopies']";
+    let agreed = Rules::parse("unrepaired", text, &crate::rules::Catalog::standard()).unwrap();
+    assert_eq!(missing_plumbing(&agreed), None);
+    assert!(
+        missing_plumbing(&agreed.set("consistency", "eventual").unwrap()).unwrap().contains("repairCopies")
+    );
 }
