@@ -14,6 +14,7 @@ pub fn records(data: &[u8]) {
         [b'r', stored @ ..] => store::fuzz::record(stored),
         [b'j', stored @ ..] => store::fuzz::journal(stored),
         [b'i', stored @ ..] => net::fuzz::identity(stored),
+        [b'l', stored @ ..] => net::fuzz::ranges(stored),
         _ => {}
     }
 }
@@ -52,7 +53,11 @@ pub fn seeds(target: &str) -> Vec<Vec<u8>> {
         "frames" => net::fuzz::frame_seeds(),
         "records" => {
             let identities = net::fuzz::identity_seeds().into_iter().map(|note| [b"i", &note[..]].concat());
-            identities.chain([b"r\0\0\0\0\0\0\0\x07\x01value".into(), b"jkey,value,other".into()]).collect()
+            let logs = net::fuzz::range_seeds().into_iter().map(|notes| [b"l", &notes[..]].concat());
+            identities
+                .chain(logs)
+                .chain([b"r\0\0\0\0\0\0\0\x07\x01value".into(), b"jkey,value,other".into()])
+                .collect()
         }
         _ => Vec::new(),
     }

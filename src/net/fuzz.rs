@@ -10,6 +10,7 @@ pub use super::client::fuzz::redis;
 use super::data_dir::{Identity, identity_note};
 use super::wire::{self, Frame, Greeting};
 use crate::peer::fuzz::Trio;
+use crate::peer::{RangeNote, Saved};
 use crate::rules::Rules;
 
 /// With small ranges, so that a few keys are enough to split one.
@@ -17,6 +18,7 @@ static RULE_SETS: LazyLock<Vec<Rules>> = LazyLock::new(|| {
     let all = Rules::built_in_names().map(|name| Rules::built_in(name).expect("they are tested"));
     all.map(|rules| rules.set("delta_max", 4).unwrap_or(rules)).collect()
 });
+static AGREED: LazyLock<Rules> = LazyLock::new(|| Rules::built_in("pgrid-cluster").expect("it is tested"));
 const BEATS: u64 = 48;
 /// For how many beats peers run on after a frame.
 const AFTERMATH: u64 = 10;
@@ -61,10 +63,10 @@ pub(crate) fn frame_seeds() -> Vec<Vec<u8>> {
 pub(crate) fn identity(data: &[u8]) {
     let [rules, note @ ..] = data else { return };
     let Some(Some(Identity { peer, .. })) = round_trip(note, by_name) else { return };
-    let mut trio = Trio::resuming(&RULE_SETS[usize::from(*rules) % RULE_SETS.len()], peer);
+    let mut trio = Trio::resuming(&RULE_SETS[usize::from(*rules) % RULE_SETS.len()], peer, Vec::new());
     trio.run(BEATS / 2, Some);
     let saved = by_name(&trio.saved());
-    assert!(round_trip::<crate::peer::Saved>(&saved, by_name).is_some(), "it could not start again");
+    assert!(round_trip::<Saved>(&saved, by_name).is_some(), "it could not start again");
 }
 
 pub(crate) fn identity_seeds() -> Vec<Vec<u8>> {
@@ -76,6 +78,24 @@ pub(crate) fn identity_seeds() -> Vec<Vec<u8>> {
         [vec![at], identity_note(Some(identity)).1].concat()
     };
     (0..).zip(&*RULE_SETS).map(seed).collect()
+}
+
+/// The notes of a peer's agreed ranges. It can start from any that are readable.
+pub(crate) fn ranges(notes: &[u8]) {
+    static SAVED: LazyLock<Saved> = LazyLock::new(|| agreed_trio_after(BEATS).saved());
+    if let Some(notes) = round_trip::<Vec<RangeNote>>(notes, by_position) {
+        Trio::resuming(&AGREED, SAVED.clone(), notes).run(BEATS / 2, Some);
+    }
+}
+
+pub(crate) fn range_seeds() -> Vec<Vec<u8>> {
+    (1..=BEATS).map(|beats| by_position(&agreed_trio_after(beats).take_notes())).collect()
+}
+
+fn agreed_trio_after(beats: u64) -> Trio {
+    let mut trio = Trio::new(&AGREED);
+    trio.run(beats, Some);
+    trio
 }
 
 /// What can be read can be written, and stays the same from then on.
@@ -95,7 +115,12 @@ fn body_of(frame: &Frame) -> Vec<u8> {
     body
 }
 
-/// As greetings and notes are written.
+/// As the notes of ranges are written.
+fn by_position<T: Serialize>(value: &T) -> Vec<u8> {
+    rmp_serde::to_vec(value).expect("what was read can be written")
+}
+
+/// As greetings and other notes are written.
 fn by_name<T: Serialize>(value: &T) -> Vec<u8> {
     rmp_serde::to_vec_named(value).expect("what was read can be written")
 }

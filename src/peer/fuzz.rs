@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 
-use super::{Effect, Envelope, Event, Micros, Peer, Request, Saved, Scan, Setup, Start};
+use super::{Effect, Envelope, Event, Micros, Peer, RangeNote, Request, Saved, Scan, Setup, Start};
 use crate::key::{Key, Range};
 use crate::routing::PeerId;
 use crate::rules::Rules;
@@ -25,15 +25,19 @@ impl Trio {
         Self { peers: peers.map(|(id, start)| peer(id, start, rules)), beat: 0 }
     }
 
-    /// The second peer starts from `saved`.
-    pub(crate) fn resuming(rules: &Rules, saved: Saved) -> Self {
+    /// The second peer starts from `saved` and `notes`.
+    pub(crate) fn resuming(rules: &Rules, saved: Saved, notes: Vec<RangeNote>) -> Self {
         let mut trio = Self::new(rules);
-        trio.peers[1] = peer(1, Start::Resume(Box::new(saved), Vec::new()), rules);
+        trio.peers[1] = peer(1, Start::Resume(Box::new(saved), notes), rules);
         trio
     }
 
     pub(crate) fn saved(&self) -> Saved {
         self.peers[1].state().saved()
+    }
+
+    pub(crate) fn take_notes(&mut self) -> Vec<RangeNote> {
+        self.peers[1].take_notes()
     }
 
     /// Each message passes through `link`, which says what arrives in its place.
