@@ -197,9 +197,12 @@ pub(super) fn save_range(disk: &Disk, mut note: RangeNote) {
 }
 
 fn read_range(note: &[u8], large: Vec<Entry>) -> Result<RangeNote, OpenError> {
-    let unreadable =
-        |error| OpenError::Damaged(format!("the log of one of its ranges cannot be read ({error})"));
-    let mut note: RangeNote = wire::decode(note).map_err(unreadable)?;
+    let damaged = |how: &str| OpenError::Damaged(format!("the log of one of its ranges {how}"));
+    let mut note: RangeNote =
+        wire::decode(note).map_err(|error| damaged(&format!("cannot be read ({error})")))?;
+    if !note.is_sound() {
+        return Err(damaged("does not fit that range's state"));
+    }
     note.entries_mut(|entry| entry.record.value.is_none())
         .zip(large)
         .for_each(|(entry, whole)| *entry = whole);

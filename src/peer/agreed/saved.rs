@@ -11,6 +11,7 @@ use super::Agreed;
 use super::descriptor::{Epoch, Position, RangeId};
 use super::entry::{Change, LogEntry, State, Write};
 use super::group::{Ballot, Group, Run};
+use super::invariant::check;
 use super::replica::Replica;
 use super::snapshot::Copy;
 use crate::peer::Core;
@@ -35,6 +36,17 @@ struct SavedReplica {
 impl RangeNote {
     pub(crate) fn id(&self) -> u64 {
         self.id.0
+    }
+
+    /// Whether a peer could have written it.
+    pub(crate) fn is_sound(&self) -> bool {
+        self.replica.as_deref().is_none_or(|SavedReplica { state, ballot, log, .. }| {
+            state.descriptor.id == self.id
+                && state.descriptor.members.is_sound()
+                && log.after == state.applied
+                && log.is_sound(ballot.term)
+                && Position { term: ballot.term, ..log.after }.is_sound()
+        })
     }
 
     /// The records that its log has yet to apply, so that a disk can keep large values apart.
@@ -70,7 +82,11 @@ impl Agreed {
         self.post.take_unsaved().into_iter().map(note).collect()
     }
 
-    pub(super) fn restore(&mut self, core: &Core, RangeNote { id, fence, replica }: RangeNote) {
+    pub(super) fn restore(&mut self, core: &Core, note: RangeNote) {
+        if !check(note.is_sound(), "the log of a range was saved in disorder") {
+            return;
+        }
+        let RangeNote { id, fence, replica } = note;
         self.fences.extend(fence.map(|fence| (id, fence)));
         if let Some(SavedReplica { state, ballot, log, committed, copy }) = replica.map(|replica| *replica) {
             let mut group = Group::new(core.id, ballot, &state.descriptor.members, &log);
@@ -78,4 +94,23 @@ impl Agreed {
             self.add(Replica::of(core, state, group, copy.map(Copy::at_rest)));
         }
     }
+}
+
+#[test]
+fn a_note_is_unsound_if_its_log_does_not_follow_its_state_or_is_ahead_of_its_term() {
+    use super::descriptor::{Descriptor, Members};
+    let note = |applied: Position, after: Position, term: u64| {
+        let (id, members) = (RangeId(1), Members::of([crate::routing::PeerId(0)]));
+        let state = State {
+            applied,
+            ..State::new(Descriptor::new(id, crate::Range::all(), members), Default::default())
+        };
+        let (ballot, log) = (Ballot { term, vote: None }, Run::empty(after));
+        let replica = SavedReplica { state, ballot, log, committed: after, copy: None };
+        RangeNote { id, fence: None, replica: Some(Box::new(replica)) }
+    };
+    let [earlier, later] = [5, 17].map(|index| Position { term: 2, index });
+    let notes =
+        [note(later, later, 2), note(later, earlier, 2), note(later, later, 1), note(later, later, u64::MAX)];
+    assert_eq!(notes.map(|note| note.is_sound()), [true, false, false, false]);
 }
