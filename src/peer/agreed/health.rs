@@ -17,6 +17,8 @@ pub(crate) struct Health {
     pub is_in_touch: bool,
     /// Whether a command has reached any of our logs. Unlike the rest, this is never out of date.
     pub is_written: bool,
+    /// About how much memory the logs of all its replicas take.
+    pub log_bytes: usize,
     pub counts: Counts,
 }
 

@@ -66,8 +66,6 @@ use replica::Replica;
 use replicas::Replicas;
 use results::Results;
 
-/// What the logs of one peer keep for members that are down, so that those need no snapshot after a short absence.
-const SPARE_LOG_BYTES: usize = 32 << 20;
 /// One step may allow the next, as when a sole voter commits at once. Any further ones wait for a beat.
 const MAX_STEPS: usize = 64;
 
@@ -279,7 +277,7 @@ impl Agreed {
 
     /// Has one replica do all that it can. With `is_beat` it also does what is not worth doing at every event.
     fn settle(&mut self, core: &mut Core, id: RangeId, is_beat: bool) {
-        let spare = SPARE_LOG_BYTES / self.replicas.len().max(1);
+        let logs = self.replicas.len().max(1);
         for _ in 0..MAX_STEPS {
             self.apply(core, id);
             let Some(replica) = self.replicas.get_mut(id) else { return };
@@ -300,7 +298,7 @@ impl Agreed {
         }
         if let Some(replica) = self.replicas.get_mut(id) {
             replica.save_log(core, &mut self.post);
-            replica.cut_log(core, spare);
+            replica.cut_log(core, logs);
             replica.replicate(core, &mut self.post, is_beat);
         }
     }

@@ -21,6 +21,10 @@ use crate::store::LARGE_VALUE_LEN;
 const RUN_BYTES: usize = 512 << 10;
 /// The most that one log keeps of applied entries, for a member that is slow. Beyond it that member gets a snapshot.
 const SLOW_MEMBER_BYTES: usize = 24 << 20;
+/// While all the logs of a peer exceed this, each keeps only its share of it.
+const ALL_LOGS_BYTES: usize = 96 << 20;
+/// What they all keep for members that are down, so that those need no snapshot after a short absence.
+const ABSENT_MEMBER_BYTES: usize = 32 << 20;
 
 impl Replica {
     /// Sends each follower what it lacks. That an entry is committed it tells only if it `is_due`, or with other entries.
@@ -197,11 +201,13 @@ impl Replica {
         }
     }
 
-    /// Forgets the applied entries that no member needs. For one that is down it keeps up to `spare` bytes.
-    pub(super) fn cut_log(&mut self, core: &Core, spare: usize) {
+    /// Forgets the applied entries that no member needs, or that there is no room for. The peer has so many `logs`.
+    pub(super) fn cut_log(&mut self, core: &Core, logs: usize) {
         if let Role::Leader(leadership) = &self.role {
+            let is_crowded = core.health.as_ref().is_some_and(|health| health.log_bytes > ALL_LOGS_BYTES);
+            let for_slow = SLOW_MEMBER_BYTES.min(if is_crowded { ALL_LOGS_BYTES / logs } else { usize::MAX });
             let needs = |follower: &Follower| {
-                let kept = if core.is_absent(follower.peer) { spare } else { SLOW_MEMBER_BYTES };
+                let kept = if core.is_absent(follower.peer) { ABSENT_MEMBER_BYTES / logs } else { for_slow };
                 if self.group.bytes() > kept {
                     follower.matched.max(self.group.cut_for(kept))
                 } else {

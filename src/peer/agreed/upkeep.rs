@@ -135,6 +135,7 @@ impl Agreed {
                 _ => !self.replicas.iter().all(is_cut_off),
             },
             is_written: *is_written || self.replicas.iter().any(Replica::is_written),
+            log_bytes: self.replicas.iter().map(|replica| replica.group.bytes()).sum(),
             counts: *counts,
         }));
     }

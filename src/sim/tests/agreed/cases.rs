@@ -138,6 +138,24 @@ fn a_leader_with_a_slow_disk_acknowledges_nothing_that_only_one_follower_has_syn
 }
 
 #[test]
+fn the_logs_that_wait_for_a_slow_member_have_one_bound_for_all_ranges() {
+    let mut run = cluster_of(3, rules("pgrid-cluster"), keys("k", 300));
+    run.world.pause(true);
+    let (slow, value, mut most) = (PeerId(2), Key::from(vec![0; 1 << 20]), 0);
+    let spread = (0..300).step_by(10).map(|nth| format!("k{nth:04}"));
+    let led_by_others = Vec::from_iter(spread.filter(|key| replicas_of(&run, key)[0] != slow));
+    run.world.change_network(|network| network.slow_disk = Some(slow));
+    for (nth, key) in (0..800).zip(led_by_others.iter().cycle()) {
+        run.world.ask_within(1, PeerId(nth % 2), Request::Put(key.as_str().into(), Some(value.clone())));
+        run.world.step_by(ROUND / 64);
+        let logs = run.world.inspect(|peer| peer.health.as_ref().unwrap().log_bytes);
+        most = logs.into_iter().fold(most, usize::max);
+    }
+
+    assert!((96..128).contains(&(most >> 20)), "{most}");
+}
+
+#[test]
 fn a_peer_that_restarts_waits_for_a_dead_one_no_longer_than_its_ranges_do() {
     let mut run = cluster(5);
     let [restarted, dead, _] = replicas_of(&run, "k0001")[..] else { panic!() };
