@@ -95,7 +95,7 @@ spec:
             - {name: peer, containerPort: 7600}
             - {name: client, containerPort: 7379}
             - {name: http, containerPort: 7480}
-          # Memory is the cache, 200 MiB more, and the values under way. A CPU limit would stall the node's rounds.
+          # Memory is the cache, 350 MiB more, and the values under way. A CPU limit would stall the node's rounds.
           resources:
             requests: {cpu: 500m, memory: 1Gi}
             limits: {memory: 1Gi}
