@@ -61,11 +61,10 @@ impl Replica {
     fn can_have(&self, core: &Core, voters: &[PeerId]) -> bool {
         let (wanted, present) =
             (Members { voters: voters.to_vec(), ..Members::default() }, &self.descriptor().members);
-        let staying = present.electorate().filter(|&peer| stays(core, peer)).count();
-        let replicas = core.rules.settings().replicas;
+        let most = present.voters.len().max(core.rules.settings().replicas);
         wanted.is_sound()
             && wanted.is_majority(|peer| !core.is_absent(peer))
-            && (staying.min(replicas)..=present.voters.len().max(replicas)).contains(&voters.len())
+            && (fewest_voters(core, present)..=most).contains(&voters.len())
     }
 
     /// Takes the next step toward the voters that it should have.
@@ -99,7 +98,9 @@ impl Replica {
         let is_rash = wanted.iter().any(|&peer| core.is_absent(peer))
             && (wanted.len() > core.rules.settings().replicas
                 || present.voters.iter().any(|&peer| stays(core, peer) && !wanted.contains(&peer)));
-        if (is_rash && wanted != present.voters)
+        // A voter that was absent when the goal was set may be back.
+        let is_too_few = wanted.len() < fewest_voters(core, present);
+        if ((is_rash || is_too_few) && wanted != present.voters)
             || wanted.iter().any(|&peer| !present.has_vote(peer) && is_hopeless(peer))
         {
             (wanted, self.goal) = (present.voters.clone(), None);
@@ -187,6 +188,11 @@ impl Replica {
             post.tell(heir.peer, self.id(), Word::TakeLead { term: self.group.term(), goal });
         }
     }
+}
+
+/// That a change may leave.
+fn fewest_voters(core: &Core, present: &Members) -> usize {
+    present.electorate().filter(|&peer| stays(core, peer)).count().min(core.rules.settings().replicas)
 }
 
 /// Whether `peer` answers, and is not known to be leaving.

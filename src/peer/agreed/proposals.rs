@@ -155,6 +155,9 @@ impl Replica {
             // A range that is to be merged into the one below has no operation of its own.
             let merges = Some(own).filter(|own| own.start() == start)?.covers(range) && own != range;
             let voters = sorted(owners.map(|card| card.id).chain(bystanders.iter().copied()));
+            // A plan that only changes bounds must not cost that voter its place, since it may yet return.
+            let moves_nothing = voters.iter().copied().eq(members.all().filter(|&peer| !is_given_up(peer)));
+            let voters = if moves_nothing { members.voters.clone() } else { voters };
             Some(Piece {
                 start: start.clone(),
                 mark: if merges { descriptor.mark } else { mark },

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use crate::key::{Key, Range};
 use crate::peer::{Activity, Answer, Core, Expiry, QueryError, ReplicaHealth, Request, Scan, Start, Update};
 use crate::routing::PeerId;
-use crate::rules::Rules;
+use crate::rules::{Catalog, Rules};
 use crate::sim::census::Census;
 use crate::sim::tests::{ask, dealt, eventual_cluster, rules, settled};
 use crate::sim::{NetworkKind, ROUND, Run, Simulation};
@@ -190,6 +190,25 @@ fn a_dead_voter_that_needs_no_replacement_loses_its_vote() {
     run.pass(10);
     run.world.crash(PeerId(2), false);
     assert_eq!(value_at(&mut run, PeerId(0), "k0001"), Ok(Some("k0001".into())));
+}
+
+#[test]
+fn a_split_leaves_a_voter_that_has_been_given_up_its_place() {
+    let impatient = |rules: Rules| rules.set("patience", 8).unwrap();
+    let mut run = cluster_of(3, impatient(rules("pgrid-cluster")), keys("k", 300));
+    let before = ranges(&run);
+    run.world.crash(PeerId(2), true);
+    run.pass(30);
+    let cutting = "extends = 'pgrid-cluster'\n[[rule]]\nname = 'cut'\non = 'round'\ndo = 'cutLarge'\nwith = { aim = 'p_load / 64' }";
+    run.world.change_rules(impatient(Rules::parse("cutting", cutting, &Catalog::standard()).unwrap()));
+    run.pass(20);
+    assert!(ranges(&run) > before);
+    run.world.crash(PeerId(1), false);
+    run.world.restart(PeerId(2));
+    run.pass(10);
+    for key in (0..300).step_by(10).map(|nth| format!("k{nth:04}")) {
+        assert_eq!(value_at(&mut run, PeerId(0), &key), Ok(Some(key.as_str().into())));
+    }
 }
 
 #[test]
