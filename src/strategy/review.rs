@@ -120,7 +120,8 @@ fn actions(rules: &Rules) -> BTreeSet<&str> {
 fn every_built_in_set_has_a_way_to_do_each_duty() {
     for rules in BUILT_IN.iter() {
         let rules = rules.set("replicas", 3).unwrap();
-        for duty in duties(&rules) {
+        // Agreed rules can be run with `consistency=eventual`, and then need the repairs too.
+        for duty in DUTIES.iter().chain(&REPAIRS) {
             assert!(duty.way_among(&actions(&rules)).is_some(), "{}: {}", rules.name(), duty.what);
         }
     }
