@@ -34,9 +34,9 @@ impl Console {
     }
 
     pub(super) async fn cluster(&self) -> Result<Cluster, String> {
-        self.look(|actor, _| actor.inquire()).await?;
+        let asked_at = self.look(|actor, _| actor.home.now()).await?;
         loop {
-            match self.look(|actor, _| actor.cluster()).await? {
+            match self.look(move |actor, _| actor.cluster_since(asked_at)).await? {
                 Some(cluster) => return Ok(cluster),
                 None => tokio::time::sleep(Duration::from_millis(10)).await,
             }

@@ -157,6 +157,21 @@ fn a_node_that_is_replaced_at_its_address_is_gone_however_often_and_its_copies_a
 }
 
 #[test]
+fn a_node_that_has_just_answered_is_not_taken_for_running_once_it_is_killed() {
+    let grid = Grid::new();
+    let mut nodes = grid.cluster(4, FAST);
+    assert_whole(&grid, &nodes, &[]);
+    let at = format!("--node {}", nodes[0].client);
+    nodes[3].kill();
+    grid.ok(&format!("remove {} {at}", nodes[3].peers));
+
+    assert_whole(&grid, &nodes[..3], &[]);
+    nodes[2].kill();
+    let status = grid.ok(&format!("status {at}"));
+    assert!(status.contains("2 up, 1 down"), "{status}");
+}
+
+#[test]
 fn a_dead_node_is_listed_although_another_has_moved_to_its_address() {
     let grid = Grid::new();
     let mut nodes = grid.cluster(4, FAST);

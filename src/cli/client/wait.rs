@@ -13,7 +13,7 @@ const LOOK_INTERVAL: Duration = Duration::from_millis(250);
 const LOOK_TIME: Duration = Duration::from_secs(5);
 /// Longer than the rules rest between one move and the next.
 const QUIET_ROUNDS: u32 = 10;
-/// A node asks the others once a second at most, and they must be asked more than once.
+/// However short the rounds are, the nodes must be asked several times.
 const LEAST_QUIET_TIME: Duration = Duration::from_millis(2500);
 /// For nodes of the first release, which do not say.
 const USUAL_ROUND: Duration = Duration::from_millis(500);

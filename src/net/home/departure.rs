@@ -17,6 +17,7 @@ use crate::peer::{Core, Event, Micros};
 use crate::routing::PeerId;
 
 const LOOK_INTERVAL: Duration = Duration::from_millis(50);
+const INQUIRY_PAUSE: Micros = 500_000;
 /// A hand-over that has not advanced for so long is held up.
 const STALLED_ROUNDS: u32 = 10;
 const NOBODY: &str = "every other node is down or leaving, so there is nobody to hand the keys to";
@@ -96,10 +97,8 @@ impl NodeActor {
     fn review_departure(&mut self, context: &mut Context<Self>) {
         let Some(departure) = self.home.departure.as_ref().filter(|_| !self.home.has_left) else { return };
         let (remainder, next_inquiry) = (departure.remainder, departure.next_inquiry);
-        self.inquire();
-        let asked_at = self.home.inquiry.asked_at;
-        let Some(cluster) = (asked_at >= next_inquiry).then(|| self.cluster()).flatten() else { return };
-        self.note_progress(&cluster, asked_at);
+        let Some(cluster) = self.cluster_since(next_inquiry) else { return };
+        self.note_progress(&cluster);
 
         let peer = self.peer.state();
         let (replicas, staying) = (peer.rules.settings().replicas, cluster.others_staying());
@@ -126,12 +125,12 @@ impl NodeActor {
         }
     }
 
-    fn note_progress(&mut self, cluster: &Cluster, asked_at: Micros) {
+    fn note_progress(&mut self, cluster: &Cluster) {
         let (now, holdings) = (self.home.clock.now(), self.peer.state().card().holdings());
         // The others that are deciding take an inquiry each.
         let is_deciding = !self.peer.state().card().leaving && cluster.not_answering.is_empty();
         let Some(departure) = &mut self.home.departure else { return };
-        departure.next_inquiry = asked_at + 1;
+        departure.next_inquiry = now + INQUIRY_PAUSE;
         if holdings != departure.holdings || is_deciding {
             (departure.holdings, departure.advanced_at) = (holdings, now);
         }

@@ -4,6 +4,7 @@ mod belonging;
 mod commit;
 mod departure;
 mod errands;
+mod inquiry;
 mod loss;
 mod report;
 mod rules;
@@ -30,7 +31,7 @@ pub(super) use commit::Commits;
 use departure::Departure;
 pub(super) use departure::Remainder;
 pub(super) use errands::Arrive;
-use report::Inquiry;
+use inquiry::Inquiry;
 pub(super) use rules::Governance;
 use scans::Scans;
 
@@ -167,6 +168,10 @@ impl Networked {
             scans,
             space: Space::default(),
         }
+    }
+
+    pub(super) fn now(&self) -> Micros {
+        self.clock.now()
     }
 
     /// Behind whatever is in the mailbox, so that those events share the sync.

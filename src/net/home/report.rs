@@ -1,30 +1,20 @@
-//! The node's status, and asking the other nodes for theirs.
+//! The node's status.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use actix::{AsyncContext, Context};
 
 use super::{NodeActor, Phase};
 use crate::key::{Range, RangeSet};
-use crate::net::book::Listing;
 use crate::net::meter::Meter;
 use crate::net::status::{
-    Absentee, Cluster, Counters, Firing, Group, Holding, SAMPLE_TIME, SAMPLES_KEPT, Sample, Status,
+    Absentee, Counters, Firing, Group, Holding, SAMPLE_TIME, SAMPLES_KEPT, Sample, Status,
 };
-use crate::net::wire::Frame;
 use crate::peer::{Micros, QueryError};
 use crate::routing::PeerId;
 
 const SECOND: Micros = 1_000_000;
-const MAX_ASKED: usize = 256;
-
-#[derive(Default)]
-pub(super) struct Inquiry {
-    pub asked_at: Micros,
-    /// For each node that was asked then: whether it has answered, and the last that it ever said.
-    nodes: BTreeMap<PeerId, (bool, Option<Status>)>,
-}
 
 impl NodeActor {
     pub(in crate::net) fn status(&self) -> Status {
@@ -182,7 +172,7 @@ impl NodeActor {
         ))
     }
 
-    fn status_with_samples(&self) -> Status {
+    pub(super) fn status_with_samples(&self) -> Status {
         Status { samples: self.home.samples.clone().into(), ..self.status() }
     }
 
@@ -196,71 +186,7 @@ impl NodeActor {
         });
     }
 
-    /// Asks the other nodes for their status, unless they have just been asked.
-    pub(in crate::net) fn inquire(&mut self) {
-        let now = self.home.clock.now();
-        let (inquiry, mesh) = (&mut self.home.inquiry, &self.home.mesh);
-        if now - inquiry.asked_at > SECOND {
-            let mut earlier = std::mem::take(&mut inquiry.nodes);
-            let (others, forgotten) = mesh.others_and_forgotten();
-            for node in others.iter().chain(&forgotten).take(MAX_ASKED).map(|listing| listing.id) {
-                inquiry.nodes.insert(node, (false, earlier.remove(&node).and_then(|(_, status)| status)));
-                mesh.send(node, Frame::Inquiry);
-            }
-            inquiry.asked_at = now;
-        }
-    }
-
-    /// The outcome of the inquiry, once all have answered or have had time to.
-    pub(in crate::net) fn cluster(&self) -> Option<Cluster> {
-        let Inquiry { asked_at, nodes } = &self.home.inquiry;
-        if nodes.values().any(|(has_answered, _)| !has_answered)
-            && self.home.clock.now() - asked_at < SECOND * 3 / 4
-        {
-            return None;
-        }
-        let unasked = self.home.mesh.others().len().saturating_sub(MAX_ASKED);
-        let removed = |it: Listing| Some(Absentee { id: it.id.0, address: it.removed_from?, zone: it.zone });
-        let mut cluster = Cluster {
-            nodes: vec![self.status_with_samples()],
-            not_answering: Vec::new(),
-            down: Vec::new(),
-            removed: self.home.mesh.book.borrow().listings().into_iter().filter_map(removed).collect(),
-            unasked,
-        };
-        for (&node, (has_answered, status)) in nodes {
-            if *has_answered {
-                cluster.nodes.extend(status.clone());
-            } else if let Some(Absentee { id, address, zone }) =
-                self.absentee(node).filter(|_| self.home.mesh.reaches(node))
-            {
-                let state = "not answering".to_owned();
-                cluster.not_answering.push(Status {
-                    id,
-                    address,
-                    zone,
-                    state,
-                    ready: false,
-                    ..status.clone().unwrap_or_default()
-                });
-            } else {
-                cluster.down.extend(self.absentee(node));
-            }
-        }
-        Some(cluster)
-    }
-
-    pub(super) fn take_part_in_inquiry(&mut self, from: PeerId, frame: Frame) {
-        match (frame, self.home.inquiry.nodes.get_mut(&from)) {
-            (Frame::Status(status), Some(answer)) => *answer = (true, Some(*status)),
-            (Frame::Inquiry, _) => {
-                self.home.mesh.send(from, Frame::Status(Box::new(self.status_with_samples())))
-            }
-            _ => {}
-        }
-    }
-
-    fn absentee(&self, peer: PeerId) -> Option<Absentee> {
+    pub(super) fn absentee(&self, peer: PeerId) -> Option<Absentee> {
         let book = self.home.mesh.book.borrow();
         let listing = book.get(peer).filter(|it| !book.is_foreign(it, self.peer.state().id))?.clone();
         Some(Absentee { id: peer.0, address: listing.address?, zone: listing.zone })
