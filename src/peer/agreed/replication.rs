@@ -206,21 +206,14 @@ impl Replica {
         if let Role::Leader(leadership) = &self.role {
             let is_crowded = core.health.as_ref().is_some_and(|health| health.log_bytes > ALL_LOGS_BYTES);
             let for_slow = SLOW_MEMBER_BYTES.min(if is_crowded { ALL_LOGS_BYTES / logs } else { usize::MAX });
-            let needs = |follower: &Follower| {
-                let kept = if core.is_absent(follower.peer) { ABSENT_MEMBER_BYTES / logs } else { for_slow };
-                if self.group.bytes() > kept {
-                    follower.matched.max(self.group.cut_for(kept))
-                } else {
-                    follower.matched
-                }
+            let needs = |peer: PeerId| {
+                // A leader that has just been elected has no record of its followers yet.
+                let matched = leadership.follower(peer).map_or(0, |follower| follower.matched);
+                let kept = if core.is_absent(peer) { ABSENT_MEMBER_BYTES / logs } else { for_slow };
+                if self.group.bytes() > kept { matched.max(self.group.cut_for(kept)) } else { matched }
             };
-            self.cut = leadership
-                .followers
-                .iter()
-                .map(needs)
-                .min()
-                .unwrap_or(u64::MAX)
-                .min(self.state.applied.index);
+            let others = self.group.members().all().filter(|&peer| peer != core.id);
+            self.cut = others.map(needs).fold(self.state.applied.index, u64::min);
         }
         self.group.cut(self.cut.min(self.state.applied.index));
     }

@@ -123,6 +123,22 @@ fn a_peer_is_not_ready_and_its_copy_does_not_count_until_it_votes() {
 }
 
 #[test]
+fn the_log_that_an_absent_member_needs_is_kept_through_an_election() {
+    let mut run = cluster(3);
+    run.world.pause(true);
+    let [former_leader, other, absent] = replicas_of(&run, "k0001")[..] else { panic!() };
+    run.world.crash(absent, true);
+    assert!(ask_at(&mut run, other, put("k0001/missed", &"v".repeat(10_000))).is_ok());
+    cut_off(&mut run, &[former_leader]);
+    assert!(ask_at(&mut run, former_leader, put("k0001/later", "value")).is_err());
+    cut_off(&mut run, &[]);
+    assert!(ask_at(&mut run, other, put("k0001/later", "value")).is_ok());
+    run.step();
+    let logs = run.world.inspect(|peer| peer.health.as_ref().unwrap().log_bytes);
+    assert!(logs.iter().all(|&bytes| bytes > 10_000), "{logs:?}");
+}
+
+#[test]
 fn a_leader_with_a_slow_disk_acknowledges_nothing_that_only_one_follower_has_synced() {
     let mut run = cluster(3);
     let [leader, follower, other] = replicas_of(&run, "k0001")[..] else { panic!() };
