@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use super::Agreed;
+use super::backlog::Backlog;
 use super::descriptor::{Descriptor, Members, RangeId};
 use super::entry::{Change, Cut, LogEntry, State, Write};
 use super::group::Ballot;
@@ -117,7 +118,8 @@ impl Agreed {
             let missing = replica.copy.as_mut().map(|copy| copy.split_off(&range)).unwrap_or_default();
             let descriptor = Descriptor { id: cut.id, range, mark: cut.mark, ..whole.clone() };
             let state = State::new(descriptor, replica.state.results.clone());
-            pieces.push(Replica::new(core, state, Ballot::default(), missing));
+            let backlog = replica.backlog.map(|_| Backlog::Unknown);
+            pieces.push(Replica { backlog, ..Replica::new(core, state, Ballot::default(), missing) });
         }
         let goals = std::mem::take(&mut replica.goals_of_pieces);
         for mut piece in pieces {

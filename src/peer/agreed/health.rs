@@ -15,6 +15,8 @@ pub(crate) struct Health {
     pub strays: RangeSet,
     /// Whether we can reach the majority of some range, or could a moment ago.
     pub is_in_touch: bool,
+    /// Whether some range has yet to bring us what it committed before we started.
+    pub is_catching_up: bool,
     /// Whether a command has reached any of our logs. Unlike the rest, this is never out of date.
     pub is_written: bool,
     /// About how much memory the logs of all its replicas take.

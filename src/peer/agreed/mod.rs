@@ -6,13 +6,14 @@
 //! | For | See |
 //! | --- | --- |
 //! | One replica | `descriptor`, `entry`, `group`, `replica`, `leadership` |
-//! | Its log | `election`, `replication`, `apply`, `saved` |
+//! | Its log | `election`, `replication`, `apply`, `saved`, `backlog` |
 //! | Requests | `serving`, `reads`, `commands`, `results` |
 //! | Changes of ranges | `proposals`, `operations`, `snapshot`, `merge`, `retirement` |
 //! | Damage and loss | `scrub`, `loss` |
 //! | All the replicas of a peer | `replicas`, `post`, `upkeep`, `health` |
 
 mod apply;
+mod backlog;
 mod commands;
 mod descriptor;
 mod election;

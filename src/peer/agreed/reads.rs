@@ -87,7 +87,7 @@ impl Polls {
         }
     }
 
-    fn want(&mut self, peer: PeerId, range: RangeId) {
+    pub(super) fn want(&mut self, peer: PeerId, range: RangeId) {
         let wanted = &mut self.channels.entry(peer).or_default().wanted;
         if !wanted.contains(&range) {
             wanted.push(range);
@@ -141,6 +141,12 @@ impl Replica {
         let is_established =
             matches!(&self.role, Role::Leader(leadership) if committed.index >= leadership.first);
         is_established.then(|| Lead { committed, members: self.group.members().clone() })
+    }
+
+    /// The commit index of the last leader that has answered a poll, or our own if we lead.
+    pub(super) fn leaders_commit(&self) -> Option<u64> {
+        let polled = self.reads.lead.as_ref().map(|(.., lead)| lead.committed.index);
+        self.lead().map(|lead| lead.committed.index).or(polled)
     }
 
     pub(super) fn hear_stand(

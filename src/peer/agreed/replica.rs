@@ -1,5 +1,6 @@
 //! One peer's copy of one range: its log, the state that it has applied, and its role.
 
+use super::backlog::Backlog;
 use super::descriptor::{Descriptor, RangeId, sorted};
 use super::entry::State;
 use super::group::{Ballot, Group, Run};
@@ -10,6 +11,7 @@ use super::reads::Reads;
 use super::snapshot::Copy;
 use crate::key::{Range, RangeSet};
 use crate::peer::message::Lookup;
+use crate::peer::timeouts::CUT_OFF_ROUNDS;
 use crate::peer::{Core, Micros};
 use crate::routing::PeerId;
 
@@ -19,6 +21,8 @@ pub(super) struct Replica {
     pub role: Role,
     /// `None` if it has all the keys that `state` stands for.
     pub copy: Option<Copy>,
+    /// `None` once it has applied what it missed while its peer was down.
+    pub backlog: Option<Backlog>,
     /// What it is to bring about if it leads, and since when.
     pub goal: Option<(Goal, Micros)>,
     /// The same for the pieces of a split that it has logged.
@@ -67,8 +71,21 @@ impl Replica {
 
     pub(super) fn of(core: &Core, state: State, group: Group, copy: Option<Copy>) -> Self {
         let role = Role::Leaderless(Leaderless::from(core.clock.now()));
-        let (goal, goals_of_pieces, reads, held, tried_under) = Default::default();
-        Self { state, group, role, copy, goal, goals_of_pieces, reads, held, tried_under, logged: 0, cut: 0 }
+        let (backlog, goal, goals_of_pieces, reads, held, tried_under, logged, cut) = Default::default();
+        Self {
+            state,
+            group,
+            role,
+            copy,
+            backlog,
+            goal,
+            goals_of_pieces,
+            reads,
+            held,
+            tried_under,
+            logged,
+            cut,
+        }
     }
 
     pub(super) fn id(&self) -> RangeId {
@@ -119,6 +136,10 @@ impl Replica {
     /// Whether it has had no leader for `span`.
     pub(super) fn is_leaderless_for(&self, core: &Core, span: Micros) -> bool {
         matches!(&self.role, Role::Leaderless(leaderless) if core.clock.since(leaderless.since) >= span)
+    }
+
+    pub(super) fn is_cut_off(&self, core: &Core) -> bool {
+        self.is_leaderless_for(core, core.clock.rounds(CUT_OFF_ROUNDS))
     }
 
     /// Follows a change of the group's term, vote or log.

@@ -8,6 +8,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use super::Agreed;
+use super::backlog::Backlog;
 use super::descriptor::{Epoch, Position, RangeId};
 use super::entry::{Change, LogEntry, State, Write};
 use super::group::{Ballot, Group, Run};
@@ -91,7 +92,8 @@ impl Agreed {
         if let Some(SavedReplica { state, ballot, log, committed, copy }) = replica.map(|replica| *replica) {
             let mut group = Group::new(core.id, ballot, &state.descriptor.members, &log);
             group.learn_commit(committed);
-            self.add(Replica::of(core, state, group, copy.map(Copy::at_rest)));
+            let replica = Replica::of(core, state, group, copy.map(Copy::at_rest));
+            self.add(Replica { backlog: Some(Backlog::Unknown), ..replica });
         }
     }
 }

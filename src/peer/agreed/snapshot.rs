@@ -121,7 +121,7 @@ impl Agreed {
             replica.give_candidate_time(core);
             if let Some(mut earlier) = earlier {
                 earlier.hold_reads(core);
-                replica.held = earlier.held;
+                (replica.held, replica.backlog) = (earlier.held, earlier.backlog);
                 core.held.expect_leftovers();
             }
             self.add(replica);

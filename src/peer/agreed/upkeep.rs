@@ -19,6 +19,7 @@ impl Agreed {
             let Some(replica) = self.replicas.get_mut(id) else { continue };
             replica.watch_followers(core, &self.round_trips);
             replica.watch_reads(core, &mut self.polls);
+            replica.watch_backlog(core, &mut self.polls);
             replica.watch_pull(core, &self.pace);
             replica.review_lead(core);
             replica.held.retain(|(_, since)| core.clock.since(*since) < core.query_deadline());
@@ -123,8 +124,6 @@ impl Agreed {
         let is_lost = |replica: &&Replica| replica.is_leaderless_for(core, core.patience());
         let lost = self.replicas.iter().filter(is_lost).map(|replica| replica.range().clone());
         let gaps = self.gaps.minus(self.replicas.iter().map(Replica::range));
-        let is_cut_off =
-            |replica: &Replica| replica.is_leaderless_for(core, core.clock.rounds(CUT_OFF_ROUNDS));
         let Some(Health { counts, is_written, .. }) = core.health.as_deref() else { return };
         core.health = Some(Box::new(Health {
             replicas: self.replicas.iter().map(|replica| replica.health(core)).collect(),
@@ -132,8 +131,9 @@ impl Agreed {
             strays: self.strays(core),
             is_in_touch: match self.replicas.len() {
                 0 => core.has_heard_within(CUT_OFF_ROUNDS),
-                _ => !self.replicas.iter().all(is_cut_off),
+                _ => !self.replicas.iter().all(|replica| replica.is_cut_off(core)),
             },
+            is_catching_up: self.replicas.iter().any(|replica| replica.is_catching_up(core)),
             is_written: *is_written || self.replicas.iter().any(Replica::is_written),
             log_bytes: self.replicas.iter().map(|replica| replica.group.bytes()).sum(),
             counts: *counts,
@@ -162,6 +162,7 @@ impl Replica {
             }
         };
         is_waiting
+            || self.backlog.is_some()
             || self.state.applied.index < last
             || self.activity() != Activity::Serving
             || !(self.held.is_empty() && self.reads.is_empty() && self.goal.is_none())

@@ -19,7 +19,11 @@ impl Core {
             let votes =
                 |it: &ReplicaHealth| it.leader.is_some() && it.descriptor.members.voters.contains(&self.id);
             let takes_part = health.replicas.is_empty() || health.replicas.iter().any(votes);
-            return self.has_joined() && has_role && takes_part && health.is_in_touch;
+            return self.has_joined()
+                && has_role
+                && takes_part
+                && health.is_in_touch
+                && !health.is_catching_up;
         }
         let is_current = match self.freshness {
             Freshness::Current => true,

@@ -122,6 +122,40 @@ fn a_peer_is_not_ready_and_its_copy_does_not_count_until_it_votes() {
     assert!(moments.filter(|&is_waiting| is_waiting == Some(true)).count() > 0);
 }
 
+/// Restarts `peer`, and returns how many keys it has at the moment when it is first ready.
+fn keys_when_ready_again(run: &mut Run<'_>, peer: PeerId) -> Option<u64> {
+    run.world.restart(peer);
+    (0..2000).find_map(|_| {
+        run.world.step_by(ROUND / 100);
+        let keys = move |it: &Core| (it.id == peer && it.has_caught_up()).then(|| it.store.total().keys);
+        run.world.inspect(keys).into_iter().flatten().next()
+    })
+}
+
+#[test]
+fn a_peer_that_restarts_is_not_ready_until_every_range_has_brought_it_what_it_missed() {
+    for (value_len, needs_a_snapshot) in [(16 << 10, false), (1 << 20, true)] {
+        let mut run = cluster_of(3, rules("pgrid-cluster").set("pieces", 4).unwrap(), keys("k", 300));
+        run.world.pause(true);
+        run.world.crash(PeerId(2), true);
+        let value = Key::from(vec![0; value_len]);
+        for key in keys("k0007/", 100) {
+            assert!(ask_at(&mut run, PeerId(0), Request::Put(key, Some(value.clone()))).is_ok());
+        }
+        assert_eq!(keys_when_ready_again(&mut run, PeerId(2)), Some(400), "{value_len}");
+        let snapshots = run.world.inspect(|peer| peer.health.as_ref().unwrap().counts.snapshots);
+        assert_eq!(snapshots[2] > 0, needs_a_snapshot);
+    }
+}
+
+#[test]
+fn a_peer_that_restarts_does_not_wait_for_a_range_without_a_majority() {
+    let mut run = cluster(7);
+    let replicas = replicas_of(&run, "k0001");
+    replicas.iter().for_each(|&peer| run.world.crash(peer, true));
+    assert!(keys_when_ready_again(&mut run, replicas[0]).is_some());
+}
+
 #[test]
 fn the_log_that_an_absent_member_needs_is_kept_through_an_election() {
     let mut run = cluster(3);
