@@ -38,6 +38,8 @@ mod saved;
 mod scrub;
 mod serving;
 mod snapshot;
+#[cfg(test)]
+mod tests;
 mod upkeep;
 
 use std::collections::BTreeMap;
