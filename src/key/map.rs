@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Deserializer, Serialize, de};
 
-use super::{Key, Range, RangeSet};
+use super::{Key, Range};
 
 /// Sorted ranges that do not overlap. Keys in none of them have the default value, which takes no room.
 #[derive(Clone, Debug, Default, PartialEq, Serialize)]
@@ -22,6 +22,12 @@ impl<V: Clone + Default + PartialEq> RangeMap<V> {
     pub(crate) fn get(&self, key: &Key) -> Option<&V> {
         let (range, value) = self.0.get(self.first_from(key))?;
         range.contains(key).then_some(value)
+    }
+
+    /// The one value of the whole range around `key`.
+    pub(crate) fn get_mut(&mut self, key: &Key) -> Option<&mut V> {
+        let at = self.first_from(key);
+        self.0.get_mut(at).filter(|(range, _)| range.contains(key)).map(|(_, value)| value)
     }
 
     /// As [`Self::iter`], cut to `range`.
@@ -80,17 +86,6 @@ impl<V: Clone + Default + PartialEq> RangeMap<V> {
     /// The index of the range that holds `key`, or else of the first after it.
     fn first_from(&self, key: &Key) -> usize {
         self.0.partition_point(|(range, _)| range.end().is_some_and(|end| end <= key))
-    }
-}
-
-impl RangeSet {
-    /// The keys that are in `count` or more of `sets`.
-    pub(crate) fn in_at_least<'a>(count: usize, sets: impl Iterator<Item = &'a Self>) -> Self {
-        let mut counts = RangeMap::<usize>::default();
-        for range in sets.flatten() {
-            counts.update(range, |so_far| *so_far = count.min(*so_far + 1));
-        }
-        counts.iter().filter(|&(_, &found)| found == count).map(|(range, _)| range.clone()).collect()
     }
 }
 

@@ -98,19 +98,6 @@ impl Book {
         ours.zip(listing.affiliation).is_some_and(|(ours, theirs)| ours.origin != theirs.origin)
     }
 
-    /// Each two of `nodes` that have lived and ended at one address, the earlier first.
-    pub(super) fn successions_among(&self, nodes: impl Iterator<Item = PeerId>) -> Vec<(PeerId, PeerId)> {
-        let listed = nodes.filter_map(|node| self.get(node));
-        let mut gone = Vec::from_iter(listed.filter(|it| it.removed_from.is_some() && !it.has_moved));
-        gone.sort_by_key(|it| (&it.removed_from, it.since));
-        let pairs = gone.iter().enumerate().flat_map(|(at, earlier)| {
-            let successors =
-                gone[at + 1..].iter().take_while(|later| later.removed_from == earlier.removed_from);
-            successors.map(|later| (earlier.id, later.id))
-        });
-        pairs.collect()
-    }
-
     /// Returns whether it was news.
     pub(super) fn file(&mut self, listing: &Listing) -> bool {
         let is_address = |address: &String| {

@@ -55,7 +55,7 @@ pub(super) struct StoredRules {
     pub wish: Wish,
     /// Not before format 5.
     #[serde(default)]
-    says_consistency: bool,
+    is_migrated: bool,
 }
 
 /// What a node makes of the rules that it was started with, if they are not the cluster's.
@@ -86,7 +86,7 @@ impl StoredRules {
             let edition = Edition { origin: overlay, version: 0, issued: now, digest };
             let wish = if overlay == Origin::NONE { Wish::Consenting } else { Wish::Wanted };
             let charter = Charter { edition, file: configured.file() };
-            return Self { charter, configured: digest, asked_for, wish, says_consistency: true };
+            return Self { charter, configured: digest, asked_for, wish, is_migrated: true };
         };
         if overlay == Origin::NONE {
             stored.charter.edition.origin = overlay;
@@ -100,17 +100,19 @@ impl StoredRules {
         stored
     }
 
-    /// Makes rules agreed that were stored before they could say so, if each of their ranges has replicas of its own.
-    /// Every node comes to the same edition. `compiler` has the catalog.
-    pub(super) fn with_consistency(mut self, compiler: &Rules) -> Self {
-        if !std::mem::replace(&mut self.says_consistency, true)
-            && let Ok(rules) = compiler.compile_another(&self.charter.file)
-            && places_single_ranges(&rules)
-            && let Ok(agreed) = rules.set("consistency", "agreed")
+    /// Brings rules from format 4 up to date. They become agreed if each of their ranges has replicas of its own. Every
+    /// node comes to the same edition. `compiler` has the catalog.
+    pub(super) fn migrated(mut self, compiler: &Rules) -> Self {
+        let compile = |file: &RuleFile| compiler.compile_another(file);
+        if !std::mem::replace(&mut self.is_migrated, true)
+            && let Ok(rules) = compile(&self.charter.file)
+                .or_else(|_| compile(&without_tombstone_rounds(&self.charter.file)))
         {
-            let earlier = std::mem::replace(&mut self.charter.edition.digest, agreed.digest());
-            self.configured = if self.configured == earlier { agreed.digest() } else { self.configured };
-            self.charter.file = agreed.file();
+            let agreed = places_single_ranges(&rules).then(|| rules.set("consistency", "agreed").ok());
+            let rules = agreed.flatten().unwrap_or(rules);
+            let earlier = std::mem::replace(&mut self.charter.edition.digest, rules.digest());
+            self.configured = if self.configured == earlier { rules.digest() } else { self.configured };
+            self.charter.file = rules.file();
         }
         self
     }
@@ -118,6 +120,14 @@ impl StoredRules {
     pub(super) fn note_configured(&mut self, configured: &Rules) {
         (self.configured, self.asked_for) = (configured.digest(), Some(request_digest(configured)));
     }
+}
+
+/// Format 4 has this setting. Where a file uses it in a condition, its value takes its place.
+fn without_tombstone_rounds(RuleFile { name, text, overrides }: &RuleFile) -> RuleFile {
+    const SETTING: &str = "tombstone_rounds";
+    let (set, overrides): (Vec<_>, _) = overrides.iter().cloned().partition(|(name, _)| name == SETTING);
+    let text = text.replace(SETTING, set.last().map_or("172800", |(_, value)| value));
+    RuleFile { name: name.clone(), text, overrides }
 }
 
 /// Of the name if the rules are built in and of the file's own text if not, and of what was set.
@@ -140,6 +150,21 @@ mod tests {
         let mut stored = StoredRules::at_start(None, &Rules::default(), overlay, 0);
         (stored.charter.edition.digest, stored.wish) = (running.digest(), Wish::Overruled);
         StoredRules::at_start(Some(stored), configured, overlay, 0).wish
+    }
+
+    #[test]
+    fn rules_of_format_4_run_however_they_use_the_setting_that_is_gone() {
+        let rule = |condition| format!("[[rule]]\non = 'invite'\nif = '{condition}'\ndo = 'join'\n");
+        let declared = "[params]\ntombstone_rounds = 99\n".to_owned() + &rule("true");
+        for text in [rule("true"), rule("round < tombstone_rounds"), declared] {
+            for overrides in [vec![], vec![("tombstone_rounds".to_owned(), "64".to_owned())]] {
+                let mut stored = StoredRules::at_start(None, &Rules::default(), Origin::NONE, 0);
+                (stored.charter.file.text, stored.charter.file.overrides) = (text.clone(), overrides);
+                let stored = StoredRules { is_migrated: false, ..stored }.migrated(&Rules::default());
+                let rules = Rules::default().compile_another(&stored.charter.file).unwrap();
+                assert_eq!([stored.charter.edition.digest, stored.configured], [rules.digest(); 2]);
+            }
+        }
     }
 
     #[test]

@@ -277,22 +277,11 @@ fn an_identity_in_format_1_is_read_whole() {
         3036a573696e6365cf000662f3260fba03";
     let stored = hex::decode(stored).unwrap();
     let identity: Option<Identity> = wire::decode(&stored).unwrap();
-    // Written again, it lacks only the field `stale`, and has the later ones, all empty.
-    let [list, no, none] = ["90", "c2", "c0"];
-    let later = [
-        ("copies", list),
-        ("released", list),
-        ("is_full", no),
-        ("zone", none),
-        ("knowledge", none),
-        ("is_agreed", no),
-        ("layout", none),
-    ];
-    let field = |name: &str, value: &str| hex::encode(rmp_serde::to_vec(name).unwrap()) + value;
-    let again = later.iter().fold(hex::encode(identity_note(identity).1), |again, (name, value)| {
-        again.replace(&field(name, value), "")
-    });
-    let kept = hex::encode(stored).replace(&field("stale", no), "").replace("676583", "676582");
-    // The maps of the peer and of both cards count the later fields.
-    assert_eq!(again, kept.replace("7065657288", "706565728b").replace("87a26964", "8ba26964"));
+    let Identity { id, peer, listings, .. } = identity.unwrap();
+    assert_eq!(
+        (id, peer.card.id, peer.overlay().1),
+        (PeerId(0x67f6_da0c_d633), id, PeerId(0x5724_45e6_5b4d))
+    );
+    assert_eq!(peer.card.ranges(), [crate::Range::new([0x40].into(), Some([0x80].into())).unwrap()]);
+    assert_eq!(listings[0].address.as_deref(), Some("127.0.0.1:17606"));
 }

@@ -184,7 +184,7 @@ impl NodeBuilder {
         let resources = Resources { cache_bytes: self.cache_bytes, open_files: files.tables };
         let DataDir { contents, lock } = DataDir::open(&self.data, resources, self.salvage)?;
         let Contents { disk, store, identity, ranges, affiliation, rules: stored_rules } = contents;
-        let stored_rules = stored_rules.map(|stored| stored.with_consistency(self.rules.for_a_new_cluster()));
+        let stored_rules = stored_rules.map(|stored| stored.migrated(self.rules.for_a_new_cluster()));
         let rules = self.rules_to_run(identity.as_ref(), stored_rules.as_ref())?;
         let key_space = rules.key_space();
         let beginning = Beginning {

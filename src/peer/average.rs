@@ -24,21 +24,16 @@ const SETTLING_MEETINGS: u64 = 3;
 /// Smaller changes are noise, and would make rules fire in an overlay at rest.
 const DEAD_BAND: f64 = 0.02;
 
-/// A node of the first release that has not been met for so long has probably been upgraded.
-const MIXED_EPOCHS: u64 = 16;
-
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 pub(super) struct Share {
     epoch: u64,
     load: f64,
     capacity: f64,
-    #[serde(default)]
     rate: f64,
-    #[serde(default)]
     count: Count,
 }
 
-/// A part of the 1 that the peer with this ticket started with. Nodes of the first release send none.
+/// A part of the 1 that the peer with this ticket started with.
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 struct Count {
     ticket: Option<NonZeroU32>,
@@ -56,8 +51,6 @@ pub(super) struct Average {
     unused: Option<(f64, f64)>,
     /// The results of the last two epochs, the later first.
     results: [f64; 2],
-    /// Until this epoch, nodes of the first release are taken to be about.
-    mixed_until: u64,
 }
 
 impl Average {
@@ -83,11 +76,6 @@ impl Average {
 
     pub(super) fn share(&self) -> Share {
         self.share
-    }
-
-    /// Whether a share has lately come from a node of the first release.
-    pub(super) fn has_met_first_release(&self) -> bool {
-        self.share.epoch < self.mixed_until
     }
 
     pub(super) fn is_in(&self, epoch: u64) -> bool {
@@ -127,9 +115,6 @@ impl Average {
         self.share.capacity += change.capacity;
         self.share.count.add(change.count);
         self.meetings += u64::from(change.epoch != 0);
-        if change.epoch != 0 && change.count.is_absent() {
-            self.mixed_until = change.epoch.saturating_add(MIXED_EPOCHS);
-        }
     }
 
     /// Goes by the result of the last epoch, if it is time to. Returns whether the estimates have changed.
@@ -158,7 +143,7 @@ impl Count {
     }
 
     fn add(&mut self, change: Self) {
-        if !change.is_absent() {
+        if change.ticket.is_some() {
             let ticket = self.ticket.min(change.ticket);
             *self = Self { ticket, part: self.part_under(ticket) + change.part_under(ticket) };
         }
@@ -167,40 +152,10 @@ impl Count {
     fn part_under(self, ticket: Option<NonZeroU32>) -> f32 {
         if self.ticket == ticket { self.part } else { 0.0 }
     }
-
-    fn is_absent(&self) -> bool {
-        self.ticket.is_none()
-    }
 }
 
 fn follow(estimate: &mut f64, result: f64) {
     if (result - *estimate).abs() > DEAD_BAND * *estimate {
         *estimate = result;
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    fn begun(peer: u64) -> Average {
-        let mut average = Average::default();
-        average.begin(PeerId(peer), 1, 10.0, 0.0, 1.0);
-        average
-    }
-
-    #[test]
-    fn guest_and_host_both_tell_the_first_release_by_its_share() {
-        let (mut guest, mut host) = (begun(1), begun(2));
-        guest.add(host.host(guest.share()));
-        assert!(!guest.has_met_first_release() && !host.has_met_first_release());
-
-        let uncounted = Share { count: Count::default(), ..guest.share() };
-        host.host(uncounted);
-        guest.add(uncounted);
-        assert!(guest.has_met_first_release() && host.has_met_first_release());
-
-        guest.begin(PeerId(1), 1 + MIXED_EPOCHS, 10.0, 0.0, 1.0);
-        assert!(!guest.has_met_first_release());
     }
 }

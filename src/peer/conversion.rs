@@ -1,7 +1,7 @@
 //! Turning the eventual ranges of an overlay into agreed ones, in one founding.
 //!
 //! A peer that has eventual ranges and is given agreed rules takes no more requests and moves no more ranges. It goes
-//! on repairing, by the merge law, and each round sends every member its *inventory*. Once all of them have been heard
+//! on repairing, and each round sends every member its *inventory*. Once all of them have been heard
 //! and all copies are equal, the first of those that hold anything calls a *recount*. Inventories are made at different
 //! times, and only a second set that is the same shows that no key was on its way between them. That peer then decides
 //! the *layout*: a descriptor for each stretch, in which all its holders vote. They compare their keys with one of them.
@@ -39,7 +39,7 @@ type Holding = ((Range, u64), Vec<PeerId>);
 pub(super) struct Inventory {
     /// Whom its sender waits for, sorted.
     members: Vec<PeerId>,
-    /// The sender has nothing on its way, and is in no doubt.
+    /// The sender has nothing on its way, and nothing lost.
     is_final: bool,
     /// What it holds, cut at every bound that it has heard of, with the digest of each part.
     stretches: Vec<(Range, u64)>,
@@ -79,7 +79,7 @@ impl Conversion {
             ranges.sort_by(|a, b| a.start().cmp(b.start()));
             core.own(ranges);
         }
-        let is_final = is_quiet && core.is_at_rest() && core.doubted().is_empty();
+        let is_final = is_quiet && core.is_at_rest() && core.held.lost().is_empty();
         let mut ours =
             Inventory { members: members.to_vec(), is_final, stretches: self.stretches(core), recount: None };
         self.inventories.retain(|peer, _| members.contains(peer));

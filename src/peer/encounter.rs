@@ -61,9 +61,7 @@ impl Encounters {
     pub(super) fn round(&mut self, core: &mut Core) -> bool {
         self.suspect_the_unanswering(core);
         self.rounds += 1;
-        // A node of the first release would drop gossip that comes alone, and be suspected for it.
-        let may_rest = || !core.has_loose_ends() && !core.activity.average.has_met_first_release();
-        let rest = self.rest.take().filter(|_| may_rest()).unwrap_or(Rest::NONE);
+        let rest = self.rest.take().filter(|_| !core.has_loose_ends()).unwrap_or(Rest::NONE);
         // Peers that started together take different turns.
         let turn = self.rounds.wrapping_add(core.id.0);
         let is_due = |interval: u16| turn.is_multiple_of(interval.into());

@@ -50,9 +50,6 @@ pub(crate) enum Event {
     Members(Vec<PeerId>),
     /// Stop waiting for this peer, as if it had been silent for `patience` rounds.
     GiveUp(PeerId),
-    /// The second peer began after the first had ended, so no write can have needed both.
-    #[cfg_attr(not(feature = "node"), allow(dead_code, reason = "only nodes have addresses"))]
-    Succession(PeerId, PeerId),
     /// From now on, say what becomes of each rule.
     Explain,
 }

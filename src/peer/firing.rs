@@ -29,7 +29,7 @@ impl Peer {
             fair_load: core.activity.average.estimate() * core.rules.owners_per_range() as f64,
             fair_rate: core.activity.average.rate(),
             peers: core.activity.average.peers(),
-            round: core.clock.shared().saturating_sub(core.lineage.origin.0) / core.clock.rounds(1),
+            round: core.clock.shared().saturating_sub(core.origin.0) / core.clock.rounds(1),
             growth: core.activity.average.growth(),
             ranges_age: in_rounds(core.clock.since(core.activity.last_rearranged)),
             write_age: in_rounds(core.clock.since(core.activity.last_write)),

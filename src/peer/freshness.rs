@@ -1,4 +1,4 @@
-//! Whether a peer may have missed writes while it was stopped, frozen or left behind.
+//! Whether a peer may have missed writes while it was stopped or frozen.
 
 use std::collections::BTreeMap;
 

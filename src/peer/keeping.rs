@@ -114,9 +114,8 @@ impl Peer {
 
     fn become_agreed(&mut self, layout: &Layout) {
         let (core, cap) = (&mut self.core, self.transfers.capped_at());
-        (self.agreement, self.transfers, self.release, self.writes, self.audits) = Default::default();
-        (core.knowledge, core.freshness, core.lag, core.laggards, core.expiries, core.promise) =
-            Default::default();
+        (self.agreement, self.transfers, self.release, self.writes, self.is_expiring) = Default::default();
+        (core.legacy, core.freshness, core.promise) = Default::default();
         let mut agreed = Box::new(Agreed::new(core, Vec::new()));
         cap.into_iter().for_each(|cap| agreed.cap_copying(cap));
         agreed.found(

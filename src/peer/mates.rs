@@ -16,7 +16,7 @@ pub(super) struct Mate {
     /// We have its own word, not hearsay. Only such mates are counted or passed on, so that word
     /// of a peer that has moved or died cannot circulate for ever.
     pub confirmed: bool,
-    /// We or the source of our copy have its word, so it is missed if it falls silent.
+    /// We or the source of our copy have its word, so it counts as a replica.
     pub is_vouched_for: bool,
 }
 

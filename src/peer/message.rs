@@ -7,16 +7,15 @@ use serde::{Deserialize, Serialize};
 use super::Micros;
 use super::agreed::{self, Closed, CommandId};
 use super::conversion::{Inventory, Layout};
-use super::doubt::Absentee;
 use super::gossip::Gossip;
-use super::ledger::Ledger;
+use super::legacy::Collected;
 use super::lineage::Origin;
 use super::outcome::Outcome;
 use super::update::Update;
 use crate::key::{Bytes, Key, Range, RangeSet};
 use crate::routing::{Card, Owners, PeerId, Reference};
 use crate::rules::{Survey, View};
-use crate::store::{Cohort, Date, Entry, Lifetime, Record, Stamp, Summary, Term};
+use crate::store::{Date, Entry, Lifetime, Record, Stamp, Summary};
 
 /// Ties an answer to its question. Unique at the peer that asks, across restarts too.
 pub(super) type Id = u64;
@@ -26,7 +25,6 @@ pub(crate) struct Envelope {
     pub from: PeerId,
     pub(super) clock: Stamp,
     pub origin: Origin,
-    pub(super) horizon: Stamp,
     /// The sender's own clock, and the date that it goes by, which is 0 if it has none.
     pub(super) wall: Micros,
     pub(super) date: Micros,
@@ -69,7 +67,7 @@ impl Envelope {
     pub(crate) fn subject(&self) -> Option<(PeerId, Id, bool)> {
         match &self.message {
             Message::Lookup(lookup) => Some((lookup.origin, lookup.id, false)),
-            Message::Replicate(id, _) | Message::Revise(id, _) => Some((self.from, *id, false)),
+            Message::Replicate(id, _) => Some((self.from, *id, false)),
             Message::Response(response) => Some((self.from, response.id, true)),
             Message::Chunk(chunk) => Some((self.from, chunk.id, true)),
             _ => None,
@@ -89,9 +87,7 @@ impl Envelope {
             Message::Lookup(_) | Message::Response(_) | Message::Relay(..) | Message::Agreed(_) => {
                 Traffic::Query
             }
-            Message::Replicate(..) | Message::Revise(..) | Message::Date(..) | Message::DateHeard(_) => {
-                Traffic::Query
-            }
+            Message::Replicate(..) => Traffic::Query,
             Message::Chunk(_) => Traffic::Transfer,
             _ => Traffic::Other,
         }
@@ -129,24 +125,7 @@ pub(super) enum Message {
     Lookup(Box<Lookup>),
     Response(Box<Response>),
     Replicate(Id, Box<Entry>),
-    /// The same for a revision, which keeps the cohort of its write.
-    Revise(Id, Box<Entry>),
     Stored(Box<Stored>),
-
-    /// Say when you will show no value that has expired by this date, which is also on the envelope.
-    Date(Id, Date),
-    DateHeard(Id),
-
-    /// I want to acknowledge writes without you, or have done so.
-    Notice(Id),
-    /// I answer no reads until you readmit me.
-    Behind {
-        id: Id,
-        /// As in [`Stored`], which you will no longer get from me.
-        newcomers: Vec<Arc<Card>>,
-    },
-    /// Every write reaches you again.
-    Readmit(Id),
 
     Agreed(Vec<agreed::Message>),
     /// Pass this on to that origin.
@@ -167,13 +146,7 @@ impl Message {
                 | Self::Offer(_)
                 | Self::Receipt(..)
                 | Self::Replicate(..)
-                | Self::Revise(..)
                 | Self::Stored(_)
-                | Self::Date(..)
-                | Self::DateHeard(_)
-                | Self::Notice(_)
-                | Self::Behind { .. }
-                | Self::Readmit(_)
         )
     }
 
@@ -192,7 +165,7 @@ impl Message {
                 Operation::Put { entry, .. } | Operation::Revise { entry, .. } => std::slice::from_ref(entry),
                 _ => &[],
             },
-            Self::Replicate(_, entry) | Self::Revise(_, entry) => std::slice::from_ref(entry),
+            Self::Replicate(_, entry) => std::slice::from_ref(entry),
             Self::Chunk(chunk) => &chunk.entries,
             Self::Offer(offer) => offer.entries.as_deref().unwrap_or_default(),
             _ => &[],
@@ -254,29 +227,8 @@ pub(super) struct Pull {
     pub have: Have,
     /// On the first pull of a range that the sender is taking on.
     pub newcomer: Option<Arc<Card>>,
-    /// On the first pull of any range, to ask for a [`Testimony`].
-    pub opening: Option<Opening>,
     /// Large values that have only just been written may be left out, since they are probably on their way.
     pub can_wait: bool,
-}
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub(super) struct Opening {
-    /// The open cohorts that the sender is a member of, and where.
-    pub joined: Vec<(Cohort, Range)>,
-    pub in_doubt: bool,
-}
-
-/// What a peer knows of its own copy of a range.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub(super) struct Testimony {
-    pub ledger: Ledger,
-    /// The replicas that it has given up, or suspects.
-    pub absentees: Vec<Absentee>,
-    /// Its other replicas, for a reader that does not know them to miss.
-    pub present: Vec<Absentee>,
-    /// What is lost or in doubt.
-    pub doubted: RangeSet,
 }
 
 /// What the sender of a [`Pull`] has in its range.
@@ -301,9 +253,7 @@ pub(super) struct Chunk {
     pub references: Vec<Reference>,
     /// Also for a newcomer: the requests that it can expect.
     pub demand: Vec<(Key, f64)>,
-    pub testimony: Option<Box<Testimony>>,
-    /// Changes whenever the source removes a record, or restarts.
-    pub removals: u64,
+    pub collected: Collected,
     /// Those of the pull's fingerprints that the source has not, if it has collected tombstones. Sorted.
     pub lacking: Vec<u64>,
     /// What the source has in the range, if it sends all that because the receiver has too much to list.
@@ -331,7 +281,7 @@ pub(super) struct Offer {
     pub summary: Summary,
     /// The entries themselves, if they are few.
     pub entries: Option<Vec<Entry>>,
-    pub testimony: Option<Box<Testimony>>,
+    pub collected: Collected,
     /// Where the copy is a full one.
     pub full: RangeSet,
 }
@@ -567,14 +517,4 @@ pub(super) struct Stored {
     pub later: Option<Stamp>,
     /// Peers that began copying from it lately, whom the coordinator may not know.
     pub newcomers: Vec<Arc<Card>>,
-    pub refusal: Option<Refusal>,
-}
-
-/// Why a replica has not stored a write.
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-pub(super) enum Refusal {
-    /// It has closed the write's cohort, and is at this term.
-    Closed(Term),
-    /// The write is so late that it might undo a delete whose tombstone is gone.
-    TooLate,
 }

@@ -13,12 +13,10 @@
 //! - `release`: dropping a range and its keys, once the new owners confirm them;
 //! - `query`, `lookup`, `reads` and `replication`: requests at their origin, on their way, and at replicas;
 //! - `timekeeper` and `expiry`: agreeing on the date, and letting keys expire by it;
-//! - `laggards` and `lag`: going on without a slow replica, which then answers no reads;
-//! - `audit`: finding out how complete our copy is, for the `ledger`, and collecting tombstones;
 //! - `upkeep`: the checks of each round, which find dead peers and unowned ranges.
 //!
 //! `keeping` is the seam between those and the ranges. Under rules that say so the ranges are `agreed`, which takes the
-//! place of `agreement`, `transfer`, `release`, `replication`, `expiry`, `laggards` and `audit`.
+//! place of `agreement`, `transfer`, `release`, `replication` and `expiry`.
 //!
 //! In an eventual range, rules only choose what a peer *owns*. What it *serves* follows at the pace of the copying, and
 //! safety rests on that alone: a peer serves a range once it has copied it from a peer that did,
@@ -28,14 +26,12 @@ mod acquaintances;
 mod activity;
 mod agreed;
 mod agreement;
-mod audit;
 mod average;
 mod clock;
 mod contacts;
 mod conversion;
 mod core;
 mod detector;
-mod doubt;
 mod encounter;
 mod event;
 mod expiry;
@@ -47,9 +43,7 @@ pub(crate) mod fuzz;
 mod gossip;
 mod holdings;
 mod keeping;
-mod lag;
-mod laggards;
-mod ledger;
+mod legacy;
 mod lineage;
 mod lookup;
 mod mates;
@@ -93,10 +87,8 @@ use crate::key::Key;
 use crate::routing::PeerId;
 use crate::rules::{EventId, Memory, Occasion, Rules};
 use agreement::Agreement;
-use audit::Audits;
 use encounter::Encounters;
 use keeping::Keeping;
-use lineage::Standing;
 use message::{Lookup, Message, Note, Operation};
 use query::Queries;
 use release::Release;
@@ -117,7 +109,8 @@ pub(crate) struct Peer {
     release: Release,
     queries: Queries,
     writes: Writes,
-    audits: Audits,
+    /// More values have expired than one step could replace.
+    is_expiring: bool,
     upkeep: Upkeep,
     memory: Memory,
     next_round: Micros,
@@ -146,7 +139,7 @@ impl Peer {
             release: Release::default(),
             queries: Queries::default(),
             writes: Writes::default(),
-            audits: Audits::default(),
+            is_expiring: false,
             upkeep: Upkeep::default(),
             memory: Memory::default(),
             next_beat: None,
@@ -212,12 +205,9 @@ impl Peer {
         let idle = now.saturating_sub(self.core.clock.now()).saturating_add(unseen);
         self.core.clock.set(now);
         self.core.outbox.swap_effects(effects);
-        let was_paused = idle > self.core.time_to_fall_silent() && !self.core.is_agreed();
-        if was_paused && idle > self.core.brief_patience() {
+        if idle > self.core.time_to_fall_silent() && !self.core.is_agreed() {
             self.next_round = now + self.core.random_phase();
             self.core.recover();
-        } else if was_paused {
-            lag::ask_mates(&mut self.core);
         }
         match event {
             Event::Wake => self.wake(now),
@@ -244,7 +234,6 @@ impl Peer {
             }
             Event::Members(members) => self.members = members,
             Event::GiveUp(peer) => self.core.give_up_on(peer),
-            Event::Succession(earlier, later) => self.core.count_as_one(earlier, later),
             Event::Explain => self.core.outbox.start_explaining(),
             Event::Pause(paused) => self.paused = paused,
         }
@@ -294,16 +283,13 @@ impl Peer {
         self.release.beat(&mut self.core);
         self.queries.beat(&mut self.core);
         self.writes.beat(&mut self.core);
-        laggards::probe(&mut self.core);
-        lag::beat(&mut self.core);
-        expiry::beat(&mut self.core);
+        self.is_expiring = self.is_expiring && expiry::step(&mut self.core);
     }
 
     fn eventual_round(&mut self) {
-        laggards::forget_the_past(&mut self.core);
-        expiry::round(&mut self.core);
+        self.is_expiring = expiry::step(&mut self.core);
         let rests = self.encounters.round(&mut self.core);
-        self.audits.round(&mut self.core, &mut self.transfers);
+        self.transfers.seek_full_copy(&mut self.core);
         for gap in self.upkeep.round(&mut self.core, rests) {
             self.raise(EventId::GAP, Occasion { gap: Some(gap), ..Occasion::default() });
         }
@@ -328,26 +314,22 @@ impl Peer {
         }
     }
 
-    /// Looks at the envelope before the message: its sender may not be of our overlay, or may be
-    /// a stale node of the first release.
+    /// Looks at the envelope before the message, since its sender may not be of our overlay.
     fn admit(&mut self, envelope: Envelope) {
         let overlay = self.core.overlay();
-        let standing = self.core.hear(&envelope);
+        let is_of_our_overlay = self.core.hear(&envelope);
         if self.core.overlay() != overlay {
             self.dissolve();
         }
-        let Envelope { from, message, .. } = envelope;
-        let returns_keys = matches!(message, Message::Offer(_) | Message::Chunk(_) | Message::Lookup(_));
-        match standing {
-            Standing::Current => self.receive(from, message, false),
-            Standing::Stale if returns_keys => self.receive(from, message, true),
-            _ if matches!(message, Message::Announce(_)) => {}
+        if is_of_our_overlay {
+            self.receive(envelope.from, envelope.message);
+        } else if !matches!(envelope.message, Message::Announce(_)) {
             // Any message of ours tells it where it stands.
-            _ => self.core.announce_to(from),
+            self.core.announce_to(envelope.from);
         }
     }
 
-    fn receive(&mut self, from: PeerId, message: Message, stale: bool) {
+    fn receive(&mut self, from: PeerId, message: Message) {
         let core = &mut self.core;
         if let (Message::Hello(card) | Message::Announce(card), Some(agreed)) =
             (&message, self.keeping.agreed())
@@ -393,18 +375,9 @@ impl Peer {
             Message::GossipReply(id, answer) => self.encounters.conclude_chat(core, from, id, *answer),
             Message::Agreement(id, word) => self.agreement.receive(core, from, id, word),
             Message::Fetch(range) => self.transfers.repair(core, from, range),
-            Message::Pull(pull) => {
-                if pull.opening.as_ref().is_some_and(|opening| opening.in_doubt) {
-                    self.audits.ask_for_one();
-                }
-                transfer::serve(core, from, *pull);
-            }
-            Message::Chunk(chunk) => {
-                if let Some(range) = self.transfers.receive(core, from, *chunk, stale) {
-                    self.audits.compared(core, &mut self.transfers, from, range);
-                }
-            }
-            Message::Offer(offer) => self.transfers.consider(core, from, *offer, stale),
+            Message::Pull(pull) => transfer::serve(core, from, *pull),
+            Message::Chunk(chunk) => self.transfers.receive(core, from, *chunk),
+            Message::Offer(offer) => self.transfers.consider(core, from, *offer),
             Message::Receipt(id, receipt) => self.release.receive(core, from, id, receipt),
             Message::Holders(cards) => {
                 cards.iter().for_each(|card| core.hear_of(card));
@@ -417,26 +390,15 @@ impl Peer {
             }
             Message::Response(response) => self.queries.receive(core, from, *response),
             Message::Replicate(id, entry) => replication::store(core, from, id, &entry),
-            Message::Revise(id, entry) => replication::store_revision(core, from, id, &entry),
-            // It will be repeated.
-            Message::Date(_, date) if self.writes.is_revising_any_due_by(date) => {}
-            Message::Date(id, _) => core.send(from, Message::DateHeard(id)),
-            Message::DateHeard(id) => expiry::hear_echo(core, from, id),
             Message::Stored(stored) => self.writes.receive(core, from, *stored),
-            Message::Notice(id) => lag::heed(core, from, id),
-            Message::Behind { id, newcomers } => {
-                newcomers.iter().for_each(|card| core.hear_of(card));
-                laggards::hear_promise(core, from, id, self.writes.usual_round_trip(core));
-            }
-            Message::Readmit(id) => lag::readmitted(core, from, id),
         }
     }
 
     /// Takes a lookup that has reached its key.
     fn serve(&mut self, lookup: Lookup) {
         match lookup.operation {
-            Operation::Visit(invite) => self.receive(lookup.origin, Message::Invite(invite), false),
-            Operation::Note(_, note) => self.receive(lookup.origin, Message::Note(note), false),
+            Operation::Visit(invite) => self.receive(lookup.origin, Message::Invite(invite)),
+            Operation::Note(_, note) => self.receive(lookup.origin, Message::Note(note)),
             Operation::Locate(key) => lookup::name_holders(&mut self.core, lookup.origin, &key),
             _ if let Some(agreed) = self.keeping.agreed() => {
                 let is_write = matches!(lookup.operation, Operation::Command(_));
@@ -450,10 +412,7 @@ impl Peer {
                 self.writes.begin(&mut self.core, lookup);
                 self.raise(EventId::WRITE, Occasion::default());
             }
-            _ => {
-                let date = self.core.likely_date();
-                reads::serve(&mut self.core, lookup, date)
-            }
+            _ => reads::serve(&mut self.core, lookup),
         }
     }
 
@@ -467,11 +426,7 @@ impl Peer {
             }
             self.keeping.agreed().into_iter().for_each(|agreed| agreed.advance(&mut self.core));
             if let Some(message) = self.core.outbox.next_own_message() {
-                self.receive(self.core.id, message, false);
-            } else if let Some((lookup, date)) = self.core.expiries.next_released() {
-                if self.core.answers_for(lookup.operation.key()) {
-                    reads::serve(&mut self.core, lookup, date);
-                }
+                self.receive(self.core.id, message);
             } else if self.core.outbox.take_new_holdings() && !self.core.is_agreed() {
                 self.transfers.advance(&mut self.core);
                 self.release.advance(&mut self.core);
@@ -499,6 +454,7 @@ impl Peer {
         let waiting = is_agreeing
             || self.is_waiting_for_others()
             || self.transfers.is_active()
+            || self.is_expiring
             || core.has_loose_ends();
         if waiting && self.next_beat.is_none() {
             self.next_beat = Some(now + core.clock.beats(1));

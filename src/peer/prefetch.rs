@@ -42,7 +42,6 @@ impl Event {
             Message::Offer(offer) => {
                 offer.range.prefetch();
                 offer.entries.iter().for_each(|entries| prefetch(&entries[..]));
-                offer.testimony.iter().for_each(|testimony| prefetch(&**testimony));
             }
             Message::Pull(pull) => pull.range.prefetch(),
             Message::Chunk(chunk) => {

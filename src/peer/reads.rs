@@ -2,7 +2,7 @@
 
 use super::message::{Lookup, Message, Operation, Reading, Retime};
 use super::outcome::{Outcome, Retimed};
-use super::{Core, Errand, expiry};
+use super::{Core, Errand};
 use crate::key::{Key, Range, RangeSet};
 use crate::routing::Owners;
 use crate::store::{
@@ -31,9 +31,9 @@ struct Reach<'a> {
     lost: &'a RangeSet,
 }
 
-/// For an eventual range. It leaves out what has expired by `date`.
-pub(super) fn serve(core: &mut Core, lookup: Lookup, date: Date) {
-    let (key, agreed) = (lookup.operation.key().clone(), core.expiries.agreed());
+/// For an eventual range.
+pub(super) fn serve(core: &mut Core, lookup: Lookup) {
+    let (key, date) = (lookup.operation.key().clone(), core.likely_date());
     let is_of_one_key = !matches!(lookup.operation, Operation::Count { .. } | Operation::Scan { .. });
     let found = match &lookup.operation {
         _ if is_of_one_key && let Some(lost) = lost_around(core, &key) => {
@@ -41,8 +41,7 @@ pub(super) fn serve(core: &mut Core, lookup: Lookup, date: Date) {
         }
         Operation::Retime(_) => {
             let record = core.store.fetch(&key);
-            return core
-                .after(Errand::Read, record, move |core, record| retime(core, lookup, record, agreed));
+            return core.after(Errand::Read, record, move |core, record| retime(core, lookup, record));
         }
         other => find(
             core,
@@ -52,7 +51,7 @@ pub(super) fn serve(core: &mut Core, lookup: Lookup, date: Date) {
         ),
     };
     note_read(core, &lookup);
-    core.after(Errand::Read, found, move |core, found| found.answer(core, lookup, date, agreed));
+    core.after(Errand::Read, found, move |core, found| found.answer(core, lookup));
 }
 
 /// For the agreed range of `owners`, from the store as it is. Of one that `is_lost` a scan gets what there is.
@@ -111,10 +110,10 @@ impl Found {
         Self { outcome: outcome(record.filter(|record| record.is_alive_on(date))), passed }
     }
 
-    /// It was found going by `date`, when our mates had `agreed` to an earlier one or the same.
-    fn answer(self, core: &mut Core, lookup: Lookup, date: Date, agreed: Date) {
-        if self.passed > agreed {
-            return expiry::hold(core, lookup, date);
+    fn answer(self, core: &mut Core, lookup: Lookup) {
+        // By our own clock alone, nothing has expired.
+        if self.passed > core.date().unwrap_or(0) {
+            return;
         }
         core.respond(lookup.origin, lookup.id, lookup.hops, lookup.operation.key(), self.outcome);
     }
@@ -142,13 +141,11 @@ fn note_read(core: &mut Core, lookup: &Lookup) {
 
 /// The lost range that keeps us from knowing the value of `key`.
 fn lost_around<'a>(core: &'a Core, key: &Key) -> Option<&'a Range> {
-    let is_known = || core.store.head(key).is_some_and(|head| core.vouches_for(key, &head));
-    core.held.lost().around(key).filter(|_| !is_known())
+    core.held.lost().around(key).filter(|_| core.store.head(key).is_none())
 }
 
 /// Makes a revision of `record`, which then goes the way of a write.
-fn retime(core: &mut Core, lookup: Lookup, record: Option<Record>, agreed: Date) {
-    // Not the date when the read began, since we may have agreed to a later one meanwhile.
+fn retime(core: &mut Core, lookup: Lookup, record: Option<Record>) {
     let date = core.likely_date();
     let Operation::Retime(retime) = &lookup.operation else { return };
     let Retime { ref key, deadline, stamp, insist, wants_value } = **retime;
@@ -158,8 +155,7 @@ fn retime(core: &mut Core, lookup: Lookup, record: Option<Record>, agreed: Date)
     let record = match record {
         Some(record) if is_repeat || record.is_alive_on(date) => record,
         gone => {
-            return Found::of(gone, date, |_| Outcome::Retimed(Retimed::default()))
-                .answer(core, lookup, date, agreed);
+            return Found::of(gone, date, |_| Outcome::Retimed(Retimed::default())).answer(core, lookup);
         }
     };
     let outcome = Outcome::Retimed(Retimed {
@@ -168,13 +164,13 @@ fn retime(core: &mut Core, lookup: Lookup, record: Option<Record>, agreed: Date)
         value: record.value.clone().filter(|_| wants_value),
     });
     if record.changed_at() > stamp && !insist {
-        return Found::from(Outcome::Superseded(record.changed_at())).answer(core, lookup, date, agreed);
+        return Found::from(Outcome::Superseded(record.changed_at())).answer(core, lookup);
     } else if deadline == NEVER && record.lifetime.is_none() {
-        return Found::from(outcome).answer(core, lookup, date, agreed);
+        return Found::from(outcome).answer(core, lookup);
     }
     // A later change stands for this one, so it must be made as safe.
     let record = if record.changed_at() < stamp { record.revised(stamp, deadline) } else { record };
-    let entry = Entry { record: Record { cohort: core.mark_of(key, &record), ..record }, key: key.clone() };
+    let entry = Entry { record: core.legacy.for_others(key, record), key: key.clone() };
     let operation = Operation::Revise { entry, insist, outcome: Box::new(outcome) };
     core.send(core.id, Message::Lookup(Box::new(Lookup { operation, via: None, ..lookup })));
 }

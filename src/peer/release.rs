@@ -11,7 +11,8 @@ use std::sync::Arc;
 
 use rand::seq::SliceRandom;
 
-use super::message::{Id, Message, Offer, Receipt, Testimony};
+use super::legacy::Collected;
+use super::message::{Id, Message, Offer, Receipt};
 use super::timeouts::JOIN_ROUNDS;
 use super::{Core, Micros, lookup};
 use crate::key::{Key, Range, RangeSet};
@@ -44,10 +45,9 @@ struct Offering {
     id: Id,
     piece: Range,
     summary: Summary,
-    testimony: Box<Testimony>,
+    collected: Collected,
     /// Where our copy was a full one.
     full: RangeSet,
-    heirs: Vec<PeerId>,
     unconfirmed: Vec<PeerId>,
     sent: Micros,
     /// When an heir last said that it was working on it.
@@ -96,8 +96,7 @@ impl Release {
                 offering.unconfirmed.retain(|&heir| heir != from);
                 if offering.unconfirmed.is_empty() {
                     let (piece, summary) = (offering.piece.clone(), offering.summary);
-                    let heirs = std::mem::take(&mut offering.heirs);
-                    self.confirmed(core, piece, summary, heirs);
+                    self.confirmed(core, piece, summary);
                 }
             }
         }
@@ -163,10 +162,9 @@ impl Release {
         let mut offering = Offering {
             id: core.ids.fresh(),
             summary: core.store.summary(&piece),
-            testimony: core.testify(&piece, &[]),
+            collected: core.legacy.collected.cut_to(&piece),
             full: core.held.serving().within(&piece).minus(core.held.lost()),
             piece,
-            heirs: heirs.iter().map(|heir| heir.id).collect(),
             unconfirmed: heirs.iter().map(|heir| heir.id).collect(),
             sent: now,
             progress: now,
@@ -177,10 +175,10 @@ impl Release {
         true
     }
 
-    fn confirmed(&mut self, core: &mut Core, piece: Range, offered: Summary, heirs: Vec<PeerId>) {
+    fn confirmed(&mut self, core: &mut Core, piece: Range, offered: Summary) {
         self.stage = None;
         if !is_ours(core, &piece) {
-            core.stop_serving(&piece, heirs);
+            core.stop_serving(&piece);
             self.cursor = piece.start().clone();
             if core.store.summary(&piece).digest == offered.digest {
                 self.discard(core, piece);
@@ -193,7 +191,7 @@ impl Release {
         if core.card().held().any(|held| held.overlaps(&piece)) {
             return;
         }
-        core.erase_ledger(&piece);
+        core.outbox.save_if(core.legacy.erase(&piece));
         if let Some(rest) = core.store.discard(&piece, DISCARD_STEP) {
             self.stage = Some(Box::new(Stage::Discarding(rest)));
         }
@@ -232,14 +230,14 @@ impl Offering {
         let everything = |reader: Reader<'_>| reader.page(INLINE, |_, _| Take::All);
         let entries = (is_small && !core.held.serving().overlaps(&self.piece))
             .then(|| core.store.read(&self.piece, Sought::Entries, INLINE.entries, everything).wait());
-        let entries = entries.and_then(|(entries, more)| more.is_none().then(|| core.marked(entries)));
+        let entries = entries.and_then(|(entries, more)| more.is_none().then(|| core.for_others(entries)));
         let offer = Offer {
             id: self.id,
             card: core.card().clone(),
             range: self.piece.clone(),
             summary: self.summary,
             entries,
-            testimony: Some(self.testimony.clone()),
+            collected: self.collected.clone(),
             full: self.full.clone(),
         };
         self.sent = core.clock.now();
@@ -261,14 +259,14 @@ fn is_ours(core: &Core, piece: &Range) -> bool {
 }
 
 /// From `cursor` on, the first surplus range, or else the first stretch that starts with a stray key
-/// or a part of the ledger. That may be all that is left to say that some keys were deleted.
+/// or with collected tombstones. Those may be all that is left to say that some keys were deleted.
 fn next_part(core: &Core, cursor: &Key) -> Option<Range> {
     let surplus = core.card().surplus.at_or_after(cursor).and_then(|range| range.from(cursor));
     surplus.or_else(|| {
         let outside = core.card().holdings().complement();
         let first_leftover = |range: &Range| {
-            let in_ledger = core.knowledge.ledger.ranges().find_map(|known| known.intersect(range));
-            in_ledger.map(|part| part.start().clone()).into_iter().chain(core.store.first_key(range)).min()
+            let collected = core.legacy.collected.ranges().find_map(|known| known.intersect(range));
+            collected.map(|part| part.start().clone()).into_iter().chain(core.store.first_key(range)).min()
         };
         outside
             .iter()

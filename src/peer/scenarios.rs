@@ -3,7 +3,6 @@
 //! A state lists each peer as `id:path{keys}`. A key named `A1` starts with the bits 00, `D1` with
 //! 01, `B1` with 10 and `C1` with 11, as in the P-Grid paper's example.
 
-mod expiry;
 mod load;
 
 use std::collections::VecDeque;
@@ -12,7 +11,7 @@ use super::message::Receipt;
 use super::*;
 use crate::key::{Key, Path, Range};
 use crate::rules::{Catalog, Rules};
-use crate::store::{Cohort, Entry, Record, Store};
+use crate::store::{Entry, Record, Store};
 
 const ROUND: Micros = 1_000_000;
 const START: Micros = 1_000_000 * ROUND;
@@ -304,52 +303,6 @@ fn a_range_that_came_back_while_its_heirs_were_sought_is_not_offered() {
     assert_eq!(stage.deliver_delayed(), "1:-{A1} 2:-{}");
 }
 
-#[test]
-fn a_deleted_value_does_not_return_by_way_of_an_earlier_write_from_across_a_partition() {
-    let (key, all) = (Key::from("A"), Range::all());
-    let (together, apart) = (Cohort::of(0, [1, 2]), Cohort::of(0, [3, 4]));
-    for (first, second) in [(1, 2), (2, 1)] {
-        let mut stage = Stage::doing(&["refExchange"], "0{} 0{}");
-        // Peer 1 deleted what peer 2 still has, collected the tombstone, and then heard from the other side.
-        for (peer, stamp, value, cohort) in
-            [(0, START - 9, "apart", apart), (1, START - 8, "deleted", together)]
-        {
-            let core = &mut stage.peers[peer].core;
-            core.knowledge.ledger.join(&all, together);
-            core.knowledge.ledger.join(&all, cohort);
-            core.store.merge(&Entry {
-                key: key.clone(),
-                record: Record { lifetime: None, stamp, value: Some(value.into()), cohort },
-            });
-        }
-        let ledger = &mut stage.peers[0].core.knowledge.ledger;
-        ledger.set_complete(&all, START);
-        ledger.collect(&all, START);
-        for (puller, source) in [(first, second), (second, first)] {
-            let core = &mut stage.peers[source - 1].core;
-            core.send(PeerId(puller as u64), Message::Fetch(core.card().ranges[0].clone()));
-            stage.deliver_from(source);
-        }
-        assert_eq!(stage.state(), "1:0{apart} 2:0{apart}");
-    }
-}
-
-#[test]
-fn a_member_that_joined_a_cohort_in_one_range_comes_to_have_seen_it_in_the_next() {
-    let mut stage = Stage::doing(&["refExchange"], "0{} 0{}");
-    let (key, cohort) = (Key::from("A"), Cohort::of(0, [1, 2]));
-    // Both stored a write to a later range, and then this one reached peer 2 alone.
-    stage.peers[0].core.knowledge.ledger.join(&Range::starting_at("B".into()), cohort);
-    let core = &mut stage.peers[1].core;
-    core.knowledge.ledger.join(&Range::all(), cohort);
-    core.store.merge(&Entry {
-        key: key.clone(),
-        record: Record { lifetime: None, stamp: START, value: Some("v".into()), cohort },
-    });
-    assert!(!is_in_doubt_after_pull(&mut stage, 2));
-    assert!(stage.peers[0].core.knowledge.ledger.has_seen(&key, cohort));
-}
-
 /// Three replicas that know each other.
 fn trio() -> Stage {
     let mut stage = wanting_three_copies("0{} 0{} 0{}");
@@ -362,96 +315,6 @@ fn trio() -> Stage {
 fn wanting_three_copies(cast: &str) -> Stage {
     let text = "[params]\nreplicas = 3\n[[rule]]\non = 'invite'\ndo = 'balDataExchange'";
     Stage::new(&Rules::parse("scenario", text, &Catalog::standard()).unwrap(), 0, cast)
-}
-
-#[test]
-fn a_replica_that_was_never_replaced_counts_toward_doubt_when_another_goes() {
-    let mut stage = wanting_three_copies("0{} 0{} 0{}");
-    for (guest, host) in [(1, 2), (1, 3), (2, 3)] {
-        stage.invite(guest, host);
-    }
-    stage.delays = |to, _| to == PeerId(3);
-    stage.peers[..2].iter_mut().for_each(|peer| peer.core.give_up_on(PeerId(3)));
-    stage.wait();
-    // Peer 2 has audited since, and peer 1 pulls from it.
-    let core = &mut stage.peers[1].core;
-    core.knowledge.ledger.set_complete(&Range::all(), stage.now);
-    core.send(PeerId(1), Message::Fetch(core.card().ranges[0].clone()));
-    stage.deliver_from(2);
-    stage.peers[0].core.give_up_on(PeerId(2));
-    assert!(!stage.peers[0].core.doubted().is_empty(), "2 and 3 are a quorum");
-}
-
-/// Has peer 1 pull from `source`.
-fn is_in_doubt_after_pull(stage: &mut Stage, source: usize) -> bool {
-    let core = &mut stage.peers[source - 1].core;
-    core.announce_to(PeerId(1));
-    core.send(PeerId(1), Message::Fetch(core.card().ranges[0].clone()));
-    stage.deliver_from(source);
-    !stage.peers[0].core.doubted().is_empty()
-}
-
-#[test]
-fn one_replica_from_the_other_side_of_a_partition_ends_no_doubt_while_the_rest_can_write() {
-    let mut stage = wanting_three_copies("0{} 0{} 0{} 0{}");
-    // Peer 1 was cut off from 2 and 3, which went on with peer 4.
-    for (guest, host) in [(1, 2), (1, 3)] {
-        stage.invite(guest, host);
-    }
-    for (peer, silent) in [(0, 2), (0, 3), (1, 1), (2, 1)] {
-        stage.peers[peer].core.give_up_on(PeerId(silent));
-    }
-    stage.delays = |to, _| to == PeerId(1);
-    for (guest, host) in [(2, 3), (2, 4)] {
-        stage.invite(guest, host);
-    }
-    stage.delays = |to, _| to.0 > 2;
-    assert!(is_in_doubt_after_pull(&mut stage, 2), "3 and 4 are a quorum");
-    stage.deliver_delayed();
-    assert!(!is_in_doubt_after_pull(&mut stage, 3));
-}
-
-#[test]
-fn the_replicas_that_a_stale_peer_misses_keep_no_later_copy_in_doubt() {
-    let mut stage = wanting_three_copies("0{} 0{} 0{} 0{} 0{} 0{}");
-    // Peer 2 was down while 1, 3 and 4 took the place of its mates, which are gone for good.
-    for (guest, host) in [(2, 5), (2, 6), (1, 3), (1, 4)] {
-        stage.invite(guest, host);
-    }
-    stage.peers[0].core.knowledge.ledger.set_complete(&Range::all(), stage.now);
-    // After a full stop, 1 and 2 are the first to start.
-    for (peer, silent) in [(0, 3), (0, 4), (1, 5), (1, 6)] {
-        stage.peers[peer].core.give_up_on(PeerId(silent));
-    }
-    stage.delays = |to, _| to.0 > 2;
-    assert!(is_in_doubt_after_pull(&mut stage, 2), "3 and 4 are a quorum");
-    stage.delays = |to, _| to.0 > 3;
-    assert!(!is_in_doubt_after_pull(&mut stage, 3));
-}
-
-#[test]
-fn a_replica_in_doubt_drops_a_tombstone_that_another_has_collected() {
-    let mut stage = wanting_three_copies("0{} 0{} 0{} 0{}");
-    let (key, all, cohort) = (Key::from("A"), Range::all(), Cohort::of(0, [1, 2]));
-    for (guest, host) in [(1, 3), (1, 4)] {
-        stage.invite(guest, host);
-    }
-    stage.delays = |to, _| to.0 > 2;
-    stage.peers[..2].iter_mut().for_each(|peer| _ = peer.core.knowledge.ledger.join(&all, cohort));
-    let ledger = &mut stage.peers[1].core.knowledge.ledger;
-    ledger.set_complete(&all, START);
-    ledger.collect(&all, START);
-    let core = &mut stage.peers[0].core;
-    core.store.merge(&Entry {
-        key: key.clone(),
-        record: Record { lifetime: None, stamp: START - 1, value: None, cohort },
-    });
-    [3, 4].into_iter().for_each(|silent| core.give_up_on(PeerId(silent)));
-    // The first pull brings the ledger that takes over the tombstone's job.
-    for is_kept in [true, false] {
-        assert!(is_in_doubt_after_pull(&mut stage, 2));
-        assert_eq!(stage.peers[0].core.store.get(&key).is_some(), is_kept);
-    }
 }
 
 #[test]

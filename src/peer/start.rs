@@ -11,13 +11,11 @@ use super::activity::Activity;
 use super::agreed::RangeNote;
 use super::clock::Clock;
 use super::conversion::Layout;
-use super::core::{Knowledge, Portrait};
-use super::expiry::Expiries;
+use super::core::Portrait;
 use super::freshness::Freshness;
 use super::holdings::Holdings;
-use super::lag::Lag;
-use super::laggards::Laggards;
-use super::lineage::{Lineage, Origin};
+use super::legacy::{Format4, Legacy};
+use super::lineage::Origin;
 use super::outbox::{Ids, Outbox};
 use super::timekeeper::Timekeeper;
 use super::{Core, Micros};
@@ -62,17 +60,41 @@ pub(crate) struct Saved {
     peak: usize,
     mates: Vec<Arc<Card>>,
     contacts: Vec<PeerId>,
-    /// Format 1 has none.
+    /// Only format 4 has this.
+    #[serde(default, skip_serializing)]
+    knowledge: Option<Format4>,
+    /// And only later ones have these.
     #[serde(default)]
-    knowledge: Option<Knowledge>,
-    /// Neither do the formats before 5 have these.
+    legacy: Legacy,
     #[serde(default)]
     is_agreed: bool,
     #[serde(default)]
     layout: Option<Arc<Layout>>,
 }
 
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+struct Lineage {
+    origin: Origin,
+    /// In format 1, tombstones had been collected up to this.
+    #[serde(default, skip_serializing)]
+    horizon: Option<Stamp>,
+}
+
 impl Saved {
+    fn take_legacy(&mut self) -> Legacy {
+        match (&self.knowledge, self.lineage.horizon) {
+            (Some(knowledge), _) => Legacy::of_format_4(knowledge),
+            (None, Some(horizon)) => Legacy::of_format_1(&self.serving.minus(&self.lost), horizon),
+            (None, None) => std::mem::take(&mut self.legacy),
+        }
+    }
+
+    /// Makes this what format 1 would have saved, had it collected every tombstone.
+    #[cfg(test)]
+    pub(crate) fn backdate(&mut self) {
+        self.lineage.horizon = Some(self.clock);
+    }
+
     pub(crate) fn overlay(&self) -> Origin {
         self.lineage.origin
     }
@@ -83,16 +105,13 @@ impl Core {
         let Setup { id, rules, start, store, seeds, capacity, zone, round, random_seed } = setup;
         let mut core = Self {
             id,
-            lineage: Lineage::NONE,
+            origin: Origin::NONE,
             clock: Clock::new(now, round),
             timekeeper: Timekeeper::default(),
             rng: Random::seed_from_u64(random_seed),
             held: Holdings::new(Card { zone, ..Card::new(id, capacity) }),
-            knowledge: Knowledge::default(),
+            legacy: Legacy::default(),
             freshness: Freshness::Current,
-            lag: Lag::default(),
-            expiries: Expiries::default(),
-            laggards: Laggards::default(),
             promise: None,
             activity: Activity::new(now),
             health: match &start {
@@ -136,7 +155,7 @@ impl Core {
     }
 
     pub(super) fn found(&mut self, origin: Origin, ranges: Vec<Range>) {
-        self.lineage = Lineage::founded(origin, self.grace());
+        self.origin = origin;
         self.held.serve_only(ranges.iter().cloned().collect(), &RangeSet::default());
         self.own(ranges);
         self.outbox.note_founding();
@@ -144,7 +163,7 @@ impl Core {
 
     pub(super) fn introduce(&mut self, peer: PeerId) {
         if peer == self.id {
-            if self.lineage.origin == Origin::NONE && self.known.seeds().is_empty() {
+            if self.origin == Origin::NONE && self.known.seeds().is_empty() {
                 let origin = Origin(self.clock.stamp(), self.id);
                 self.found(origin, vec![Range::all()]);
             }
@@ -171,10 +190,11 @@ impl Core {
             card: self.card().clone(),
             serving: self.held.serving().clone(),
             lost: self.held.lost().clone(),
-            lineage: self.lineage,
+            lineage: Lineage { origin: self.origin, horizon: None },
             clock: self.clock.shared(),
             peak: self.peak,
-            knowledge: Some(self.knowledge.clone()),
+            knowledge: None,
+            legacy: self.legacy.clone(),
             is_agreed: self.is_agreed(),
             layout: self.layout.clone(),
             mates: self.known.mates.vouched_for().cloned().collect(),
@@ -194,29 +214,21 @@ impl Core {
     /// Whether `saved` has all that the guarantees rest on, as it is now.
     #[cfg(test)]
     pub(crate) fn is_saved_in(&self, saved: &Saved) -> bool {
-        let ledger = saved.knowledge.as_ref().map(|knowledge| &knowledge.ledger);
         (saved.card.version, &saved.serving, &saved.lost)
             == (self.card().version, self.held.serving(), self.held.lost())
-            && (saved.lineage.origin, saved.peak) == (self.lineage.origin, self.peak)
-            && ledger == Some(&self.knowledge.ledger)
+            && (saved.lineage.origin, saved.peak) == (self.origin, self.peak)
+            && saved.legacy == self.legacy
     }
 
-    fn resume(&mut self, saved: Saved) {
+    fn resume(&mut self, mut saved: Saved) {
+        self.legacy = saved.take_legacy();
         self.clock.observe(saved.clock);
-        (self.lineage, self.peak, self.layout) = (saved.lineage, saved.peak, saved.layout);
+        (self.origin, self.peak, self.layout) = (saved.lineage.origin, saved.peak, saved.layout);
         self.held.serve_only(saved.serving, &saved.lost);
-        let (leaving, released) = (saved.card.leaving, saved.card.released.clone());
-        self.held.reissue(Card { leaving, released, ..Card::clone(self.card()) }, 0);
+        self.held.reissue(Card { leaving: saved.card.leaving, ..Card::clone(self.card()) }, 0);
         self.keep_as(&saved.card);
         saved.mates.iter().for_each(|card| self.meet(card));
-        self.knowledge = saved.knowledge.unwrap_or_else(|| {
-            Knowledge::before_ledgers(
-                &self.held.serving().minus(self.held.lost()),
-                self.held.lost(),
-                self.lineage.horizon,
-            )
-        });
-        if !self.knowledge.ledger.is_empty() {
+        if !self.legacy.collected.is_empty() {
             self.held.expect_leftovers();
         }
         let mates = saved.mates.iter().map(|card| card.id);
@@ -235,7 +247,6 @@ impl Core {
             return;
         }
         for mate in self.known.mates.vouched_for().cloned().collect::<Vec<_>>() {
-            self.miss(&mate);
             self.suspect(mate.id);
         }
         self.catch_up();

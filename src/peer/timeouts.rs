@@ -28,7 +28,7 @@ pub(super) const PROPOSAL_ROUNDS: u64 = SILENCE_ROUNDS;
 /// A commit is repeated for so long, and so a promise must last as long.
 pub(super) const PROMISE_ROUNDS: u64 = 3;
 
-/// Time for a member to fall silent, and for the write to be made again without it.
+/// Time for a replica to fall silent, and for the write to go on without it.
 pub(super) const WRITE_ROUNDS: u64 = 2 * SILENCE_ROUNDS;
 /// The longest that a large write waits for its turn at its origin.
 pub(super) const TURN_ROUNDS: u64 = 20;
@@ -82,11 +82,6 @@ pub(super) const CUT_OFF_ROUNDS: u64 = 5;
 pub(super) const SCRUB_ROUNDS: u64 = 32;
 
 impl Core {
-    /// How long a tombstone is kept.
-    pub(super) fn grace(&self) -> Micros {
-        self.clock.rounds(self.rules.settings().tombstone_rounds)
-    }
-
     /// How long a peer may be silent before it is given up.
     pub(super) fn patience(&self) -> Micros {
         self.clock.rounds(self.rules.settings().patience)
@@ -98,8 +93,7 @@ impl Core {
         self.clock.rounds(SILENCE_ROUNDS) + self.clock.beats(1)
     }
 
-    /// How long to look for a copy that nobody is known to have. A peer that has been frozen for longer
-    /// catches up before it answers again.
+    /// How long to look for a copy that nobody is known to have.
     pub(super) fn brief_patience(&self) -> Micros {
         self.patience().min(self.clock.rounds(LONGEST_SEARCH_ROUNDS))
     }

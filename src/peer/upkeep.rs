@@ -41,7 +41,6 @@ impl Upkeep {
             check_oldest_reference(core);
         }
         self.call_the_missing(core);
-        advance_horizon(core);
         self.found_if_ownerless(core);
         let is_all_lost =
             core.is_agreed() && core.has_joined() && self.ownerless_rounds > core.ownerless_rounds();
@@ -51,8 +50,10 @@ impl Upkeep {
     fn call_the_missing(&self, core: &mut Core) {
         let lonely = core.known.contacts.all().is_empty() || !core.is_in_touch();
         let missing = core.known.detector.missing().choose(&mut core.rng);
-        if lonely || (missing.is_some() && self.rounds.is_multiple_of(CALL_EVERY)) {
-            let seed = core.known.seeds().choose(&mut core.rng).copied().filter(|_| lonely);
+        // We do not know who had a lost range, and any peer that we once knew may lead to them.
+        let is_seeking = lonely || !core.lost().is_empty();
+        if is_seeking || (missing.is_some() && self.rounds.is_multiple_of(CALL_EVERY)) {
+            let seed = core.known.seeds().choose(&mut core.rng).copied().filter(|_| is_seeking);
             for peer in missing.into_iter().chain(seed) {
                 core.send(peer, Message::Hello(core.card().clone()));
             }
@@ -68,7 +69,7 @@ impl Upkeep {
         if !is_first || core.card().leaving {
             return;
         }
-        if core.lineage.origin == Origin::NONE && self.ownerless_rounds > FOUNDING_ROUNDS {
+        if core.origin == Origin::NONE && self.ownerless_rounds > FOUNDING_ROUNDS {
             found_in_company(core);
         } else if self.ownerless_rounds > core.ownerless_rounds() && !core.rules.is_agreed() {
             core.own(vec![Range::all()]);
@@ -121,12 +122,6 @@ fn found_in_company(core: &mut Core) {
     core.peak = core.rules.settings().replicas.min(2);
     let origin = Origin(core.clock.stamp(), core.id);
     core.found(origin, vec![Range::all()]);
-}
-
-fn advance_horizon(core: &mut Core) {
-    if core.lineage.origin != Origin::NONE && core.is_in_touch() && core.doubted().is_empty() {
-        core.lineage.advance(core.clock.shared(), core.clock.rounds(1), core.grace());
-    }
 }
 
 /// The stretches that touch our ranges and have no owner that we know of.

@@ -35,9 +35,6 @@ pub struct Card {
     pub(crate) copies: RangeSet,
     /// What it no longer keeps, but serves until the new owners have it.
     pub(crate) surplus: RangeSet,
-    /// The last few ranges that it has handed over, for replicas that were away to learn of it.
-    #[serde(default)]
-    pub(crate) released: Vec<HandOver>,
     pub(crate) capacity: f64,
     pub(crate) leaving: bool,
     /// Its disk has no room for more values.
@@ -45,14 +42,6 @@ pub struct Card {
     pub(crate) is_full: bool,
     #[serde(default)]
     pub(crate) zone: Option<Arc<str>>,
-}
-
-/// A full copy of `range` that went to `heirs`.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub(crate) struct HandOver {
-    pub range: Range,
-    pub heirs: Vec<PeerId>,
-    pub at: Stamp,
 }
 
 fn in_order<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Ranges, D::Error> {
@@ -65,7 +54,7 @@ fn in_order<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Ranges, D::Err
 impl Card {
     /// Of a peer that owns nothing.
     pub(crate) fn new(id: PeerId, capacity: f64) -> Self {
-        let (ranges, marks, copies, surplus, released) = Default::default();
+        let (ranges, marks, copies, surplus) = Default::default();
         Self {
             id,
             version: 0,
@@ -73,7 +62,6 @@ impl Card {
             marks,
             copies,
             surplus,
-            released,
             capacity,
             leaving: false,
             is_full: false,

@@ -14,8 +14,8 @@ use rand::Rng;
 use rand::seq::IndexedRandom;
 use smallvec::SmallVec;
 
+pub(crate) use card::Reference;
 pub use card::{Card, PeerId};
-pub(crate) use card::{HandOver, Reference};
 pub(crate) use shortcuts::{Owners, Shortcuts};
 
 use crate::key::{Key, Range, Ranges, common_bits};

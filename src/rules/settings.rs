@@ -35,7 +35,6 @@ pub(crate) struct Settings {
     pub refs_per_level: usize,
     pub max_forwards: usize,
     pub patience: u64,
-    pub tombstone_rounds: u64,
     pub shortcuts: usize,
 }
 
@@ -61,12 +60,11 @@ macro_rules! whole_number {
     };
 }
 
-pub(super) const SETTINGS: [Setting; 6] = [
+pub(super) const SETTINGS: [Setting; 5] = [
     whole_number!(replicas, 1, 1, 32),
     whole_number!(refs_per_level, 3, 1, 32),
     whole_number!(max_forwards, 16, 0, 64),
     whole_number!(patience, 6, 2, 100000),
-    whole_number!(tombstone_rounds, 172800, 64, 1000000000),
     whole_number!(shortcuts, 0, 0, 65536),
 ];
 

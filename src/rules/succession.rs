@@ -38,9 +38,7 @@ impl Rules {
         let settings = self.settings();
         let choices =
             format!("{} {} {}", settings.key_space, settings.load_unit.name(), settings.merging as u8);
-        // Digests are stored, and were first made before there was this setting.
-        let counted = self.0.parameters.iter().filter(|(name, value)| name != "shortcuts" || *value != 0.0);
-        let values = counted.map(|(name, value)| format!("{name}={value}"));
+        let values = self.0.parameters.iter().map(|(name, value)| format!("{name}={value}"));
         let lines = self.0.text.lines().map(str::to_owned).chain(values).chain([choices]);
         let lines = lines.chain(self.is_agreed().then(|| "agreed".to_owned()));
         xxh3_64(lines.collect::<Vec<_>>().join("\n").as_bytes())

@@ -19,7 +19,6 @@ pub(crate) struct Resident {
     pub own_load: f64,
     pub at_rest: bool,
     pub lost: RangeSet,
-    pub is_in_doubt: bool,
     pub references: usize,
 }
 
@@ -57,7 +56,6 @@ impl Census {
             own_load: peer.summary().load(peer.rules.settings().load_unit) as f64,
             at_rest: peer.is_at_rest(),
             lost: peer.lost().clone(),
-            is_in_doubt: !peer.doubted().is_empty() || !peer.lost().is_empty(),
             references: peer.known.table.all().len(),
         });
         let mut ranges: BTreeMap<(Key, Option<Key>), (Range, Vec<usize>)> = BTreeMap::new();

@@ -31,9 +31,8 @@ pub(crate) struct Run<'a> {
     pub keys: Vec<Key>,
     /// Those whose last copy crashed.
     pub destroyed: BTreeSet<Key>,
-    /// What was still lost when the overlay came to rest, and whether anything was in doubt.
+    /// What was still lost when the overlay came to rest.
     pub accepted_loss: RangeSet,
-    pub accepted_doubt: bool,
     pub phase: &'static str,
     pub watch: Option<&'a mut dyn FnMut(&Progress<'_>)>,
     pub last_change: u64,
@@ -52,7 +51,6 @@ impl Run<'_> {
             keys,
             destroyed,
             accepted_loss: RangeSet::default(),
-            accepted_doubt: false,
             phase: "building",
             watch: None,
             last_change: 0,
@@ -317,10 +315,9 @@ impl Run<'_> {
     /// Returns whether there was any.
     fn accept_loss(&mut self) -> bool {
         let census = Census::of(&self.world);
-        let has_any = census.peers.iter().any(|peer| peer.is_in_doubt);
+        let has_any = census.lost().next().is_some();
         if has_any {
             self.accepted_loss.extend(census.lost());
-            self.accepted_doubt = true;
             self.world.accept_loss();
             self.step();
         }

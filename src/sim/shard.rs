@@ -148,8 +148,8 @@ impl Shard {
     }
 
     #[cfg(test)]
-    pub(super) fn tamper(&mut self, id: PeerId, change: impl FnOnce(&mut BTreeMap<Key, Record>)) {
-        change(&mut self.disks.get_mut(&id).unwrap().records);
+    pub(super) fn tamper(&mut self, id: PeerId, change: impl FnOnce(&mut Image)) {
+        change(self.disks.get_mut(&id).unwrap());
     }
 
     /// A frozen peer takes no events, and gets them all when it thaws. Its clock runs on.

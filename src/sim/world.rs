@@ -197,12 +197,12 @@ impl World {
         self.live.clone().into_iter().for_each(|id| self.deliver(id, 0, Event::Members(members.clone())));
     }
 
-    /// Changes the records on the disk of a peer that is stopped.
+    /// Changes the disk of a peer that is stopped.
     #[cfg(test)]
     pub(crate) fn tamper(
         &mut self,
         id: PeerId,
-        change: impl FnOnce(&mut BTreeMap<Key, Record>) + Send + 'static,
+        change: impl FnOnce(&mut super::disk::Image) + Send + 'static,
     ) {
         self.post(id.0 as usize, move |shard| shard.tamper(id, change));
     }

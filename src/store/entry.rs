@@ -11,27 +11,12 @@ use crate::key::{Bytes, Key, MAX_BOUND_LEN};
 /// A reading of the hybrid logical clock, in microseconds.
 pub(crate) type Stamp = u64;
 
-/// Counts the times that a range's replicas have closed their cohorts.
-pub(crate) type Term = u32;
-
-/// Names the replicas that a write was sent to, all of which had to store it: a term, and a hash of their ids.
+/// What data formats 2 to 4 have written on a record, to name the replicas that stored it. It is needed to open them.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub(crate) struct Cohort(pub(super) u64);
+pub(crate) struct Cohort(pub u64);
 
 impl Cohort {
-    /// Of a record that is older than any cohort which is remembered.
     pub(crate) const NONE: Self = Self(0);
-
-    /// The order of `members` does not matter.
-    pub(crate) fn of(term: Term, members: impl IntoIterator<Item = u64>) -> Self {
-        let hash = |member: u64| xxh3_64_with_seed(&member.to_be_bytes(), 0) as u32;
-        let members = members.into_iter().map(hash).fold(0, u32::wrapping_add);
-        Self(u64::from(term) << 32 | u64::from(members.max(1)))
-    }
-
-    pub(crate) fn term(self) -> Term {
-        (self.0 >> 32) as Term
-    }
 }
 
 /// What is stored under a key. Of two records the greater wins: the later write, then its later
@@ -41,13 +26,10 @@ impl Cohort {
 pub(crate) struct Record<V = Bytes> {
     pub stamp: Stamp,
     /// `None` if it has never had a deadline.
-    #[serde(default)]
     pub lifetime: Option<Box<Lifetime>>,
     /// `None` is a tombstone: the key was deleted, or has expired.
     pub value: Option<V>,
-    /// A write may be tried by several cohorts in turn. That does not make it another write, so
-    /// digests leave this out.
-    #[serde(default)]
+    /// It is no part of the write, so digests and merges leave it out.
     pub cohort: Cohort,
 }
 
@@ -102,18 +84,13 @@ impl<V> Record<V> {
         self.lifetime.as_ref().map_or(self.stamp, |lifetime| lifetime.revised.max(self.stamp))
     }
 
-    /// When its value was deleted or expired, if it is a tombstone.
-    pub(super) fn buried_at(&self) -> Stamp {
-        self.expired().map_or(self.stamp, |expired| expired.at)
-    }
-
     pub(super) fn with_value<W>(&self, value: Option<W>) -> Record<W> {
         Record { stamp: self.stamp, lifetime: self.lifetime.clone(), value, cohort: self.cohort }
     }
 
     /// What decides between two records, before their values do.
     pub(super) fn rank(&self) -> (Stamp, Option<Lifetime>) {
-        (self.stamp, self.lifetime.as_deref().map(Lifetime::identity))
+        (self.stamp, self.lifetime.as_deref().copied())
     }
 
     fn expired(&self) -> Option<Expired> {
@@ -129,12 +106,6 @@ impl Record {
     /// The same write, with the `deadline` that it was given at `revised`.
     pub(crate) fn revised(self, revised: Stamp, deadline: Date) -> Self {
         Self { lifetime: Some(Box::new(Lifetime { revised, deadline, expired: None })), ..self }
-    }
-
-    /// Whether this is another write than `other`, and wins over it. A revision is the same write.
-    pub(crate) fn outdates(&self, other: &Self) -> bool {
-        let wins_a_tie = || self.lifetime.is_none() && other.lifetime.is_none() && self.value > other.value;
-        self.stamp > other.stamp || (self.stamp == other.stamp && wins_a_tie())
     }
 
     /// Whether a disk would keep its value apart.
@@ -177,9 +148,9 @@ impl Head {
         self.lifetime.as_ref().map_or(of_write, |lifetime| lifetime.fingerprint(of_write))
     }
 
-    /// The tombstone that its value leaves by expiring `at` some time.
-    pub(super) fn expire(&self, key: &Key, at: Stamp) -> Record {
-        let expired = Some(Expired { fingerprint: self.fingerprint_of_write(key), at });
+    /// The tombstone that its value leaves by expiring.
+    pub(super) fn expire(&self, key: &Key) -> Record {
+        let expired = Some(Expired { fingerprint: self.fingerprint_of_write(key) });
         let lifetime = self.lifetime.as_ref().map(|lifetime| Box::new(Lifetime { expired, ..**lifetime }));
         Record { stamp: self.stamp, lifetime, value: None, cohort: self.cohort }
     }
@@ -244,7 +215,7 @@ pub(crate) enum LoadUnit {
     Space,
 }
 
-/// About what a disk spends on a record beside its key and value: the stamp, the cohort and the index.
+/// About what a disk spends on a record beside its key and value: the stamp and the index.
 pub(super) const KEY_ALLOWANCE: u64 = 32;
 
 impl LoadUnit {

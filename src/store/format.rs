@@ -4,9 +4,9 @@
 //!
 //! | Tag | What follows | Since format |
 //! | --- | --- | --- |
-//! | [`MARKED`] | The cohort | 2 |
+//! | [`MARKED`] | The cohort, in a record that format 4 or an earlier one has written | 2 |
 //! | [`TIMED`] | The stamp of the revision, and the deadline | 4 |
-//! | [`EXPIRED`] | The fingerprint of the write, and the stamp of its expiry | 4 |
+//! | [`EXPIRED`] | The fingerprint of the write, and eight bytes that are not used | 4 |
 //! | [`VALUE`] | The value | 1 |
 //! | [`APART`] | In its place, the value's length, weight and fingerprint | 3 |
 
@@ -50,7 +50,7 @@ pub(super) fn encode(head: &Head) -> Vec<u8> {
     if let Some(lifetime) = &head.lifetime {
         put_part(&mut bytes, TIMED, [lifetime.revised, lifetime.deadline]);
         if let Some(expired) = lifetime.expired {
-            put_part(&mut bytes, EXPIRED, [expired.fingerprint, expired.at]);
+            put_part(&mut bytes, EXPIRED, [expired.fingerprint, 0]);
         }
     }
     match &head.value {
@@ -74,7 +74,7 @@ pub(super) fn decode(mut bytes: &[u8]) -> Result<Head, String> {
     let cohort = take_part(&mut bytes, MARKED)?.map_or(Cohort::NONE, |[cohort]| Cohort(cohort));
     let mut lifetime = None;
     if let Some([revised, deadline]) = take_part(&mut bytes, TIMED)? {
-        let expired = take_part(&mut bytes, EXPIRED)?.map(|[fingerprint, at]| Expired { fingerprint, at });
+        let expired = take_part(&mut bytes, EXPIRED)?.map(|[fingerprint, _]| Expired { fingerprint });
         lifetime = Some(Box::new(Lifetime { revised, deadline, expired }));
     }
     let value = match bytes.split_first() {
@@ -172,9 +172,9 @@ mod tests {
         let ends = [
             (lifetime, Some(Value::Here("v".into())), &b"\x01v"[..]),
             (
-                Lifetime { expired: Some(Expired { fingerprint: 5, at: 6 }), ..lifetime },
+                Lifetime { expired: Some(Expired { fingerprint: 5 }), ..lifetime },
                 None,
-                b"\x05\0\0\0\0\0\0\0\x05\0\0\0\0\0\0\0\x06",
+                b"\x05\0\0\0\0\0\0\0\x05\0\0\0\0\0\0\0\0",
             ),
         ];
         for (lifetime, value, end) in ends {

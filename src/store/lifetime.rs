@@ -1,6 +1,6 @@
 //! When values expire.
 //!
-//! A deadline is part of its write. Changing it makes a *revision* of that write: the stamp and the cohort stay, so
+//! A deadline is part of its write. Changing it makes a *revision* of that write: the stamp stays, so
 //! whatever wins over the write wins over the revision too. Expiring leaves a tombstone, which wins only over that
 //! very revision. It keeps the value's fingerprint, so a digest does not tell whether the time has come.
 
@@ -23,7 +23,6 @@ pub(crate) struct Lifetime {
     /// When the deadline was last changed, or 0 if it came with the write.
     pub revised: Stamp,
     pub deadline: Date,
-    #[serde(default)]
     pub expired: Option<Expired>,
 }
 
@@ -32,8 +31,6 @@ pub(crate) struct Lifetime {
 pub(crate) struct Expired {
     /// Of the write.
     pub fingerprint: u64,
-    /// When this copy expired it. Each replica does that by itself, so this is no part of the record's identity.
-    pub at: Stamp,
 }
 
 /// The sum of some values' deadlines.
@@ -51,11 +48,6 @@ impl Lifetime {
     /// Of a new write.
     pub(crate) fn until(deadline: Date) -> Option<Box<Self>> {
         (deadline != NEVER).then(|| Box::new(Self { revised: 0, deadline, expired: None }))
-    }
-
-    /// Without what differs from copy to copy.
-    pub(super) fn identity(&self) -> Self {
-        Self { expired: self.expired.map(|expired| Expired { at: 0, ..expired }), ..*self }
     }
 
     /// The fingerprint of a record with this lifetime, from that of its write.

@@ -42,7 +42,7 @@ pub(crate) use count::{Count, Counted};
 pub(crate) use demand::Demand;
 #[cfg(feature = "node")]
 pub(crate) use disk::{Batch, Disk};
-pub(crate) use entry::{Cohort, Entry, Head, LARGE_VALUE_LEN, LoadUnit, Record, Stamp, Summary, Term, Value};
+pub(crate) use entry::{Cohort, Entry, Head, LARGE_VALUE_LEN, LoadUnit, Record, Stamp, Summary, Value};
 #[cfg(feature = "node")]
 pub(crate) use error::OpenError;
 pub(crate) use index::Gist;
@@ -74,21 +74,17 @@ pub(crate) struct Store {
     latest: usize,
     total: Gist,
     changes: u64,
-    removals: u64,
     expiries: u64,
 }
 
 /// The record that an entry finds in its place.
 #[derive(Clone, Copy)]
 pub(crate) struct Incumbent {
-    pub stamp: Stamp,
     pub changed_at: Stamp,
     /// When its value expires, if it has one.
     pub alive_until: Option<Date>,
-    /// `Greater` if it is another write or revision than the entry, and wins over it.
-    pub as_write: Ordering,
-    /// The same, but two cohorts' tries of one write differ too.
-    pub as_record: Ordering,
+    /// `Greater` if it wins over the entry.
+    pub order: Ordering,
 }
 
 impl Store {
@@ -107,7 +103,7 @@ impl Store {
         }
         let mut total = Gist::default();
         segments.iter().for_each(|segment| total += segment.gist);
-        Self { backend, segments, latest: 0, total, changes: 0, removals: 0, expiries: 0 }
+        Self { backend, segments, latest: 0, total, changes: 0, expiries: 0 }
     }
 
     pub(crate) fn prefetch(&self) {
@@ -118,11 +114,6 @@ impl Store {
     /// How many records have been stored or removed, or other changes noted, since the store was opened.
     pub(crate) fn changes(&self) -> u64 {
         self.changes
-    }
-
-    /// How many of those were removed.
-    pub(crate) fn removals(&self) -> u64 {
-        self.removals
     }
 
     /// How many values have expired here.
@@ -172,7 +163,7 @@ impl Store {
     pub(crate) fn merge(&mut self, entry: &Entry) -> Option<Incumbent> {
         let old = self.head(&entry.key);
         let incumbent = old.as_ref().map(|old| self.compare(old, entry));
-        if incumbent.is_none_or(|incumbent| incumbent.as_record.is_lt()) {
+        if incumbent.is_none_or(|incumbent| incumbent.order.is_lt()) {
             self.replace(&entry.key, old.as_ref(), entry.record.clone());
         }
         incumbent
@@ -224,8 +215,8 @@ impl Store {
         self.expiring() > 0 && self.segments.iter().any(|segment| segment.gist.deadlines.soonest <= date)
     }
 
-    /// Puts tombstones, made `now`, in place of some of the values whose deadlines have come by `date`.
-    pub(crate) fn expire(&mut self, date: Date, now: Stamp) {
+    /// Puts tombstones in place of some of the values whose deadlines have come by `date`.
+    pub(crate) fn expire(&mut self, date: Date) {
         let (mut due, mut read) = (Vec::new(), 0);
         for at in 0..self.segments.len() {
             if self.segments[at].gist.deadlines.soonest > date {
@@ -246,7 +237,7 @@ impl Store {
             self.segments[at].gist.deadlines.soonest = soonest;
         }
         self.expiries += due.len() as u64;
-        due.iter().for_each(|(key, head)| self.replace(key, Some(head), head.expire(key, now)));
+        due.iter().for_each(|(key, head)| self.replace(key, Some(head), head.expire(key)));
     }
 
     pub(crate) fn remove(&mut self, key: &Key) {
@@ -275,13 +266,8 @@ impl Store {
         }
     }
 
-    /// Removes the tombstones that `is_due` picks by their keys and when they were made, from `start` on. Returns where to go on, if it
-    /// stopped early.
-    pub(crate) fn collect_tombstones(
-        &mut self,
-        start: &Key,
-        mut is_due: impl FnMut(&Key, Stamp) -> bool,
-    ) -> Option<Key> {
+    /// Removes some tombstones from `start` on. Returns where to go on, if it stopped early.
+    pub(crate) fn remove_tombstones(&mut self, start: &Key) -> Option<Key> {
         let (mut doomed, mut read) = (Vec::new(), 0);
         let mut segments = (self.segment_of(start)..self.segments.len())
             .filter(|&at| self.segments[at].gist.summary.tombstones > 0);
@@ -290,7 +276,7 @@ impl Store {
         {
             read += self.segments[at].entries();
             self.scan(&self.segment_range(at), |key, record| {
-                if record.value.is_none() && is_due(key, record.buried_at()) {
+                if record.value.is_none() {
                     doomed.push((key.clone(), record.clone()));
                 }
                 true
@@ -377,10 +363,9 @@ impl Store {
                 self.backend.complete(key, old.clone()).value.cmp(&record.value)
             }
         };
-        let as_write = old.rank().cmp(&record.rank()).then_with(by_value);
-        let as_record = as_write.then(old.cohort.cmp(&record.cohort));
+        let order = old.rank().cmp(&record.rank()).then_with(by_value);
         let alive_until = old.value.as_ref().map(|_| old.deadline());
-        Incumbent { stamp: old.stamp, changed_at: old.changed_at(), alive_until, as_write, as_record }
+        Incumbent { changed_at: old.changed_at(), alive_until, order }
     }
 
     fn replace(&mut self, key: &Key, old: Option<&Head>, record: Record) {
@@ -403,7 +388,6 @@ impl Store {
 
     /// `doomed` is in key order.
     fn remove_all(&mut self, doomed: &[(Key, Head)]) {
-        self.removals += doomed.len() as u64;
         self.changes += doomed.len() as u64;
         // From the back, since a list then has least to close up.
         for (key, head) in doomed.iter().rev() {

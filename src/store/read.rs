@@ -38,7 +38,7 @@ impl<T: 'static> Read<T> {
 /// What a read is after.
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Sought {
-    /// As a client sees them. Their cohorts may be out of date.
+    /// As a client sees them.
     LiveKeys(Direction),
     Entries,
 }

@@ -34,7 +34,7 @@ fn the_index_agrees_with_the_data_through_writes_and_removals() {
         store.align(std::slice::from_ref(&range));
         assert_eq!(store.summary(&range), summary);
         assert_eq!(store.discard(&range, 400).is_none(), summary.entries() <= 400);
-        store.collect_tombstones(&Key::default(), |_, stamp| stamp < 100);
+        (step < 5000).then(|| store.remove_tombstones(&Key::default()));
     }
     assert!(store.segments.len() > 3);
     let total = store.total();
@@ -42,7 +42,7 @@ fn the_index_agrees_with_the_data_through_writes_and_removals() {
 }
 
 #[test]
-fn a_sea_of_tombstones_is_skipped_by_a_page_and_collected_in_steps() {
+fn a_sea_of_tombstones_is_skipped_by_a_page_and_removed_in_steps() {
     let mut store = Store::in_memory();
     for nth in 0..=40_000u32 {
         let record = Record::new(1, (nth == 40_000).then(|| "last".into()));
@@ -61,7 +61,7 @@ fn a_sea_of_tombstones_is_skipped_by_a_page_and_collected_in_steps() {
         (1, None, true)
     );
     let start = Some(Key::default());
-    assert_eq!(std::iter::successors(start, |from| store.collect_tombstones(from, |_, _| true)).count(), 3);
+    assert_eq!(std::iter::successors(start, |from| store.remove_tombstones(from)).count(), 3);
     assert_eq!(store.total().entries(), 1);
 }
 
@@ -142,7 +142,7 @@ fn scans_counts_and_expiry_agree_with_a_plain_map() {
 
         let digest = store.total().digest;
         while step % 300 == 0 && store.has_due(step) {
-            store.expire(step, step);
+            store.expire(step);
         }
         let stored = model.values().filter(|record| record.is_alive_on(step)).count() as u64;
         assert!(step % 300 > 0 || store.total().keys == stored, "step {step}");
@@ -153,7 +153,7 @@ fn scans_counts_and_expiry_agree_with_a_plain_map() {
 #[test]
 fn a_revision_wins_over_the_expiry_that_it_put_off_and_over_no_later_write() {
     let (written, key) = (expiring(10, 1000), Key::from("k"));
-    let expired = Head::from(written.clone()).expire(&key, 99);
+    let expired = Head::from(written.clone()).expire(&key);
     let revised = written.clone().revised(50, NEVER);
     let in_order = [written, expired, revised, Record::new(11, None), expiring(12, 5)];
     for (at, earlier) in in_order.iter().enumerate() {

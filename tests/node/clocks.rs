@@ -54,8 +54,7 @@ pub(crate) fn spawn_ahead(grid: &Grid, name: &str, mut command: Command, seconds
 #[test]
 #[ignore = "takes up to half a minute; `.ci/run` has it"]
 fn writes_go_on_after_all_clocks_jump_a_week_and_one_node_keeps_restarting() {
-    let (grid, flags) =
-        (Grid::new(), "--rules pgrid --round-ms 100 --set tombstone_rounds=200 --set patience=40");
+    let (grid, flags) = (Grid::new(), "--rules pgrid --round-ms 100 --set patience=40");
     let mut nodes = grid.cluster(6, flags);
     await_split(&nodes, 0);
     let restart = |nodes: &mut [Node], nth: usize| {
@@ -82,7 +81,7 @@ fn writes_go_on_after_all_clocks_jump_a_week_and_one_node_keeps_restarting() {
 
 #[test]
 fn a_clock_ten_years_ahead_cannot_join_and_does_no_lasting_harm_in_a_member() {
-    let (grid, flags) = (Grid::new(), "--round-ms 100 --set tombstone_rounds=64");
+    let (grid, flags) = (Grid::new(), "--round-ms 100");
     let mut nodes = grid.cluster(4, flags);
     let stranger = start_ahead(&grid, "ahead", &format!("{flags} --join {}", nodes[0].peers), 520 * WEEK);
     eventually("both say why", || {

@@ -8,7 +8,7 @@ use redis::Commands;
 
 use crate::grid::*;
 
-const FLAGS: &str = "--set tombstone_rounds=64 --set patience=100000";
+const FLAGS: &str = "--set patience=100000";
 
 type Pairs = Vec<(String, Vec<u8>)>;
 

@@ -3,7 +3,7 @@
 use crate::grid::*;
 use crate::resp::{Client, Reply};
 
-const FAST: &str = "--round-ms 100 --set tombstone_rounds=64 --set patience=20";
+const FAST: &str = "--round-ms 100 --set patience=20";
 
 fn total(nodes: &[Node], figure: impl Fn(&serde_json::Value) -> &serde_json::Value) -> u64 {
     nodes.iter().map(|node| figure(&node.status()).as_u64().unwrap()).sum()

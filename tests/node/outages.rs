@@ -1,14 +1,11 @@
-//! Nodes that are down for longer than tombstones are kept, and come back in an awkward order.
-
-use std::thread::sleep;
-use std::time::Duration;
+//! Nodes that are down until their copies have been replaced, and come back in an awkward order.
 
 use redis::Commands;
 
 use crate::grid::*;
 
-/// Tombstones are kept for 6.4 s, and nodes form groups that can be stopped together.
-const FAST: &str = "--rules pgrid --round-ms 100 --set tombstone_rounds=64";
+/// Nodes form groups that can be stopped together.
+const FAST: &str = "--rules pgrid --round-ms 100";
 
 fn is_set(node: &Node, field: &str) -> bool {
     !node.status()[field].as_array().unwrap().is_empty()
@@ -37,11 +34,15 @@ fn writes_that_a_minority_never_saw_outlive_its_time_alone() {
     store(&nodes[0], &keys);
     nodes[..3].iter_mut().for_each(Node::kill);
     nodes[3..].iter_mut().for_each(|node| grid.restart(node));
-    eventually("they are in doubt", || nodes[3..].iter().all(|node| is_set(node, "ranges_in_doubt")));
+    eventually("they have gone on by themselves", || {
+        nodes[3..].iter().all(|node| node.status()["fewest_copies"] == 2)
+    });
+    nodes[3..].iter().for_each(Node::await_ready);
     store(&nodes[3], &numbered("meanwhile", 10));
     let () = nodes[3].redis().del(&keys[0]).unwrap();
-    sleep(Duration::from_secs(11));
-    assert_eq!(nodes[3].status()["tombstones"], 1);
+    nodes[4].kill();
+    eventually("the last one is in doubt", || is_set(&nodes[3], "ranges_in_doubt"));
+    grid.restart(&mut nodes[4]);
 
     nodes[..3].iter_mut().for_each(|node| grid.restart(node));
     await_three_copies(&nodes, 109);
@@ -57,11 +58,16 @@ fn deleted_keys_stay_deleted_when_their_stale_replica_is_the_first_back() {
     let deleted: Vec<String> = keys.iter().step_by(2).cloned().collect();
     let () = nodes[upper[0]].redis().del(&deleted).unwrap();
     let others = || (0..7).filter(|&nth| nth != lower[0]);
-    eventually("the tombstones go", || others().all(|nth| nodes[nth].status()["tombstones"] == 0));
+    eventually("its copies are replaced", || {
+        others().all(|nth| nodes[nth].status()["fewest_copies"].as_u64() >= Some(3))
+    });
     let (late, early): (Vec<usize>, _) = others().partition(|&nth| nodes[nth].status()["ranges"][0][0] == "");
     nodes.iter_mut().for_each(Node::kill);
     early.into_iter().chain([lower[0]]).for_each(|nth| grid.restart(&mut nodes[nth]));
-    sleep(Duration::from_secs(4));
+    eventually("the stale keys have new copies", || {
+        nodes[lower[0]].status()["fewest_copies"].as_u64() >= Some(2)
+            && nodes[lower[0]].status()["state"] == "serving"
+    });
     late.into_iter().for_each(|nth| grid.restart(&mut nodes[nth]));
     await_three_copies(&nodes, 500);
     await_no_warnings(&nodes);

@@ -14,7 +14,7 @@ fn warns_of(node: &Node, words: &str) -> bool {
 fn a_restart_with_other_parameters_changes_nothing_until_all_nodes_have_had_it() {
     let grid = Grid::new();
     let mut nodes = grid.cluster(3, "");
-    for (nth, change) in ["--set tombstone_rounds=100", "--set replicas=1"].into_iter().enumerate() {
+    for (nth, change) in ["--set patience=100", "--set replicas=1"].into_iter().enumerate() {
         grid.restart_with(&mut nodes[2], change);
         nodes[2].await_ready();
         nodes.iter().for_each(|node| store(node, &numbered(&format!("{nth}-{}", node.id), 10)));

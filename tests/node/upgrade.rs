@@ -86,7 +86,7 @@ fn a_directory_in_format_1_is_joined_by_an_empty_cluster_and_refused_by_one_with
 fn start_released_cluster(grid: &Grid, names: &[&str], running: &mut Vec<Node>) {
     for name in names {
         let join = running.first().map(|first| format!("--join {}", first.peers)).unwrap_or_default();
-        running.push(grid.start(name, &format!("--set tombstone_rounds=64 {join}")));
+        running.push(grid.start(name, &join));
     }
 }
 
@@ -150,6 +150,31 @@ fn a_cluster_in_format_4_is_converted_without_a_node_that_is_removed_and_takes_i
     nodes.iter().for_each(Node::await_ready);
     start_released_cluster(&grid, &["n4"], &mut nodes);
     assert_converted(&grid, &nodes, &exported);
+}
+
+#[test]
+fn eventual_ranges_in_format_4_stay_eventual_and_get_no_deleted_key_back_from_a_stale_node_or_its_heirs() {
+    let (grid, flags) = (Grid::new(), "--rules pgrid --round-ms 100");
+    let archive = Path::new(REPOSITORY).join("tests/released/eventual.tar.gz");
+    assert!(grid.command("tar", "-xzf").arg(archive).status().unwrap().success());
+    let exported = fs::read_to_string(grid.path("eventual.jsonl")).unwrap();
+    let mut nodes = vec![grid.start("e3", flags)];
+    let flags = format!("{flags} --join {}", nodes[0].peers);
+    nodes.push(grid.start("new", &flags));
+    eventually("a new node has the stale keys", || nodes[1].keys() == 300);
+
+    nodes.extend(["e1", "e2"].map(|name| grid.start(name, &flags)));
+    eventually("they are deleted again", || nodes.iter().all(|node| node.keys() == 200));
+    nodes.iter_mut().for_each(|node| grid.restart(node));
+    await_three_copies(&nodes, 200);
+    for node in &nodes {
+        assert_eq!(grid.ok(&format!("export --format jsonl --node {}", node.client)), exported);
+        assert_eq!(
+            (&node.status()["consistency"], &node.status()["rules_version"]),
+            (&"eventual".into(), &1.into())
+        );
+        eventually("no warning is left", || node.status()["warnings"] == serde_json::json!([]));
+    }
 }
 
 #[test]

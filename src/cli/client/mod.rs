@@ -72,7 +72,7 @@ pub(super) enum ClientCommand {
     Leave(leave::LeaveArgs),
     /// Give up a node that is down, so that its copies are replaced now
     Remove(remove::RemoveArgs),
-    /// Stop waiting for nodes that are gone for good, in ranges that are lost or in doubt
+    /// Stop waiting for nodes that are gone for good, in ranges that are lost
     AcceptLoss(loss::AcceptLossArgs),
 }
 

@@ -134,7 +134,7 @@ fn traffic(size: Size) -> Findings {
     }
 
     let cycles = each(&orders, |(_, order)| {
-        let (mut run, mut keys) = (overlay(size, "staggered=false tombstone_rounds=64"), keys(size, order));
+        let (mut run, mut keys) = (overlay(size, "staggered=false"), keys(size, order));
         keys.truncate(size.pick(10_000, 100_000));
         let task = size.task(format!("5.2, {order:?} by turns"), 4 * keys.len());
         for put in [true, false, true, false] {

@@ -64,10 +64,6 @@ impl NodeActor {
             let gone =
                 Vec::from_iter(actor.peer.state().silent().filter(|&node| actor.home.mesh.is_gone(node)));
             gone.into_iter().for_each(|node| actor.step(None, Event::GiveUp(node), context));
-            let successions = actor.home.mesh.book.borrow().successions_among(actor.peer.state().absentees());
-            for (earlier, later) in successions {
-                actor.step(None, Event::Succession(earlier, later), context);
-            }
         });
     }
 

@@ -31,13 +31,12 @@ impl NodeActor {
         }
     }
 
-    /// Of those of our eventual ranges that are lost or in doubt, and are `named`.
+    /// Of those of our eventual ranges that are lost, and are `named`.
     pub(super) fn accept_loss(&mut self, named: &[Bounds], context: &mut Context<Self>) {
         let peer = self.peer.state();
-        let (in_doubt, space) = (peer.doubted().minus(peer.held.lost()), peer.rules.key_space());
-        let troubled = peer.held.lost().iter().chain(&in_doubt);
+        let space = peer.rules.key_space();
         let accepted: RangeSet =
-            troubled.filter(|range| named.contains(&space.hex_bounds(range))).cloned().collect();
+            peer.lost().iter().filter(|range| named.contains(&space.hex_bounds(range))).cloned().collect();
         if !accepted.is_empty() {
             tracing::warn!(ranges = ?accepted.iter().as_slice(), "an operator has accepted a loss");
             self.step(None, Event::AcceptLoss(accepted), context);

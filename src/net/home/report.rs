@@ -39,6 +39,8 @@ impl NodeActor {
         let replica_peers = Vec::from_iter(BTreeSet::from_iter(replicas.map(|replica| replica.id.0)));
         let in_hex = |ranges: &RangeSet| ranges.iter().map(|range| space.hex_bounds(range)).collect();
         let is_short = |range: &&Range| peer.answering_copies(range).count() < rules.settings().replicas;
+        let is_in_doubt =
+            |range: &&Range| !peer.is_agreed() && peer.answering_copies(range).count() < peer.quorum();
         let (median_lead, leads) = peer.clock_offsets();
         let seconds = |micros: i64| micros as f64 / SECOND as f64;
         let replicas_health = peer.health.iter().flat_map(|health| &health.replicas);
@@ -69,7 +71,6 @@ impl NodeActor {
                 Phase::CatchingUp if peer.is_converting() => "converting",
                 Phase::CatchingUp if peer.serves_nothing() => "without a majority",
                 Phase::CatchingUp => "catching up",
-                Phase::Ready if peer.is_left_behind() => "left behind",
                 Phase::Ready if ranges_without_majority > 0 => "seeking a leader",
                 Phase::Ready if peer.is_at_rest() => "serving",
                 Phase::Ready => "moving keys",
@@ -97,8 +98,7 @@ impl NodeActor {
             ranges_departing: in_hex(&peer.card().surplus),
             ranges_short_of_copies: kept.iter().filter(is_short).count(),
             lost_ranges: in_hex(peer.lost()),
-            ranges_in_doubt: in_hex(&peer.doubted().minus(peer.held.lost())),
-            replicas_missing: peer.absentees().filter_map(|peer| self.absentee(peer)).collect(),
+            ranges_in_doubt: kept.iter().filter(is_in_doubt).map(|range| space.hex_bounds(range)).collect(),
             key_count: total.keys,
             expiring_keys: peer.store.expiring(),
             bytes: total.bytes,
@@ -225,7 +225,7 @@ fn warnings(status: &Status, phase: Phase, shares_a_zone: bool) -> impl Iterator
             "some ranges are lost, since too few of their replicas answer, and requests there fail; start those nodes, or run `pgrid accept-loss`".to_owned()
         }),
         (!status.ranges_in_doubt.is_empty()).then(|| {
-            "some ranges are in doubt: the missing replicas may have later writes, so reads may be stale and deletes are kept; start those nodes, or run `pgrid accept-loss`".to_owned()
+            "some ranges are in doubt: most of their replicas do not answer, so reads may be stale and writes fail; start those nodes, or run `pgrid remove`".to_owned()
         }),
         (!status.laggards.is_empty()).then(|| {
             let laggards = Vec::from_iter(status.laggards.iter().map(|laggard| laggard.address.as_str())).join(", ");

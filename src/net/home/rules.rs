@@ -129,7 +129,7 @@ impl NodeActor {
         let (peer, (others, forgotten)) = (self.peer.state(), self.home.mesh.others_and_forgotten());
         // If the whole cluster has been off, nodes look forgotten that are only late. Their ranges show it.
         let has_looked_round =
-            self.home.clock.uptime() > peer.time_to_notice_loss() && peer.doubted().is_empty();
+            self.home.clock.uptime() > peer.time_to_notice_loss() && peer.lost().is_empty();
         let all_agree = others.iter().all(|other| other.rules == Some(ours));
         ours.wish.is_some() && peer.has_joined() && all_agree && (forgotten.is_empty() || has_looked_round)
     }

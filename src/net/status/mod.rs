@@ -71,9 +71,8 @@ pub(crate) struct Status {
     /// How many of `ranges` are on fewer answering nodes than the rules ask for.
     pub ranges_short_of_copies: usize,
     pub lost_ranges: Vec<Bounds>,
+    /// Its eventual ranges of which too few replicas answer for a write. The others may have later values.
     pub ranges_in_doubt: Vec<Bounds>,
-    /// The replicas that it has given up, and still waits for.
-    pub replicas_missing: Vec<Absentee>,
     pub key_count: u64,
     /// Those of them that have a deadline.
     pub expiring_keys: u64,

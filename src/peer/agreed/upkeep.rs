@@ -58,8 +58,7 @@ impl Agreed {
             self.scrub_next(core);
         }
         if core.store.total().tombstones > 0 {
-            self.next_tombstone =
-                core.store.collect_tombstones(&self.next_tombstone, |_, _| true).unwrap_or_default();
+            self.next_tombstone = core.store.remove_tombstones(&self.next_tombstone).unwrap_or_default();
         }
         self.beat(core);
     }

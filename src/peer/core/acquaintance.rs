@@ -2,10 +2,9 @@
 
 use std::sync::Arc;
 
-use super::{Core, Knowledge};
+use super::Core;
 use crate::peer::Envelope;
-use crate::peer::lineage::{Lineage, Origin, Standing, is_far_behind};
-use crate::peer::mates::Mate;
+use crate::peer::lineage::Origin;
 use crate::peer::message::Message;
 use crate::peer::timeouts::{IN_TOUCH_ROUNDS, SILENT_PROBE_BEATS};
 use crate::routing::{Card, PeerId, Reference};
@@ -15,13 +14,11 @@ use crate::rules::Merging;
 const HEARSAY_ROUNDS: u64 = 128;
 
 impl Core {
-    /// Takes in what every message says of its sender.
-    pub(in crate::peer) fn hear(&mut self, envelope: &Envelope) -> Standing {
-        let &Envelope { from, clock, origin, horizon, wall, date, is_deaf, .. } = envelope;
+    /// Takes in what every message says of its sender. Returns whether that is of our overlay.
+    pub(in crate::peer) fn hear(&mut self, envelope: &Envelope) -> bool {
+        let &Envelope { from, clock, origin, wall, date, is_deaf, .. } = envelope;
         self.clock.observe(clock);
-        if wall > 0 {
-            self.timekeeper.hear(&self.clock, from, wall, date);
-        }
+        self.timekeeper.hear(&self.clock, from, wall, date);
         self.known.detector.last_heard = Some(self.clock.now());
         if is_deaf {
             self.known.detector.note_deaf(from, self.clock.now());
@@ -34,32 +31,26 @@ impl Core {
         self.known.contacts.top_up(from);
 
         let absorbs = self.rules.settings().merging == Merging::Absorb || self.is_agreed();
-        if origin > self.lineage.origin {
-            return if absorbs && origin != Origin::NONE { Standing::Foreign } else { Standing::Current };
-        }
-        if origin < self.lineage.origin {
+        if origin > self.origin {
+            return !absorbs || origin == Origin::NONE;
+        } else if origin < self.origin {
             // Agreed ranges that have been written to cannot be merged with any others.
             if self.is_agreed() && self.has_joined() && self.is_written() {
-                return Standing::Foreign;
+                return false;
             }
-            self.emigrate(self.lineage.origin);
-            self.lineage = Lineage { origin, horizon };
+            self.origin = origin;
             self.outbox.save();
             if absorbs {
                 self.abdicate();
             }
-        } else if !self.is_agreed() && is_far_behind(horizon, self.lineage.horizon, self.grace()) {
-            return Standing::Stale;
         }
-        self.lineage.horizon = self.lineage.horizon.max(horizon);
-        Standing::Current
+        true
     }
 
     /// Leaves our overlay, in which nothing was ever written, for the one founded at `origin`.
     pub(in crate::peer) fn enlist(&mut self, origin: Origin) {
-        self.lineage = Lineage { origin, ..Lineage::NONE };
+        self.origin = origin;
         self.abdicate();
-        self.knowledge = Knowledge::default();
         self.outbox.save();
     }
 
@@ -90,7 +81,7 @@ impl Core {
         }
     }
 
-    /// The source of our copy has the word of this mate, so we count it and would miss it.
+    /// The source of our copy has the word of this mate, so we count it.
     pub(in crate::peer) fn vouch_for(&mut self, mate: PeerId) {
         self.known.mates.vouch_for(mate);
         self.note_change_of(mate);
@@ -182,7 +173,6 @@ impl Core {
         // With many ranges a mate changes often, and little each time.
         let earlier = earlier.filter(|earlier| self.rules.is_by_range() && earlier.version < card.version);
         if first_hand {
-            self.outbox.save_if(self.knowledge.doubts.account_for(card, self.id));
             self.known.table.update(card, self.clock.shared(), earlier.as_deref());
         } else if !card.ranges.is_empty() {
             self.known.table.offer_card(card, card.version, earlier.as_deref());
@@ -199,12 +189,6 @@ impl Core {
     /// Stops waiting for `peer`, so that the rules replace its copies.
     pub(in crate::peer) fn give_up_on(&mut self, peer: PeerId) {
         let was_mate = self.known.mates.get(peer).is_some_and(|mate| mate.confirmed);
-        let is_missed = |mate: &&Mate| mate.is_vouched_for && !self.is_agreed();
-        if let Some(mate) = self.known.mates.get(peer).filter(is_missed).map(|mate| mate.card.clone()) {
-            self.miss(&mate);
-            let ranges = mate.held().flat_map(|range| self.held.within(range)).collect::<Vec<_>>();
-            ranges.iter().for_each(|range| _ = self.knowledge.ledger.pin(range));
-        }
         self.forget(peer);
         self.known.detector.give_up(peer, self.clock.now());
         if was_mate {

@@ -19,7 +19,7 @@ impl Core {
         self.timekeeper.earliest(&self.clock).or_else(own).map(|date| date / MICROS_IN_A_DATE)
     }
 
-    /// The same, or else by our own clock. An answer that depends on that is [held back](crate::peer::expiry).
+    /// The same, or else by our own clock. No answer may depend on that.
     pub(in crate::peer) fn likely_date(&self) -> Date {
         self.timekeeper.earliest(&self.clock).unwrap_or(self.clock.wall()) / MICROS_IN_A_DATE
     }

@@ -36,7 +36,6 @@ impl Core {
             && !self.is_converting()
             && has_role
             && is_current
-            && !self.lag.is_behind()
             && self.fewest_answering_copies().is_none_or(|copies| copies >= self.quorum())
     }
 
@@ -73,7 +72,7 @@ impl Core {
 
     /// Whether it is part of an overlay, if only of its own.
     pub(crate) fn has_joined(&self) -> bool {
-        self.lineage.origin != Origin::NONE
+        self.origin != Origin::NONE
     }
 
     /// Whether it has only ever run alone.
@@ -82,7 +81,7 @@ impl Core {
     }
 
     pub(crate) fn is_founder(&self) -> bool {
-        self.lineage.origin.1 == self.id
+        self.origin.1 == self.id
     }
 
     /// How far the time that the peers share is ahead of our own clock.
@@ -110,16 +109,10 @@ impl Core {
         self.silent().chain(self.known.detector.missing())
     }
 
-    /// The replicas that answer, but so slowly that our writes do not wait for them.
+    /// The followers of our agreed ranges that answer slowly.
     pub(crate) fn laggards(&self) -> impl Iterator<Item = PeerId> {
         let led = self.health.iter().flat_map(|health| &health.replicas);
-        let agreed = BTreeSet::from_iter(led.flat_map(|replica| replica.laggards.iter().copied()));
-        self.laggards.left_behind().filter(|&peer| !self.is_silent(peer)).chain(agreed)
-    }
-
-    /// Whether other replicas go on without this one.
-    pub(crate) fn is_left_behind(&self) -> bool {
-        self.lag.has_notice()
+        BTreeSet::from_iter(led.flat_map(|replica| replica.laggards.iter().copied())).into_iter()
     }
 
     /// Under rules that do not need every peer while there are few keys, one with none serves by passing

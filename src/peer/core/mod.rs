@@ -4,9 +4,9 @@
 
 mod acquaintance;
 mod agreed;
-mod completeness;
 mod date;
 mod health;
+mod intake;
 mod ownership;
 mod portrait;
 mod replicas;
@@ -18,12 +18,10 @@ use super::activity::Activity;
 use super::agreed::Health;
 use super::clock::Clock;
 use super::conversion::Layout;
-use super::expiry::Expiries;
 use super::freshness::Freshness;
 use super::holdings::Holdings;
-use super::lag::Lag;
-use super::laggards::Laggards;
-use super::lineage::{Lineage, Origin};
+use super::legacy::Legacy;
+use super::lineage::Origin;
 use super::message::{Id, Message, Response, Sender};
 use super::outbox::{Ids, Outbox};
 use super::outcome::Outcome;
@@ -34,13 +32,12 @@ use crate::key::{Key, RangeSet};
 use crate::routing::{Card, Owners, PeerId};
 use crate::rules::{Random, Rules};
 use crate::store::{Read, Store, Summary};
-pub(super) use completeness::{Knowledge, Source};
 pub(super) use portrait::Portrait;
 
 pub(crate) struct Core {
     pub id: PeerId,
     pub rules: Rules,
-    pub(super) lineage: Lineage,
+    pub(super) origin: Origin,
     pub(super) clock: Clock,
     pub(super) timekeeper: Timekeeper,
     pub(super) rng: Random,
@@ -48,10 +45,8 @@ pub(crate) struct Core {
     // What is held
     pub store: Store,
     pub held: Holdings,
-    pub(super) knowledge: Knowledge,
+    pub(super) legacy: Legacy,
     pub(super) freshness: Freshness,
-    pub(super) lag: Lag,
-    pub(super) expiries: Expiries,
     pub(super) promise: Option<Promise>,
     pub activity: Activity,
     /// `None` unless the ranges are agreed.
@@ -63,7 +58,6 @@ pub(crate) struct Core {
 
     // Who is known
     pub known: Acquaintances,
-    pub(super) laggards: Laggards,
     /// The most replicas that the overlay is known to have had.
     pub(super) peak: usize,
     pub(super) portrait: Portrait,
@@ -96,7 +90,7 @@ impl Core {
 
     /// Whether, as far as it can tell, it has every acknowledged write of what it serves.
     pub(crate) fn is_current(&self) -> bool {
-        !self.freshness.is_catching_up() && !self.lag.is_behind()
+        !self.freshness.is_catching_up()
     }
 
     pub(super) fn answers_for(&self, key: &Key) -> bool {
@@ -128,7 +122,7 @@ impl Core {
     }
 
     pub(crate) fn overlay(&self) -> Origin {
-        self.lineage.origin
+        self.origin
     }
 
     /// How many things the peer remembers.
@@ -136,9 +130,10 @@ impl Core {
     pub(crate) fn footprint(&self) -> usize {
         let peers =
             self.known.mates.cards().len() + self.known.seeds().len() + self.known.detector.suspects().len();
-        let past =
-            self.held.lost().iter().len() + self.knowledge.ledger.ranges().len() + self.absentees().count();
-        peers + past + self.known.table.all().len() + self.store.total().entries() as usize
+        peers
+            + self.held.lost().iter().len()
+            + self.known.table.all().len()
+            + self.store.total().entries() as usize
     }
 
     pub(super) fn set_rules(&mut self, rules: Rules) {
@@ -173,26 +168,17 @@ impl Core {
     }
 
     pub(super) fn has_loose_ends(&self) -> bool {
-        !self.is_at_rest()
-            || !self.known.detector.suspects().is_empty()
-            || self.laggards.is_active()
-            || self.expiries.is_active()
-    }
-
-    /// Changes whenever a record is removed, and at a restart.
-    pub(super) fn removals(&self) -> u64 {
-        self.ids.first().wrapping_add(self.store.removals())
+        !self.is_at_rest() || !self.known.detector.suspects().is_empty()
     }
 
     pub(super) fn send(&mut self, to: PeerId, message: Message) {
         if to == self.id {
             return self.outbox.loop_back(message);
         }
-        let (origin, horizon) = (self.overlay(), self.lineage.horizon);
         let (wall, date) = (self.clock.wall(), self.timekeeper.earliest(&self.clock).unwrap_or(0));
         let is_deaf = self.is_agreed() && self.known.detector.is_unheard(to, &self.clock);
         let (from, clock) = (self.id, self.clock.shared());
-        let envelope = Envelope { from, clock, origin, horizon, wall, date, is_deaf, message };
+        let envelope = Envelope { from, clock, origin: self.origin, wall, date, is_deaf, message };
         self.outbox.push(Effect::Send(to, envelope));
     }
 

@@ -6,9 +6,7 @@ use super::Core;
 use crate::key::{Range, RangeSet};
 use crate::peer::Effect;
 use crate::peer::message::Message;
-use crate::routing::{Card, HandOver, PeerId};
-
-const MAX_RELEASED: usize = 16;
+use crate::routing::{Card, PeerId};
 
 impl Core {
     /// Takes these ranges, and nothing else.
@@ -50,9 +48,6 @@ impl Core {
 
     /// We now have a complete copy of `range`.
     pub(in crate::peer) fn start_serving(&mut self, range: &Range, lost: &RangeSet) {
-        for empty in &lost.intersect(&self.held.filling().within(range)) {
-            self.knowledge.ledger.set_lacks_unmarked(empty, true);
-        }
         self.held.finish_filling(range, lost);
         self.outbox.note_new_holdings();
         let around = self.card().ranges.iter().filter(|own| own.overlaps(range));
@@ -61,18 +56,14 @@ impl Core {
         }
     }
 
-    pub(in crate::peer) fn stop_serving(&mut self, range: &Range, heirs: Vec<PeerId>) {
+    pub(in crate::peer) fn stop_serving(&mut self, range: &Range) {
         if self.held.serving().overlaps(range) {
-            let mut card = Card::clone(self.card());
-            // With no ledger nothing has been written here, which spares a large simulation the memory.
-            if !self.knowledge.ledger.is_empty() && !self.held.lost().covers(range) {
-                card.released.truncate(MAX_RELEASED - 1);
-                card.released.insert(0, HandOver { range: range.clone(), heirs, at: self.clock.stamp() });
-            }
             self.held.serve_only(self.held.serving().minus([range]), &self.held.lost().clone());
             // With many mates, most have no use for the news.
             let is_by_range = self.rules.is_by_range();
-            self.publish_to(card, Vec::new(), |mate| !is_by_range || mate.holds_some_of(range));
+            self.publish_to(Card::clone(self.card()), Vec::new(), |mate| {
+                !is_by_range || mate.holds_some_of(range)
+            });
         }
     }
 
@@ -116,7 +107,6 @@ impl Core {
     /// take on, since any of them may hold it without our knowing.
     fn publish_to(&mut self, card: Card, mut concerned: Vec<PeerId>, is_concerned: impl Fn(&Card) -> bool) {
         let before = self.held.reissue(card, self.clock.stamp());
-        self.follow_holdings(&before);
         if before.keeps_the_same_as(self.card()) {
             self.portrait.forget_group();
         } else {

@@ -44,9 +44,7 @@ impl Core {
         }
         let mut range = self.card().kept_around(key)?.clone();
         let mut peers = vec![self.id];
-        let is_prompt =
-            |mate: &&Arc<Card>| !self.is_silent(mate.id) && !self.laggards.has_left_behind(mate.id);
-        for mate in self.known.mates.confirmed().filter(is_prompt) {
+        for mate in self.known.mates.confirmed().filter(|mate| !self.is_silent(mate.id)) {
             if let Some(shared) = mate.kept_around(key).and_then(|kept| kept.intersect(&range)) {
                 range = shared;
                 peers.push(mate.id);
@@ -86,8 +84,9 @@ impl Core {
     /// A mate has left. If the overlay was shrunk on purpose, those who remain may go on writing.
     pub(super) fn lower_peak(&mut self) {
         let remaining = 1 + self.known.mates.cards().len();
-        if self.peak > remaining && self.card().keeps_everything() && self.doubted().is_empty() {
-            self.peak = (self.peak - 1).min(remaining + self.absentees().count());
+        let peak = self.peak.min(self.rules.settings().replicas);
+        if peak > remaining && self.card().keeps_everything() && self.held.lost().is_empty() {
+            self.peak = peak - 1;
         }
     }
 }

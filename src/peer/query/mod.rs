@@ -2,8 +2,7 @@
 //!
 //! A write to an agreed range is a `command`. Any other gets its stamp here, once, so that a late or repeated copy cannot undo a later write.
 //! If a replica holds a greater stamp, from a faster clock, the write is stamped once more: after
-//! that, anything greater was not yet acknowledged when this write began. One that is older than the
-//! tombstones which a replica has collected is stamped again too.
+//! that, anything greater was not yet acknowledged when this write began.
 //!
 //! Large writes take turns, a window of bytes at a time, so that they wait here and not in front of small
 //! requests on the way.

@@ -13,7 +13,7 @@ use crate::peer::{Answer, Core, Expiry, Metadata, QueryError, Request, Scan, Tic
 use crate::routing::{Owners, PeerId};
 use crate::store::{Direction, Entry, NEVER, Record};
 
-/// A write needs a new stamp once or twice, unless a replica has collected up to the end of time.
+/// A write needs a new stamp once or twice, unless a replica has one from the end of time.
 const MAX_RESTAMPS: u8 = 16;
 
 pub(super) struct Query {

@@ -61,7 +61,9 @@ fn copying_keeps_to_the_operators_cap() {
             stage.peers[1].core.store.merge(&Entry { key: [nth].into(), record: record.clone() });
         }
         stage.give(PeerId(1), Event::CapCopying(cap));
-        is_in_doubt_after_pull(&mut stage, 2);
+        let core = &mut stage.peers[1].core;
+        core.send(PeerId(1), Message::Fetch(core.card().ranges[0].clone()));
+        stage.deliver_from(2);
         stage.wait();
         stage.peers[0].core.store.total().bytes >> 20
     };

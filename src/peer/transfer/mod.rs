@@ -3,9 +3,6 @@
 //! The receiver drives, and the source keeps no state. The receiver says what it has in a range:
 //! a digest if that is much, each entry's fingerprint if little. The source answers with nothing,
 //! with a bounded chunk of the missing entries, or with digests of sub-ranges to look into.
-//!
-//! The first answer also has the source's *testimony*: its ledger and its doubts. The receiver drops
-//! what that shows to be obsolete as it goes, and takes the ledger for its own once it has everything.
 
 mod search;
 mod session;
@@ -13,7 +10,8 @@ mod source;
 
 use std::sync::Arc;
 
-use super::core::Source;
+use rand::seq::IteratorRandom;
+
 use super::freshness::Freshness;
 use super::message::{Chunk, Message, Offer, Receipt};
 use super::pace::{CHUNK, Pace};
@@ -61,10 +59,6 @@ impl Transfers {
         self.pace.cap
     }
 
-    pub(super) fn is_auditing(&self) -> bool {
-        self.sessions.iter().any(|session| session.purpose == Purpose::Audit)
-    }
-
     pub(super) fn repair(&mut self, core: &mut Core, source: PeerId, range: Range) {
         let under_way = self.sessions.iter().any(|session| session.source == source);
         if !under_way && self.sessions.len() < MAX_SESSIONS && core.held.serving().overlaps(&range) {
@@ -72,8 +66,16 @@ impl Transfers {
         }
     }
 
-    pub(super) fn audit(&mut self, core: &mut Core, source: PeerId, range: Range) {
-        self.open_once(core, source, range, Purpose::Audit);
+    /// A lost range is lost no longer once it has been compared with a full copy, which any mate may turn out to have.
+    pub(super) fn seek_full_copy(&mut self, core: &mut Core) {
+        let Some(lost) = core.held.lost().iter().choose(&mut core.rng) else { return };
+        let answering =
+            core.known.mates.cards().filter(|mate| !core.known.detector.is_silent(mate.id, &core.clock));
+        let parts =
+            answering.flat_map(|mate| mate.holdings_within(lost).into_iter().map(|part| (mate.id, part)));
+        if let Some((mate, part)) = parts.choose(&mut core.rng) {
+            self.repair(core, mate, part);
+        }
     }
 
     /// Starts copying what we own and lack.
@@ -117,39 +119,33 @@ impl Transfers {
         free_if_empty(&mut self.sessions);
     }
 
-    /// Returns the range of an audit's pull, if this finishes one.
-    pub(super) fn receive(
-        &mut self,
-        core: &mut Core,
-        from: PeerId,
-        chunk: Chunk,
-        stale: bool,
-    ) -> Option<Range> {
-        let at = self.sessions.iter().position(|session| session.id == chunk.id && session.source == from)?;
+    pub(super) fn receive(&mut self, core: &mut Core, from: PeerId, chunk: Chunk) {
+        let is_answered = |session: &Session| session.id == chunk.id && session.source == from;
+        let Some(at) = self.sessions.iter().position(is_answered) else { return };
         // An answer to a repeat may come after we have put the pull off.
         if self.sessions[at].attempts.count == 0 {
-            return None;
+            return;
         }
         let attempts = std::mem::take(&mut self.sessions[at].attempts);
         self.pace.charge(core, attempts, chunk.entries.len(), chunk.bytes(), chunk.is_busy);
         if core.card().is_full && chunk.entries.iter().any(|entry| entry.record.value.is_some()) {
             self.pace.put_off(core);
-            return None;
+            return;
         }
         let mut session = self.sessions.swap_remove(at);
-        let asked = session.open.pop()?;
-        session.served &= chunk.served && !stale;
+        let Some(asked) = session.open.pop() else { return };
+        session.served &= chunk.served;
         if session.purpose == Purpose::Fill {
             if !session.served {
                 self.searches.note_refusal(from, &session.range);
                 self.advance(core);
-                return None;
+                return;
             }
             self.searches.close(&session.range);
         }
         let settled = core.clock.shared().saturating_sub(core.clock.rounds(1));
         let fruitful = chunk.entries.iter().any(|entry| entry.record.changed_at() < settled);
-        let oldest = session.take(core, &asked, chunk, stale);
+        let oldest = session.take(core, &asked, chunk);
         self.note_intake(&asked, oldest);
         session.repeat_if_spoilt(core);
         if session.open.is_empty() {
@@ -160,24 +156,20 @@ impl Transfers {
             let session = self.sessions.push_mut(session);
             // Under steady writes digests always differ, by the writes in flight. Chasing those
             // at full speed would only take time from the clients.
-            let can_wait = matches!(session.purpose, Purpose::Repair | Purpose::Audit)
-                && !core.freshness.is_catching_up();
+            let can_wait = session.purpose == Purpose::Repair && !core.freshness.is_catching_up();
             if can_wait && !fruitful && is_being_written(core) {
                 session.resting = Some(core.clock.now());
             } else if may_pull(core, &self.pace) {
                 session.ask(core);
             }
         }
-        None
     }
 
     /// Answers a peer that wants to drop keys which it takes to be ours.
-    pub(super) fn consider(&mut self, core: &mut Core, from: PeerId, offer: Offer, stale: bool) {
-        if !stale {
-            core.meet(&offer.card);
-        }
+    pub(super) fn consider(&mut self, core: &mut Core, from: PeerId, offer: Offer) {
+        core.meet(&offer.card);
         let receipt = match receipt_for(core, &offer.range) {
-            Receipt::Held if !self.take_offer(core, from, &offer, stale) => {
+            Receipt::Held if !self.take_offer(core, &offer) => {
                 self.open_once(core, from, offer.range, Purpose::Inherit(offer.id));
                 Receipt::NotYet
             }
@@ -187,21 +179,17 @@ impl Transfers {
     }
 
     /// Returns whether the offer itself was enough, with no pull.
-    fn take_offer(&mut self, core: &mut Core, from: PeerId, offer: &Offer, stale: bool) -> bool {
-        let testimony = offer.testimony.as_deref();
+    fn take_offer(&mut self, core: &mut Core, offer: &Offer) -> bool {
         if let Some(entries) = &offer.entries {
-            let oldest =
-                core.take_in(entries, testimony.map_or(Source::Unmarked { stale }, Source::Testifying));
+            let oldest = core.take_in(entries);
             self.note_intake(&offer.range, oldest);
         }
         let ours = || core.store.summary(&offer.range);
         let has_all = offer.entries.is_some() || offer.summary.entries() == 0;
-        let may_have_obsolete = testimony
-            .is_some_and(|testimony| testimony.ledger.collected_in(&offer.range) > 0)
-            && ours().keys > 0;
-        let is_enough = (has_all && !may_have_obsolete) || ours() == offer.summary;
-        if let Some(testimony) = testimony.filter(|_| is_enough) {
-            core.absorb(from, &offer.range, testimony, &offer.full);
+        let may_have_deleted_keys = !offer.collected.is_empty() && ours().keys > 0;
+        let is_enough = (has_all && !may_have_deleted_keys) || ours() == offer.summary;
+        if is_enough {
+            core.absorb(&offer.range, &offer.full, &offer.collected);
         }
         is_enough
     }
@@ -255,10 +243,9 @@ impl Transfers {
     }
 }
 
-/// Returns the range, if it counts toward an audit.
-fn finish(core: &mut Core, session: Session) -> Option<Range> {
+fn finish(core: &mut Core, session: Session) {
     if session.is_partial {
-        return None;
+        return;
     }
     session.conclude(core);
     if !matches!(session.purpose, Purpose::Inherit(_)) {
@@ -267,7 +254,7 @@ fn finish(core: &mut Core, session: Session) -> Option<Range> {
     match session.purpose {
         Purpose::Fill => {
             core.start_serving(&session.range, &session.lost);
-            if session.is_behind || core.lag.ended >= session.began {
+            if session.is_behind {
                 core.catch_up();
             }
         }
@@ -275,10 +262,7 @@ fn finish(core: &mut Core, session: Session) -> Option<Range> {
             core.send(session.source, Message::Receipt(offer, receipt_for(core, &session.range)))
         }
         Purpose::Repair => core.freshness.note_pull(session.source, session.range, session.began),
-        // No tombstone is collected beside a replica of the first release, which could not follow.
-        Purpose::Audit => return session.testimony.map(|_| session.range),
     }
-    None
 }
 
 /// Reads wait for a peer to catch up, so that is not slowed, unless there is no room for it.

@@ -92,5 +92,4 @@ fn take_over_as_lost(core: &mut Core, missing: &Range) {
     let lost = next_held.and_then(|start| missing.until(start)).unwrap_or_else(|| missing.clone());
     tracing::warn!(peer = core.id.0, range = ?lost, "no copy of a range was found; taking it over as lost");
     core.start_serving(&lost, &RangeSet::of(&lost));
-    core.seek_owners_of(&lost);
 }

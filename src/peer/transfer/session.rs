@@ -1,21 +1,19 @@
 //! One pull of one range, from its first question to its last answer.
 
 use super::{divide, is_few};
-use crate::key::{Key, Range, RangeSet};
-use crate::peer::core::Source;
-use crate::peer::ledger::Ledger;
-use crate::peer::message::{Chunk, Have, Id, Message, Opening, Pull, Testimony};
+use crate::key::{Range, RangeSet};
+use crate::peer::legacy::Collected;
+use crate::peer::message::{Chunk, Have, Id, Message, Pull};
 use crate::peer::round_trip::Attempts;
 use crate::peer::{Core, Micros};
 use crate::routing::PeerId;
-use crate::store::{Head, Stamp};
+use crate::store::Stamp;
 
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Purpose {
     /// To start serving a range that we own.
     Fill,
     Repair,
-    Audit,
     /// To confirm the source's offer.
     Inherit(Id),
 }
@@ -38,14 +36,11 @@ pub(super) struct Session {
     /// Whether the source had a complete copy at every step.
     pub served: bool,
     pub lost: RangeSet,
-    /// What the source said of itself in its first answer. One of the first release says nothing.
-    pub testimony: Option<Box<Testimony>>,
-    is_opening: bool,
-    /// The source's count of removals at that answer.
-    removals: u64,
+    /// As of the source's first answer. `None` until then.
+    collected: Option<Collected>,
     /// What we have held all along.
     held: RangeSet,
-    /// One of the two copies has changed in a way that the testimony does not cover.
+    /// One of the two copies has changed so that ours may have a key which the source has deleted.
     is_spoilt: bool,
 }
 
@@ -63,9 +58,7 @@ impl Session {
             is_behind: false,
             served: true,
             lost: RangeSet::default(),
-            testimony: None,
-            is_opening: true,
-            removals: 0,
+            collected: None,
             held: core.held.within(&range),
             is_spoilt: false,
             range,
@@ -88,31 +81,27 @@ impl Session {
         } else {
             Have::Many(summary)
         };
-        let newcomer = (self.is_opening && self.purpose == Purpose::Fill).then(|| core.card().clone());
-        let opening = self.is_opening.then(|| Opening {
-            joined: core.knowledge.ledger.open_cohorts(&range),
-            in_doubt: self.purpose == Purpose::Audit && core.doubted().overlaps(&range),
-        });
+        let newcomer =
+            (self.collected.is_none() && self.purpose == Purpose::Fill).then(|| core.card().clone());
         let can_wait = self.purpose == Purpose::Repair && !core.freshness.is_catching_up();
         self.resting = None;
         self.attempts.add(core.clock.now());
         core.send(
             self.source,
-            Message::Pull(Box::new(Pull { id: self.id, range, have, newcomer, opening, can_wait })),
+            Message::Pull(Box::new(Pull { id: self.id, range, have, newcomer, can_wait })),
         );
     }
 
-    /// Merges the answer to the pull of `asked`. Returns the stamp of the oldest entry that it added.
-    pub(super) fn take(&mut self, core: &mut Core, asked: &Range, mut chunk: Chunk, stale: bool) -> Stamp {
-        if std::mem::take(&mut self.is_opening) {
-            (self.testimony, self.removals) = (chunk.testimony.take(), chunk.removals);
-        }
+    /// Merges the answer to the pull of `asked`. Returns the stamp of the oldest value that it added.
+    pub(super) fn take(&mut self, core: &mut Core, asked: &Range, chunk: Chunk) -> Stamp {
+        self.is_spoilt |=
+            self.collected.get_or_insert_with(|| chunk.collected.clone()).cut_to(asked) != chunk.collected;
         self.is_partial |= chunk.is_partial;
         self.is_behind |= chunk.is_behind;
         self.lost.extend(chunk.lost.iter().cloned());
         for card in &chunk.mates {
             core.hear_of(card);
-            // One that is leaving may be gone before it has heard of us, and would be missed for good.
+            // One that is leaving may be gone before it has heard of us, and would count as a replica meanwhile.
             if !card.leaving {
                 core.vouch_for(card.id);
             }
@@ -123,31 +112,25 @@ impl Session {
             core.portrait.forget_rates();
         }
 
-        let ledger =
-            self.testimony.as_ref().map(|testimony| &testimony.ledger).filter(|ledger| !ledger.is_empty());
-        self.is_spoilt |= ledger.is_some() && chunk.removals != self.removals;
-        let judge = ledger.filter(|ledger| !self.is_spoilt && ledger.collected_in(asked) > 0);
-        if let Some(ledger) = judge {
-            core.make_way_for(&chunk.entries, ledger);
+        let rest = chunk.parts.first().map(|(rest, _)| rest.start());
+        if !chunk.lacking.is_empty()
+            && let Some(answered) = rest.map_or(Some(asked.clone()), |rest| asked.until(rest))
+        {
+            core.legacy.follow_deletes(
+                &mut core.store,
+                &answered,
+                &chunk.collected,
+                &chunk.lacking,
+                &chunk.entries,
+            );
         }
-        let source = self.testimony.as_deref().map_or(Source::Unmarked { stale }, Source::Testifying);
-        let oldest = core.take_in(&chunk.entries, source);
-        if let Some(ledger) = judge {
-            let rest = chunk.parts.first().map(|(rest, _)| rest.start());
-            let answered = rest.map_or(Some(asked.clone()), |rest| asked.until(rest));
-            if let Some(answered) = answered.filter(|_| !chunk.lacking.is_empty()) {
-                // A source that has another version of a key, older or newer, has sent it.
-                let lacks = |key: &Key, record: &Head| {
-                    chunk.lacking.binary_search(&record.fingerprint(key)).is_ok()
-                        && chunk.entries.binary_search_by(|entry| entry.key.cmp(key)).is_err()
-                };
-                core.drop_obsolete(&answered, ledger, lacks);
-            }
-            if chunk.whole.is_some_and(|theirs| theirs != core.store.summary(asked)) {
-                // We have too many to list, and some may be obsolete.
-                self.open.extend(divide(core, asked));
-                return oldest;
-            }
+        let oldest = core.take_in(&chunk.entries);
+        if !chunk.collected.is_empty()
+            && chunk.whole.is_some_and(|theirs| theirs != core.store.summary(asked))
+        {
+            // We have too many to list, and the source may have deleted some.
+            self.open.extend(divide(core, asked));
+            return oldest;
         }
         let differing = chunk.parts.into_iter().rev().filter(|(part, theirs)| {
             asked.covers(part) && asked != part && *theirs != Some(core.store.summary(part))
@@ -156,13 +139,13 @@ impl Session {
         oldest
     }
 
-    /// Another source has given us entries in `range`, as old as `oldest`. Ours may know them to be obsolete.
+    /// Another source has given us entries in `range`, as old as `oldest`. Ours may have deleted them.
     pub(super) fn note_intake(&mut self, range: &Range, oldest: Stamp) {
         self.is_spoilt |=
-            self.testimony.as_ref().is_some_and(|testimony| oldest < testimony.ledger.collected_in(range));
+            self.collected.as_ref().is_some_and(|collected| collected.may_have_deleted(range, oldest));
     }
 
-    /// If what was pulled does not bear out the testimony, goes back to the start. Little will differ by now.
+    /// Goes back to the start if it must. Little will differ by now.
     pub(super) fn repeat_if_spoilt(&mut self, core: &mut Core) {
         if self.is_spoilt && self.open.is_empty() {
             *self = Self::new(core, self.source, self.range.clone(), self.purpose);
@@ -181,7 +164,7 @@ impl Session {
         match self.purpose {
             Purpose::Fill => core.held.filling().covers(&self.range),
             Purpose::Inherit(_) => core.held.serving().covers(&self.range),
-            Purpose::Repair | Purpose::Audit => core.held.serving().overlaps(&self.range),
+            Purpose::Repair => core.held.serving().overlaps(&self.range),
         }
     }
 
@@ -189,18 +172,8 @@ impl Session {
     pub(super) fn conclude(&self, core: &mut Core) {
         let full =
             if self.served { RangeSet::of(&self.range).minus(&self.lost) } else { RangeSet::default() };
-        // A node of the first release gives none, and has collected tombstones up to the horizon.
-        let inherited = if self.purpose == Purpose::Fill && self.testimony.is_none() {
-            &full
-        } else {
-            &RangeSet::default()
-        };
-        let implied = Testimony {
-            ledger: Ledger::before_cohorts(inherited, core.lineage.horizon),
-            ..Testimony::default()
-        };
-        for range in &self.held {
-            core.absorb(self.source, range, self.testimony.as_deref().unwrap_or(&implied), &full);
+        if let Some(collected) = &self.collected {
+            self.held.iter().for_each(|range| core.absorb(range, &full, collected));
         }
     }
 }

@@ -11,12 +11,12 @@ use crate::store::{Head, LARGE_VALUE_LEN, Reader, Sought, Stamp, Take};
 const FRESH_ROUNDS: u64 = 8;
 
 pub(in crate::peer) fn serve(core: &mut Core, to: PeerId, pull: Pull) {
-    let Pull { id, range, have, newcomer, opening, can_wait } = pull;
+    let Pull { id, range, have, newcomer, can_wait } = pull;
     let mut chunk = Chunk {
         id,
         served: core.held.serving().covers(&range),
         lost: core.held.lost().within(&range),
-        removals: core.removals(),
+        collected: core.legacy.collected.cut_to(&range),
         is_behind: !core.is_current(),
         is_busy: core.has_clients(),
         ..Chunk::default()
@@ -25,9 +25,6 @@ pub(in crate::peer) fn serve(core: &mut Core, to: PeerId, pull: Pull) {
         // From here on every write reaches the newcomer; every earlier one is in our store.
         core.meet(card);
         core.known.mates.welcome(to, core.clock.now());
-        // One of the first release would not know to catch up afterwards, so it must copy from another.
-        let has_other_source = || core.answering_replicas(&range).any(|mate| mate.id != to);
-        chunk.served &= !(chunk.is_behind && opening.is_none() && has_other_source());
         if !chunk.served {
             return core.send(to, Message::Chunk(Box::new(chunk)));
         }
@@ -38,7 +35,6 @@ pub(in crate::peer) fn serve(core: &mut Core, to: PeerId, pull: Pull) {
         chunk.references = core.known.table.seen_from(&range);
         chunk.references.extend_from_slice(core.known.forwarding.surroundings());
     }
-    chunk.testimony = opening.map(|opening| core.testify(&range, &opening.joined));
     let fresh_since = can_wait.then(|| core.clock.shared().saturating_sub(core.clock.rounds(FRESH_ROUNDS)));
     match have {
         Have::Few(prints) => return send_entries(core, to, range, prints, fresh_since, chunk),
@@ -69,7 +65,6 @@ fn send_entries(
     mut chunk: Chunk,
 ) {
     let (whole, enough) = (range.clone(), CHUNK.entries + prints.len());
-    let has_collected = core.knowledge.ledger.collected_in(&range) > 0;
     let job = move |reader: Reader<'_>| {
         let mut shared = vec![false; prints.len()];
         let take = |key: &Key, head: &Head| {
@@ -87,7 +82,7 @@ fn send_entries(
         // The receiver would take a key that was left out for one that we have deleted.
         if chunk.is_partial {
             chunk.whole = None;
-        } else if has_collected {
+        } else if !chunk.collected.is_empty() {
             chunk.lacking =
                 prints.iter().zip(shared).filter(|(_, shared)| !shared).map(|(&print, _)| print).collect();
         }
@@ -95,7 +90,7 @@ fn send_entries(
     };
     let read = core.store.read(&whole, Sought::Entries, enough, job);
     core.after(Errand::Read, read, move |core, chunk| {
-        let entries = core.marked(chunk.entries);
+        let entries = core.for_others(chunk.entries);
         core.send(to, Message::Chunk(Box::new(Chunk { entries, ..chunk })));
     });
 }

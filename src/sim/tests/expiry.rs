@@ -11,8 +11,6 @@ use crate::routing::PeerId;
 use crate::sim::network::ROUND;
 use crate::store::Direction;
 
-const TOMBSTONE_ROUNDS: u64 = 80;
-
 fn after(rounds: u64) -> Expiry {
     Expiry::After(Duration::from_micros(rounds * ROUND))
 }
@@ -22,10 +20,7 @@ fn retime(key: &Key, expiry: Expiry) -> Request {
 }
 
 fn cluster(peers: usize, seed: u64) -> Simulation {
-    let rules = rules("pgrid-cluster")
-        .set("tombstone_rounds", TOMBSTONE_ROUNDS)
-        .and_then(|rules| rules.set("patience", 6));
-    Simulation::new(rules.unwrap())
+    Simulation::new(rules("pgrid-cluster").set("patience", 6).unwrap())
         .peers(peers)
         .seed(seed)
         .workload(Workload::generated(Distribution::Uniform, 60))
@@ -71,15 +66,15 @@ fn nor_is_one_whose_deadline_is_changed_at_the_last_moment() {
 }
 
 #[test]
-fn a_stale_replicas_change_of_deadline_does_not_bring_back_a_key_whose_tombstone_has_gone() {
+fn a_stale_replicas_change_of_deadline_does_not_bring_back_a_deleted_key() {
     let mut trial = Trial::start(&eventual(cluster(3, 1)));
     let (key, run) = (Key::from("k"), &mut trial.run);
     ask(run, Request::Put(key.clone(), Some("v".into()))).unwrap();
     run.pass(2);
     run.world.crash(PeerId(2), true);
     ask(run, Request::Put(key.clone(), None)).unwrap();
-    run.pass(3 * TOMBSTONE_ROUNDS);
-    assert_eq!(run.world.inspect(|peer| peer.store.total().tombstones), [0, 0]);
+    run.pass(20);
+    run.collect_tombstones();
 
     [0, 1].into_iter().for_each(|peer| run.world.crash(PeerId(peer), true));
     run.world.restart(PeerId(2));
@@ -94,7 +89,7 @@ fn a_stale_replicas_change_of_deadline_does_not_bring_back_a_key_whose_tombstone
 
 #[test]
 fn a_replica_that_expires_a_key_while_cut_off_from_its_new_deadline_gets_it_back() {
-    // With the longer patience it never comes to doubt its copy.
+    // With the longer patience it never gives the others up.
     [6, 1000].into_iter().for_each(expires_while_cut_off);
 }
 
@@ -103,12 +98,11 @@ fn expires_while_cut_off(patience: u64) {
     let rules = simulation.rules.set("patience", patience).unwrap();
     let mut trial = Trial::start(&simulation.rules(rules));
     let (key, run) = (Key::from("k"), &mut trial.run);
-    ask(run, Request::PutExpiring(key.clone(), "v".into(), after(3 * TOMBSTONE_ROUNDS))).unwrap();
-    // By then the write is older than the tombstones that are collected.
-    run.pass(2 * TOMBSTONE_ROUNDS);
+    ask(run, Request::PutExpiring(key.clone(), "v".into(), after(80))).unwrap();
+    run.pass(10);
     run.world.change_network(|network| network.cut_off = Arc::new([PeerId(2)].into()));
     run.world.ask(PeerId(0), retime(&key, Expiry::Never));
-    run.pass(3 * TOMBSTONE_ROUNDS);
+    run.pass(240);
     let has_value = |run: &Run<'_>| {
         run.world.inspect(|peer| peer.store.get(&"k".into()).is_some_and(|record| record.value.is_some()))
     };

@@ -12,8 +12,8 @@ use crate::peer::Start;
 use crate::routing::PeerId;
 use crate::rules::Random;
 
-/// Short enough for tombstones to be collected within a trial.
-const TOMBSTONE_ROUNDS: u64 = 80;
+/// Long enough for the absent to be replaced, and for ranges to move on.
+const LONG_ROUNDS: u64 = 120;
 const WEEK: i64 = 7 * 24 * 3600 * ROUND as i64;
 /// No peer leaves or is destroyed unless more than so many stay.
 const FEWEST_PEERS: usize = 4;
@@ -41,7 +41,7 @@ struct Storm {
 /// Three seeds in eight go to `pgrid`, and one to `pgrid-cluster` as it is before a conversion.
 fn pick_rules(seed: u64, rng: &mut Random) -> Rules {
     let others: Vec<&str> = Rules::built_in_names().skip(2).collect();
-    let rules = match seed % 8 {
+    match seed % 8 {
         0 => {
             // Outages are shorter than the one patience and longer than the other.
             let patience = *[6, 6, 40].choose(rng).unwrap();
@@ -62,8 +62,7 @@ fn pick_rules(seed: u64, rng: &mut Random) -> Rules {
             let rules = rules.set("delta_max", 10).unwrap_or(rules);
             rules.set("p_min", 4).unwrap_or(rules)
         }
-    };
-    rules.set("tombstone_rounds", TOMBSTONE_ROUNDS).unwrap()
+    }
 }
 
 fn trial(seed: u64) -> Result<(), String> {
@@ -85,6 +84,9 @@ fn trial(seed: u64) -> Result<(), String> {
         .zones(*[None, None, Some(2), Some(3)].choose(&mut rng).unwrap())
         .skew(*[0.0, 0.0, 3.0, 20.0].choose(&mut rng).unwrap());
     let mut storm = Storm::new(Trial::start(&simulation), rng);
+    if weather == Weather::Outages && seed % 3 == 2 {
+        storm.upgrade();
+    }
     if weather != Weather::Calm && storm.rng.random() {
         storm.spoil_messages();
     }
@@ -109,6 +111,26 @@ impl Storm {
     fn new(trial: Trial, rng: Random) -> Self {
         let (stopped, frozen) = Default::default();
         Self { trial, rng, stopped, frozen, is_partitioned: false, is_lossy: false }
+    }
+
+    /// One replica misses some deletes. The others go on from disks on which those tombstones have been collected.
+    fn upgrade(&mut self) {
+        let owners = self.trial.owners(&self.trial.busy_key(0));
+        if owners.len() < 3 {
+            return;
+        }
+        self.stop(&owners[..1], true);
+        self.trial.wait(10);
+        for key in self.trial.history.keys().into_iter().step_by(3) {
+            self.trial
+                .run
+                .world
+                .any_peer()
+                .into_iter()
+                .for_each(|peer| self.trial.send(peer, Request::Put(key.clone(), None)));
+        }
+        self.trial.wait(LONG_ROUNDS);
+        self.trial.run.collect_tombstones();
     }
 
     fn spoil_messages(&mut self) {
@@ -184,7 +206,7 @@ impl Storm {
         }
         self.trial.work(self.rng.random_range(1..30));
         if self.rng.random_ratio(1, 4) {
-            self.trial.wait(3 * TOMBSTONE_ROUNDS / 2);
+            self.trial.wait(LONG_ROUNDS);
         }
         self.trial.check_disks();
     }

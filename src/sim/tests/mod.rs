@@ -59,6 +59,20 @@ fn settled(simulation: &Simulation, peers: usize, keys: Vec<Key>) -> Run<'static
     run
 }
 
+impl Run<'_> {
+    /// Restarts every live peer from the disk that data format 1 would have left, long after the last delete.
+    fn collect_tombstones(&mut self) {
+        for peer in self.world.live().to_vec() {
+            self.world.crash(peer, true);
+            self.world.tamper(peer, |image| {
+                image.records.retain(|_, record| record.value.is_some());
+                image.saved.backdate();
+            });
+            self.world.restart(peer);
+        }
+    }
+}
+
 /// Asks a random peer, and waits for the answer.
 fn ask(run: &mut Run<'_>, request: Request) -> Result<Answer, QueryError> {
     let peer = run.world.any_peer().unwrap();

@@ -20,8 +20,6 @@ use crate::store::Direction;
 const HEALING_ROUNDS: u64 = 150;
 /// A write may have been on its way for so long when a fault begins.
 const IN_FLIGHT_ROUNDS: u64 = 1;
-/// From when replicas fall silent until their range is in doubt, with room to spare.
-const DOUBTING_ROUNDS: u64 = 12;
 /// Times to live. All but the last end before an overlay is expected to be at rest.
 const LIVING_ROUNDS: [u64; 6] = [0, 1, 2, 8, 40, 100_000];
 
@@ -46,7 +44,7 @@ impl Trial {
         let mut history = History::default();
         history.skew = (2.0 * simulation.skew * ROUND as f64) as Micros;
         history.clocks.spread = history.skew;
-        history.tombstone_life = simulation.rules.settings().tombstone_rounds * ROUND;
+        history.expires_everywhere_at_once = simulation.rules.is_agreed();
         keys.iter().for_each(|key| history.declare(key.clone(), Some(key.clone())));
         let unused = keys.iter().map(|key| Key::joined(key, b"+"));
         let mut busy_keys: Vec<Key> = unused.inspect(|key| history.declare(key.clone(), None)).collect();
@@ -141,7 +139,6 @@ impl Trial {
             round.answers.into_iter().for_each(|(at, ticket, answer)| self.history.end(ticket, answer, at));
             if self.is_troubled() {
                 self.left_in_trouble += round.left.len();
-                self.note_writes_in_doubt();
             }
             let unsaved = round
                 .unsaved
@@ -218,24 +215,6 @@ impl Trial {
         self.history.troubles.last().is_some_and(|trouble| trouble.until >= self.now())
     }
 
-    fn note_writes_in_doubt(&mut self) {
-        let values_in_doubt = |peer: &Core| {
-            let mut found = Vec::new();
-            for range in &peer.doubted() {
-                peer.store.scan(range, |position, _| {
-                    let value = peer.store.get(position).and_then(|record| record.value);
-                    found.extend(value.map(|value| (peer.rules.key_space().key(position), value)));
-                    true
-                });
-            }
-            found
-        };
-        let since = self.now() - DOUBTING_ROUNDS * ROUND;
-        for (key, value) in self.run.world.inspect(values_in_doubt).into_iter().flatten() {
-            self.history.seen_in_doubt(&key, &value, since);
-        }
-    }
-
     fn random_request(&mut self) -> Request {
         self.requests += 1;
         let can_scan = self.run.world.rules.key_space() == KeySpace::Ordered;
@@ -286,9 +265,6 @@ impl Trial {
         if !self.run.accepted_loss.is_empty() && !self.history.may_stay_lost {
             return Err(format!("guarantee 5: {:?} stayed lost", self.run.accepted_loss));
         }
-        if self.run.accepted_doubt && !(self.history.may_stay_lost || self.left_in_trouble > 0) {
-            return Err("guarantee 5: a range stayed in doubt".to_owned());
-        }
         let (census, rules) = (Census::of(&self.run.world), &self.run.world.rules);
         let floor = rules.settings().replicas.min(census.peers.len());
         if census.replicas().any(|owners| (owners as usize) < floor) {
@@ -297,7 +273,7 @@ impl Trial {
         super::fairness::check(rules, &census).map_err(|why| format!("guarantee 6: {why}"))
     }
 
-    /// The stillness of guarantee 6, and that every tombstone goes.
+    /// The stillness of guarantee 6.
     fn check_rest(&mut self) -> Result<(), String> {
         let moved = |world: &World| (world.total.items_moved, world.total.reassignments());
         let before = moved(&self.run.world);
@@ -305,13 +281,6 @@ impl Trial {
         let movers = fired.into_iter().filter(|&(_, (_, reassigned))| reassigned > 0);
         let movers: Vec<String> =
             movers.map(|(rule, _)| self.run.world.rules.label_of(rule)).take(8).collect();
-        let tombstones: u64 = self.run.world.inspect(|peer| peer.store.total().tombstones).iter().sum();
-        if tombstones > 0 && self.history.tombstone_life <= 100 * ROUND {
-            return Err(format!(
-                "guarantee 5: {tombstones} tombstones were never collected; {:?}",
-                self.layout()
-            ));
-        }
         let after = moved(&self.run.world);
         (after == before)
             .then_some(())
@@ -342,10 +311,8 @@ impl Trial {
     fn layout(&self) -> Vec<String> {
         let describe = |peer: &Core| {
             let (card, keys, at_rest) = (&peer.card(), peer.store.total().keys, peer.is_at_rest());
-            let (id, ranges, surplus, doubted) = (card.id, &card.ranges, &card.surplus, peer.doubted());
-            format!(
-                "{id}: {ranges:?}, surplus {surplus:?}, in doubt {doubted:?}, {keys} keys, at rest: {at_rest}"
-            )
+            let (id, ranges, surplus, lost) = (card.id, &card.ranges, &card.surplus, peer.lost());
+            format!("{id}: {ranges:?}, surplus {surplus:?}, lost {lost:?}, {keys} keys, at rest: {at_rest}")
         };
         self.run.world.inspect(describe)
     }

@@ -110,7 +110,7 @@ impl Trial {
         let Self { servers, directories, emergencies, .. } = self;
         let changes = format!(
             "load=weight unit_load={unit_load} addresses={servers} directories={directories} period={} \
-             one_to_many={emergencies} tombstone_rounds=64",
+             one_to_many={emergencies}",
             self.period / ROUND_SECONDS
         );
         let rules = if self.aborts { tuned("virtual-servers", "") } else { never_aborting() };

@@ -8,6 +8,7 @@ use crate::peer::{Activity, Answer, Core, Expiry, QueryError, ReplicaHealth, Req
 use crate::routing::PeerId;
 use crate::rules::{Catalog, Rules};
 use crate::sim::census::Census;
+use crate::sim::disk::Image;
 use crate::sim::tests::{ask, dealt, eventual_cluster, rules, settled};
 use crate::sim::{NetworkKind, ROUND, Run, Simulation};
 use crate::store::Record;
@@ -377,7 +378,7 @@ fn a_scrub_finds_the_replica_whose_records_differ_whichever_it_is() {
         let mut run = cluster_of(3, rules("pgrid-cluster").set("pieces", 2).unwrap(), keys("k", 30));
         let odd = replicas_of(&run, "k0001")[nth];
         run.world.crash(odd, true);
-        run.world.tamper(odd, |records| {
+        run.world.tamper(odd, |Image { records, .. }| {
             records.get_mut(&Key::from("k0001")).unwrap().value = Some("rotten".into());
             records.remove(&Key::from("k0002"));
             records.insert("k0002+".into(), Record::new(1, Some("stray".into())));
@@ -471,14 +472,13 @@ fn an_accepted_loss_keeps_what_the_survivor_has_and_fences_the_old_majority() {
 
 #[test]
 fn a_conversion_waits_for_every_member_and_revives_no_deleted_key() {
-    let forgetful = eventual_cluster().set("tombstone_rounds", 64).unwrap().set("patience", 20).unwrap();
-    let mut run = cluster_of(5, forgetful, keys("k", 100));
+    let mut run = cluster_of(5, eventual_cluster().set("patience", 20).unwrap(), keys("k", 100));
     let increment = || Request::Update("count".into(), Update::Add(1), Expiry::Unchanged);
     assert_eq!(ask(&mut run, increment()), Err(QueryError::NotAgreed));
     run.world.crash(PeerId(1), true);
     run.write(&keys("k", 50), false, 50);
     run.pass(200);
-    assert_eq!(run.world.inspect(|peer| peer.store.total().tombstones), [0; 4]);
+    run.collect_tombstones();
 
     run.world.change_rules(rules("pgrid-cluster"));
     assert_eq!(ask(&mut run, increment()), Err(QueryError::NoQuorum));

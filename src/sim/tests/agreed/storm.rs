@@ -20,7 +20,6 @@ use crate::sim::{Distribution, NetworkKind, ROUND, Simulation, Workload, World};
 const WEEK: i64 = 7 * 24 * 3600 * ROUND as i64;
 /// The finest step of time, which is about a message's.
 const MOMENT: Micros = ROUND / 100;
-const TOMBSTONE_ROUNDS: u64 = 64;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum Weather {
@@ -59,7 +58,6 @@ fn trial(seed: u64, base: &Rules) -> Result<Coverage, String> {
         ("replicas", choose(&[3.0, 3.0, 3.0, 5.0])),
         ("pieces", choose(&[3.0, 3.0, 6.0])),
         ("shortcuts", choose(&[0.0, 1024.0, 1024.0, 1024.0])),
-        ("tombstone_rounds", TOMBSTONE_ROUNDS as f64),
         ("idle", 2.0),
         ("burst", 2.0),
     ];
@@ -103,7 +101,7 @@ impl Storm {
         self.clients.work(self.rng.random_range(rounds) * ROUND);
     }
 
-    /// One replica misses some deletes, whose tombstones then go. It is late for the conversion, and others crash in it.
+    /// One replica misses some deletes. It is late for the conversion, and others crash in it.
     fn convert(&mut self, rules: Rules) {
         self.clients.run.settle(1000);
         let (late, doomed) =
@@ -111,7 +109,7 @@ impl Storm {
         self.stop(&[late]);
         self.clients.run.write(&doomed, false, doomed.len());
         doomed.into_iter().for_each(|key| self.clients.record.declare(key, None));
-        self.clients.wait(self.rng.random_range(0..2 * TOMBSTONE_ROUNDS));
+        self.clients.wait(self.rng.random_range(0..128));
         self.clients.expect(Service::Unsure);
         self.world().change_rules(rules);
         self.clients.wait(1);

@@ -22,7 +22,7 @@ pub(super) fn judge(mut clients: Clients) -> Result<u64, String> {
 
 fn check_healed(clients: &mut Clients) -> Result<(), String> {
     let run = &mut clients.run;
-    if !run.settle(1000) || run.accepted_doubt {
+    if !run.settle(1000) || !run.accepted_loss.is_empty() {
         return Err(format!(
             "guarantee 4: {:?}, and {:?} was lost",
             run.report().unsettled,

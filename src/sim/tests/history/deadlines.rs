@@ -106,19 +106,15 @@ impl History {
         write.value.is_none() || deadlines.iter().any(|deadline| self.may_outlast(deadline, from, until))
     }
 
-    /// By any deadline that it may ever have had.
-    pub(super) fn soonest_expiry(&self, key: &Key, write: &Write) -> Micros {
-        let retimes = self.retimes(key).iter().filter(|retime| !precedes(retime.acknowledged, write.began));
-        let soonest = retimes.map(|retime| self.soonest(&retime.deadline)).min();
-        soonest.unwrap_or(Micros::MAX).min(self.soonest(&write.deadline)).max(write.began)
-    }
-
     /// Without faults, a value that one read has found expired is in no later one, whatever the clocks say.
     pub(super) fn check_return(
         &mut self,
         &Read { ref key, ref value, began, ended }: &Read,
     ) -> Result<(), String> {
-        if self.trouble_during(began, ended).is_some() || self.clocks.wrong > 1 {
+        if !self.expires_everywhere_at_once
+            || self.trouble_during(began, ended).is_some()
+            || self.clocks.wrong > 1
+        {
             return Ok(());
         }
         let possible = Vec::from_iter(self.possible(key, began).filter(|write| write.began <= ended));
@@ -190,11 +186,7 @@ impl History {
         else {
             return true;
         };
-        // On the other side the earlier deadline may have passed, and its tombstone gone.
-        let clocks_may_disagree = acknowledged >= split.from && later.began - acknowledged <= self.skew;
-        let forgotten = self.soonest(&earlier.deadline).saturating_add(self.tombstone_life);
-        !clocks_may_disagree
-            && (forgotten == Micros::MAX || forgotten > split.until.saturating_add(self.skew))
+        acknowledged < split.from || later.began - acknowledged > self.skew
     }
 
     fn deadline_of(&self, retime: &Retime) -> Deadline {
@@ -252,7 +244,11 @@ fn a_value_that_goes_early_stays_late_returns_or_outlives_a_range_delete_is_caug
     let delete = || (Request::DeleteRange(Range::all()), Answer::Deleted { keys: 1, next: None });
     // After a write at round 10 that lives for 40, under clocks that are 10 apart.
     let verdict = |steps: Vec<(u64, (Request, Answer))>| {
-        let mut history = History { clocks: Clocks { spread: 10 * ROUND, wrong: 1 }, ..History::default() };
+        let mut history = History {
+            clocks: Clocks { spread: 10 * ROUND, wrong: 1 },
+            expires_everywhere_at_once: true,
+            ..History::default()
+        };
         history.declare(key.clone(), None);
         let write =
             (Request::PutExpiring(key.clone(), "v".into(), after(40)), Answer::Written { existed: false });

@@ -30,21 +30,11 @@ struct Write {
     deadline: Deadline,
     /// When a read showed that it had expired.
     seen_expired: Option<Micros>,
-    /// It was made on replicas whose range was in doubt or lost.
-    in_doubt: bool,
 }
 
 impl Write {
     fn new(value: Option<Bytes>, began: Micros, deadline: Deadline) -> Self {
-        Self {
-            value,
-            began,
-            acknowledged: None,
-            replaces_until: began,
-            deadline,
-            seen_expired: None,
-            in_doubt: false,
-        }
+        Self { value, began, acknowledged: None, replaces_until: began, deadline, seen_expired: None }
     }
 }
 
@@ -64,7 +54,8 @@ pub(super) struct History {
     /// How far apart two clocks have been.
     pub skew: Micros,
     pub clocks: Clocks,
-    pub tombstone_life: Micros,
+    /// As in agreed ranges. The replicas of an eventual one each go by their own date.
+    pub expires_everywhere_at_once: bool,
     /// So many disks are gone that a range may stay lost after the faults have ended.
     pub may_stay_lost: bool,
     /// Each key's first write is its state at the start.
@@ -165,14 +156,6 @@ impl History {
                 }
             }
             (request, answer) => self.violations.push(format!("guarantee 3: {request:?} got {answer:?}")),
-        }
-    }
-
-    /// A replica in doubt holds `value`. If that was written `since` then, it was written in doubt.
-    pub(super) fn seen_in_doubt(&mut self, key: &Key, value: &Bytes, since: Micros) {
-        for write in self.writes.get_mut(key).unwrap() {
-            let is_recent = write.began > 0 && write.acknowledged.is_none_or(|at| at >= since);
-            write.in_doubt |= is_recent && write.value.as_ref() == Some(value);
         }
     }
 
@@ -300,10 +283,9 @@ impl History {
     /// The writes that no write acknowledged before `time` is bound to have replaced.
     fn possible(&self, key: &Key, time: Micros) -> impl Iterator<Item = &Write> {
         let binding: Vec<&Write> = self.binding(key, time).collect();
-        let key = key.clone();
-        self.writes[&key]
+        self.writes[key]
             .iter()
-            .filter(move |write| !binding.iter().rev().any(|later| self.replaces(&key, later, write)))
+            .filter(move |write| !binding.iter().rev().any(|later| self.replaces(later, write)))
     }
 
     /// The writes acknowledged before `time` that did not go down with a disk.
@@ -319,21 +301,14 @@ impl History {
         self.destroyed.contains_key(key) && self.binding(key, time).next().is_none()
     }
 
-    fn replaces(&self, key: &Key, later: &Write, earlier: &Write) -> bool {
+    fn replaces(&self, later: &Write, earlier: &Write) -> bool {
         let Some(acknowledged) = earlier.acknowledged.filter(|&at| at < later.replaces_until) else {
             return false;
         };
-        let split = self.trouble_during(later.began, later.began).filter(|trouble| trouble.splits);
-        let Some(split) = split.filter(|trouble| acknowledged >= trouble.from.max(1)) else { return true };
-        // The two may have been made on replicas that could not hear each other.
-        let clocks_may_disagree = later.began - acknowledged <= self.skew;
-        let is_forgotten_delete = |write: &Write| {
-            let deleted = if write.value.is_none() { write.began } else { self.soonest_expiry(key, write) };
-            let expires = deleted.saturating_add(self.tombstone_life);
-            let may_follow = write.acknowledged.is_none_or(|at| at >= later.began);
-            deleted < Micros::MAX && may_follow && expires <= split.until.saturating_add(self.skew)
-        };
-        !(clocks_may_disagree || (earlier.in_doubt && self.writes[key].iter().any(is_forgotten_delete)))
+        // The two may have been made on replicas that could not hear each other, and whose clocks disagree.
+        let is_apart = |trouble: Trouble| trouble.splits && acknowledged >= trouble.from.max(1);
+        !self.trouble_during(later.began, later.began).is_some_and(is_apart)
+            || later.began - acknowledged > self.skew
     }
 
     fn trouble_during(&self, from: Micros, until: Micros) -> Option<Trouble> {
@@ -342,11 +317,7 @@ impl History {
 
     fn story(&self, key: &Key) -> String {
         let tell = |write: &Write| {
-            let doubt = if write.in_doubt { " in doubt" } else { "" };
-            format!(
-                "{:?} from {} to {:?}{doubt}{}",
-                write.value, write.began, write.acknowledged, write.deadline
-            )
+            format!("{:?} from {} to {:?}{}", write.value, write.began, write.acknowledged, write.deadline)
         };
         let retimes = self.retimes(key).iter().map(|retime| {
             format!("a retime from {} to {:?}{}", retime.began, retime.acknowledged, retime.deadline)
