@@ -9,7 +9,7 @@ use run::{MIB, Run};
 
 fn sim(peers: usize, keys_a_peer: usize, flags: &str) -> Run {
     let flags = format!("--distribution uniform --peers {peers} --items {} {flags}", peers * keys_a_peer);
-    let run = run::sim(run::todays_program(), &flags);
+    let run = run::sim(&flags);
     let Report { converged, rounds, messages, lookups, load, .. } = &run.report;
     println!("pgrid sim {flags}");
     println!("  {:.1} s, {:.0} MiB, {:.0} MiB at most", run.seconds, run.bytes / MIB, run.peak_bytes / MIB);

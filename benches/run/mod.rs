@@ -1,10 +1,8 @@
 //! One run of `pgrid sim`, timed and weighed from outside.
-#![allow(dead_code, reason = "each benchmark reads its own part of a run")]
 
 #[path = "../memory/mod.rs"]
 mod memory;
 
-use std::path::Path;
 use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
 
@@ -21,12 +19,8 @@ pub(crate) struct Run {
     pub peak_bytes: f64,
 }
 
-pub(crate) fn todays_program() -> &'static Path {
-    Path::new(env!("CARGO_BIN_EXE_pgrid"))
-}
-
-pub(crate) fn sim(program: &Path, flags: &str) -> Run {
-    let (start, mut command) = (Instant::now(), Command::new(program));
+pub(crate) fn sim(flags: &str) -> Run {
+    let (start, mut command) = (Instant::now(), Command::new(env!("CARGO_BIN_EXE_pgrid")));
     command.args(["sim", "--json"]).args(flags.split_whitespace()).stdout(Stdio::piped());
     let child = command.spawn().expect("pgrid starts");
     let (process, mut samples, mut peak_bytes) = (child.id(), Vec::new(), 0.0);
