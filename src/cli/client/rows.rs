@@ -11,7 +11,7 @@ pub(super) type Row = (Vec<u8>, Vec<u8>, Option<u64>);
 
 type Bound = Option<Vec<u8>>;
 /// Its bound with the rest, its rows, and the ends of the lost range that it ends in.
-type Page<R> = (Bound, Vec<R>, Option<(Vec<u8>, Bound)>);
+type Page = (Bound, Vec<Row>, Option<(Vec<u8>, Bound)>);
 
 #[derive(Default)]
 pub(super) struct Wanted {
@@ -47,12 +47,7 @@ impl Pages {
     }
 
     fn fetch(&mut self, mut wanted: Wanted) -> Result<Vec<Row>, Failure> {
-        let (bound, mut rows, lost) = match self.remote.ask::<Page<Row>>(&wanted.request()) {
-            Err(Failure::Other(why)) if why.starts_with("unknown command") => {
-                self.fetch_from_older_node(&wanted)?
-            }
-            page => page?,
-        };
+        let (bound, mut rows, lost): Page = self.remote.ask(&wanted.request())?;
         self.lost.extend(lost.and_then(|(start, end)| Range::new(start.into(), end.map(Into::into))));
         rows.truncate(wanted.limit.unwrap_or(usize::MAX));
         wanted.limit = wanted.limit.map(|limit| limit - rows.len());
@@ -61,19 +56,6 @@ impl Pages {
             self.wanted = Some(wanted);
         }
         Ok(rows)
-    }
-
-    fn fetch_from_older_node(&mut self, wanted: &Wanted) -> Result<Page<Row>, Failure> {
-        let (bound, pairs, lost): Page<(Vec<u8>, Vec<u8>)> = if wanted.is_reversed {
-            return Err(Failure::other("this node's release has no reverse scans; upgrade it"));
-        } else if wanted.is_partial {
-            self.remote.ask(cmd("PGRID.SALVAGE").arg(&wanted.start))?
-        } else {
-            let end = Some(&wanted.end).filter(|_| !wanted.in_any_order);
-            let (bound, pairs) = self.remote.ask(cmd("PGRID.PAGE").arg(&wanted.start).arg(end))?;
-            (bound, pairs, None)
-        };
-        Ok((bound, pairs.into_iter().map(|(key, value)| (key, value, None)).collect(), lost))
     }
 }
 

@@ -40,7 +40,7 @@ pub(super) enum Query {
     RandomKey,
     Range(Selection),
     /// One page of it, for the `pgrid` command.
-    Page(Selection, Layout),
+    Page(Selection),
     /// In these two, `None` is an empty range.
     Count(Option<Range>),
     DeleteRange(Option<Range>),
@@ -78,17 +78,6 @@ pub(super) struct Selection {
     pub in_any_order: bool,
     /// It takes what there is of a lost range.
     pub salvages: bool,
-}
-
-/// What a reply has after a page's bound.
-#[derive(Clone, Copy, PartialEq)]
-pub(super) enum Layout {
-    /// Keys and values in turn.
-    Pairs,
-    /// The same, and then the ends of the lost range that the page ends in, or null.
-    PairsAndLoss,
-    /// As that, with a deadline or null after each value.
-    RowsAndLoss,
 }
 
 impl Query {
@@ -180,15 +169,9 @@ impl Query {
 
     /// What the `pgrid` command sends.
     fn parse_own(name: &str, arguments: &[Bytes]) -> Result<Option<Self>, Reply> {
-        let all_from = |from: &Key| Selection { in_any_order: true, ..Selection::of(from, &Key::default()) };
         Ok(Some(match (name, arguments) {
-            ("PGRID.PAGE", [from]) => Self::Page(all_from(from), Layout::Pairs),
-            ("PGRID.PAGE", [from, end]) => Self::Page(Selection::of(from, end), Layout::Pairs),
-            ("PGRID.SALVAGE", [from]) => {
-                Self::Page(Selection { salvages: true, ..all_from(from) }, Layout::PairsAndLoss)
-            }
             ("PGRID.ROWS", [start, end, options @ ..]) => {
-                Self::Page(Selection::parse(start, end, options, name)?, Layout::RowsAndLoss)
+                Self::Page(Selection::parse(start, end, options, name)?)
             }
             ("PGRID.RULES", []) => Self::Rules,
             ("PGRID.RULES", [name, text, overrides @ ..]) => {

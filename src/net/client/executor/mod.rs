@@ -108,7 +108,7 @@ impl Executor {
                 Query::Keys(pattern) => self.keys(&pattern, allowance).await?,
                 Query::RandomKey => self.random_key().await?.into(),
                 Query::Range(selection) => self.range(selection, allowance).await?,
-                Query::Page(selection, layout) => self.page(selection, layout, allowance).await?,
+                Query::Page(selection) => self.page(selection, allowance).await?,
                 Query::Count(None) | Query::DeleteRange(None) => {
                     handle.require_order().map(|()| Reply::Integer(0))?
                 }

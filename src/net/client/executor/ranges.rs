@@ -7,7 +7,7 @@ use crate::actor::Page;
 use crate::key::{Bytes, Key, Range};
 use crate::net::client::allowance::Allowance;
 use crate::net::client::pattern::Pattern;
-use crate::net::client::query::{Layout, Selection};
+use crate::net::client::query::Selection;
 use crate::net::client::reply::Reply;
 use crate::net::secret::random_48_bits;
 use crate::peer::{QueryError, Scan};
@@ -92,12 +92,7 @@ impl Executor {
     }
 
     /// The bound between the page and the rest of the range, or null, and then what `layout` says.
-    pub(super) async fn page(
-        &self,
-        selection: Selection,
-        layout: Layout,
-        allowance: &Allowance,
-    ) -> Result<Reply, Reply> {
+    pub(super) async fn page(&self, selection: Selection, allowance: &Allowance) -> Result<Reply, Reply> {
         if !selection.in_any_order {
             self.handle.require_order()?;
         }
@@ -114,14 +109,12 @@ impl Executor {
             Reply::number(time.duration_since(UNIX_EPOCH).unwrap_or_default().as_millis())
         };
         let rows = items.into_iter().flat_map(|(key, value)| {
-            let deadline =
-                (layout == Layout::RowsAndLoss).then(|| deadlines.get(&key).map_or(Reply::Null, millis));
-            [Reply::Bulk(key), Reply::Bulk(value)].into_iter().chain(deadline)
+            let deadline = deadlines.get(&key).map_or(Reply::Null, millis);
+            [Reply::Bulk(key), Reply::Bulk(value), deadline]
         });
         let ends =
             |lost: Range| Reply::Array(vec![Reply::Bulk(lost.start().clone()), lost.end().cloned().into()]);
-        let loss = (layout != Layout::Pairs).then(|| lost.map_or(Reply::Null, ends));
-        Ok(Reply::Array([bound.into(), Reply::Array(rows.collect())].into_iter().chain(loss).collect()))
+        Ok(Reply::Array(vec![bound.into(), Reply::Array(rows.collect()), lost.map_or(Reply::Null, ends)]))
     }
 
     async fn page_of_keys(&self, positions: Range, limit: usize) -> Result<Page, QueryError> {
