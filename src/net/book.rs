@@ -30,7 +30,7 @@ pub(super) struct Listing {
     pub address: Option<String>,
     /// When the peer itself said so. It never goes back, whatever that peer's clock does.
     pub since: Micros,
-    /// A node of the first release has none, and drops it from the listings that it passes on.
+    /// `None` while it is starting.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub rules: Option<Stance>,
     /// Where it was, if it has not left but was removed or replaced. It is listed there again if it speaks.
@@ -103,10 +103,9 @@ impl Book {
         let is_address = |address: &String| {
             address.len() <= MAX_ADDRESS_LEN && address.bytes().all(|byte| byte.is_ascii_graphic())
         };
-        let age = |listing: &Listing| (listing.since, listing.rules.is_some());
         if !listing.address.iter().chain(&listing.removed_from).all(is_address)
             || listing.zone.as_ref().is_some_and(|zone| zone.len() > MAX_ZONE_LEN)
-            || self.get(listing.id).is_some_and(|known| age(known) >= age(listing))
+            || self.get(listing.id).is_some_and(|known| known.since >= listing.since)
         {
             return false;
         }

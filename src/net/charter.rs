@@ -79,25 +79,30 @@ impl Edition {
 }
 
 impl StoredRules {
-    /// For a node of `overlay` that is started with `configured`, and may have `stored` others.
-    pub(super) fn at_start(stored: Option<Self>, configured: &Rules, overlay: Origin, now: Micros) -> Self {
-        let (digest, asked_for) = (configured.digest(), Some(request_digest(configured)));
-        let Some(mut stored) = stored else {
-            let edition = Edition { origin: overlay, version: 0, issued: now, digest };
-            let wish = if overlay == Origin::NONE { Wish::Consenting } else { Wish::Wanted };
-            let charter = Charter { edition, file: configured.file() };
-            return Self { charter, configured: digest, asked_for, wish, is_migrated: true };
-        };
+    /// For a node of `overlay` that has stored none, and runs `rules`.
+    pub(super) fn first(rules: &Rules, overlay: Origin, now: Micros) -> Self {
+        let edition = Edition { origin: overlay, version: 0, issued: now, digest: rules.digest() };
+        Self {
+            charter: Charter { edition, file: rules.file() },
+            configured: rules.digest(),
+            asked_for: None,
+            wish: if overlay == Origin::NONE { Wish::Consenting } else { Wish::Wanted },
+            is_migrated: true,
+        }
+    }
+
+    /// For a node of `overlay` that is started with `configured`.
+    pub(super) fn at_start(mut self, configured: &Rules, overlay: Origin) -> Self {
         if overlay == Origin::NONE {
-            stored.charter.edition.origin = overlay;
+            self.charter.edition.origin = overlay;
         }
-        let was_in_force = stored.configured == stored.charter.edition.digest;
-        let is_asked_anew = stored.asked_for.is_some() && stored.asked_for != asked_for;
-        if stored.configured != digest && (was_in_force || is_asked_anew) {
-            stored.wish = Wish::Wanted;
+        let asked_for = Some(request_digest(configured));
+        let was_in_force = self.configured == self.charter.edition.digest;
+        let is_asked_anew = self.asked_for.is_some() && self.asked_for != asked_for;
+        if self.configured != configured.digest() && (was_in_force || is_asked_anew) {
+            self.wish = Wish::Wanted;
         }
-        stored.note_configured(configured);
-        stored
+        Self { configured: configured.digest(), asked_for, ..self }
     }
 
     /// Brings rules from format 4 up to date. They become agreed if each of their ranges has replicas of its own. Every
@@ -115,10 +120,6 @@ impl StoredRules {
             self.charter.file = rules.file();
         }
         self
-    }
-
-    pub(super) fn note_configured(&mut self, configured: &Rules) {
-        (self.configured, self.asked_for) = (configured.digest(), Some(request_digest(configured)));
     }
 }
 
@@ -147,9 +148,10 @@ mod tests {
     /// The wish of a node that was started with `pgrid` in a cluster that runs `running`, and now with `configured`.
     fn wish_after_restart(running: &Rules, configured: &Rules) -> Wish {
         let overlay = Origin(1, PeerId(1));
-        let mut stored = StoredRules::at_start(None, &Rules::default(), overlay, 0);
+        let mut stored =
+            StoredRules::first(&Rules::default(), overlay, 0).at_start(&Rules::default(), overlay);
         (stored.charter.edition.digest, stored.wish) = (running.digest(), Wish::Overruled);
-        StoredRules::at_start(Some(stored), configured, overlay, 0).wish
+        stored.at_start(configured, overlay).wish
     }
 
     #[test]
@@ -158,7 +160,7 @@ mod tests {
         let declared = "[params]\ntombstone_rounds = 99\n".to_owned() + &rule("true");
         for text in [rule("true"), rule("round < tombstone_rounds"), declared] {
             for overrides in [vec![], vec![("tombstone_rounds".to_owned(), "64".to_owned())]] {
-                let mut stored = StoredRules::at_start(None, &Rules::default(), Origin::NONE, 0);
+                let mut stored = StoredRules::first(&Rules::default(), Origin::NONE, 0);
                 (stored.charter.file.text, stored.charter.file.overrides) = (text.clone(), overrides);
                 let stored = StoredRules { is_migrated: false, ..stored }.migrated(&Rules::default());
                 let rules = Rules::default().compile_another(&stored.charter.file).unwrap();

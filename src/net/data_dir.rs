@@ -18,7 +18,7 @@ use crate::store::{self, Disk, Entry, OpenError, Resources, Store, sync_director
 
 const FORMAT: &str = "pgrid data format 5";
 /// Format 4 has no agreed ranges, and format 3 no deadlines either. Format 2 also has no saved index and no values
-/// apart, and format 1 no cohorts, no ledger and no rules.
+/// apart, and format 1 no rules.
 const EARLIER_FORMATS: [&str; 4] =
     ["pgrid data format 4", "pgrid data format 3", "pgrid data format 2", "pgrid data format 1"];
 const IDENTITY: &str = "identity";

@@ -23,7 +23,6 @@ use super::files::OpenFiles;
 use super::home::{self, Commits, Governance, Networked, NodeActor, Phase, Profile, Remainder};
 use super::mesh::{self, Credentials, IfAlone, Mesh};
 use super::meter::Meter;
-use super::preference::FIRST_DEFAULT;
 use super::secret::random_48_bits;
 use super::wire::Terms;
 use super::workers::Workers;
@@ -184,7 +183,7 @@ impl NodeBuilder {
         let resources = Resources { cache_bytes: self.cache_bytes, open_files: files.tables };
         let DataDir { contents, lock } = DataDir::open(&self.data, resources, self.salvage)?;
         let Contents { disk, store, identity, ranges, affiliation, rules: stored_rules } = contents;
-        let stored_rules = stored_rules.map(|stored| stored.migrated(self.rules.for_a_new_cluster()));
+        let stored_rules = stored_rules.map(|stored| stored.migrated(self.rules.rules()));
         let rules = self.rules_to_run(identity.as_ref(), stored_rules.as_ref())?;
         let key_space = rules.key_space();
         let beginning = Beginning {
@@ -263,20 +262,16 @@ impl NodeBuilder {
     ) -> Result<Rules, NodeError> {
         let opening = format!("cannot open the data directory {}", self.data.display());
         let configured = match (stored, identity) {
-            (Some(stored), _) => self.rules.beside(&stored.charter.file.name),
-            (None, Some(_)) => self.rules.beside(FIRST_DEFAULT),
-            (None, None) => self.rules.for_a_new_cluster(),
+            (None, Some(_)) => self.rules.for_format_1().map_err(NodeError::setting(&opening))?,
+            _ => self.rules.rules().clone(),
         };
-        let is_being_upgraded =
-            stored.is_none() && identity.is_some_and(|identity| identity.listings.len() > 1);
-        if is_being_upgraded && configured.is_by_range() && !configured.keeps_further_copies() {
-            return Err(NodeError::Setting(format!(
-                "{opening}: its cluster has yet to agree on rules, and cannot begin with `{}`; upgrade every node with the rules that it has, and then use `pgrid rules apply`",
-                configured.name()
-            )));
-        }
         // With others and their charter, the rules that the node was started with are only a wish.
-        if let Some(identity) = identity.filter(|identity| identity.listings.len() <= 1 || stored.is_none()) {
+        let is_binding = |identity: &&Identity| {
+            stored.is_none_or(|stored| {
+                identity.listings.len() <= 1 && self.rules.competes_with(&stored.charter.file.name)
+            })
+        };
+        if let Some(identity) = identity.filter(is_binding) {
             configured.can_take_keys(identity.key_space).map_err(NodeError::setting(&opening))?;
         }
         let compile = |stored: &StoredRules| configured.compile_another(&stored.charter.file);

@@ -1,52 +1,44 @@
 //! The rules that a node is started with.
-//!
-//! A node that is given none must not take a cluster away from the rules that it has. So its default is
-//! whichever of the two defaults the cluster runs, and `pgrid-cluster` only in a new one.
 
 use crate::rules::{RuleError, Rules};
 
 const DEFAULT: &str = "pgrid-cluster";
-/// What a node of the first release runs if it is given no rules. It stores none, and sends none.
-pub(super) const FIRST_DEFAULT: &str = "pgrid";
+/// Data format 1 stores no rules, and its nodes ran these unless they were given others.
+const OF_FORMAT_1: &str = "pgrid";
 
 #[derive(Clone)]
 pub(crate) enum Preference {
     Named(Rules),
-    /// Each default that can take the node's parameters. A new cluster gets the first.
-    Default(Rules, Option<Rules>),
+    /// A node that is given no rules must not take its cluster away from those that it has.
+    Default(Rules),
 }
 
 impl Preference {
-    /// The defaults, with these parameters changed.
+    /// The default, with these parameters changed.
     pub(crate) fn default_with(overrides: &[(String, String)]) -> Result<Self, RuleError> {
-        let adjusted = |name| {
-            overrides.iter().try_fold(Rules::built_in(name)?, |rules, (name, value)| rules.set(name, value))
-        };
-        match (adjusted(DEFAULT), adjusted(FIRST_DEFAULT)) {
-            (Ok(rules), other) => Ok(Self::Default(rules, other.ok())),
-            (Err(_), Ok(rules)) => Ok(Self::Default(rules, None)),
-            (Err(error), Err(_)) => Err(error),
-        }
+        Rules::built_in(DEFAULT)?.with_overrides(overrides.to_vec()).map(Self::Default)
     }
 
-    pub(super) fn for_a_new_cluster(&self) -> &Rules {
-        let (Self::Named(rules) | Self::Default(rules, _)) = self;
+    pub(super) fn rules(&self) -> &Rules {
+        let (Self::Named(rules) | Self::Default(rules)) = self;
         rules
     }
 
-    /// What the node would have a cluster run whose rules are called `running`, if it has a wish.
-    pub(super) fn in_place_of(&self, running: &str) -> Option<&Rules> {
+    pub(super) fn for_format_1(&self) -> Result<Rules, RuleError> {
         match self {
-            Self::Named(rules) => Some(rules),
-            Self::Default(first, second) => {
-                [first].into_iter().chain(second).find(|rules| rules.name() == running)
-            }
+            Self::Named(rules) => Ok(rules.clone()),
+            Self::Default(rules) => Rules::built_in(OF_FORMAT_1)?.with_overrides(rules.file().overrides),
         }
     }
 
-    /// The same, or else what it would have in a new cluster.
-    pub(super) fn beside(&self, running: &str) -> &Rules {
-        self.in_place_of(running).unwrap_or(self.for_a_new_cluster())
+    /// Whether it would replace a cluster's rules that are called `running`.
+    pub(super) fn competes_with(&self, running: &str) -> bool {
+        matches!(self, Self::Named(_)) || running == DEFAULT
+    }
+
+    /// Whether the operator has chosen neither the rules nor a parameter.
+    pub(super) fn is_silent(&self) -> bool {
+        matches!(self, Self::Default(rules) if rules.file().overrides.is_empty())
     }
 }
 

@@ -56,7 +56,7 @@ impl Secret {
         Self(Vec::new())
     }
 
-    /// Every release must derive the same key, or its nodes could not meet older ones.
+    /// If a release derived another key, its nodes could not tell those of other releases why they refuse them.
     pub(super) fn signing_seed(&self) -> Option<[u8; 32]> {
         let (material, mut seed) = (hkdf::Salt::new(hkdf::HKDF_SHA256, b"pgrid").extract(&self.0), [0; 32]);
         material.expand(&[b"cluster authority"], hkdf::HKDF_SHA256).ok()?.fill(&mut seed).ok()?;

@@ -52,10 +52,8 @@ pub struct View {
     /// The load in each of its ranges, if the rules need that.
     pub(crate) loads: Vec<f64>,
     /// Likewise the requests that it serves in each, in a round.
-    #[serde(default)]
     pub(crate) rates: Vec<f64>,
     /// And the reads of its own clients that it answers itself, if there are any.
-    #[serde(default)]
     pub(crate) local_rate: Option<f64>,
     /// The groups directly below and above it, as it last met them.
     pub(crate) sides: [Option<Arc<Group>>; 2],

@@ -15,8 +15,6 @@ const LOOK_TIME: Duration = Duration::from_secs(5);
 const QUIET_ROUNDS: u32 = 10;
 /// However short the rounds are, the nodes must be asked several times.
 const LEAST_QUIET_TIME: Duration = Duration::from_millis(2500);
-/// For nodes of the first release, which do not say.
-const USUAL_ROUND: Duration = Duration::from_millis(500);
 
 /// Which node has which keys, however it has cut them.
 type Layout = Vec<(u64, Vec<Bounds>)>;
@@ -74,6 +72,6 @@ fn layout(cluster: &Cluster) -> Layout {
 }
 
 fn quiet_time(cluster: &Cluster) -> Duration {
-    let round = cluster.nodes.iter().map(|node| node.round_ms).find(|&millis| millis > 0);
-    round.map_or(USUAL_ROUND, Duration::from_millis).saturating_mul(QUIET_ROUNDS).max(LEAST_QUIET_TIME)
+    let round = cluster.nodes.first().map_or(0, |node| node.round_ms);
+    Duration::from_millis(round).saturating_mul(QUIET_ROUNDS).max(LEAST_QUIET_TIME)
 }

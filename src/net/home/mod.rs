@@ -119,10 +119,7 @@ pub(super) fn receive(actor: &Addr<NodeActor>, arrival: Arrival) {
             drop(room);
         }),
         Arrival::Unreadable(from) => visit(actor, move |actor, _| {
-            actor
-                .home
-                .mesh
-                .complain(format!("dropped a frame from peer {from} that this release cannot read"));
+            actor.home.mesh.complain(format!("dropped a frame from peer {from} that cannot be read"));
         }),
         Arrival::Twin(address) => visit(actor, move |actor, _| {
             actor.home.fall_silent(QueryError::Stopped, Phase::Duplicate(explain_twin(&address)));

@@ -5,7 +5,7 @@ use actix::Context;
 use super::{NodeActor, Phase};
 use crate::actor::WallClock;
 use crate::net::charter::{Charter, Edition, Stance, StoredRules, Wish};
-use crate::net::preference::{FIRST_DEFAULT, Preference};
+use crate::net::preference::Preference;
 use crate::peer::{Core, Event, Micros};
 use crate::rules::{RuleFile, Rules};
 
@@ -27,10 +27,11 @@ impl Governance {
         peer: &Core,
         now: Micros,
     ) -> Self {
-        let configured = preference.beside(peer.rules.name());
+        let configured = preference.rules();
         let is_newly_configured =
             stored.as_ref().is_none_or(|stored| stored.configured != configured.digest());
-        let stored = StoredRules::at_start(stored, configured, peer.overlay(), now);
+        let stored = stored.unwrap_or_else(|| StoredRules::first(&peer.rules, peer.overlay(), now));
+        let stored = stored.at_start(configured, peer.overlay());
         Self { stored, preference, is_newly_configured, unusable: None, is_unsaved: true }
     }
 
@@ -64,17 +65,18 @@ impl Governance {
     }
 
     fn configured(&self) -> &Rules {
-        self.preference.beside(&self.stored.charter.file.name)
+        self.preference.rules()
     }
 
     /// Whether the node would run its own rules in place of the cluster's, if all the others would.
     fn may_change(&self) -> bool {
-        self.stored.wish != Wish::Overruled
-            && self.preference.in_place_of(&self.stored.charter.file.name).is_some()
+        self.stored.wish != Wish::Overruled && self.preference.competes_with(&self.stored.charter.file.name)
     }
 
     fn is_configured_otherwise(&self) -> bool {
-        self.stored.configured != self.edition().digest
+        let is_content =
+            self.preference.is_silent() && !self.preference.competes_with(&self.stored.charter.file.name);
+        self.stored.configured != self.edition().digest && !is_content
     }
 
     fn wish(&self, peer: &Core) -> Option<u64> {
@@ -99,10 +101,6 @@ impl NodeActor {
             }
             governance.is_unsaved = true;
         }
-        if let Some(rules) = self.rules_of_first_release() {
-            let edition = Edition { digest: rules.digest(), ..self.home.governance.edition() };
-            return self.adopt(Charter { edition, file: rules.file() }, rules, context);
-        }
         let (peer, governance) = (self.peer.state(), &self.home.governance);
         let stance = Stance { edition: governance.edition(), wish: governance.wish(peer) };
         self.home.mesh.proclaim(&governance.stored.charter, stance);
@@ -112,17 +110,6 @@ impl NodeActor {
         if self.home.governance.wants_change() && self.is_unanimous(stance) {
             self.issue(self.home.governance.configured().clone(), context);
         }
-    }
-
-    /// Nodes of the first release send no charter. If we have joined some, and have yet to take up the
-    /// default that they have, returns that.
-    fn rules_of_first_release(&self) -> Option<Rules> {
-        let governance = &self.home.governance;
-        let theirs = governance.preference.in_place_of(FIRST_DEFAULT)?;
-        let is_our_own = governance.edition().version == 0 && !governance.is_configured_otherwise();
-        let has_met_one = || self.home.mesh.others().iter().any(|other| other.rules.is_none());
-        (is_our_own && theirs.digest() != governance.edition().digest && has_met_one())
-            .then(|| theirs.clone())
     }
 
     fn is_unanimous(&self, ours: Stance) -> bool {
@@ -171,12 +158,6 @@ impl NodeActor {
                 "this node is not ready, so it may not know the cluster's rules; ask another".to_owned()
             );
         }
-        if let Some(old) = self.home.mesh.others().into_iter().find(|other| other.rules.is_none()) {
-            let address = old.address.unwrap_or_default();
-            return Err(format!(
-                "the node at {address} runs a release that cannot take rules; upgrade it first"
-            ));
-        }
         rules
             .can_follow(&peer.rules, &peer.card().ranges)
             .map_err(|reason| format!("the cluster cannot follow: {reason}"))?;
@@ -199,8 +180,6 @@ impl NodeActor {
         let governance = &mut self.home.governance;
         let is_a_change = charter.edition.digest != governance.edition().digest;
         (governance.stored.charter, governance.unusable, governance.is_unsaved) = (charter, None, true);
-        let configured = governance.configured().clone();
-        governance.stored.note_configured(&configured);
         if is_a_change {
             if !(governance.is_newly_configured && is_catching_up) {
                 governance.stored.wish = Wish::Overruled;

@@ -92,7 +92,7 @@ impl Mesh {
     ) -> io::Result<()> {
         let listing = &greeting.sender;
         let is_known = self.book.borrow().get(listing.id).is_some();
-        let is_new = greeting.run.is_some_and(|run| run.membership == Membership::New);
+        let is_new = greeting.run.membership == Membership::New;
         let reason = match Relation::between(self.affiliation(), listing.affiliation) {
             Relation::Rival => {
                 "it is of another cluster, and since both have been written to, they cannot merge; start the node \

@@ -53,7 +53,7 @@ impl Mesh {
         let caller = &greeting.sender;
         if caller.id == self.own_id() {
             // A twin that has only just started is asking whether it may, and needs nothing from us.
-            if greeting.run.is_some_and(|run| run.membership != Membership::New) {
+            if greeting.run.membership != Membership::New {
                 self.face_twin(&greeting);
             }
             return Ok(());

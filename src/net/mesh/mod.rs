@@ -53,7 +53,7 @@ pub(super) type Room = OwnedSemaphorePermit;
 
 pub(super) enum Arrival {
     Frame(PeerId, Frame, Room),
-    /// A frame from this peer, which must be of a later release.
+    /// A frame from this peer that cannot be decoded.
     Unreadable(PeerId),
     /// A peer that answered at an address where we did not know it to be.
     Met(PeerId),
@@ -180,7 +180,7 @@ impl Mesh {
 
     /// Strikes out `node` if the one that has `answered` at its `address` has taken its place.
     fn note_successor(self: &Rc<Self>, node: PeerId, address: &str, answered: &Greeting) {
-        let (successor, Some(run)) = (&answered.sender, answered.run) else { return };
+        let (successor, run) = (&answered.sender, answered.run);
         // Two that run at once have been given one address by mistake.
         let has_greeted_since = self
             .heard
@@ -326,7 +326,7 @@ impl Credentials {
             terms: self.terms.clone(),
             sender,
             book,
-            run: Some(self.run(standing)),
+            run: self.run(standing),
             sought: None,
         }
     }

@@ -13,7 +13,7 @@ use super::outbound::Purpose;
 use super::{Arrival, Credentials, HANDSHAKE_TIME, Mesh};
 use crate::net::book::Listing;
 use crate::net::port::within;
-use crate::net::wire::{self, Frame, Greeting, Run};
+use crate::net::wire::{self, Frame, Greeting};
 use crate::peer::Micros;
 
 /// Greetings take time to arrive, so two runs that began this close together are ordered by their ids.
@@ -68,18 +68,18 @@ impl Mesh {
     /// Takes a greeting that has our own id in it.
     pub(super) fn face_twin(self: &Rc<Self>, theirs: &Greeting) {
         let ours = self.run();
-        let are_we_later = |theirs: Run| {
-            if ours.uptime.abs_diff(theirs.uptime) < SAME_MOMENT {
-                ours.id > theirs.id
-            } else {
-                ours.uptime < theirs.uptime
-            }
+        let are_we_later = if ours.uptime.abs_diff(theirs.run.uptime) < SAME_MOMENT {
+            ours.id > theirs.run.id
+        } else {
+            ours.uptime < theirs.run.uptime
         };
-        match theirs.run {
-            Some(run) if run.id == ours.id => {}
-            Some(run) if !are_we_later(run) => self.renew(),
-            // One of the first release would never give way.
-            _ => (self.intake.deliver)(Arrival::Twin(theirs.sender.address.clone().unwrap_or_default())),
+        if theirs.run.id == ours.id {
+            return;
+        }
+        if are_we_later {
+            (self.intake.deliver)(Arrival::Twin(theirs.sender.address.clone().unwrap_or_default()));
+        } else {
+            self.renew();
         }
     }
 

@@ -15,11 +15,9 @@ pub(crate) struct Cluster {
     /// The node that asked comes first.
     pub nodes: Vec<Status>,
     /// Those that are connected and did not answer in time, as they last were, if that is known.
-    #[serde(default)]
     pub not_answering: Vec<Status>,
     pub down: Vec<Absentee>,
     /// Those that count as gone, since an operator has removed them or a new node has taken their address.
-    #[serde(default)]
     pub removed: Vec<Absentee>,
     /// Nodes beyond the number that are asked.
     pub unasked: usize,
@@ -87,16 +85,14 @@ impl Cluster {
     fn disagreement(&self) -> Option<String> {
         let (wanted, running) =
             (self.copies_wanted(), BTreeSet::from_iter(self.nodes.iter().map(|node| node.id)));
-        // A node of the first release counts no copies, and has no digest.
         let misses_others = |node: &&Status| {
-            (1..wanted).contains(&node.fewest_copies)
-                || node.peers_down.iter().any(|peer| running.contains(&peer.id))
+            node.fewest_copies < wanted || node.peers_down.iter().any(|peer| running.contains(&peer.id))
         };
         let unaware = Vec::from_iter(self.nodes.iter().filter(misses_others).map(|node| &*node.address));
         if !unaware.is_empty() {
             return Some(format!("out of touch with other nodes: {}", some_of(&unaware)));
         }
-        let digests = self.nodes.iter().map(|node| &node.rules_digest).filter(|digest| !digest.is_empty());
+        let digests = self.nodes.iter().map(|node| &node.rules_digest);
         (BTreeSet::from_iter(digests).len() > 1).then(|| "the nodes run different rules".to_owned())
     }
 }
@@ -123,6 +119,7 @@ mod tests {
             address: format!("n{id}"),
             state: "serving".into(),
             replicas: 2,
+            fewest_copies: 2,
             ranges: ranges.iter().map(|(start, end, _)| bounds(start, end)).collect(),
             holdings: ranges.iter().map(|&(.., keys)| Holding { keys, ..Holding::default() }).collect(),
             ..Status::default()

@@ -12,7 +12,6 @@ const LAGGING_ENTRIES: u64 = 256;
 
 /// One range's Raft group, as one replica sees it. Nodes are named by their ids.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
-#[serde(default)]
 pub(crate) struct Group {
     pub range: Bounds,
     pub leader: Option<u64>,

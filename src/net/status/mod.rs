@@ -23,7 +23,6 @@ pub(crate) type Bounds = (String, Option<String>);
 
 /// The body of `/status`.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
-#[serde(default)]
 pub(crate) struct Status {
     pub id: u64,
     pub version: String,
@@ -32,7 +31,7 @@ pub(crate) struct Status {
     pub client_address: Option<String>,
     pub cluster: String,
     pub rules: String,
-    /// Of the cluster's rules. 0 until the cluster keeps a version, and from a node of the first release.
+    /// Of the cluster's rules. 0 until the node has founded or met a cluster.
     pub rules_version: u64,
     /// The same on nodes that run the same rules with the same parameters.
     pub rules_digest: String,
@@ -110,12 +109,11 @@ pub(crate) struct Status {
     pub recent_firings: Vec<Firing>,
     pub counters: Counters,
     /// The latest first. Only a view of the whole cluster has them.
-    #[serde(skip_serializing_if = "Vec::is_empty")]
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub samples: Vec<Sample>,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
-#[serde(default)]
 pub(crate) struct Holding {
     pub keys: u64,
     pub bytes: u64,
@@ -129,7 +127,6 @@ pub(crate) struct Holding {
 pub(crate) struct Absentee {
     pub id: u64,
     pub address: String,
-    #[serde(default)]
     pub zone: Option<String>,
 }
 
@@ -143,7 +140,6 @@ pub(crate) struct Firing {
 
 /// Since the node started.
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
-#[serde(default)]
 pub(crate) struct Counters {
     pub queries: u64,
     pub queries_failed: u64,

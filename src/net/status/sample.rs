@@ -13,7 +13,6 @@ pub(crate) const LATENCY_BOUNDS: [f64; 16] =
 pub(crate) const SAMPLES_KEPT: usize = 60;
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
-#[serde(default)]
 pub(crate) struct Sample {
     /// How many commands fell under each of `LATENCY_BOUNDS` and no earlier one, and then over all.
     pub latencies: Vec<u64>,

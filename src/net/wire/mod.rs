@@ -17,7 +17,7 @@ use crate::key::{Key, KeySpace, Range};
 use crate::peer::{Envelope, Micros};
 use crate::routing::PeerId;
 
-pub(super) const VERSION: u32 = 3;
+pub(super) const VERSION: u32 = 4;
 pub(super) const MAX_FRAME_LEN: usize = 16 << 20;
 /// An hour.
 pub(super) const MAX_CLOCK_ERROR: Micros = 3600 * 1_000_000;
@@ -33,9 +33,7 @@ pub(super) struct Greeting {
     pub sender: Listing,
     /// The digest of the sender's address book.
     pub book: u64,
-    /// The first release sends none.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub run: Option<Run>,
+    pub run: Run,
     /// The member of its cluster that the caller expects at this address.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub sought: Option<PeerId>,
@@ -159,7 +157,7 @@ pub(super) async fn greet(
         )));
     }
     let theirs: Greeting = decode(&buffer).map_err(garbled)?;
-    let wrong_clock = || ours.run?.objection_to(&theirs.run?);
+    let wrong_clock = || ours.run.objection_to(&theirs.run);
     let objection = ours.terms.objection_to(&theirs.terms).or_else(wrong_clock);
     objection.map_or(Ok(theirs), |objection| Err(refusal(objection)))
 }

@@ -16,7 +16,7 @@ fn greeting(version: u32) -> Greeting {
         terms,
         sender: Listing::new(PeerId(1), "h:1".into()),
         book: 3,
-        run: None,
+        run: Run { id: 1, uptime: 0, clock: 0, lead: 0, membership: Membership::New },
         sought: None,
     }
 }
@@ -26,7 +26,7 @@ fn another_protocol_version_is_refused_on_both_sides() {
     let ((mut left, mut right), greetings) = (tokio::io::duplex(1024), [VERSION, 99].map(greeting));
     let both = async { tokio::join!(greet(&mut left, &greetings[0]), greet(&mut right, &greetings[1])) };
     let (ours, theirs) = actix_rt::System::new().block_on(both);
-    assert!(ours.unwrap_err().to_string().starts_with("it speaks protocol version 99, and this node 3; "));
+    assert!(ours.unwrap_err().to_string().starts_with("it speaks protocol version 99, and this node 4; "));
     assert!(theirs.is_err());
 }
 
