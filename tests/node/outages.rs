@@ -69,6 +69,7 @@ fn deleted_keys_stay_deleted_when_their_stale_replica_is_the_first_back() {
             && nodes[lower[0]].status()["state"] == "serving"
     });
     late.into_iter().for_each(|nth| grid.restart(&mut nodes[nth]));
+    eventually("the two groups have met", || nodes.iter().all(|node| missing(node, &keys) == deleted));
     await_three_copies(&nodes, 500);
     await_no_warnings(&nodes);
     nodes.iter().for_each(|node| assert_eq!(missing(node, &keys), deleted));

@@ -47,10 +47,9 @@ fn a_cluster_keeps_its_rules_when_its_nodes_restart_with_none() {
         nodes.iter_mut().for_each(|node| grid.restart_with(node, ""));
         nodes.iter().for_each(Node::await_ready);
         assert_eq!(missing(&nodes[1], &keys), [""; 0]);
-        assert!(
-            all_have(&nodes, "rules", name)
-                && nodes.iter().any(|node| warns_of(node, "started with other rules"))
-        );
+        assert!(all_have(&nodes, "rules", name) && !nodes.iter().any(|node| warns_of(node, "other rules")));
+        grid.restart_with(&mut nodes[0], "--set patience=9");
+        assert!(warns_of(&nodes[0], "started with other rules"));
     }
 }
 
