@@ -9,7 +9,7 @@ use clap::Args;
 use super::pages::{self, PageArgs};
 use super::setup::SetupArgs;
 use super::style::{progress_bar, write_paragraph, write_table};
-use super::{Failure, rules};
+use super::{Failure, rule_options};
 use crate::lab::compare::Comparison;
 use crate::lab::costs;
 use crate::rules::{Rules, unknown};
@@ -82,11 +82,11 @@ pub(super) fn run(args: CompareArgs) -> Result<(), Failure> {
             write_paragraph(&mut out, costs::LEGEND)?;
         }
     }
-    comparison.0.iter().for_each(|entrant| rules::warn_of_idle_rules(&entrant.rules, &entrant.runs));
+    comparison.0.iter().for_each(|entrant| rule_options::warn_of_idle_rules(&entrant.rules, &entrant.runs));
     dumped.into_inner().map_or(Ok(()), |error| Err(error.into()))
 }
 
-fn load(names: &[PathBuf], overrides: &[rules::Override]) -> Result<Vec<Rules>, Failure> {
+fn load(names: &[PathBuf], overrides: &[rule_options::Override]) -> Result<Vec<Rules>, Failure> {
     let plain: Vec<Rules> = names.iter().map(Rules::open).collect::<Result<_, _>>()?;
     if let Some((name, _)) =
         overrides.iter().find(|(name, _)| !plain.iter().any(|rules| rules.has_setting(name)))
@@ -95,7 +95,7 @@ fn load(names: &[PathBuf], overrides: &[rules::Override]) -> Result<Vec<Rules>, 
     }
     let adjusted = |rules: Rules| {
         let own: Vec<_> = overrides.iter().filter(|(name, _)| rules.has_setting(name)).cloned().collect();
-        rules::adjust(rules, &own)
+        rule_options::adjust(rules, &own)
     };
     plain.into_iter().map(adjusted).collect()
 }

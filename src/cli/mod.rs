@@ -8,6 +8,7 @@ mod logging;
 mod node;
 mod pages;
 mod reproduce;
+mod rule_options;
 mod rules;
 mod setup;
 mod sim;

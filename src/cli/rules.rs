@@ -1,21 +1,19 @@
-//! `pgrid rules`, and the options that choose a rule set.
+//! `pgrid rules`.
 
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 
 use clap::Subcommand;
-use serde::{Deserialize, Deserializer};
 
 use super::client::{Consent, Target, apply};
+use super::rule_options::{Override, load, parse_override, warn_of_idle_rules};
 use super::style::count;
 use super::{Failure, template};
 use crate::lab::rehearsal::{self, Act};
-use crate::lab::single;
-use crate::net::Preference;
 use crate::output::WholeFile;
 use crate::rules::{Catalog, RuleError, Rules};
 use crate::sim::Report;
-use crate::strategy::{further_copies, library, review};
+use crate::strategy::{further_copies, library};
 
 #[derive(Subcommand)]
 pub(super) enum RulesCommand {
@@ -143,46 +141,5 @@ fn open_or_shared(name: &str) -> Result<Rules, RuleError> {
     match shared.filter(|_| !Path::new(name).is_file()) {
         Some(file) => Rules::parse(name, file.text, &Catalog::standard()),
         None => Rules::open(name),
-    }
-}
-
-/// `PARAM=VALUE`.
-pub(super) type Override = (String, String);
-
-pub(super) fn parse_override(text: &str) -> Result<Override, &'static str> {
-    let (name, value) = text.split_once('=').ok_or("expected PARAM=VALUE, as in delta_max=400")?;
-    Ok((name.trim().to_owned(), value.trim().to_owned()))
-}
-
-/// The same from a TOML table.
-pub(super) fn overrides_from_table<'de, D: Deserializer<'de>>(
-    deserializer: D,
-) -> Result<Vec<Override>, D::Error> {
-    let text = |value: toml::Value| value.as_str().map_or(value.to_string(), str::to_owned);
-    Ok(toml::Table::deserialize(deserializer)?.into_iter().map(|(name, value)| (name, text(value))).collect())
-}
-
-pub(super) fn load(name_or_path: &Path, overrides: &[Override]) -> Result<Rules, Failure> {
-    adjust(Rules::open(name_or_path)?, overrides)
-}
-
-/// What a node is started with. With no name it takes its cluster's default.
-pub(super) fn preference(name_or_path: Option<&Path>, overrides: &[Override]) -> Result<Preference, Failure> {
-    match name_or_path {
-        Some(named) => load(named, overrides).map(Preference::Named),
-        None => Ok(Preference::default_with(overrides)?),
-    }
-}
-
-pub(super) fn adjust(rules: Rules, overrides: &[Override]) -> Result<Rules, Failure> {
-    let rules = overrides.iter().try_fold(rules, |rules, (name, value)| rules.set(name, value))?;
-    let warnings = rules.warnings().iter().cloned().chain(review::missing_plumbing(&rules));
-    warnings.for_each(|warning| eprintln!("warning: {}: {warning}", rules.name()));
-    Ok(rules)
-}
-
-pub(super) fn warn_of_idle_rules(rules: &Rules, runs: &[Report]) {
-    for label in single::idle_rules(rules, runs) {
-        eprintln!("warning: {}: {label} never fired", rules.name());
     }
 }

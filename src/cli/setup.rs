@@ -6,7 +6,7 @@ use clap::Args;
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 
 use super::Failure;
-use super::rules::{self, Override};
+use super::rule_options::{self, Override};
 use super::style::count;
 use crate::input::{Format, Layout, Notes, Quotes, Tally, ValueColumn};
 use crate::rules::Rules;
@@ -21,7 +21,7 @@ const CHURN_ROUNDS: u64 = 100;
 #[derive(Args)]
 pub(super) struct SetupArgs {
     /// Change a parameter of the rules; may be repeated
-    #[arg(long, value_name = "PARAM=VALUE", value_parser = rules::parse_override)]
+    #[arg(long, value_name = "PARAM=VALUE", value_parser = rule_options::parse_override)]
     pub set: Vec<Override>,
     /// How many peers
     #[arg(long, value_name = "N", default_value_t = 256)]

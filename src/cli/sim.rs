@@ -9,7 +9,7 @@ use clap::Args;
 use super::pages::{self, PageArgs};
 use super::setup::SetupArgs;
 use super::style::{count, spinner};
-use super::{Failure, rules, summary, why};
+use super::{Failure, rule_options, summary, why};
 use crate::lab::history::History;
 use crate::lab::single;
 use crate::routing::PeerId;
@@ -50,7 +50,7 @@ pub(super) struct SimArgs {
 
 pub(super) fn run(args: SimArgs) -> Result<(), Failure> {
     super::start_logging("error");
-    let rules = rules::load(&args.rules, &args.setup.set)?;
+    let rules = rule_options::load(&args.rules, &args.setup.set)?;
     let mut simulation = args.setup.simulation(rules.clone())?;
     if args.trace_peer.is_some_and(|peer| peer >= simulation.peers as u64) {
         return Err(Failure::usage(format!("--trace-peer must be from 0 to {}", simulation.peers - 1)));
@@ -89,7 +89,7 @@ pub(super) fn run(args: SimArgs) -> Result<(), Failure> {
     } else {
         summary::print(&outcome, &mut out)?;
     }
-    rules::warn_of_idle_rules(&rules, std::slice::from_ref(outcome.report()));
+    rule_options::warn_of_idle_rules(&rules, std::slice::from_ref(outcome.report()));
     args.trace_key
         .map(|key| why::print_route(&mut outcome, &key.as_encoded_bytes().into(), &mut trace))
         .transpose()?;

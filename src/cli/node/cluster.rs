@@ -10,7 +10,7 @@ use clap::Args;
 use super::settings::{CLIENT_PORT, HTTP_PORT, MULTI, PEER_PORT};
 use super::{paths, signals};
 use crate::cli::Failure;
-use crate::cli::rules::{self, Override};
+use crate::cli::rule_options::{self, Override};
 use crate::cli::setup::named;
 use crate::cli::style::{spinner, write_table};
 use crate::net::{Multi, Node, NodeError, Preference, Secret};
@@ -33,7 +33,7 @@ pub(in crate::cli) struct ClusterArgs {
     #[arg(long, value_name = "NAME|FILE")]
     rules: Option<PathBuf>,
     /// Change a parameter of the rules; may be repeated
-    #[arg(long, value_name = "PARAM=VALUE", value_parser = rules::parse_override)]
+    #[arg(long, value_name = "PARAM=VALUE", value_parser = rule_options::parse_override)]
     set: Vec<Override>,
     /// There are no transactions: refuse MULTI, or run its commands in order but not atomically
     #[arg(long, value_name = "WHAT", default_value = "refuse", value_parser = named::<Multi>(MULTI))]
@@ -42,7 +42,7 @@ pub(in crate::cli) struct ClusterArgs {
 
 pub(in crate::cli) fn run(args: ClusterArgs) -> Result<(), Failure> {
     crate::cli::start_logging("warn");
-    let rules = rules::preference(args.rules.as_deref(), &args.set)?;
+    let rules = rule_options::preference(args.rules.as_deref(), &args.set)?;
     let temporary = tempfile::Builder::new().prefix("pgrid-").tempdir()?;
     let kept = args.data.map(|typed| paths::resolve(&typed, Path::new(""))).transpose()?;
     let data = kept.as_deref().unwrap_or(temporary.path());

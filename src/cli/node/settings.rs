@@ -11,7 +11,7 @@ use super::paths;
 use super::strength::{judge_password, judge_secret};
 use crate::cli::Failure;
 use crate::cli::logging::LogFormat;
-use crate::cli::rules::{self, Override};
+use crate::cli::rule_options::{self, Override};
 use crate::cli::setup::named;
 use crate::net::{Multi, Node, NodeBuilder, Secret};
 use crate::rules::{parse_toml, read_text};
@@ -67,8 +67,8 @@ pub(in crate::cli) struct Settings {
     #[arg(long, value_name = "NAME|FILE", env = "PGRID_RULES")]
     rules: Option<PathBuf>,
     /// Change a parameter of the rules; may be repeated
-    #[arg(long, value_name = "PARAM=VALUE", env = "PGRID_SET", value_delimiter = ',', value_parser = rules::parse_override)]
-    #[serde(deserialize_with = "rules::overrides_from_table")]
+    #[arg(long, value_name = "PARAM=VALUE", env = "PGRID_SET", value_delimiter = ',', value_parser = rule_options::parse_override)]
+    #[serde(deserialize_with = "rule_options::overrides_from_table")]
     set: Vec<Override>,
 
     /// The cluster's secret, from `pgrid keygen`; needed for a peer address beyond loopback
@@ -182,7 +182,7 @@ impl Settings {
         let (password, tls) = (self.read_password()?, self.tls()?);
         let data =
             self.data.ok_or_else(|| Failure::usage("say where the node keeps its keys, with --data DIR"))?;
-        let rules = rules::preference(self.rules.as_deref(), &self.set)?;
+        let rules = rule_options::preference(self.rules.as_deref(), &self.set)?;
         let secret = self.secret_file.map(Secret::from_file).transpose()?;
         secret.iter().for_each(|secret| judge_secret(secret.expose()));
         let or_loopback = |address: Option<String>, port: u16| address.unwrap_or(format!("127.0.0.1:{port}"));
