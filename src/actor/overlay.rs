@@ -63,7 +63,7 @@ impl Overlay {
         for mailbox in self.directory.mailboxes.iter() {
             let sender = sender.clone();
             mailbox.address.do_send(super::Visit(Box::new(move |actor: &mut PeerActor<Live>, _: &mut _| {
-                let state = actor.peer.state();
+                let state = &actor.peer;
                 let _ = sender.send((state.card().clone(), state.summary().keys));
             })));
         }

@@ -12,7 +12,7 @@ pub(crate) fn labels(outcome: &Outcome, starts: &[&Key]) -> Vec<String> {
         return starts.iter().map(|start| format!("hash {:04x}", start.point() >> 48)).collect();
     }
     let first_keys = outcome.world.inspect(|peer| {
-        let first = |range| peer.store.key_at(range, 0, |summary| summary.keys);
+        let first = |range| peer.store().key_at(range, 0, |summary| summary.keys);
         Vec::from_iter(
             peer.card().ranges.iter().filter_map(|range| Some((range.start().clone(), first(range)?))),
         )

@@ -44,7 +44,7 @@ impl Console {
     }
 
     pub(super) async fn rules(&self) -> Result<Rules, String> {
-        self.look(|actor, _| actor.peer.state().rules.clone()).await
+        self.look(|actor, _| actor.peer.rules().clone()).await
     }
 
     /// What times to live count from.
@@ -52,7 +52,7 @@ impl Console {
         let read = |actor: &mut NodeActor, context: &mut Context<NodeActor>| {
             // The peer looks at the clock only when it has an event.
             actor.step(None, Event::Wake, context);
-            actor.peer.state().time_for_clients()
+            actor.peer.time_for_clients()
         };
         self.look(read).await
     }

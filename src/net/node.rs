@@ -361,7 +361,7 @@ impl NodeBuilder {
         actix_rt::spawn(async move { caller.look_for_twin(own_address).await });
 
         let peer = Peer::new(setup, clock.now());
-        let governance = Governance::new(stored_rules, self.rules.clone(), peer.state(), clock.now());
+        let governance = Governance::new(stored_rules, self.rules.clone(), &peer, clock.now());
         let profile = Profile {
             cluster: self.cluster_name.clone(),
             client_address: advertised_to_clients,
@@ -390,9 +390,9 @@ impl NodeBuilder {
 /// A node with nobody to join founds a cluster, unless it has one, or one calls it within `delay`.
 fn found_unless_sought(actor: Addr<NodeActor>, id: PeerId, delay: Option<Duration>) {
     let found = move |actor: &mut NodeActor, context: &mut Context<NodeActor>| {
-        let had_joined = actor.peer.state().has_joined();
+        let had_joined = actor.peer.has_joined();
         actor.step(None, Event::Introduce(id), context);
-        if !had_joined && actor.peer.state().has_joined() {
+        if !had_joined && actor.peer.has_joined() {
             tracing::info!("founding a new cluster; if this node belongs to one, restart it with --join");
         }
     };

@@ -1,12 +1,12 @@
 //! What goes into a peer, and what comes out.
 
-use super::{Answer, Core, Envelope, Micros, Origin, QueryError, Request};
+use super::client::{Answer, QueryError, Request, Ticket};
+use super::io::{Errand, Micros, Report};
+use super::members::Origin;
+use super::message::{Envelope, Message};
 use crate::key::{Range, RangeSet};
 use crate::routing::PeerId;
 use crate::rules::Rules;
-
-/// The client's name for a request.
-pub(crate) type Ticket = u64;
 
 pub(crate) enum Event {
     /// A wake-up that the peer asked for. Extra ones are harmless.
@@ -54,14 +54,8 @@ pub(crate) enum Event {
     Explain,
 }
 
-#[derive(Clone, Copy)]
-pub(crate) enum Errand {
-    Read,
-    WriteAhead,
-}
-
-/// What is left to do once an errand has returned.
-pub(crate) struct Sequel(pub(super) Box<dyn FnOnce(&mut Core) + Send>);
+/// What there is to send once an errand has returned.
+pub(crate) struct Sequel(pub(super) Option<(PeerId, Box<Message>)>);
 
 pub(crate) enum Effect {
     Send(PeerId, Envelope),
@@ -75,20 +69,7 @@ pub(crate) enum Effect {
     Save,
     /// The query traffic of this event must wait until so many of the store's changes are durable.
     Rely(u64),
-    /// A rule's plan was carried out.
-    Fired {
-        rule: usize,
-        reassigned: bool,
-    },
-    /// So many entries arrived from another peer, for balance or repair.
-    Received {
-        entries: u64,
-        bytes: u64,
-    },
-    /// Whether something happened, or only might have, and an account of it.
-    Explained(bool, String),
-    /// An invitation was answered.
-    Met,
+    Report(Report),
     /// The peer has left, and ignores further events.
     Left,
 }

@@ -33,7 +33,7 @@ impl Trio {
     }
 
     pub(crate) fn saved(&self) -> Saved {
-        self.peers[1].state().saved()
+        self.peers[1].saved()
     }
 
     pub(crate) fn take_notes(&mut self) -> Vec<RangeNote> {

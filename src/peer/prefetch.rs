@@ -1,12 +1,15 @@
-//! What an event is likely to read, for a home that has many peers to [`prefetch`].
+//! What an event is likely to read, so that a home can fetch it ahead: into the processor's cache, or from its disk.
 //!
-//! A pointer can be followed for free only once it has arrived itself. So there are three stages, with other
+//! A pointer can be followed for free only once it has arrived itself. So the cache is filled in three stages, with other
 //! events between them: the body of a message, what that points to, and what the peer will compare it with.
 
+use std::slice::from_ref;
 use std::sync::Arc;
 
-use super::message::{Message, Word};
-use super::{Event, Peer};
+use super::event::Event;
+use super::machine::Peer;
+use super::message::Message;
+use super::{data, meet, members, route};
 use crate::key::Range;
 use crate::prefetch::prefetch;
 use crate::routing::{Card, Reference};
@@ -15,17 +18,13 @@ impl Event {
     pub(crate) fn prefetch_body(&self) {
         let Self::Message(envelope) = self else { return };
         match &envelope.message {
-            Message::References(references) => prefetch(&references[..]),
-            Message::Holders(cards) => prefetch(&cards[..]),
-            Message::Agreement(_, Word::Commit(cards)) => prefetch(&cards[..]),
-            Message::Invite(invite) => prefetch(&**invite),
-            Message::Reply(reply) => prefetch(&**reply),
-            Message::Gossip(_, gossip) | Message::GossipReply(_, gossip) => prefetch(&**gossip),
-            Message::Lookup(lookup) => prefetch(&**lookup),
-            Message::Response(response) => prefetch(&**response),
-            Message::Offer(offer) => prefetch(&**offer),
-            Message::Pull(pull) => prefetch(&**pull),
-            Message::Chunk(chunk) => prefetch(&**chunk),
+            Message::Route(route::Message::References(references)) => prefetch(&references[..]),
+            Message::Route(route::Message::Holders(cards)) => prefetch(&cards[..]),
+            Message::Route(route::Message::Search(search)) => prefetch(&**search),
+            Message::Data(data::Message::Lookup(lookup)) => prefetch(&**lookup),
+            Message::Data(data::Message::Response(response)) => prefetch(&**response),
+            Message::Eventual(message) => message.prefetch_body(),
+            Message::Meet(message) => message.prefetch_body(),
             _ => {}
         }
     }
@@ -34,71 +33,74 @@ impl Event {
         let Self::Message(envelope) = self else { return };
         cards_in(&envelope.message).iter().for_each(|card| prefetch(&**card));
         match &envelope.message {
-            Message::Invite(invite) => prefetch(&*invite.view.group),
-            Message::Reply(reply) => {
-                prefetch(&*reply.view.group);
-                prefetch(&reply.references[..]);
-            }
-            Message::Offer(offer) => {
-                offer.range.prefetch();
-                offer.entries.iter().for_each(|entries| prefetch(&entries[..]));
-            }
-            Message::Pull(pull) => pull.range.prefetch(),
-            Message::Chunk(chunk) => {
-                prefetch(&chunk.entries[..]);
-                prefetch(&chunk.references[..]);
-            }
+            Message::Eventual(message) => message.prefetch_parts(),
+            Message::Meet(message) => message.prefetch_parts(),
             _ => {}
         }
+    }
+
+    /// The entries that it would have stored at once, so that a home can write large ones ahead.
+    #[cfg(feature = "node")]
+    pub(crate) fn entries_stored(&self) -> impl Iterator<Item = &crate::store::Entry> {
+        let message = if let Self::Message(envelope) = self { Some(&envelope.message) } else { None };
+        message.into_iter().flat_map(Message::stored)
     }
 }
 
 impl Peer {
     pub(crate) fn prefetch_for(&self, event: &Event) {
-        let core = &self.core;
-        if let Event::Message(envelope) = event {
-            let message = &envelope.message;
-            match message {
-                Message::Gossip(..) | Message::GossipReply(..) => return,
-                Message::Offer(_) | Message::Receipt(..) | Message::Holders(_) => core.store.prefetch(),
-                Message::Pull(_) | Message::Chunk(_) => core.store.prefetch(),
-                Message::Invite(_) | Message::Reply(_) => core.portrait.prefetch(),
-                _ => {}
+        let message = if let Event::Message(envelope) = event { Some(&envelope.message) } else { None };
+        match message {
+            Some(Message::Meet(meet::Message::Gossip(..) | meet::Message::GossipReply(..))) => return,
+            Some(Message::Eventual(_) | Message::Route(route::Message::Holders(_))) => {
+                self.data.store().prefetch()
             }
+            Some(Message::Meet(_)) | None => {
+                self.members.prefetch_group();
+                self.meetings.prefetch();
+            }
+            _ => {}
+        }
+        if let Some(message) = message {
             cards_in(message).iter().filter_map(|card| card.range()).for_each(Range::prefetch);
             references_in(message).iter().for_each(|reference| reference.range.prefetch());
-        } else {
-            core.portrait.prefetch();
         }
-        prefetch(&**core.card());
-        core.known.mates.prefetch();
-        core.known.table.prefetch();
+        self.members.prefetch();
+        self.router.table().prefetch();
+    }
+
+    /// Shows `visit` the keys that `event` would look up.
+    #[cfg(feature = "node")]
+    pub(crate) fn keys_read_by(&self, event: &Event, visit: impl FnMut(&crate::key::Key)) {
+        let (requested, looked_up) = match event {
+            Event::Request(_, request) => {
+                (request.key().map(|key| self.io.rules().key_space().position(key)), None)
+            }
+            Event::Message(envelope) => {
+                (None, envelope.message.operation().and_then(data::Operation::record_read))
+            }
+            _ => return,
+        };
+        let keys = requested.iter().chain(looked_up).chain(event.entries_stored().map(|entry| &entry.key));
+        keys.filter(|key| self.members.card().holds(key)).for_each(visit);
     }
 }
 
 fn cards_in(message: &Message) -> &[Arc<Card>] {
-    use std::slice::from_ref;
     match message {
-        Message::Hello(card) | Message::Announce(card) => from_ref(card),
-        Message::Agreement(_, Word::Propose(card) | Word::Accept(card) | Word::Decline(card)) => {
-            from_ref(card)
-        }
-        Message::Agreement(_, Word::Commit(cards)) => cards,
-        Message::Holders(cards) => cards,
-        Message::Invite(invite) => from_ref(&invite.view.card),
-        Message::Reply(reply) => from_ref(&reply.view.card),
-        Message::Offer(offer) => from_ref(&offer.card),
-        Message::Pull(pull) => pull.newcomer.as_slice(),
-        Message::Chunk(chunk) => &chunk.mates,
+        Message::Members(members::Message::Hello(card) | members::Message::Announce(card)) => from_ref(card),
+        Message::Route(route::Message::Holders(cards)) => cards,
+        Message::Eventual(message) => message.cards(),
+        Message::Meet(message) => message.card().map_or(&[], from_ref),
         _ => &[],
     }
 }
 
 fn references_in(message: &Message) -> &[Reference] {
     match message {
-        Message::References(references) => references,
-        Message::Reply(reply) => &reply.references,
-        Message::Chunk(chunk) => &chunk.references,
+        Message::Route(route::Message::References(references)) => references,
+        Message::Eventual(message) => message.references(),
+        Message::Meet(message) => message.references(),
         _ => &[],
     }
 }

@@ -42,7 +42,7 @@ pub(crate) use plan::{Addressee, Assignment, Rest, Step};
 pub(crate) use roster::Roster;
 pub(crate) use scene::{Group, Memory, Occasion, Random};
 pub use scene::{Scene, View};
-pub(crate) use settings::Merging;
+pub(crate) use settings::{Merging, Settings};
 pub(crate) use source::{parse_toml, read_text, rephrase};
 pub(crate) use succession::RuleFile;
 pub(crate) use survey::Survey;

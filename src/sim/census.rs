@@ -5,7 +5,7 @@ use std::sync::{Arc, Mutex, PoisonError};
 
 use super::World;
 use crate::key::{Key, Range, RangeSet};
-use crate::peer::Core;
+use crate::peer::Peer;
 use crate::routing::Card;
 use crate::store::Summary;
 
@@ -49,14 +49,14 @@ impl Census {
             kept: peer
                 .kept_ranges()
                 .into_iter()
-                .map(|range| (range.clone(), peer.store.summary(&range)))
+                .map(|range| (range.clone(), peer.store().summary(&range)))
                 .collect(),
-            load: peer.store.total().load(peer.rules.settings().load_unit) as f64,
+            load: peer.store().total().load(peer.rules().settings().load_unit) as f64,
             #[cfg(test)]
-            own_load: peer.summary().load(peer.rules.settings().load_unit) as f64,
+            own_load: peer.summary().load(peer.rules().settings().load_unit) as f64,
             at_rest: peer.is_at_rest(),
             lost: peer.lost().clone(),
-            references: peer.known.table.all().len(),
+            references: peer.references().len(),
         });
         let mut ranges: BTreeMap<(Key, Option<Key>), (Range, Vec<usize>)> = BTreeMap::new();
         for (index, peer) in peers.iter().enumerate() {
@@ -119,10 +119,10 @@ impl Census {
     }
 }
 
-pub(crate) fn keys_of(peer: &Core) -> Vec<Key> {
-    let mut keys = Vec::with_capacity(peer.store.total().keys as usize);
-    peer.store.scan(&Range::all(), |position, record| {
-        keys.extend(record.value.as_ref().map(|_| peer.rules.key_space().key(position)));
+pub(crate) fn keys_of(peer: &Peer) -> Vec<Key> {
+    let mut keys = Vec::with_capacity(peer.store().total().keys as usize);
+    peer.store().scan(&Range::all(), |position, record| {
+        keys.extend(record.value.as_ref().map(|_| peer.rules().key_space().key(position)));
         true
     });
     keys
@@ -131,7 +131,7 @@ pub(crate) fn keys_of(peer: &Core) -> Vec<Key> {
 /// Each stored key in order, and how many live peers have it.
 pub(crate) fn copies(world: &World) -> Vec<(Key, usize)> {
     // Gathered in one list of the right size, since this is the peak of a large run's memory.
-    let total = world.inspect(|peer| peer.store.total().keys as usize).into_iter().sum();
+    let total = world.inspect(|peer| peer.store().total().keys as usize).into_iter().sum();
     let all = Arc::new(Mutex::new(Vec::with_capacity(total)));
     let shared = all.clone();
     world.inspect(move |peer| shared.lock().unwrap_or_else(PoisonError::into_inner).extend(keys_of(peer)));

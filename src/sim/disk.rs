@@ -68,14 +68,14 @@ impl Disk {
         sync_time: Micros,
         effects: &mut Vec<Effect>,
     ) {
-        let changes = peer.state().store.changes();
+        let changes = peer.store().changes();
         self.group.hold_back(changes, effects);
         if let Some(batch) = self.syncing.take_if(|batch| batch.done_at <= now) {
             self.synced.apply(batch);
             effects.splice(0..0, self.group.synced());
         }
         if self.group.is_due(changes) {
-            let saved = self.group.seal(changes).then(|| peer.state().saved());
+            let saved = self.group.seal(changes).then(|| peer.saved());
             let changes = self.gathered.try_iter().collect();
             self.syncing = Some(Batch { done_at: now + sync_time, changes, saved, notes: peer.take_notes() });
             effects.push(Effect::Wake(sync_time));
@@ -87,7 +87,7 @@ impl Disk {
 impl Disk {
     /// Whether the peer has changed without asking for a save. A crash would show that only with luck,
     /// since the next save for any other reason covers it up.
-    pub(super) fn has_missed_a_save(&self, peer: &crate::peer::Core) -> bool {
+    pub(super) fn has_missed_a_save(&self, peer: &crate::peer::Peer) -> bool {
         self.syncing.is_none() && !peer.is_saved_in(&self.synced.saved)
     }
 }

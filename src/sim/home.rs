@@ -80,8 +80,8 @@ impl Home for Simulated {
         if let Some(disk) = &mut self.disk {
             disk.gate(peer, self.now, post.network.sync_time(self.id), effects);
             #[cfg(test)]
-            if effects.iter().any(|effect| matches!(effect, Effect::Met))
-                && disk.has_missed_a_save(peer.state())
+            if effects.iter().any(|effect| matches!(effect, Effect::Report(crate::peer::Report::Met)))
+                && disk.has_missed_a_save(peer)
             {
                 post.tally.unsaved = Some(self.id);
             }

@@ -231,7 +231,7 @@ impl Run<'_> {
     /// Lets the clients read on for a while, and counts who answers.
     pub(super) fn measure_requests(&mut self, kind: Requests) -> Served {
         let served =
-            |world: &World| BTreeMap::from_iter(world.inspect(|peer| (peer.id.0, peer.activity.served)));
+            |world: &World| BTreeMap::from_iter(world.inspect(|peer| (peer.id().0, peer.reads_served())));
         let (before, moved_before) = (served(&self.world), self.world.total.items_moved);
         let (mut count, mut failed, mut hops) = (0, 0, 0);
         for (_, _, answer) in (0..MEASURED_ROUNDS).flat_map(|_| self.step().answers) {

@@ -20,7 +20,7 @@ use super::tally::Tally;
 use super::task::{Actor, Task};
 use crate::actor::{Deliver, Visit};
 use crate::key::Key;
-use crate::peer::{Core, Event, Micros, Peer, Setup, Start};
+use crate::peer::{Event, Micros, Peer, Setup, Start};
 use crate::prefetch::prefetch;
 use crate::routing::PeerId;
 use crate::store::{Record, Store};
@@ -121,9 +121,8 @@ impl Shard {
         let notes = if let Start::Resume(_, notes) = &setup.start { &notes[..] } else { &[] };
         let notes = notes.iter().map(|note| (note.id(), note.clone())).collect();
         let peer = Peer::new(setup, origin + now);
-        let disk = changes.map(|changes| {
-            Box::new(Disk::new(Image { saved: peer.state().saved(), records, notes }, changes))
-        });
+        let disk = changes
+            .map(|changes| Box::new(Disk::new(Image { saved: peer.saved(), records, notes }, changes)));
         let home = Simulated::new(self.post.clone(), id, origin, seed, disk);
         // Any event gets a peer going.
         let event = if self.explained == Some(id) { Event::Explain } else { Event::Wake };
@@ -174,12 +173,12 @@ impl Shard {
     /// What `look` makes of every live peer.
     pub(super) fn inspect<T: Send + 'static>(
         &mut self,
-        look: Arc<dyn Fn(&Core) -> T + Send + Sync>,
+        look: Arc<dyn Fn(&Peer) -> T + Send + Sync>,
     ) -> Vec<(PeerId, T)> {
         let slots = 0..self.actors.len();
         let look_at = |slot| {
             let look = look.clone();
-            self.visit(slot, move |actor| (actor.peer.state().id, look(actor.peer.state())))
+            self.visit(slot, move |actor| (actor.peer.id(), look(&actor.peer)))
         };
         slots.filter_map(look_at).collect()
     }

@@ -1,6 +1,6 @@
 //! What the peers did during a stretch of a run.
 
-use crate::peer::{Answer, Effect, Micros, QueryError, Ticket};
+use crate::peer::{Answer, Effect, Micros, QueryError, Report, Ticket};
 use crate::routing::PeerId;
 
 #[derive(Clone, Debug, Default)]
@@ -26,13 +26,17 @@ impl Tally {
     pub(super) fn count(&mut self, peer: PeerId, now: Micros, effect: Effect) {
         match effect {
             Effect::Answer(ticket, answer) => self.answers.push((now, ticket, answer)),
-            Effect::Fired { rule, reassigned } => self.add_firings(rule, (1, u64::from(reassigned))),
-            Effect::Received { entries, bytes } => {
+            Effect::Report(Report::Fired { rule, reassigned }) => {
+                self.add_firings(rule, (1, u64::from(reassigned)))
+            }
+            Effect::Report(Report::Received { entries, bytes }) => {
                 self.items_moved += entries;
                 self.bytes_moved += bytes;
             }
-            Effect::Explained(happened, text) => self.explanations.push((now, happened, text)),
-            Effect::Met => self.interactions += 1,
+            Effect::Report(Report::Explained(happened, text)) => {
+                self.explanations.push((now, happened, text))
+            }
+            Effect::Report(Report::Met) => self.interactions += 1,
             Effect::Left => self.left.push(peer),
             Effect::Send(..) | Effect::Wake(_) | Effect::Errand(..) | Effect::Save | Effect::Rely(_) => {}
         }

@@ -12,7 +12,7 @@ use super::shard::{EPOCH, Exchange, Machine, Shard};
 use super::tally::Tally;
 use super::workload::Values;
 use crate::key::{Key, Range, RangeSet};
-use crate::peer::{Core, Event, Micros, Remnant, Request, Setup, Start, Ticket, heirs_of};
+use crate::peer::{Event, Micros, Peer, Remnant, Request, Setup, Start, Ticket, heirs_of};
 use crate::routing::PeerId;
 use crate::rules::{Random, Rules};
 use crate::store::{Record, Stamp};
@@ -229,7 +229,7 @@ impl World {
     /// Does at every peer what `pgrid accept-loss` does.
     pub(crate) fn accept_loss(&mut self) {
         let everything = RangeSet::of(&Range::all());
-        let reports = self.inspect(|peer| Some((peer.health.as_ref()?.lost.clone(), peer.remnants())));
+        let reports = self.inspect(|peer| Some((peer.health()?.lost.clone(), peer.remnants())));
         let (lost, remnants): (Vec<RangeSet>, Vec<Vec<Remnant>>) = reports.into_iter().flatten().unzip();
         let (lost, remnants) = (lost.into_iter().flatten().collect(), remnants.concat());
         for (heir, range) in
@@ -288,7 +288,7 @@ impl World {
     /// The global view: what `look` makes of each live peer, in order of id.
     pub(crate) fn inspect<T: Send + 'static>(
         &self,
-        look: impl Fn(&Core) -> T + Send + Sync + 'static,
+        look: impl Fn(&Peer) -> T + Send + Sync + 'static,
     ) -> Vec<T> {
         let look = Arc::new(look);
         let mut seen: Vec<(PeerId, T)> =

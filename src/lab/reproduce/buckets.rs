@@ -152,7 +152,7 @@ fn traffic(size: Size) -> Findings {
 fn all_buckets(world: &World) -> Vec<Bucket> {
     let each = world.inspect(|peer| {
         let loads: Vec<f64> =
-            peer.card().ranges.iter().map(|range| peer.store.summary(range).keys as f64).collect();
+            peer.card().ranges.iter().map(|range| peer.store().summary(range).keys as f64).collect();
         buckets_of(peer.card(), &loads).map(|(_, bucket)| bucket).collect::<Vec<_>>()
     });
     each.concat()
@@ -166,7 +166,7 @@ fn routing(size: Size) -> Findings {
     let report = run.report();
     let (share, log_buckets) = (mean(open.iter().copied()), (open.len() as f64).log2());
     let average = run.keys.len() as f64 / report.peers as f64;
-    let errors = run.world.inspect(move |peer| (peer.activity.estimated_load() / average - 1.0).abs());
+    let errors = run.world.inspect(move |peer| (peer.estimated_load() / average - 1.0).abs());
 
     let mut found = Findings::default();
     found.compare(

@@ -55,7 +55,7 @@ fn largest_gap(world: &World) -> f64 {
 
 fn addresses(world: &World) -> BTreeMap<PeerId, Option<Key>> {
     world
-        .inspect(|peer| (peer.id, peer.card().ranges.last().map(|range| range.start().clone())))
+        .inspect(|peer| (peer.id(), peer.card().ranges.last().map(|range| range.start().clone())))
         .into_iter()
         .collect()
 }
@@ -225,7 +225,7 @@ fn grow(size: Size, rules: Rules, capacities: &[f64], distribution: Distribution
 fn usages(world: &World, places: &[Key]) -> impl Iterator<Item = f64> {
     let below = |bound: &Key| places.partition_point(|place| place < bound);
     let keys_in = move |range: &Range| range.end().map_or(places.len(), below) - below(range.start());
-    let peers = world.inspect(|peer| (peer.card().clone(), peer.store.total().keys as usize));
+    let peers = world.inspect(|peer| (peer.card().clone(), peer.store().total().keys as usize));
     peers
         .into_iter()
         .map(move |(card, stored)| stored.max(card.ranges.iter().map(keys_in).sum()) as f64 / card.capacity)

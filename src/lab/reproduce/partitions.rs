@@ -62,7 +62,7 @@ fn grow_running(size: Size) -> Vec<Creation> {
     let mut run = empty_overlay(World::new(tuned("partitions", ""), size.seed, 1), 1);
     let shares = |world: &World| -> BTreeMap<PeerId, f64> {
         world
-            .inspect(|peer| (peer.id, peer.card().ranges.iter().map(Range::width).sum()))
+            .inspect(|peer| (peer.id(), peer.card().ranges.iter().map(Range::width).sum()))
             .into_iter()
             .collect()
     };

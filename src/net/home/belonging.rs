@@ -4,7 +4,7 @@ use actix::{AsyncContext, Context};
 
 use super::{Networked, NodeActor};
 use crate::net::affiliation::{Affiliation, Maturity, Relation};
-use crate::peer::{Core, Event, QueryError};
+use crate::peer::{Event, Peer, QueryError};
 use crate::routing::PeerId;
 
 impl NodeActor {
@@ -40,7 +40,7 @@ impl NodeActor {
 
     /// Tells the peer whom a conversion of its ranges would have to wait for.
     pub(in crate::net) fn name_members(&mut self, context: &mut Context<Self>) {
-        let own = self.peer.state().id;
+        let own = self.peer.id();
         let others = self.home.mesh.book.borrow().others(own);
         let mut members = Vec::from_iter(others.iter().map(|other| other.id).chain([own]));
         members.sort_unstable();
@@ -61,14 +61,13 @@ impl NodeActor {
     /// It must first fall silent, since that is what ends the exchanges that it was part of.
     pub(in crate::net) fn keep_giving_up_the_gone(&self, context: &mut Context<Self>) {
         context.run_interval(self.home.profile.round, |actor, context| {
-            let gone =
-                Vec::from_iter(actor.peer.state().silent().filter(|&node| actor.home.mesh.is_gone(node)));
+            let gone = Vec::from_iter(actor.peer.silent().filter(|&node| actor.home.mesh.is_gone(node)));
             gone.into_iter().for_each(|node| actor.step(None, Event::GiveUp(node), context));
         });
     }
 
     fn enlist(&mut self, cluster: Affiliation, through: PeerId, context: &mut Context<Self>) {
-        if self.peer.state().has_joined() {
+        if self.peer.has_joined() {
             tracing::info!(
                 "this node's cluster has never been written to, and joins another that it has met"
             );
@@ -81,7 +80,7 @@ impl NodeActor {
 }
 
 impl Networked {
-    pub(super) fn follow_affiliation(&self, peer: &Core) {
+    pub(super) fn follow_affiliation(&self, peer: &Peer) {
         let maturity = match peer.is_written() {
             true => Maturity::Written,
             false if peer.knows_nobody() => Maturity::Alone,

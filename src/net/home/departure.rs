@@ -13,7 +13,7 @@ use super::NodeActor;
 use crate::actor::Deliver;
 use crate::key::RangeSet;
 use crate::net::status::Cluster;
-use crate::peer::{Core, Event, Micros};
+use crate::peer::{Event, Micros, Peer};
 use crate::routing::PeerId;
 
 const LOOK_INTERVAL: Duration = Duration::from_millis(50);
@@ -50,7 +50,7 @@ pub(super) struct Departure {
 impl Departure {
     /// Whether the peer must now be paused or go on, if that has changed. The rules would take a silent heir for
     /// gone, and drop copies, sooner than an inquiry calls the leave off.
-    pub(super) fn change_of_pause(&mut self, peer: &Core) -> Option<bool> {
+    pub(super) fn change_of_pause(&mut self, peer: &Peer) -> Option<bool> {
         let is_silent = |heir: &&PeerId| peer.suspects().chain(peer.unanswering()).any(|it| it == **heir);
         let must_pause = self.heirs.iter().filter(is_silent).count() > self.spare_heirs;
         (std::mem::replace(&mut self.is_paused, must_pause) != must_pause).then_some(must_pause)
@@ -100,8 +100,8 @@ impl NodeActor {
         let Some(cluster) = self.cluster_since(next_inquiry) else { return };
         self.note_progress(&cluster);
 
-        let peer = self.peer.state();
-        let (replicas, staying) = (peer.rules.settings().replicas, cluster.others_staying());
+        let peer = &self.peer;
+        let (replicas, staying) = (peer.rules().settings().replicas, cluster.others_staying());
         let needed = if remainder == Remainder::One { 1 } else { replicas };
         // Those that are deciding will see that we have begun, and stay if they must.
         let heirs = Vec::from_iter(cluster.possible_heirs().map(|node| PeerId(node.id)));
@@ -114,7 +114,7 @@ impl NodeActor {
         } else if !peer.has_joined() || cluster.others_sure_to_stay() >= needed {
             return self.step(None, Event::Leave, context);
         } else {
-            staying < needed && cluster.deciding_to_leave().all(|other| other.id >= peer.id.0)
+            staying < needed && cluster.deciding_to_leave().all(|other| other.id >= peer.id().0)
         };
         if must_stay {
             let too_few = format!(
@@ -126,9 +126,9 @@ impl NodeActor {
     }
 
     fn note_progress(&mut self, cluster: &Cluster) {
-        let (now, holdings) = (self.home.clock.now(), self.peer.state().card().holdings());
+        let (now, holdings) = (self.home.clock.now(), self.peer.card().holdings());
         // The others that are deciding take an inquiry each.
-        let is_deciding = !self.peer.state().card().leaving && cluster.not_answering.is_empty();
+        let is_deciding = !self.peer.card().leaving && cluster.not_answering.is_empty();
         let Some(departure) = &mut self.home.departure else { return };
         departure.next_inquiry = now + INQUIRY_PAUSE;
         if holdings != departure.holdings || is_deciding {

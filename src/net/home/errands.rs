@@ -8,7 +8,7 @@ use actix::{Addr, AsyncContext, Context, Handler, Message};
 use super::NodeActor;
 use crate::actor::Deliver;
 use crate::net::mesh::Room;
-use crate::peer::{Errand, Event, Peer, Sequel};
+use crate::peer::{Errand, Event, Sequel};
 use crate::store::Records;
 
 /// An event from a client or another node.
@@ -29,8 +29,8 @@ impl Handler<Arrive> for NodeActor {
         let (disk, mut cold) = (&self.home.commits.disk, Vec::new());
         let Some(queues) = &self.home.commits.queues else { return };
         self.peer.keys_read_by(&event, |key| cold.extend((!disk.is_at_hand(key)).then(|| key.clone())));
-        let has_large_values = Peer::entries_stored_by(&event).any(|entry| entry.record.belongs_apart());
-        let writes_ahead = has_large_values && !self.peer.state().card().is_full;
+        let has_large_values = event.entries_stored().any(|entry| entry.record.belongs_apart());
+        let writes_ahead = has_large_values && !self.peer.card().is_full;
         let queue = if writes_ahead { &queues.large_writes } else { &queues.lookups };
         if (cold.is_empty() && !writes_ahead) || queue.is_full() {
             return self.step(room, event, context);
@@ -39,7 +39,7 @@ impl Handler<Arrive> for NodeActor {
         let _ = queue.try_send(Box::new(move || {
             cold.iter().for_each(|key| drop(disk.head(key)));
             if writes_ahead {
-                Peer::entries_stored_by(&event).for_each(|entry| disk.write_value_of(entry));
+                event.entries_stored().for_each(|entry| disk.write_value_of(entry));
             }
             actor.do_send(Deliver(room, event));
         }));

@@ -16,7 +16,7 @@ impl NodeActor {
         cluster: &Cluster,
         context: &mut Context<Self>,
     ) {
-        let (own, is_agreed) = (self.peer.state().id, self.peer.state().is_agreed());
+        let (own, is_agreed) = (self.peer.id(), self.peer.is_agreed());
         if !is_agreed {
             self.accept_loss(&named, context);
             let (mesh, frame) = (&self.home.mesh, Frame::AcceptLoss(named));
@@ -33,8 +33,8 @@ impl NodeActor {
 
     /// Of those of our eventual ranges that are lost, and are `named`.
     pub(super) fn accept_loss(&mut self, named: &[Bounds], context: &mut Context<Self>) {
-        let peer = self.peer.state();
-        let space = peer.rules.key_space();
+        let peer = &self.peer;
+        let space = peer.rules().key_space();
         let accepted: RangeSet =
             peer.lost().iter().filter(|range| named.contains(&space.hex_bounds(range))).cloned().collect();
         if !accepted.is_empty() {

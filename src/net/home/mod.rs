@@ -26,7 +26,7 @@ use super::space::{Level, Space};
 use super::status::{Counters, Sample};
 use super::wire::{Frame, MAX_CLOCK_ERROR, Membership};
 use crate::actor::{Deliver, Desk, Home, PeerActor, Visit, WallClock};
-use crate::peer::{Core, Effect, Event, Micros, Peer, QueryError};
+use crate::peer::{Effect, Event, Micros, Peer, QueryError, Report};
 pub(super) use commit::Commits;
 use departure::Departure;
 pub(super) use departure::Remainder;
@@ -172,8 +172,9 @@ impl Networked {
     }
 
     /// Behind whatever is in the mailbox, so that those events share the sync.
-    fn seal_soon(&mut self, peer: &Core, context: &mut Context<NodeActor>) {
-        if self.commits.group.is_due(peer.store.changes()) && !std::mem::replace(&mut self.seal_is_due, true)
+    fn seal_soon(&mut self, peer: &Peer, context: &mut Context<NodeActor>) {
+        if self.commits.group.is_due(peer.store().changes())
+            && !std::mem::replace(&mut self.seal_is_due, true)
         {
             visit(&context.address(), NodeActor::seal);
         }
@@ -195,20 +196,20 @@ impl Networked {
         }
     }
 
-    fn note_firing(&mut self, peer: &Core, rule: usize, reassigned: bool) {
-        let action = &peer.rules.action_of(rule).name;
+    fn note_firing(&mut self, peer: &Peer, rule: usize, reassigned: bool) {
+        let action = &peer.rules().action_of(rule).name;
         *self.fired.entry(action.clone()).or_default() += 1;
         if reassigned {
             self.recent.truncate(RECENT_FIRINGS - 1);
             self.recent.push_front((self.clock.now(), rule, action.clone()));
             // The other rules change ranges too often for a line each.
-            if peer.rules.settings().replicas > 1 && !peer.rules.is_by_range() {
-                tracing::info!(peer = peer.id.0, %action, "changing ranges");
+            if peer.rules().settings().replicas > 1 && !peer.rules().is_by_range() {
+                tracing::info!(peer = peer.id().0, %action, "changing ranges");
             }
         }
     }
 
-    fn follow_phase(&mut self, peer: &Core) {
+    fn follow_phase(&mut self, peer: &Peer) {
         let next = match (&*self.phase.borrow(), self.mesh.claimant()) {
             (Phase::CatchingUp | Phase::Ready, Some(claimant)) => Phase::Astray(claimant),
             (Phase::Astray(_), None) => Phase::CatchingUp,
@@ -220,15 +221,15 @@ impl Networked {
         };
         match &next {
             Phase::Astray(claimant) => tracing::error!("{}", QueryError::WrongCluster(claimant.clone())),
-            Phase::CatchingUp => tracing::info!(peer = peer.id.0, "catching up"),
-            Phase::Ready => tracing::info!(peer = peer.id.0, "ready"),
-            _ => tracing::info!(peer = peer.id.0, "leaving"),
+            Phase::CatchingUp => tracing::info!(peer = peer.id().0, "catching up"),
+            Phase::Ready => tracing::info!(peer = peer.id().0, "ready"),
+            _ => tracing::info!(peer = peer.id().0, "leaving"),
         }
         self.phase.send_replace(next);
     }
 
     /// Keeps what greetings say of the peer up to date.
-    pub(super) fn follow_standing(&self, peer: &Core) {
+    pub(super) fn follow_standing(&self, peer: &Peer) {
         let membership = match (peer.has_joined(), peer.knows_nobody()) {
             (false, _) => Membership::New,
             (true, true) => Membership::Alone,
@@ -270,18 +271,18 @@ impl NodeActor {
     /// Has the next batch save the node's identity, address book and rules.
     fn save(&mut self, context: &mut Context<Self>) {
         self.home.commits.group.save();
-        self.home.seal_soon(self.peer.state(), context);
+        self.home.seal_soon(&self.peer, context);
     }
 
     fn seal(&mut self, _: &mut Context<Self>) {
         self.peer.take_notes().into_iter().for_each(|note| save_range(&self.home.commits.disk, note));
-        let (home, peer) = (&mut self.home, self.peer.state());
+        let (home, peer) = (&mut self.home, &self.peer);
         home.seal_is_due = false;
         let identity = || {
             let listings = home.mesh.book.borrow().listings();
-            Identity { id: peer.id, key_space: peer.rules.key_space(), peer: peer.saved(), listings }
+            Identity { id: peer.id(), key_space: peer.rules().key_space(), peer: peer.saved(), listings }
         };
-        home.commits.seal(&peer.store, || {
+        home.commits.seal(peer.store(), || {
             let has_new_rules = std::mem::take(&mut home.governance.is_unsaved) || home.has_left;
             let rules =
                 has_new_rules.then(|| rules_note((!home.has_left).then_some(&home.governance.stored)));
@@ -304,7 +305,7 @@ impl NodeActor {
             }
         }
         let (capacity, is_full) = (self.home.profile.capacity * space.share(), space.level == Level::Full);
-        let card = self.peer.state().card();
+        let card = self.peer.card();
         if (card.capacity, card.is_full) != (capacity, is_full) {
             self.step(None, Event::Room { capacity, is_full }, context);
         }
@@ -316,7 +317,7 @@ impl NodeActor {
         }
         self.home.counters.syncs += 1;
         self.home.commits.committed().into_iter().for_each(|effect| self.home.release(effect));
-        self.home.seal_soon(self.peer.state(), context);
+        self.home.seal_soon(&self.peer, context);
     }
 
     /// Whatever has been acknowledged is on disk already, so there is nothing to wait for.
@@ -341,7 +342,7 @@ impl Home for Networked {
     }
 
     fn carry_out(&mut self, peer: &mut Peer, effects: &mut Vec<Effect>, context: &mut Context<NodeActor>) {
-        let (peer, room) = (peer.state(), self.room.take());
+        let (peer, room) = (peer, self.room.take());
         self.commits.fault().into_iter().for_each(|fault| self.fail(fault));
         if self.commits.is_abandoned() {
             return effects.clear();
@@ -351,15 +352,17 @@ impl Home for Networked {
             self.mesh.announce(None);
         }
         // A meeting comes about once a round, which is often enough to see whether a wish can be granted.
-        let has_met = effects.iter().any(|effect| matches!(effect, Effect::Met));
-        self.commits.charge(peer.store.changes(), room);
-        self.commits.group.hold_back(peer.store.changes(), effects);
+        let has_met = effects.iter().any(|effect| matches!(effect, Effect::Report(Report::Met)));
+        self.commits.charge(peer.store().changes(), room);
+        self.commits.group.hold_back(peer.store().changes(), effects);
         for effect in effects.drain(..) {
             match effect {
                 Effect::Wake(delay) => PeerActor::wake_after(context, delay),
                 Effect::Errand(errand, work) => self.run_errand(errand, work, context.address()),
-                Effect::Fired { rule, reassigned } => self.note_firing(peer, rule, reassigned),
-                Effect::Received { entries, bytes } => {
+                Effect::Report(Report::Fired { rule, reassigned }) => {
+                    self.note_firing(peer, rule, reassigned)
+                }
+                Effect::Report(Report::Received { entries, bytes }) => {
                     self.counters.keys_moved_in += entries;
                     self.counters.bytes_moved_in += bytes;
                 }

@@ -18,19 +18,19 @@ const SECOND: Micros = 1_000_000;
 
 impl NodeActor {
     pub(in crate::net) fn status(&self) -> Status {
-        let (home, peer) = (&self.home, self.peer.state());
-        let (rules, total, now) = (&peer.rules, peer.store.total(), home.clock.now());
+        let (home, peer) = (&self.home, &self.peer);
+        let (rules, total, now) = (peer.rules(), peer.store().total(), home.clock.now());
         let (space, phase) = (rules.key_space(), home.phase.borrow().clone());
         let holding = |range: &Range| {
-            let (summary, mut first_key) = (peer.store.summary(range), None);
-            peer.store.scan(range, |position, record| {
+            let (summary, mut first_key) = (peer.store().summary(range), None);
+            peer.store().scan(range, |position, record| {
                 first_key = record.value.as_ref().map(|_| hex::encode(space.key(position)));
                 false
             });
             Holding {
                 keys: summary.keys,
                 bytes: summary.bytes,
-                requests_per_round: peer.activity.demand.rate(range),
+                requests_per_round: peer.demand().rate(range),
                 first_key,
             }
         };
@@ -43,15 +43,15 @@ impl NodeActor {
             |range: &&Range| !peer.is_agreed() && peer.answering_copies(range).count() < peer.quorum();
         let (median_lead, leads) = peer.clock_offsets();
         let seconds = |micros: i64| micros as f64 / SECOND as f64;
-        let replicas_health = peer.health.iter().flat_map(|health| &health.replicas);
+        let replicas_health = peer.health().into_iter().flat_map(|health| &health.replicas);
         let groups = Vec::from_iter(replicas_health.map(|replica| Group::of(replica, space)));
-        let counts = peer.health.as_ref().map(|health| health.counts).unwrap_or_default();
+        let counts = peer.health().map(|health| health.counts).unwrap_or_default();
         let ranges_without_majority = groups.iter().filter(|group| group.leader.is_none()).count();
         let fewest_voters = groups.iter().map(|group| group.voters.len()).min();
         let mut status = Status {
-            id: peer.id.0,
+            id: peer.id().0,
             version: env!("CARGO_PKG_VERSION").to_owned(),
-            address: self.absentee(peer.id).map(|own| own.address).unwrap_or_default(),
+            address: self.absentee(peer.id()).map(|own| own.address).unwrap_or_default(),
             client_address: home.profile.client_address.clone(),
             cluster: home.profile.cluster.clone(),
             rules: rules.name().to_owned(),
@@ -89,18 +89,18 @@ impl NodeActor {
             load: total.load(rules.settings().load_unit),
             ranges: kept.iter().map(|range| space.hex_bounds(range)).collect(),
             holdings: kept.iter().map(holding).collect(),
-            ranges_led: groups.iter().filter(|group| group.leader == Some(peer.id.0)).count(),
+            ranges_led: groups.iter().filter(|group| group.leader == Some(peer.id().0)).count(),
             ranges_without_majority,
             replica_lag: groups.iter().map(|group| group.lag).max().unwrap_or(0),
             groups,
-            stray_ranges: peer.health.as_ref().map(|health| in_hex(&health.strays)).unwrap_or_default(),
-            ranges_arriving: in_hex(peer.held.filling()),
+            stray_ranges: peer.health().map(|health| in_hex(&health.strays)).unwrap_or_default(),
+            ranges_arriving: in_hex(peer.arriving()),
             ranges_departing: in_hex(&peer.card().surplus),
             ranges_short_of_copies: kept.iter().filter(is_short).count(),
             lost_ranges: in_hex(peer.lost()),
             ranges_in_doubt: kept.iter().filter(is_in_doubt).map(|range| space.hex_bounds(range)).collect(),
             key_count: total.keys,
-            expiring_keys: peer.store.expiring(),
+            expiring_keys: peer.store().expiring(),
             bytes: total.bytes,
             tombstones: total.tombstones,
             replicas: rules.settings().replicas,
@@ -133,8 +133,8 @@ impl NodeActor {
             counters: Counters {
                 bytes_sent,
                 bytes_received,
-                keys_expired: peer.store.expiries(),
-                reads_served: peer.activity.served,
+                keys_expired: peer.store().expiries(),
+                reads_served: peer.reads_served(),
                 elections: counts.elections,
                 snapshots: counts.snapshots,
                 scrubs: counts.scrubs,
@@ -155,8 +155,8 @@ impl NodeActor {
     }
 
     fn conversion_warning(&self) -> Option<String> {
-        let (peer, mesh) = (self.peer.state(), &self.home.mesh);
-        let others = peer.is_converting().then(|| mesh.book.borrow().others(peer.id))?;
+        let (peer, mesh) = (&self.peer, &self.home.mesh);
+        let others = peer.is_converting().then(|| mesh.book.borrow().others(peer.id()))?;
         let awaited =
             Vec::from_iter(others.into_iter().filter(|it| !mesh.reaches(it.id)).filter_map(|it| it.address));
         let reason = if awaited.is_empty() {
@@ -188,7 +188,7 @@ impl NodeActor {
 
     pub(super) fn absentee(&self, peer: PeerId) -> Option<Absentee> {
         let book = self.home.mesh.book.borrow();
-        let listing = book.get(peer).filter(|it| !book.is_foreign(it, self.peer.state().id))?.clone();
+        let listing = book.get(peer).filter(|it| !book.is_foreign(it, self.peer.id()))?.clone();
         Some(Absentee { id: peer.0, address: listing.address?, zone: listing.zone })
     }
 }

@@ -6,7 +6,7 @@ use super::{NodeActor, Phase};
 use crate::actor::WallClock;
 use crate::net::charter::{Charter, Edition, Stance, StoredRules, Wish};
 use crate::net::preference::Preference;
-use crate::peer::{Core, Event, Micros};
+use crate::peer::{Event, Micros, Peer};
 use crate::rules::{RuleFile, Rules};
 
 pub(in crate::net) struct Governance {
@@ -24,13 +24,13 @@ impl Governance {
     pub(in crate::net) fn new(
         stored: Option<StoredRules>,
         preference: Preference,
-        peer: &Core,
+        peer: &Peer,
         now: Micros,
     ) -> Self {
         let configured = preference.rules();
         let is_newly_configured =
             stored.as_ref().is_none_or(|stored| stored.configured != configured.digest());
-        let stored = stored.unwrap_or_else(|| StoredRules::first(&peer.rules, peer.overlay(), now));
+        let stored = stored.unwrap_or_else(|| StoredRules::first(peer.rules(), peer.overlay(), now));
         let stored = stored.at_start(configured, peer.overlay());
         Self { stored, preference, is_newly_configured, unusable: None, is_unsaved: true }
     }
@@ -40,7 +40,7 @@ impl Governance {
     }
 
     /// Whether the edition has yet to say which overlay it is of, or that it founded one.
-    pub(super) fn lags_behind(&self, peer: &Core) -> bool {
+    pub(super) fn lags_behind(&self, peer: &Peer) -> bool {
         (peer.has_joined() && peer.overlay() != self.edition().origin)
             || (self.edition().version == 0 && peer.is_founder())
     }
@@ -49,10 +49,10 @@ impl Governance {
         self.stored.wish == Wish::Wanted && self.is_configured_otherwise()
     }
 
-    pub(super) fn warnings(&self, peer: &Core) -> impl Iterator<Item = String> {
-        let (ours, theirs) = (self.configured().name().escape_debug(), peer.rules.name().escape_debug());
+    pub(super) fn warnings(&self, peer: &Peer) -> impl Iterator<Item = String> {
+        let (ours, theirs) = (self.configured().name().escape_debug(), peer.rules().name().escape_debug());
         let differs = self.is_configured_otherwise().then(|| {
-            let prospect = match self.configured().can_follow(&peer.rules, &peer.card().ranges) {
+            let prospect = match self.configured().can_follow(peer.rules(), &peer.card().ranges) {
                 Err(reason) => format!("The cluster cannot change to them: {reason}"),
                 Ok(()) if self.may_change() => {
                     "They take effect once every node has been restarted with them, or by `pgrid rules apply`".to_owned()
@@ -79,9 +79,9 @@ impl Governance {
         self.stored.configured != self.edition().digest && !is_content
     }
 
-    fn wish(&self, peer: &Core) -> Option<u64> {
+    fn wish(&self, peer: &Peer) -> Option<u64> {
         let is_a_change = self.may_change() && self.is_configured_otherwise();
-        let is_possible = self.configured().can_follow(&peer.rules, &peer.card().ranges).is_ok();
+        let is_possible = self.configured().can_follow(peer.rules(), &peer.card().ranges).is_ok();
         (is_a_change && is_possible).then_some(self.stored.configured)
     }
 }
@@ -89,7 +89,7 @@ impl Governance {
 impl NodeActor {
     /// Brings the edition and our listing up to date, and grants a wish that all nodes share.
     pub(in crate::net) fn review_rules(&mut self, context: &mut Context<Self>) {
-        let (peer, governance) = (self.peer.state(), &mut self.home.governance);
+        let (peer, governance) = (&self.peer, &mut self.home.governance);
         if governance.lags_behind(peer) {
             let edition = &mut governance.stored.charter.edition;
             edition.origin = peer.overlay();
@@ -101,7 +101,7 @@ impl NodeActor {
             }
             governance.is_unsaved = true;
         }
-        let (peer, governance) = (self.peer.state(), &self.home.governance);
+        let (peer, governance) = (&self.peer, &self.home.governance);
         let stance = Stance { edition: governance.edition(), wish: governance.wish(peer) };
         self.home.mesh.proclaim(&governance.stored.charter, stance);
         if governance.is_unsaved {
@@ -113,7 +113,7 @@ impl NodeActor {
     }
 
     fn is_unanimous(&self, ours: Stance) -> bool {
-        let (peer, (others, forgotten)) = (self.peer.state(), self.home.mesh.others_and_forgotten());
+        let (peer, (others, forgotten)) = (&self.peer, self.home.mesh.others_and_forgotten());
         // If the whole cluster has been off, nodes look forgotten that are only late. Their ranges show it.
         let has_looked_round =
             self.home.clock.uptime() > peer.time_to_notice_loss() && peer.lost().is_empty();
@@ -123,12 +123,12 @@ impl NodeActor {
 
     /// Takes a charter that another node has sent, if it is later than ours.
     pub(super) fn consider_charter(&mut self, charter: Charter, context: &mut Context<Self>) {
-        let peer = self.peer.state();
+        let peer = &self.peer;
         let is_foreign = peer.has_joined() && charter.edition.origin != peer.overlay();
         if is_foreign || !charter.edition.outranks(&self.home.governance.edition()) {
             return;
         }
-        let present = &self.peer.state().rules;
+        let present = &self.peer.rules();
         let compiled = present.compile_another(&charter.file).map_err(|error| error.to_string());
         // The node that issued it has judged the ranges.
         match compiled.and_then(|rules| rules.can_take_keys(present.key_space()).map(|()| rules)) {
@@ -151,15 +151,15 @@ impl NodeActor {
         file: &RuleFile,
         context: &mut Context<Self>,
     ) -> Result<u64, String> {
-        let peer = self.peer.state();
-        let rules = peer.rules.compile_another(file).map_err(|error| error.to_string())?;
+        let peer = &self.peer;
+        let rules = peer.rules().compile_another(file).map_err(|error| error.to_string())?;
         if *self.home.phase.borrow() != Phase::Ready {
             return Err(
                 "this node is not ready, so it may not know the cluster's rules; ask another".to_owned()
             );
         }
         rules
-            .can_follow(&peer.rules, &peer.card().ranges)
+            .can_follow(peer.rules(), &peer.card().ranges)
             .map_err(|reason| format!("the cluster cannot follow: {reason}"))?;
         if rules.digest() != self.home.governance.edition().digest {
             self.issue(rules, context);
@@ -198,11 +198,11 @@ impl NodeActor {
     }
 
     pub(in crate::net) fn log_rule_warnings(&self) {
-        let peer = self.peer.state();
-        if peer.rules.settings().replicas == 1 {
+        let peer = &self.peer;
+        if peer.rules().settings().replicas == 1 {
             tracing::warn!(
                 "the rules `{}` may keep only one copy of a key: a node that is lost for good takes its keys with it",
-                peer.rules.name().escape_debug()
+                peer.rules().name().escape_debug()
             );
         }
         self.home.governance.warnings(peer).for_each(|warning| tracing::warn!("{warning}"));

@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{Bounds, Cluster, Status};
 use crate::key::{Key, KeySpace, Range, RangeSet};
-use crate::peer::{Activity, Epoch, Position, Remnant, ReplicaHealth};
+use crate::peer::{Epoch, Position, Remnant, ReplicaHealth, ReplicaState};
 use crate::routing::PeerId;
 
 /// A voter that lacks more committed entries than this is not just between two messages.
@@ -41,7 +41,7 @@ impl Group {
             learners: members.learners.iter().map(|peer| peer.0).collect(),
             epoch: descriptor.epoch,
             last: replica.last,
-            is_complete: replica.activity != Activity::Copying,
+            is_complete: replica.state != ReplicaState::Copying,
             lag: replica.lag,
             copying: replica.copying,
         }

@@ -48,7 +48,7 @@ fn load_can_count_bytes() {
     let simulation = Simulation::new(Rules::default().set("load", "bytes").unwrap()).peers(48);
     let outcome = simulation.workload(Workload::from_keys(keys)).run().unwrap();
     assert!(outcome.report().load.imbalance() <= 1.5);
-    let keys = Spread::of(outcome.world.inspect(|peer| peer.store.total().keys as f64).into_iter());
+    let keys = Spread::of(outcome.world.inspect(|peer| peer.store().total().keys as f64).into_iter());
     assert!(keys.imbalance() > 3.0);
 }
 

@@ -24,8 +24,8 @@ fn start(simulation: &Simulation) -> Run<'static> {
 }
 
 fn loads(world: &World) -> BTreeMap<PeerId, f64> {
-    let load = |peer: &crate::peer::Core| peer.store.total().load(peer.rules.settings().load_unit) as f64;
-    world.inspect(move |peer| (peer.id, load(peer))).into_iter().collect()
+    let load = |peer: &crate::peer::Peer| peer.store().total().load(peer.rules().settings().load_unit) as f64;
+    world.inspect(move |peer| (peer.id(), load(peer))).into_iter().collect()
 }
 
 /// The fullest peer over its fair share. Every key must have exactly three copies.
@@ -197,7 +197,7 @@ fn all_but_one_peer_can_leave_at_once() {
     let mut run = start(&cluster(5, &uniform(500)));
     (1..5).for_each(|peer| run.world.leave(PeerId(peer)));
     assert!(run.settle(1000), "{:?}", run.report().unsettled);
-    assert_eq!(run.world.inspect(|peer| peer.store.total().keys), [500]);
+    assert_eq!(run.world.inspect(|peer| peer.store().total().keys), [500]);
     assert!(ask(&mut run, Request::Put("k".into(), None)).is_ok());
 }
 

@@ -104,7 +104,7 @@ fn expires_while_cut_off(patience: u64) {
     run.world.ask(PeerId(0), retime(&key, Expiry::Never));
     run.pass(240);
     let has_value = |run: &Run<'_>| {
-        run.world.inspect(|peer| peer.store.get(&"k".into()).is_some_and(|record| record.value.is_some()))
+        run.world.inspect(|peer| peer.store().get(&"k".into()).is_some_and(|record| record.value.is_some()))
     };
     assert_eq!(has_value(run), [true, true, false]);
     run.world.change_network(|network| network.cut_off = Default::default());
@@ -177,7 +177,7 @@ fn expiry_under_skewed_clocks_starts_no_repair() {
         let mut run = settled(&Simulation::new(rules(name)).skew(20.0), 3, keys.to_vec());
         run.ask_about_each(&keys, 600, |key| retime(key, after(20 + u64::from(key[0] % 40))));
         run.pass(10);
-        let stored = |run: &Run<'_>| run.world.inspect(|peer| peer.store.total().keys);
+        let stored = |run: &Run<'_>| run.world.inspect(|peer| peer.store().total().keys);
         let (before, moved) = (stored(&run), run.world.total.items_moved);
         run.pass(60);
         assert_eq!(

@@ -155,7 +155,7 @@ impl Storm {
     /// Through members, since new peers that hear only of each other found an overlay of their own.
     fn join(&mut self) {
         let members =
-            self.trial.run.world.inspect(|peer| (!peer.card().ranges.is_empty()).then_some(peer.id));
+            self.trial.run.world.inspect(|peer| (!peer.card().ranges.is_empty()).then_some(peer.id()));
         let seeds = members.into_iter().flatten().sample(&mut self.rng, 3);
         if !seeds.is_empty() {
             self.trial.run.world.spawn_knowing(Start::Join, Vec::new(), seeds);

@@ -82,7 +82,7 @@ fn a_peer_cut_off_until_its_table_empties_rejoins_unaided() {
     trial.begin_trouble(false);
     trial.run.world.change_network(|network| network.cut_off = std::sync::Arc::new([peer].into()));
     trial.wait(60);
-    assert_eq!(trial.run.world.inspect(|peer| peer.known.table.all().len())[0], 0);
+    assert_eq!(trial.run.world.inspect(|peer| peer.references().len())[0], 0);
     trial.work(1);
     trial.verify().unwrap();
 }
@@ -125,7 +125,7 @@ fn a_range_far_larger_than_a_message_moves_in_small_pieces() {
     run.world.spawn(Start::Join, Vec::new());
     // A round has time for 50 exchanges at most.
     assert!((0..60).all(|_| run.step().bytes_moved <= 50 * (256 << 10)));
-    assert_eq!(run.world.inspect(|peer| peer.store.total().keys), [256; 4]);
+    assert_eq!(run.world.inspect(|peer| peer.store().total().keys), [256; 4]);
 }
 
 #[test]
@@ -215,10 +215,10 @@ fn a_copy_that_is_too_large_to_list_drops_what_was_deleted_while_it_was_away() {
     run.pass(20);
     run.collect_tombstones();
     run.pass(10);
-    assert_eq!(run.world.inspect(|peer| peer.store.total().entries()), [5; 2]);
+    assert_eq!(run.world.inspect(|peer| peer.store().total().entries()), [5; 2]);
     run.world.restart(absent);
     run.pass(10);
-    assert_eq!(run.world.inspect(|peer| peer.store.total().keys), [5; 3]);
+    assert_eq!(run.world.inspect(|peer| peer.store().total().keys), [5; 3]);
 }
 
 #[test]

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use super::*;
-use crate::peer::{Core, Origin, Start};
+use crate::peer::{Origin, Peer, Start};
 use crate::routing::PeerId;
 
 /// Each has the others in an order of its own, as a name's addresses answer.
@@ -26,7 +26,7 @@ fn of_many_it_is_always_the_first_that_founds_the_overlay() {
         let (mut run, mut origins) = (started_together(40, seed), BTreeSet::new());
         for _ in 0..20 {
             run.step();
-            origins.extend(run.world.inspect(Core::overlay));
+            origins.extend(run.world.inspect(Peer::overlay));
         }
         origins.remove(&Origin::NONE);
         assert_eq!(Vec::from_iter(origins.iter().map(|origin| origin.1)), [PeerId(0)], "seed {seed}");
@@ -42,7 +42,7 @@ fn all_get_ready_after_a_start_in_which_most_messages_are_lost() {
             run.world.change_network(|network| network.loss = loss);
             (0..rounds).for_each(|_| drop(run.step()));
         }
-        assert!(!run.world.inspect(Core::has_caught_up).contains(&false), "seed {seed}");
+        assert!(!run.world.inspect(Peer::has_caught_up).contains(&false), "seed {seed}");
     }
 }
 
@@ -52,11 +52,11 @@ fn a_founder_whose_only_companion_has_died_acknowledges_nothing() {
     for (seed, rounds) in (0..4).flat_map(|seed| (1..6).map(move |rounds| (seed, rounds))) {
         let mut run = started_together(2, seed);
         (0..rounds).for_each(|_| drop(run.step()));
-        let had_founded = run.world.inspect(Core::has_joined).contains(&true);
+        let had_founded = run.world.inspect(Peer::has_joined).contains(&true);
         run.world.crash(PeerId(1), false);
         let answer = ask(&mut run, Request::Put("fig".into(), Some("sweet".into())));
         assert!(answer.is_err(), "seed {seed}, after {rounds} rounds");
-        founders += usize::from(!had_founded && run.world.inspect(Core::has_joined) == [true]);
+        founders += usize::from(!had_founded && run.world.inspect(Peer::has_joined) == [true]);
     }
     assert!(founders > 0, "no peer founded an overlay after the crash");
 }

@@ -1,7 +1,7 @@
 //! Peers that rest send less, and are hardly slower to act.
 
 use super::*;
-use crate::peer::Core;
+use crate::peer::Peer;
 
 const PEERS: usize = 48;
 
@@ -22,7 +22,7 @@ fn an_idle_overlay_sends_half_as_much_and_still_follows_its_load() {
     let added: Vec<Key> = (0..PEERS).map(|n| format!("apple{n}").into()).collect();
     resting.write(&added, true, PEERS);
     resting.pass(80);
-    let estimates = resting.world.inspect(|peer| peer.activity.estimated_load());
+    let estimates = resting.world.inspect(|peer| peer.estimated_load());
     assert!(estimates.iter().all(|estimate| (estimate - 21.0).abs() < 0.5), "{estimates:?}");
 }
 
@@ -48,7 +48,7 @@ fn a_dead_replica_is_given_up_within_a_fifth_more_rounds() {
         let mut run = overlay(rest_rounds, seed);
         let (victim, struck) = (run.world.any_peer().unwrap(), run.world.round());
         run.world.crash(victim, false);
-        let is_counted = move |peer: &Core| peer.has_mate(victim);
+        let is_counted = move |peer: &Peer| peer.has_mate(victim);
         while run.world.inspect(is_counted).contains(&true) {
             assert!(run.world.round() < struck + 40, "seed {seed}");
             run.step();

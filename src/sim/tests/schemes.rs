@@ -116,7 +116,7 @@ fn items_even_out_by_capacity() {
         let simulation = small(rules(name)).workload(Workload::generated(Distribution::Ascending, 3000));
         let outcome = simulation.capacities(vec![1.0, 4.0]).ingest(true).rate(Some(30)).run().unwrap();
         assert_whole(outcome.report());
-        let weighted = outcome.world.inspect(|peer| peer.store.total().keys as f64 / peer.card().capacity);
+        let weighted = outcome.world.inspect(|peer| peer.store().total().keys as f64 / peer.card().capacity);
         let (least, most) =
             (weighted.iter().copied().fold(f64::MAX, f64::min), weighted.iter().copied().fold(0.0, f64::max));
         assert!(least > 0.9 * epsilon * most, "{name}: {weighted:?}");
@@ -132,7 +132,8 @@ fn each_way_of_moving_virtual_servers_relieves_overloaded_peers() {
         let simulation = small(only.set("directories", 2).unwrap().set("unit_load", 55).unwrap());
         let outcome = simulation.capacities(vec![1.0, 2.0]).run().unwrap();
         assert_whole(outcome.report());
-        let over = outcome.world.inspect(|peer| peer.store.total().keys as f64 > 55.0 * peer.card().capacity);
+        let over =
+            outcome.world.inspect(|peer| peer.store().total().keys as f64 > 55.0 * peer.card().capacity);
         over.into_iter().filter(|&over| over).count()
     };
     assert!(overloaded("none") > 5);
@@ -189,9 +190,9 @@ fn buckets_balance_weighted_keys() {
 }
 
 fn buckets(world: &World) -> Vec<grouping::Bucket> {
-    let of_peer = |peer: &crate::peer::Core| {
+    let of_peer = |peer: &crate::peer::Peer| {
         let loads: Vec<f64> =
-            peer.card().ranges.iter().map(|range| peer.store.summary(range).keys as f64).collect();
+            peer.card().ranges.iter().map(|range| peer.store().summary(range).keys as f64).collect();
         buckets_of(peer.card(), &loads)
             .map(|(range, bucket)| (range.start().clone(), bucket))
             .collect::<Vec<_>>()

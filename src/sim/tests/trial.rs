@@ -9,7 +9,7 @@ use rand::seq::IndexedRandom;
 use super::history::{History, Trouble};
 use super::*;
 use crate::key::{Bytes, KeySpace, Range};
-use crate::peer::{Core, Expiry, Micros};
+use crate::peer::{Expiry, Micros, Peer};
 use crate::routing::PeerId;
 use crate::sim::census::Census;
 use crate::sim::disk::Image;
@@ -309,8 +309,8 @@ impl Trial {
     }
 
     fn layout(&self) -> Vec<String> {
-        let describe = |peer: &Core| {
-            let (card, keys, at_rest) = (&peer.card(), peer.store.total().keys, peer.is_at_rest());
+        let describe = |peer: &Peer| {
+            let (card, keys, at_rest) = (&peer.card(), peer.store().total().keys, peer.is_at_rest());
             let (id, ranges, surplus, lost) = (card.id, &card.ranges, &card.surplus, peer.lost());
             format!("{id}: {ranges:?}, surplus {surplus:?}, lost {lost:?}, {keys} keys, at rest: {at_rest}")
         };

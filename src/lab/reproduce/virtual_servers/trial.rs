@@ -210,10 +210,10 @@ impl Running {
 
     /// The virtual servers of the nodes that are staying: where each is, and what it costs to move.
     fn servers(&self) -> BTreeMap<Key, (PeerId, f64)> {
-        let of_peer = |peer: &crate::peer::Core| {
+        let of_peer = |peer: &crate::peer::Peer| {
             let staying = peer.card().ranges.iter().filter(|_| !peer.card().leaving);
             staying
-                .map(|range| (range.start().clone(), (peer.id, peer.store.summary(range).bytes as f64)))
+                .map(|range| (range.start().clone(), (peer.id(), peer.store().summary(range).bytes as f64)))
                 .collect::<Vec<_>>()
         };
         self.run.world.inspect(of_peer).into_iter().flatten().collect()

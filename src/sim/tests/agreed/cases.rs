@@ -4,7 +4,9 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use crate::key::{Key, Range};
-use crate::peer::{Activity, Answer, Core, Expiry, QueryError, ReplicaHealth, Request, Scan, Start, Update};
+use crate::peer::{
+    Answer, Expiry, Peer, QueryError, ReplicaHealth, ReplicaState, Request, Scan, Start, Update,
+};
 use crate::routing::PeerId;
 use crate::rules::{Catalog, Rules};
 use crate::sim::census::Census;
@@ -44,7 +46,7 @@ fn put(key: &str, value: &str) -> Request {
 /// The leader first.
 fn replicas_of(run: &Run<'_>, key: &str) -> Vec<PeerId> {
     let key = Key::from(key);
-    let standing = move |peer: &Core| Some((peer.replica_around(&key)?.leader != Some(peer.id), peer.id));
+    let standing = move |peer: &Peer| Some((peer.replica_around(&key)?.leader != Some(peer.id()), peer.id()));
     BTreeSet::from_iter(run.world.inspect(standing).into_iter().flatten())
         .into_iter()
         .map(|it| it.1)
@@ -71,7 +73,10 @@ fn a_leader_that_is_cut_off_serves_only_stale_reads_and_says_that_its_writes_too
     assert!(ask_at(&mut run, other, put("k0001", "new")).is_ok());
     assert_eq!(value_at(&mut run, leader, "k0001"), Err(QueryError::Unavailable));
     assert!(
-        run.world.inspect(move |peer| peer.serves_nothing() == (peer.id == leader)).into_iter().all(|it| it)
+        run.world
+            .inspect(move |peer| peer.serves_nothing() == (peer.id() == leader))
+            .into_iter()
+            .all(|it| it)
     );
     let stale = ask_at(&mut run, leader, Request::Stale(Box::new(Request::Get("k0001".into()))));
     assert_eq!(stale, Ok(Answer::Value { value: Some("k0001".into()), hops: 0 }));
@@ -109,9 +114,9 @@ fn a_replica_that_cannot_reach_the_leader_goes_through_a_voter_that_it_has_never
 #[test]
 fn a_peer_is_not_ready_and_its_copy_does_not_count_until_it_votes() {
     let mut run = dealt(&Simulation::new(rules("pgrid-cluster")), 3, keys("k", 3));
-    let standing = |peer: &Core| {
-        let members = &peer.health.as_ref()?.replicas.first()?.descriptor.members;
-        let is_waiting = peer.held.filling().is_empty() && !members.voters.contains(&peer.id);
+    let standing = |peer: &Peer| {
+        let members = &peer.health()?.replicas.first()?.descriptor.members;
+        let is_waiting = peer.arriving().is_empty() && !members.voters.contains(&peer.id());
         assert!(!(is_waiting && peer.has_caught_up()));
         assert!(peer.fewest_answering_copies()? <= members.voters.len());
         Some(is_waiting)
@@ -128,7 +133,7 @@ fn keys_when_ready_again(run: &mut Run<'_>, peer: PeerId) -> Option<u64> {
     run.world.restart(peer);
     (0..2000).find_map(|_| {
         run.world.step_by(ROUND / 100);
-        let keys = move |it: &Core| (it.id == peer && it.has_caught_up()).then(|| it.store.total().keys);
+        let keys = move |it: &Peer| (it.id() == peer && it.has_caught_up()).then(|| it.store().total().keys);
         run.world.inspect(keys).into_iter().flatten().next()
     })
 }
@@ -144,7 +149,7 @@ fn a_peer_that_restarts_is_not_ready_until_every_range_has_brought_it_what_it_mi
             assert!(ask_at(&mut run, PeerId(0), Request::Put(key, Some(value.clone()))).is_ok());
         }
         assert_eq!(keys_when_ready_again(&mut run, PeerId(2)), Some(400), "{value_len}");
-        let snapshots = run.world.inspect(|peer| peer.health.as_ref().unwrap().counts.snapshots);
+        let snapshots = run.world.inspect(|peer| peer.health().unwrap().counts.snapshots);
         assert_eq!(snapshots[2] > 0, needs_a_snapshot);
     }
 }
@@ -169,7 +174,7 @@ fn the_log_that_an_absent_member_needs_is_kept_through_an_election() {
     cut_off(&mut run, &[]);
     assert!(ask_at(&mut run, other, put("k0001/later", "value")).is_ok());
     run.step();
-    let logs = run.world.inspect(|peer| peer.health.as_ref().unwrap().log_bytes);
+    let logs = run.world.inspect(|peer| peer.health().unwrap().log_bytes);
     assert!(logs.iter().all(|&bytes| bytes > 10_000), "{logs:?}");
 }
 
@@ -199,7 +204,7 @@ fn the_logs_that_wait_for_a_slow_member_have_one_bound_for_all_ranges() {
     for (nth, key) in (0..800).zip(led_by_others.iter().cycle()) {
         run.world.ask_within(1, PeerId(nth % 2), Request::Put(key.as_str().into(), Some(value.clone())));
         run.world.step_by(ROUND / 64);
-        let logs = run.world.inspect(|peer| peer.health.as_ref().unwrap().log_bytes);
+        let logs = run.world.inspect(|peer| peer.health().unwrap().log_bytes);
         most = logs.into_iter().fold(most, usize::max);
     }
 
@@ -225,9 +230,9 @@ fn a_copy_that_moves_within_its_zone_is_not_taken_for_two_there() {
     let newcomer = run.world.spawn(Start::Join, Vec::new());
     for _ in 0..2000 {
         run.world.step_by(ROUND / 100);
-        assert_eq!(run.world.inspect(Core::has_copies_in_one_zone), [false; 4]);
+        assert_eq!(run.world.inspect(Peer::has_copies_in_one_zone), [false; 4]);
     }
-    assert!(run.world.inspect(move |peer| peer.id == newcomer && peer.has_caught_up()).contains(&true));
+    assert!(run.world.inspect(move |peer| peer.id() == newcomer && peer.has_caught_up()).contains(&true));
 }
 
 #[test]
@@ -314,22 +319,22 @@ fn ranges_merge_when_their_keys_go_and_a_delete_leaves_nothing() {
     }
     let report = run.report();
     assert!(report.rules_fired["joinSmall"] >= 8 && report.ranges <= 14, "{report:?}");
-    assert_eq!(run.world.inspect(|peer| peer.store.total().entries()).iter().sum::<u64>(), 600);
+    assert_eq!(run.world.inspect(|peer| peer.store().total().entries()).iter().sum::<u64>(), 600);
 }
 
 #[test]
 fn a_range_does_not_move_away_from_one_that_is_moving_over_to_merge_with_it() {
-    let approached = |peer: &Core| {
-        let pairs = peer.health.iter().flat_map(|health| health.replicas.array_windows());
+    let approached = |peer: &Peer| {
+        let pairs = peer.health().into_iter().flat_map(|health| health.replicas.array_windows());
         let is_approached = |[left, right]: &&[ReplicaHealth; 2]| {
             let (coming, voters) = (&left.descriptor.members, &right.descriptor.members.voters);
             let members = [&coming.voters[..], &coming.incoming, &coming.learners].concat();
             let is_coming = coming.voters != *voters && voters.iter().all(|voter| members.contains(voter));
             is_coming
                 && left.descriptor.range.precedes(&right.descriptor.range)
-                && right.leader == Some(peer.id)
+                && right.leader == Some(peer.id())
         };
-        Vec::from_iter(pairs.filter(is_approached).map(|[_, right]| (right.descriptor.id, right.activity)))
+        Vec::from_iter(pairs.filter(is_approached).map(|[_, right]| (right.descriptor.id, right.state)))
     };
     let with_pieces = |pieces| rules("pgrid-cluster").set("pieces", pieces).unwrap().set("over", 1).unwrap();
     let (mut waits, mut escapes) = (0, 0);
@@ -342,8 +347,9 @@ fn a_range_does_not_move_away_from_one_that_is_moving_over_to_merge_with_it() {
         for _ in 0..4000 {
             run.world.step_by(ROUND / 50);
             let now = BTreeMap::from_iter(run.world.inspect(approached).into_iter().flatten());
-            for (_, activity) in now.iter().filter(|(id, _)| before.get(*id) == Some(&Activity::Serving)) {
-                *if *activity == Activity::ChangingMembers { &mut escapes } else { &mut waits } += 1;
+            for (_, activity) in now.iter().filter(|(id, _)| before.get(*id) == Some(&ReplicaState::Serving))
+            {
+                *if *activity == ReplicaState::ChangingMembers { &mut escapes } else { &mut waits } += 1;
             }
             before = now;
         }
@@ -354,11 +360,12 @@ fn a_range_does_not_move_away_from_one_that_is_moving_over_to_merge_with_it() {
 
 #[test]
 fn a_merge_ends_for_the_right_range_though_its_leader_cannot_reach_that_of_the_left() {
-    let merging = |peer: &Core| {
-        let replicas = peer.health.as_ref()?.replicas.windows(2);
-        let mut pairs = replicas.filter(|pair| pair.iter().all(|it| it.activity == Activity::Merging));
-        let pair = pairs.find(|pair| pair[1].leader == Some(peer.id) && pair[0].leader != Some(peer.id))?;
-        Some((pair[0].leader?, peer.id, pair[1].descriptor.range.start().clone()))
+    let merging = |peer: &Peer| {
+        let replicas = peer.health()?.replicas.windows(2);
+        let mut pairs = replicas.filter(|pair| pair.iter().all(|it| it.state == ReplicaState::Merging));
+        let pair =
+            pairs.find(|pair| pair[1].leader == Some(peer.id()) && pair[0].leader != Some(peer.id()))?;
+        Some((pair[0].leader?, peer.id(), pair[1].descriptor.range.start().clone()))
     };
     let mut run = cluster_of(3, rules("pgrid-cluster").set("pieces", 8).unwrap(), keys("k", 200));
     run.submit(&keys("z", 200), true);
@@ -385,9 +392,8 @@ fn a_scrub_finds_the_replica_whose_records_differ_whichever_it_is() {
         });
         run.world.restart(odd);
         run.pass(200);
-        let repairs = run
-            .world
-            .inspect(move |peer| (peer.health.as_ref().unwrap().counts.repairs > 0) == (peer.id == odd));
+        let repairs =
+            run.world.inspect(move |peer| (peer.health().unwrap().counts.repairs > 0) == (peer.id() == odd));
         assert_eq!((repairs, Census::of(&run.world).defect()), (vec![true; 3], None));
         let values = ["k0001", "k0002", "k0002+"].map(|key| value_at(&mut run, odd, key).unwrap());
         assert_eq!(values, [Some("k0001".into()), Some("k0002".into()), None]);
@@ -399,8 +405,8 @@ fn an_idle_cluster_sends_as_much_with_many_ranges_as_with_few_and_its_leaders_ar
     let [(few, sent_by_few), (many, sent_by_many)] = [2, 64].map(|pieces| {
         let mut run = cluster_of(5, rules("pgrid-cluster").set("pieces", pieces).unwrap(), keys("k", 3000));
         let messages: u64 = (0..128).map(|_| run.step().messages).sum();
-        let leads = |peer: &Core| {
-            peer.health.as_ref().unwrap().replicas.iter().filter(|it| it.leader == Some(peer.id)).count()
+        let leads = |peer: &Peer| {
+            peer.health().unwrap().replicas.iter().filter(|it| it.leader == Some(peer.id())).count()
         };
         let (leads, ranges) = (run.world.inspect(leads), ranges(&run));
         assert!(
@@ -439,7 +445,8 @@ fn a_repeat_makes_no_detour_through_a_suspect() {
     let origin = replicas_of(&run, "k0001")[0];
     cut_off(&mut run, &[origin]);
     (0..20).for_each(|_| _ = run.world.ask(origin, Request::Get("k0001".into())));
-    while !run.world.inspect(move |peer| peer.id == origin && peer.suspects().count() == 2).contains(&true) {
+    while !run.world.inspect(move |peer| peer.id() == origin && peer.suspects().count() == 2).contains(&true)
+    {
         assert!(run.world.step_by(ROUND / 100).answers.is_empty());
     }
     run.world.change_network(|network| network.tapped = true);
@@ -486,5 +493,5 @@ fn a_conversion_waits_for_every_member_and_revives_no_deleted_key() {
     run.world.name_members();
     assert!(matches!(ask(&mut run, increment()), Ok(Answer::Updated(updated)) if updated.number == 1));
     assert!(run.settle(1000));
-    assert_eq!(run.world.inspect(|peer| peer.store.total().entries()).iter().sum::<u64>(), 3 * 51);
+    assert_eq!(run.world.inspect(|peer| peer.store().total().entries()).iter().sum::<u64>(), 3 * 51);
 }

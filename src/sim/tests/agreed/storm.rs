@@ -9,7 +9,7 @@ use rand::{RngExt, SeedableRng};
 use super::clients::{Clients, Service};
 use super::verdict;
 use crate::key::Key;
-use crate::peer::{Activity, Core, Micros, Start};
+use crate::peer::{Micros, Peer, ReplicaState, Start};
 use crate::routing::PeerId;
 use crate::rules::{Random, Rules};
 
@@ -206,12 +206,12 @@ impl Storm {
 
     /// Waits a while for a split, a merge, a snapshot or a move, and returns a peer that is in the midst of it.
     fn ambush(&mut self) -> Option<PeerId> {
-        use Activity::{ChangingMembers, Copying, Merging, Splitting};
+        use ReplicaState::{ChangingMembers, Copying, Merging, Splitting};
         // Merges are the hardest to catch.
         let wanted =
             *[Splitting, Merging, Merging, Copying, ChangingMembers].get(self.rng.random_range(0..6))?;
-        let is_at_it = move |peer: &Core| {
-            peer.health.as_ref()?.replicas.iter().any(|replica| replica.activity == wanted).then_some(peer.id)
+        let is_at_it = move |peer: &Peer| {
+            peer.health()?.replicas.iter().any(|replica| replica.state == wanted).then_some(peer.id())
         };
         for _ in 0..60 {
             self.clients.work(4 * MOMENT);
@@ -251,9 +251,9 @@ impl Storm {
     /// Its leader first.
     fn replicas_of_a_busy_key(&mut self) -> Vec<PeerId> {
         let key: Key = self.clients.busy_key(0);
-        let standing = move |peer: &Core| {
-            let leads = peer.replica_around(&key).is_some_and(|it| it.leader == Some(peer.id));
-            peer.card().holds(&key).then_some((!leads, peer.id))
+        let standing = move |peer: &Peer| {
+            let leads = peer.replica_around(&key).is_some_and(|it| it.leader == Some(peer.id()));
+            peer.card().holds(&key).then_some((!leads, peer.id()))
         };
         BTreeSet::from_iter(self.world().inspect(standing).into_iter().flatten())
             .into_iter()
@@ -274,7 +274,7 @@ impl Storm {
 
     /// Through members, since new peers that hear only of each other found an overlay of their own.
     fn join(&mut self) {
-        let members = self.world().inspect(|peer| (!peer.card().ranges.is_empty()).then_some(peer.id));
+        let members = self.world().inspect(|peer| (!peer.card().ranges.is_empty()).then_some(peer.id()));
         let seeds = members.into_iter().flatten().sample(&mut self.rng, 3);
         if !seeds.is_empty() {
             self.world().spawn_knowing(Start::Join, Vec::new(), seeds);
@@ -283,9 +283,12 @@ impl Storm {
 
     /// One disk goes for good, unless some range has no vote to spare.
     fn wipe(&mut self) {
-        let has_votes_to_spare = |peer: &Core| {
-            let mut members =
-                peer.health.iter().flat_map(|health| &health.replicas).map(|it| &it.descriptor.members);
+        let has_votes_to_spare = |peer: &Peer| {
+            let mut members = peer
+                .health()
+                .into_iter()
+                .flat_map(|health| &health.replicas)
+                .map(|it| &it.descriptor.members);
             members.all(|it| it.voters.len() >= 3 && (it.incoming.is_empty() || it.incoming.len() >= 3))
         };
         let can_spare =
@@ -353,7 +356,7 @@ impl Storm {
     fn calm_down(&mut self) {
         self.mend();
         self.clients.wait(8);
-        let is_ready = |peer: &Core| peer.has_caught_up() || peer.card().leaving;
+        let is_ready = |peer: &Peer| peer.has_caught_up() || peer.card().leaving;
         for _ in 0..200 {
             if self.world().inspect(is_ready).into_iter().all(|is_ready| is_ready) {
                 break;

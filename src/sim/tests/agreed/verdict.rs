@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use super::clients::Clients;
 use crate::key::Key;
-use crate::peer::{Core, ReplicaHealth};
+use crate::peer::{Peer, ReplicaHealth};
 use crate::sim::World;
 use crate::sim::census::Census;
 use crate::sim::tests::fairness;
@@ -37,8 +37,8 @@ fn check_healed(clients: &mut Clients) -> Result<(), String> {
     if moved(&run.world) != before {
         return Err("guarantee 5: keys or ranges moved with no change".to_owned());
     }
-    let is_clean = |peer: &Core| {
-        peer.store.total().tombstones == 0 && peer.health.as_ref().is_some_and(|it| it.counts.repairs == 0)
+    let is_clean = |peer: &Peer| {
+        peer.store().total().tombstones == 0 && peer.health().is_some_and(|it| it.counts.repairs == 0)
     };
     if !run.world.inspect(is_clean).into_iter().all(|is_clean| is_clean) {
         return Err("guarantee 4: a tombstone is left, or a scrub has found replicas that differ".to_owned());
@@ -49,13 +49,13 @@ fn check_healed(clients: &mut Clients) -> Result<(), String> {
 /// Each descriptor, with how the replicas that have it stand.
 fn layout(world: &World) -> String {
     let mut views: BTreeMap<(Key, String), String> = BTreeMap::new();
-    for (peer, health) in world.inspect(|peer| (peer.id, peer.health.clone())) {
-        for ReplicaHealth { descriptor, leader, last, activity, .. } in
+    for (peer, health) in world.inspect(|peer| (peer.id(), peer.health().cloned())) {
+        for ReplicaHealth { descriptor, leader, last, state, .. } in
             health.into_iter().flat_map(|it| it.replicas)
         {
             let view =
                 views.entry((descriptor.range.start().clone(), format!("{descriptor:?}"))).or_default();
-            *view += &format!(" {peer} is {activity:?} at {}/{} under {leader:?};", last.term, last.index);
+            *view += &format!(" {peer} is {state:?} at {}/{} under {leader:?};", last.term, last.index);
         }
     }
     views.into_iter().map(|((_, descriptor), views)| format!("\n  {descriptor}:{views}")).collect()

@@ -1,0 +1,68 @@
+//! Gossip: two random peers swap contacts, and average their shares of the overlay's load.
+//!
+//! It rides on each round's random invitation. The average needs it in every round, so a peer that rests
+//! sends it alone.
+
+use super::average::EPOCH_ROUNDS;
+use super::context::Context;
+use super::message::{Gossip, Offered};
+use crate::routing::PeerId;
+use crate::store::Summary;
+
+/// The next host, and what to tell it.
+pub(super) fn begin(cx: &mut Context) -> Option<(PeerId, Gossip)> {
+    let host = cx.members.contacts_mut().take_oldest()?;
+    renew_average(cx);
+    let contacts = cx.members.contacts().offer(cx.rng).collect();
+    Some((host, Gossip { contacts, share: cx.common.average.share() }))
+}
+
+pub(super) fn answer(cx: &mut Context, guest: PeerId, theirs: Gossip) -> Gossip {
+    renew_average(cx);
+    let contacts: Offered = cx.members.contacts().offer(cx.rng).collect();
+    let received = [guest].into_iter().chain(theirs.contacts).filter(|&peer| peer != cx.id);
+    cx.members.contacts_mut().swap(&contacts, received);
+    let share = cx.common.average.host(theirs.share);
+    adopt_result(cx);
+    Gossip { contacts, share }
+}
+
+/// Takes the `answer` of the `host` that was `given` some contacts.
+pub(super) fn conclude(cx: &mut Context, host: PeerId, given: &[PeerId], answer: Gossip) {
+    cx.common.average.add(answer.share);
+    adopt_result(cx);
+    cx.members.contacts_mut().swap(given, answer.contacts.into_iter().filter(|&peer| peer != cx.id));
+    cx.members.contacts_mut().swap(&[], [host]);
+}
+
+fn adopt_result(cx: &mut Context) {
+    if cx.common.average.adopt_result() {
+        cx.members.note_news(cx.io);
+    }
+}
+
+fn renew_average(cx: &mut Context) {
+    let epoch = 1 + cx.io.clock().shared() / cx.io.rounds(EPOCH_ROUNDS);
+    if cx.common.average.is_in(epoch) {
+        return;
+    }
+    // Each owner of a range accounts for its part of the range's load.
+    let view = cx.view();
+    let own_part = match cx.members.roster(cx.io).filter(|_| !cx.io.rules().keeps_further_copies()) {
+        Some(roster) => {
+            let owners = roster.by_range(&view.card).map(|(_, fellows)| 1.0 + fellows.len() as f64);
+            view.loads.iter().zip(owners).map(|(load, owners)| load / owners).sum()
+        }
+        None => view.load() / view.group().len() as f64,
+    };
+    // Keys on their way to an owner count in full, unless they are the surplus of a move.
+    let load_of = |summary: Summary| summary.load(cx.io.settings().load_unit) as f64;
+    let copied = load_of(view.card.copies.iter().map(|range| cx.data.store().summary(range)).sum());
+    let strays = if view.card.surplus.is_empty() {
+        load_of(cx.data.store().total()) - view.load() - copied
+    } else {
+        0.0
+    };
+    let capacity = view.card.capacity;
+    cx.common.average.begin(cx.id, epoch, own_part + strays, view.rate() * capacity, capacity);
+}
