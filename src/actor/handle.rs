@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-use super::{Desk, Port};
+use super::{InFlight, Port};
 use crate::key::{Bytes, Key, KeySpace, Range};
 use crate::peer::{Answer, Expiry, Metadata, QueryError, Request, Retimed, Scan};
 use crate::store::{Count, Direction};
@@ -13,7 +13,7 @@ use crate::store::{Count, Direction};
 #[derive(Clone)]
 pub struct Handle {
     port: Arc<dyn Port>,
-    desk: Arc<Desk>,
+    in_flight: Arc<InFlight>,
     key_space: KeySpace,
     allows_stale_reads: bool,
 }
@@ -37,8 +37,8 @@ impl Page {
 }
 
 impl Handle {
-    pub(crate) fn new(port: Arc<dyn Port>, desk: Arc<Desk>, key_space: KeySpace) -> Self {
-        Self { port, desk, key_space, allows_stale_reads: false }
+    pub(crate) fn new(port: Arc<dyn Port>, in_flight: Arc<InFlight>, key_space: KeySpace) -> Self {
+        Self { port, in_flight, key_space, allows_stale_reads: false }
     }
 
     /// A handle whose reads any one replica answers from what it has. They need no majority, and may be out of date.
@@ -250,6 +250,6 @@ impl Handle {
     pub(super) async fn ask(&self, request: Request) -> Result<Answer, QueryError> {
         let is_stale = self.allows_stale_reads && !request.is_write();
         let request = if is_stale { Request::Stale(Box::new(request)) } else { request };
-        self.desk.ask(&*self.port, request).await
+        self.in_flight.ask(&*self.port, request).await
     }
 }

@@ -3,14 +3,14 @@
 mod atomic;
 mod clock;
 mod commit;
-mod desk;
 mod handle;
+mod in_flight;
 mod overlay;
 mod shell;
 
 pub(crate) use clock::WallClock;
 pub(crate) use commit::GroupCommit;
-pub(crate) use desk::{Desk, Port};
 pub use handle::{Handle, Page};
+pub(crate) use in_flight::{InFlight, Port};
 pub use overlay::{Overlay, OverlayBuilder};
 pub(crate) use shell::{Deliver, Home, PeerActor, Visit};

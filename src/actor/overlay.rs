@@ -9,7 +9,7 @@ use std::time::Duration;
 use actix::{Actor, Addr, Arbiter, Context, System};
 use dashmap::DashMap;
 
-use super::{Deliver, Desk, Handle, Home, PeerActor, Port, WallClock};
+use super::{Deliver, Handle, Home, InFlight, PeerActor, Port, WallClock};
 use crate::peer::{Effect, Event, Micros, Peer, QueryError, Request, Setup, Start, Ticket};
 use crate::routing::PeerId;
 use crate::rules::Rules;
@@ -30,7 +30,7 @@ const MAX_BACKLOG: usize = 65_536;
 /// ```
 pub struct Overlay {
     handle: Handle,
-    desk: Arc<Desk>,
+    in_flight: Arc<InFlight>,
     directory: Arc<Directory>,
     system: System,
     thread: Option<JoinHandle<()>>,
@@ -79,7 +79,7 @@ impl Overlay {
 
 impl Drop for Overlay {
     fn drop(&mut self) {
-        self.desk.close(QueryError::Stopped);
+        self.in_flight.close(QueryError::Stopped);
         self.system.stop();
         let _ = self.thread.take().map(JoinHandle::join);
         self.directory.mailboxes.clear();
@@ -121,10 +121,10 @@ impl OverlayBuilder {
             .map_or_else(|| Rules::built_in("pgrid-cluster"), Ok)
             .map_err(io::Error::other)?;
         let directory = Arc::new(Directory { mailboxes: DashMap::new(), peers: self.peers as u64 });
-        let desk = Desk::new();
-        let handle = Handle::new(directory.clone(), desk.clone(), rules.key_space());
+        let in_flight = InFlight::new();
+        let handle = Handle::new(directory.clone(), in_flight.clone(), rules.key_space());
         let (started, system) = mpsc::channel();
-        let shared = (directory.clone(), desk.clone());
+        let shared = (directory.clone(), in_flight.clone());
         let thread = thread::Builder::new().name("pgrid-overlay".into()).spawn(move || {
             let runner = System::new();
             let arbiters = runner.block_on(async { self.spawn_peers(&rules, &shared.0, &shared.1) });
@@ -134,10 +134,15 @@ impl OverlayBuilder {
         })?;
         let system =
             system.recv().map_err(|_| io::Error::other("the overlay's thread ended as it started"))?;
-        Ok(Overlay { handle, desk, directory, system, thread: Some(thread) })
+        Ok(Overlay { handle, in_flight, directory, system, thread: Some(thread) })
     }
 
-    fn spawn_peers(&self, rules: &Rules, directory: &Arc<Directory>, desk: &Arc<Desk>) -> Vec<Arbiter> {
+    fn spawn_peers(
+        &self,
+        rules: &Rules,
+        directory: &Arc<Directory>,
+        in_flight: &Arc<InFlight>,
+    ) -> Vec<Arbiter> {
         let arbiters: Vec<Arbiter> = (0..self.arbiters).map(|_| Arbiter::new()).collect();
         let clock = WallClock::start();
         for (index, arbiter) in (0..self.peers as u64).zip(arbiters.iter().cycle()) {
@@ -153,8 +158,12 @@ impl OverlayBuilder {
                 random_seed: self.seed.rotate_left(32) ^ index,
             };
             let backlog = Arc::new(AtomicUsize::new(0));
-            let home =
-                Live { clock, backlog: backlog.clone(), directory: directory.clone(), desk: desk.clone() };
+            let home = Live {
+                clock,
+                backlog: backlog.clone(),
+                directory: directory.clone(),
+                in_flight: in_flight.clone(),
+            };
             let peer = Peer::new(setup, clock.now());
             let address = PeerActor::start_in_arbiter(&arbiter.handle(), move |_| PeerActor { peer, home });
             directory.mailboxes.insert(PeerId(index), Mailbox { address, backlog });
@@ -196,7 +205,7 @@ struct Live {
     clock: WallClock,
     backlog: Arc<AtomicUsize>,
     directory: Arc<Directory>,
-    desk: Arc<Desk>,
+    in_flight: Arc<InFlight>,
 }
 
 impl Home for Live {
@@ -217,7 +226,7 @@ impl Home for Live {
             match effect {
                 Effect::Send(to, envelope) => drop(self.directory.post(to, Event::Message(envelope))),
                 Effect::Wake(delay) => PeerActor::wake_after(context, delay),
-                Effect::Answer(ticket, answer) => self.desk.answer(ticket, answer),
+                Effect::Answer(ticket, answer) => self.in_flight.answer(ticket, answer),
                 _ => {}
             }
         }

@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::affiliation::Affiliation;
-use super::charter::Stance;
+use super::cluster_rules::Stance;
 use crate::peer::Micros;
 use crate::routing::PeerId;
 

@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use super::affiliation::{Affiliation, Maturity};
 use super::book::Listing;
-use super::charter::StoredRules;
+use super::cluster_rules::StoredRules;
 use super::{NodeError, wire};
 use crate::key::KeySpace;
 use crate::peer::{Origin, RangeNote, Saved};

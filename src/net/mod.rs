@@ -6,8 +6,8 @@
 mod access;
 mod affiliation;
 mod book;
-mod charter;
 mod client;
+mod cluster_rules;
 mod config;
 mod console;
 mod cursors;

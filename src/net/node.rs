@@ -14,7 +14,7 @@ use tokio::sync::{oneshot, watch};
 use super::access::Access;
 use super::affiliation::Affiliation;
 use super::book::Listing;
-use super::charter::StoredRules;
+use super::cluster_rules::StoredRules;
 use super::config::Ports;
 use super::console::Console;
 use super::data_dir::{self, Contents, DataDir, Identity};
@@ -27,7 +27,7 @@ use super::secret::random_48_bits;
 use super::wire::Terms;
 use super::workers::Workers;
 use super::{NodeBuilder, NodeError, client, http};
-use crate::actor::{Desk, Handle, WallClock};
+use crate::actor::{Handle, InFlight, WallClock};
 use crate::peer::{Event, Micros, Peer, RangeNote, Setup, Start};
 use crate::routing::PeerId;
 use crate::rules::Rules;
@@ -204,10 +204,10 @@ impl NodeBuilder {
         let system = System::new();
         let disk_threads = system.block_on(async {
             let workers = Rc::new(Workers::start(self.threads.unwrap_or_else(Workers::count_for_machine)));
-            let desk = Desk::new();
+            let in_flight = InFlight::new();
             let (id, console, disk_threads) =
-                self.start_peer(beginning, workers.clone(), desk.clone(), asynchronous(peers)?).await?;
-            let handle = Handle::new(Arc::new(console.clone()), desk, key_space);
+                self.start_peer(beginning, workers.clone(), in_flight.clone(), asynchronous(peers)?).await?;
+            let handle = Handle::new(Arc::new(console.clone()), in_flight, key_space);
             if let Some(listener) = client {
                 let service = client::Service::new(
                     self,
@@ -265,16 +265,16 @@ impl NodeBuilder {
             (None, Some(_)) => self.rules.for_format_1().map_err(NodeError::setting(&opening))?,
             _ => self.rules.rules().clone(),
         };
-        // With others and their charter, the rules that the node was started with are only a wish.
+        // Among other nodes, the rules that this one was started with are only a wish.
         let is_binding = |identity: &&Identity| {
             stored.is_none_or(|stored| {
-                identity.listings.len() <= 1 && self.rules.competes_with(&stored.charter.file.name)
+                identity.listings.len() <= 1 && self.rules.competes_with(&stored.in_force.file.name)
             })
         };
         if let Some(identity) = identity.filter(is_binding) {
             configured.can_take_keys(identity.key_space).map_err(NodeError::setting(&opening))?;
         }
-        let compile = |stored: &StoredRules| configured.compile_another(&stored.charter.file);
+        let compile = |stored: &StoredRules| configured.compile_another(&stored.in_force.file);
         let rules = stored.map_or(Ok(configured.clone()), compile);
         rules.map_err(NodeError::setting(format!("{opening}: this program cannot run the cluster's rules")))
     }
@@ -283,7 +283,7 @@ impl NodeBuilder {
         &self,
         beginning: Beginning,
         workers: Rc<Workers>,
-        desk: Arc<Desk>,
+        in_flight: Arc<InFlight>,
         listener: TcpListener,
     ) -> Result<(PeerId, Console, Vec<JoinHandle<()>>), NodeError> {
         let Beginning {
@@ -368,7 +368,8 @@ impl NodeBuilder {
             capacity,
             round: self.round,
         };
-        let home = Networked::new(mesh, Commits::new(disk, queues), governance, desk, phases, clock, profile);
+        let home =
+            Networked::new(mesh, Commits::new(disk, queues), governance, in_flight, phases, clock, profile);
         let mut node = NodeActor { peer, home };
         node.step(None, self.copy_rate.map_or(Event::Wake, Event::CapCopying), &mut context);
         // Whoever asked it to leave has seen that fail, and the cluster may have changed since.

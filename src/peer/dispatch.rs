@@ -43,7 +43,7 @@ impl Peer {
             Event::Resume(Sequel(found)) => {
                 found.into_iter().for_each(|(to, message)| self.post(to, *message, &mut to_self, effects))
             }
-            Event::Room { capacity, is_full } => {
+            Event::Capacity { capacity, is_full } => {
                 self.seam().amend_card(|card| (card.capacity, card.is_full) = (capacity, is_full))
             }
             Event::CapCopying(bytes) => self.ranges.cap_copying(bytes),

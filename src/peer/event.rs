@@ -18,7 +18,7 @@ pub(crate) enum Event {
     Resume(Sequel),
     /// The disk has room for so much load. If it is full, the peer takes deletes and no values.
     #[cfg_attr(not(feature = "node"), allow(dead_code, reason = "only a disk fills up"))]
-    Room {
+    Capacity {
         capacity: f64,
         is_full: bool,
     },

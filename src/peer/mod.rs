@@ -57,6 +57,8 @@ pub(crate) use members::Origin;
 pub(crate) use message::{Envelope, Traffic};
 #[cfg(all(test, feature = "node"))]
 pub(crate) use ranges::PEERS_MAY_LIE;
-pub(crate) use ranges::{Epoch, Position, RangeNote, Remnant, ReplicaHealth, ReplicaState, heirs_of};
+pub(crate) use ranges::{
+    Epoch, Position, RangeNote, Remnant, ReplicaHealth, ReplicaState, choose_new_owners,
+};
 pub(crate) use saved::Saved;
 pub(crate) use start::{Setup, Start};

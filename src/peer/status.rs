@@ -210,9 +210,9 @@ impl Peer {
     }
 
     /// The followers of its agreed ranges that answer slowly.
-    pub(crate) fn laggards(&self) -> impl Iterator<Item = PeerId> {
+    pub(crate) fn slow_followers(&self) -> impl Iterator<Item = PeerId> {
         let replicas = self.health().into_iter().flat_map(|health| &health.replicas);
-        BTreeSet::from_iter(replicas.flat_map(|replica| replica.laggards.iter().copied())).into_iter()
+        BTreeSet::from_iter(replicas.flat_map(|replica| replica.slow_followers.iter().copied())).into_iter()
     }
 
     /// What a time to live counts from.

@@ -11,23 +11,24 @@ use crate::routing::{Card, PeerId};
 #[derive(Clone, Default)]
 pub(crate) struct Roster {
     /// For each own range, the others that keep any of it, in order of id.
-    fellows: Vec<Vec<Arc<Card>>>,
+    other_replicas: Vec<Vec<Arc<Card>>>,
     /// Which of the peer's further copies each mate is the first owner of.
     first_owners: BTreeMap<PeerId, RangeSet>,
 }
 
 impl Roster {
     pub(crate) fn of<'a>(own: &Card, mates: impl Iterator<Item = &'a Arc<Card>>) -> Self {
-        let mut roster = Self { fellows: vec![Vec::new(); own.ranges.len()], ..Self::default() };
+        let mut roster = Self { other_replicas: vec![Vec::new(); own.ranges.len()], ..Self::default() };
         mates.for_each(|mate| roster.add(own, mate));
         roster
     }
 
     /// `mate` is not on it.
     pub(crate) fn add(&mut self, own: &Card, mate: &Arc<Card>) {
-        for (range, fellows) in own.ranges.iter().zip(&mut self.fellows) {
+        for (range, other_replicas) in own.ranges.iter().zip(&mut self.other_replicas) {
             if mate.keeps_some_of(range) {
-                fellows.insert(fellows.partition_point(|fellow| fellow.id < mate.id), mate.clone());
+                other_replicas
+                    .insert(other_replicas.partition_point(|other| other.id < mate.id), mate.clone());
             }
         }
         if own.copies.is_empty() {
@@ -41,7 +42,9 @@ impl Roster {
     }
 
     pub(crate) fn remove(&mut self, mate: PeerId) {
-        self.fellows.iter_mut().for_each(|fellows| fellows.retain(|fellow| fellow.id != mate));
+        self.other_replicas
+            .iter_mut()
+            .for_each(|other_replicas| other_replicas.retain(|other| other.id != mate));
         self.first_owners.remove(&mate);
     }
 
@@ -50,12 +53,12 @@ impl Roster {
         &'a self,
         own: &'a Card,
     ) -> impl Iterator<Item = (&'a Range, &'a [Arc<Card>])> {
-        own.ranges.iter().zip(self.fellows.iter().map(Vec::as_slice))
+        own.ranges.iter().zip(self.other_replicas.iter().map(Vec::as_slice))
     }
 
     /// How many peers keep each own range, the peer itself included.
     pub(crate) fn copies(&self) -> impl Iterator<Item = usize> {
-        self.fellows.iter().map(|fellows| 1 + fellows.len())
+        self.other_replicas.iter().map(|other_replicas| 1 + other_replicas.len())
     }
 
     /// The further copies of `own` that have no first owner that it knows of.

@@ -133,7 +133,7 @@ pub(crate) struct Occasion {
     /// A random peer that the partner knows.
     pub stranger: Option<PeerId>,
     /// Who keeps the partner's ranges that we share, or that the visit was for.
-    pub fellows: Vec<Arc<Card>>,
+    pub other_replicas: Vec<Arc<Card>>,
     /// Where we and the partner both serve, and have different keys.
     pub differing: Vec<Range>,
     /// The range without an owner.

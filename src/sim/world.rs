@@ -12,7 +12,7 @@ use super::shard::{EPOCH, Exchange, Machine, Shard};
 use super::tally::Tally;
 use super::workload::Values;
 use crate::key::{Key, Range, RangeSet};
-use crate::peer::{Event, Micros, Peer, Remnant, Request, Setup, Start, Ticket, heirs_of};
+use crate::peer::{Event, Micros, Peer, Remnant, Request, Setup, Start, Ticket, choose_new_owners};
 use crate::routing::PeerId;
 use crate::rules::{Random, Rules};
 use crate::store::{Record, Stamp};
@@ -232,10 +232,10 @@ impl World {
         let reports = self.inspect(|peer| Some((peer.health()?.lost.clone(), peer.remnants())));
         let (lost, remnants): (Vec<RangeSet>, Vec<Vec<Remnant>>) = reports.into_iter().flatten().unzip();
         let (lost, remnants) = (lost.into_iter().flatten().collect(), remnants.concat());
-        for (heir, range) in
-            self.live.first().map(|&anyone| heirs_of(&lost, remnants, anyone)).unwrap_or_default()
+        for (new_owner, range) in
+            self.live.first().map(|&anyone| choose_new_owners(&lost, remnants, anyone)).unwrap_or_default()
         {
-            self.deliver(heir, 0, Event::Reclaim(range));
+            self.deliver(new_owner, 0, Event::Reclaim(range));
         }
         self.live
             .clone()

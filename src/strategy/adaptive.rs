@@ -20,7 +20,7 @@ pub(super) fn register(catalog: &mut Catalog) {
         .number("merged_load", |scene| donor(scene).map_or(f64::INFINITY, |donor| donor.merged_load()))
         .of_partner();
     catalog
-        .number("merged_capacity", |scene| donor(scene).map_or(1.0, |donor| donor.heir.capacity()))
+        .number("merged_capacity", |scene| donor(scene).map_or(1.0, |donor| donor.new_owner.capacity()))
         .of_partner();
     catalog.action("split", split).bounded_argument("slack", SLACK).family(FAMILY);
     catalog
@@ -70,12 +70,12 @@ pub(super) fn shift(scene: &Scene<'_>, slack: f64) -> Option<Plan> {
 /// Two adjacent groups, of which one can be freed by leaving its range to the other.
 struct Donor<'a> {
     freed: &'a Group,
-    heir: &'a Group,
+    new_owner: &'a Group,
 }
 
 impl Donor<'_> {
     fn merged_load(&self) -> f64 {
-        self.freed.load + self.heir.load
+        self.freed.load + self.new_owner.load
     }
 }
 
@@ -88,24 +88,26 @@ fn donor<'a>(scene: &Scene<'a>) -> Option<Donor<'a>> {
         |side: &&Arc<Group>| side.range().is_some_and(|range| range.touches(theirs) && !range.overlaps(ours));
     let donors = q.sides.iter().flatten().filter(fits).map(|side| {
         let weight = |group: &Group| (group.capacity(), group.load);
-        let (freed, heir) = if weight(side) < weight(&q.group) { (side, &q.group) } else { (&q.group, side) };
-        Donor { freed, heir }
+        let (freed, new_owner) =
+            if weight(side) < weight(&q.group) { (side, &q.group) } else { (&q.group, side) };
+        Donor { freed, new_owner }
     });
-    let fullness = |donor: &Donor<'_>| donor.merged_load() / donor.heir.capacity();
+    let fullness = |donor: &Donor<'_>| donor.merged_load() / donor.new_owner.capacity();
     donors.min_by(|a, b| fullness(a).total_cmp(&fullness(b)))
 }
 
 /// Merges two light ranges, and splits ours with the group that this frees.
 fn relocate(scene: &mut Scene<'_>) -> Option<Plan> {
-    let (p, Donor { freed, heir }) = (scene.p(), donor(scene)?);
+    let (p, Donor { freed, new_owner }) = (scene.p(), donor(scene)?);
     let range =
-        p.range().filter(|_| freed.members.len().min(heir.members.len()) >= scene.settings.replicas)?;
+        p.range().filter(|_| freed.members.len().min(new_owner.members.len()) >= scene.settings.replicas)?;
     let share = p.group.capacity() / (p.group.capacity() + freed.capacity());
     let (lower, upper) = range.split_at(&boundary_for(scene, range, share)?)?;
-    let plan = Plan::new().assign(&heir.members, [heir.range()?.hull(freed.range()?)]);
+    let plan = Plan::new().assign(&new_owner.members, [new_owner.range()?.hull(freed.range()?)]);
     let plan = plan.assign(&freed.members, [upper]).assign(p.group(), [lower]);
     // A side is hearsay. If it lists one of the others, it is out of date.
-    (plan.assignments.len() == p.group().len() + freed.members.len() + heir.members.len()).then_some(plan)
+    (plan.assignments.len() == p.group().len() + freed.members.len() + new_owner.members.len())
+        .then_some(plan)
 }
 
 fn merge(scene: &mut Scene<'_>) -> Option<Plan> {

@@ -40,9 +40,8 @@ struct Walk<'a> {
 /// `None` if the range must be left alone for now: a replica is being waited for, or a rival owns part of it.
 fn walk<'a>(scene: &Scene<'a>, set: &ReplicaSet<'a>, partner: Option<&'a Arc<Card>>) -> Option<Walk<'a>> {
     let wanted = scene.settings.replicas;
-    let is_rival =
-        |fellow: &Arc<Card>| !fellow.places_of(set.range).is_empty() && !fellow.has_range(set.range);
-    if (set.len() >= wanted && set.is_waiting(scene)) || set.fellows.iter().any(is_rival) {
+    let is_rival = |other: &Arc<Card>| !other.places_of(set.range).is_empty() && !other.has_range(set.range);
+    if (set.len() >= wanted && set.is_waiting(scene)) || set.other_replicas.iter().any(is_rival) {
         return None;
     }
     let candidates = || set.answering(scene).chain(partner.filter(|partner| !set.includes(partner)));

@@ -85,10 +85,10 @@ fn move_node(scene: &mut Scene<'_>) -> Option<Plan> {
     }
     let theirs = lighter(scene)?.range().filter(|theirs| !theirs.overlaps(range))?;
     let side = q.sides[usize::from(theirs.end().is_some())].as_ref()?;
-    let heir = side.members.first().filter(|heir| heir.id != p.card.id)?;
-    if side.load / heir.capacity > weighted(p) {
-        return Plan::of_steps([Step::note(Addressee::Peer(heir.id), &q.card.id)]);
+    let new_owner = side.members.first().filter(|new_owner| new_owner.id != p.card.id)?;
+    if side.load / new_owner.capacity > weighted(p) {
+        return Plan::of_steps([Step::note(Addressee::Peer(new_owner.id), &q.card.id)]);
     }
-    let joined = heir.range().filter(|next| next.touches(theirs))?.hull(theirs);
-    Some(halves(scene.boundary(range, kept, kept)?)?.assign([heir], [joined]))
+    let joined = new_owner.range().filter(|next| next.touches(theirs))?.hull(theirs);
+    Some(halves(scene.boundary(range, kept, kept)?)?.assign([new_owner], [joined]))
 }

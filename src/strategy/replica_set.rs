@@ -33,7 +33,7 @@ pub(super) struct ReplicaSet<'a> {
     pub rate: f64,
     pub own: &'a Arc<Card>,
     /// The others that keep any of the range. They may be silent.
-    pub fellows: &'a [Arc<Card>],
+    pub other_replicas: &'a [Arc<Card>],
 }
 
 impl<'a> ReplicaSet<'a> {
@@ -41,18 +41,25 @@ impl<'a> ReplicaSet<'a> {
     pub(super) fn all(scene: &Scene<'a>) -> impl Iterator<Item = Self> + use<'a> {
         let (p, roster) = (scene.p(), scene.roster);
         let measured = p.card.marked_ranges().zip(p.loads.iter().zip(&p.rates));
-        measured.zip(roster.by_range(&p.card)).map(move |(((range, mark), (&load, &rate)), (_, fellows))| {
-            Self { range, mark, load, rate, own: &p.card, fellows }
-        })
+        measured.zip(roster.by_range(&p.card)).map(
+            move |(((range, mark), (&load, &rate)), (_, other_replicas))| Self {
+                range,
+                mark,
+                load,
+                rate,
+                own: &p.card,
+                other_replicas,
+            },
+        )
     }
 
     /// `p` first.
     pub(super) fn members(&self) -> impl Iterator<Item = &'a Arc<Card>> + Clone + use<'a> {
-        [self.own].into_iter().chain(self.fellows)
+        [self.own].into_iter().chain(self.other_replicas)
     }
 
     pub(super) fn len(&self) -> usize {
-        1 + self.fellows.len()
+        1 + self.other_replicas.len()
     }
 
     pub(super) fn answering(
@@ -65,12 +72,12 @@ impl<'a> ReplicaSet<'a> {
 
     /// Whether a member is silent.
     pub(super) fn is_waiting(&self, scene: &Scene<'_>) -> bool {
-        self.fellows.iter().any(|fellow| (scene.is_silent)(fellow.id))
+        self.other_replicas.iter().any(|other| (scene.is_silent)(other.id))
     }
 
     /// Whether all the members own it with the same bounds.
     pub(super) fn is_aligned(&self) -> bool {
-        self.fellows.iter().all(|fellow| fellow.has_range(self.range))
+        self.other_replicas.iter().all(|other| other.has_range(self.range))
     }
 
     /// Whether it can be cut or moved. One with a silent member is left as it is, for that member to return to.
@@ -89,7 +96,7 @@ impl<'a> ReplicaSet<'a> {
 
     /// Whether `peer` would share a zone with another member, if it took the place of `p`.
     pub(super) fn would_clash_with(&self, peer: &Card) -> bool {
-        self.fellows.iter().any(|fellow| fellow.shares_zone_with(peer))
+        self.other_replicas.iter().any(|other| other.shares_zone_with(peer))
     }
 
     /// A range's size is measured by its smallest member, for whom it weighs most.

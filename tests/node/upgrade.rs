@@ -153,7 +153,8 @@ fn a_cluster_in_format_4_is_converted_without_a_node_that_is_removed_and_takes_i
 }
 
 #[test]
-fn eventual_ranges_in_format_4_stay_eventual_and_get_no_deleted_key_back_from_a_stale_node_or_its_heirs() {
+fn eventual_ranges_in_format_4_stay_eventual_and_get_no_deleted_key_back_from_a_stale_node_or_its_new_owners()
+{
     let (grid, flags) = (Grid::new(), "--rules pgrid --round-ms 100");
     let archive = Path::new(REPOSITORY).join("tests/released/eventual.tar.gz");
     assert!(grid.command("tar", "-xzf").arg(archive).status().unwrap().success());

@@ -17,7 +17,7 @@ impl NodeActor {
                     && self.home.mesh.admits(envelope.from)
             }
             Event::Request(ticket, _) if let Some(claimant) = self.home.mesh.claimant() => {
-                self.home.desk.answer(*ticket, Err(QueryError::WrongCluster(claimant)));
+                self.home.in_flight.answer(*ticket, Err(QueryError::WrongCluster(claimant)));
                 false
             }
             _ => true,

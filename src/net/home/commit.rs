@@ -2,7 +2,7 @@
 
 use crate::actor::GroupCommit;
 use crate::net::disk_threads::DiskQueues;
-use crate::net::mesh::Room;
+use crate::net::mesh::Permit;
 use crate::peer::Effect;
 use crate::store::{Disk, Store};
 
@@ -14,8 +14,8 @@ pub(in crate::net) struct Commits {
     /// The store's count of changes after the last event.
     seen: u64,
     /// Of the frames whose records are in each batch. A slow disk so slows their senders.
-    syncing: Vec<Room>,
-    gathering: Vec<Room>,
+    syncing: Vec<Permit>,
+    gathering: Vec<Permit>,
 }
 
 impl Commits {
@@ -33,9 +33,9 @@ impl Commits {
     }
 
     /// Keeps a frame's `room` until the changes that it made, if any, are synced.
-    pub(super) fn charge(&mut self, changes: u64, room: Option<Room>) {
+    pub(super) fn charge(&mut self, changes: u64, permit: Option<Permit>) {
         if std::mem::replace(&mut self.seen, changes) < changes {
-            self.gathering.extend(room);
+            self.gathering.extend(permit);
         }
     }
 

@@ -37,9 +37,9 @@ pub(super) struct Departure {
     holdings: RangeSet,
     advanced_at: Micros,
     /// The nodes that it counts on.
-    heirs: Vec<PeerId>,
+    successors: Vec<PeerId>,
     /// How many of those it could do without.
-    spare_heirs: usize,
+    spare_successors: usize,
     is_paused: bool,
     pub hold_up: Option<String>,
     /// It gets the reason, if the node stays after all.
@@ -48,11 +48,12 @@ pub(super) struct Departure {
 }
 
 impl Departure {
-    /// Whether the peer must now be paused or go on, if that has changed. The rules would take a silent heir for
+    /// Whether the peer must now be paused or go on, if that has changed. The rules would take a silent successor for
     /// gone, and drop copies, sooner than an inquiry calls the leave off.
     pub(super) fn change_of_pause(&mut self, peer: &Peer) -> Option<bool> {
-        let is_silent = |heir: &&PeerId| peer.suspects().chain(peer.unanswering()).any(|it| it == **heir);
-        let must_pause = self.heirs.iter().filter(is_silent).count() > self.spare_heirs;
+        let is_silent =
+            |successor: &&PeerId| peer.suspects().chain(peer.unanswering()).any(|it| it == **successor);
+        let must_pause = self.successors.iter().filter(is_silent).count() > self.spare_successors;
         (std::mem::replace(&mut self.is_paused, must_pause) != must_pause).then_some(must_pause)
     }
 }
@@ -70,8 +71,8 @@ impl NodeActor {
             next_inquiry: now,
             holdings: RangeSet::default(),
             advanced_at: now,
-            heirs: Vec::new(),
-            spare_heirs: 0,
+            successors: Vec::new(),
+            spare_successors: 0,
             is_paused: false,
             hold_up: None,
             called_off: watch::Sender::default(),
@@ -104,10 +105,10 @@ impl NodeActor {
         let (replicas, staying) = (peer.rules().settings().replicas, cluster.others_staying());
         let needed = if remainder == Remainder::One { 1 } else { replicas };
         // Those that are deciding will see that we have begun, and stay if they must.
-        let heirs = Vec::from_iter(cluster.possible_heirs().map(|node| PeerId(node.id)));
-        let spare = (heirs.len() + cluster.unasked).checked_sub(needed);
+        let successors = Vec::from_iter(cluster.possible_successors().map(|node| PeerId(node.id)));
+        let spare = (successors.len() + cluster.unasked).checked_sub(needed);
         if let Some(departure) = &mut self.home.departure {
-            (departure.heirs, departure.spare_heirs) = (heirs, spare.unwrap_or(0));
+            (departure.successors, departure.spare_successors) = (successors, spare.unwrap_or(0));
         }
         let must_stay = if peer.card().leaving {
             peer.has_joined() && spare.is_none()

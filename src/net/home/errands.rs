@@ -7,12 +7,12 @@ use actix::{Addr, AsyncContext, Context, Handler, Message};
 
 use super::NodeActor;
 use crate::actor::Deliver;
-use crate::net::mesh::Room;
+use crate::net::mesh::Permit;
 use crate::peer::{Errand, Event, Sequel};
 use crate::store::Records;
 
 /// An event from a client or another node.
-pub(in crate::net) struct Arrive(pub Option<Room>, pub Event);
+pub(in crate::net) struct Arrive(pub Option<Permit>, pub Event);
 
 impl Message for Arrive {
     type Result = ();
@@ -21,7 +21,7 @@ impl Message for Arrive {
 impl Handler<Arrive> for NodeActor {
     type Result = ();
 
-    fn handle(&mut self, Arrive(room, event): Arrive, context: &mut Context<Self>) {
+    fn handle(&mut self, Arrive(permit, event): Arrive, context: &mut Context<Self>) {
         // A peer that can store nothing more takes nothing more.
         if self.home.commits.is_abandoned() || !self.lets_in(&event, context) {
             return;
@@ -33,7 +33,7 @@ impl Handler<Arrive> for NodeActor {
         let writes_ahead = has_large_values && !self.peer.card().is_full;
         let queue = if writes_ahead { &queues.large_writes } else { &queues.lookups };
         if (cold.is_empty() && !writes_ahead) || queue.is_full() {
-            return self.step(room, event, context);
+            return self.step(permit, event, context);
         }
         let (disk, actor) = (disk.clone(), context.address());
         let _ = queue.try_send(Box::new(move || {
@@ -41,7 +41,7 @@ impl Handler<Arrive> for NodeActor {
             if writes_ahead {
                 event.entries_stored().for_each(|entry| disk.write_value_of(entry));
             }
-            actor.do_send(Deliver(room, event));
+            actor.do_send(Deliver(permit, event));
         }));
     }
 }

@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 
 use super::NodeActor;
 use crate::net::book::Listing;
-use crate::net::status::{Absentee, Cluster, Status};
+use crate::net::status::{Cluster, NodeName, Status};
 use crate::net::wire::Frame;
 use crate::peer::Micros;
 use crate::routing::PeerId;
@@ -72,7 +72,7 @@ impl NodeActor {
 
     fn cluster(&self) -> Cluster {
         let unasked = self.home.mesh.others().len().saturating_sub(MAX_ASKED);
-        let removed = |it: Listing| Some(Absentee { id: it.id.0, address: it.removed_from?, zone: it.zone });
+        let removed = |it: Listing| Some(NodeName { id: it.id.0, address: it.removed_from?, zone: it.zone });
         let mut cluster = Cluster {
             nodes: vec![self.status_with_samples()],
             not_answering: Vec::new(),
@@ -83,8 +83,8 @@ impl NodeActor {
         for (&node, (has_answered, status)) in &self.home.inquiry.nodes {
             if *has_answered {
                 cluster.nodes.extend(status.clone());
-            } else if let Some(Absentee { id, address, zone }) =
-                self.absentee(node).filter(|_| self.home.mesh.reaches(node))
+            } else if let Some(NodeName { id, address, zone }) =
+                self.name_of(node).filter(|_| self.home.mesh.reaches(node))
             {
                 let state = "not answering".to_owned();
                 cluster.not_answering.push(Status {
@@ -96,7 +96,7 @@ impl NodeActor {
                     ..status.clone().unwrap_or_default()
                 });
             } else {
-                cluster.down.extend(self.absentee(node));
+                cluster.down.extend(self.name_of(node));
             }
         }
         cluster

@@ -6,7 +6,7 @@ use super::NodeActor;
 use crate::key::{Range, RangeSet};
 use crate::net::status::{Bounds, Cluster};
 use crate::net::wire::Frame;
-use crate::peer::{Event, heirs_of};
+use crate::peer::{Event, choose_new_owners};
 
 impl NodeActor {
     /// Accepts the loss of the ranges that a status has `named` so. Of agreed ones, `cluster` shows who has most.
@@ -22,11 +22,11 @@ impl NodeActor {
             let (mesh, frame) = (&self.home.mesh, Frame::AcceptLoss(named));
             return mesh.others().iter().for_each(|other| mesh.send(other.id, frame.clone()));
         }
-        for (heir, range) in heirs_of(&cluster.lost_among(&named), cluster.remnants(), own) {
-            if heir == own {
+        for (new_owner, range) in choose_new_owners(&cluster.lost_among(&named), cluster.remnants(), own) {
+            if new_owner == own {
                 self.reclaim(range, context)
             } else {
-                self.home.mesh.send(heir, Frame::Reclaim(range))
+                self.home.mesh.send(new_owner, Frame::Reclaim(range))
             }
         }
     }

@@ -21,11 +21,11 @@ use tokio::sync::watch;
 use super::cursors::Cursors;
 use super::data_dir::{Identity, identity_note, rules_note, save_range};
 use super::disk_threads::News;
-use super::mesh::{Arrival, Mesh, Room, explain_twin};
+use super::mesh::{Arrival, Mesh, Permit, explain_twin};
 use super::space::{Level, Space};
 use super::status::{Counters, Sample};
 use super::wire::{Frame, MAX_CLOCK_ERROR, Membership};
-use crate::actor::{Deliver, Desk, Home, PeerActor, Visit, WallClock};
+use crate::actor::{Deliver, Home, InFlight, PeerActor, Visit, WallClock};
 use crate::peer::{Effect, Event, Micros, Peer, QueryError, Report};
 pub(super) use commit::Commits;
 use departure::Departure;
@@ -67,7 +67,7 @@ pub(super) struct Networked {
     mesh: Rc<Mesh>,
     commits: Commits,
     governance: Governance,
-    desk: Arc<Desk>,
+    in_flight: Arc<InFlight>,
     phase: watch::Sender<Phase>,
     clock: WallClock,
     profile: Profile,
@@ -75,7 +75,7 @@ pub(super) struct Networked {
     has_left: bool,
     seal_is_due: bool,
     /// Of the frame that is being handled.
-    room: Option<Room>,
+    permit: Option<Permit>,
     counters: Counters,
     /// By action, since the rules may change.
     fired: BTreeMap<String, u64>,
@@ -96,10 +96,10 @@ pub(super) fn visit(
 
 pub(super) fn receive(actor: &Addr<NodeActor>, arrival: Arrival) {
     match arrival {
-        Arrival::Frame(_, Frame::Peer(envelope), room) => {
-            actor.do_send(Arrive(Some(room), Event::Message(envelope)))
+        Arrival::Frame(_, Frame::Peer(envelope), permit) => {
+            actor.do_send(Arrive(Some(permit), Event::Message(envelope)))
         }
-        Arrival::Frame(from, frame, room) => visit(actor, move |actor, context| {
+        Arrival::Frame(from, frame, permit) => visit(actor, move |actor, context| {
             if let Frame::Listings(listings) = &frame {
                 // The sender's own says which cluster the others are of.
                 actor.home.mesh.learn(listings.iter().filter(|it| it.id == from).cloned().collect());
@@ -109,14 +109,14 @@ pub(super) fn receive(actor: &Addr<NodeActor>, arrival: Arrival) {
             }
             match frame {
                 Frame::Listings(listings) => actor.home.mesh.learn(listings),
-                Frame::Charter(charter) => actor.consider_charter(*charter, context),
+                Frame::ClusterRules(cluster_rules) => actor.consider_cluster_rules(*cluster_rules, context),
                 Frame::AcceptLoss(ranges) => actor.accept_loss(&ranges, context),
                 Frame::Reclaim(range) => actor.reclaim(range, context),
                 Frame::WhereIs(cursor) => actor.home.tell_position(from, cursor),
                 Frame::Position(cursor, position) => actor.home.hear_position(from, cursor, position),
                 other => actor.take_part_in_inquiry(from, other),
             }
-            drop(room);
+            drop(permit);
         }),
         Arrival::Unreadable(from) => visit(actor, move |actor, _| {
             actor.home.mesh.complain(format!("dropped a frame from peer {from} that cannot be read"));
@@ -139,7 +139,7 @@ impl Networked {
         mesh: Rc<Mesh>,
         commits: Commits,
         governance: Governance,
-        desk: Arc<Desk>,
+        in_flight: Arc<InFlight>,
         phase: watch::Sender<Phase>,
         clock: WallClock,
         profile: Profile,
@@ -149,14 +149,14 @@ impl Networked {
             mesh,
             commits,
             governance,
-            desk,
+            in_flight,
             phase,
             clock,
             profile,
             departure: None,
             has_left: false,
             seal_is_due: false,
-            room: None,
+            permit: None,
             counters: Counters::default(),
             fired: BTreeMap::new(),
             recent: VecDeque::new(),
@@ -189,7 +189,7 @@ impl Networked {
             Effect::Answer(ticket, answer) => {
                 self.counters.queries += 1;
                 self.counters.queries_failed += u64::from(answer.is_err());
-                self.desk.answer(ticket, answer);
+                self.in_flight.answer(ticket, answer);
             }
             Effect::Left => drop(self.phase.send_replace(Phase::Left)),
             _ => {}
@@ -259,7 +259,7 @@ impl Networked {
     fn fall_silent(&mut self, refusal: QueryError, phase: Phase) -> bool {
         let is_news = self.commits.abandon();
         if is_news {
-            self.desk.close(refusal);
+            self.in_flight.close(refusal);
             self.mesh.is_deaf.set(true);
             self.phase.send_replace(phase);
         }
@@ -307,7 +307,7 @@ impl NodeActor {
         let (capacity, is_full) = (self.home.profile.capacity * space.share(), space.level == Level::Full);
         let card = self.peer.card();
         if (card.capacity, card.is_full) != (capacity, is_full) {
-            self.step(None, Event::Room { capacity, is_full }, context);
+            self.step(None, Event::Capacity { capacity, is_full }, context);
         }
     }
 
@@ -328,10 +328,10 @@ impl NodeActor {
 }
 
 impl Home for Networked {
-    type Postmark = Option<Room>;
+    type Postmark = Option<Permit>;
 
-    fn arrive(&mut self, room: Option<Room>) -> Micros {
-        self.room = room;
+    fn arrive(&mut self, permit: Option<Permit>) -> Micros {
+        self.permit = permit;
         self.clock.now()
     }
 
@@ -342,7 +342,7 @@ impl Home for Networked {
     }
 
     fn carry_out(&mut self, peer: &mut Peer, effects: &mut Vec<Effect>, context: &mut Context<NodeActor>) {
-        let (peer, room) = (peer, self.room.take());
+        let (peer, permit) = (peer, self.permit.take());
         self.commits.fault().into_iter().for_each(|fault| self.fail(fault));
         if self.commits.is_abandoned() {
             return effects.clear();
@@ -353,7 +353,7 @@ impl Home for Networked {
         }
         // A meeting comes about once a round, which is often enough to see whether a wish can be granted.
         let has_met = effects.iter().any(|effect| matches!(effect, Effect::Report(Report::Met)));
-        self.commits.charge(peer.store().changes(), room);
+        self.commits.charge(peer.store().changes(), permit);
         self.commits.group.hold_back(peer.store().changes(), effects);
         for effect in effects.drain(..) {
             match effect {
@@ -386,7 +386,7 @@ impl Home for Networked {
 impl Drop for Networked {
     /// actix swallows a panic with its actor, and clients would wait for that actor for ever.
     fn drop(&mut self) {
-        self.desk.close(QueryError::Stopped);
+        self.in_flight.close(QueryError::Stopped);
         if std::thread::panicking() {
             self.phase.send_replace(Phase::Failed("the peer has crashed".to_owned()));
         }

@@ -9,7 +9,7 @@ use super::{NodeActor, Phase};
 use crate::key::{Range, RangeSet};
 use crate::net::meter::Meter;
 use crate::net::status::{
-    Absentee, Counters, Firing, Group, Holding, SAMPLE_TIME, SAMPLES_KEPT, Sample, Status,
+    Counters, Firing, Group, Holding, NodeName, SAMPLE_TIME, SAMPLES_KEPT, Sample, Status,
 };
 use crate::peer::{Micros, QueryError};
 use crate::routing::PeerId;
@@ -51,7 +51,7 @@ impl NodeActor {
         let mut status = Status {
             id: peer.id().0,
             version: env!("CARGO_PKG_VERSION").to_owned(),
-            address: self.absentee(peer.id()).map(|own| own.address).unwrap_or_default(),
+            address: self.name_of(peer.id()).map(|own| own.address).unwrap_or_default(),
             client_address: home.profile.client_address.clone(),
             cluster: home.profile.cluster.clone(),
             rules: rules.name().to_owned(),
@@ -113,8 +113,8 @@ impl NodeActor {
             fewest_copies: peer.fewest_answering_copies().unwrap_or(rules.settings().replicas),
             replica_peers,
             peers_known: self.home.mesh.others().len(),
-            peers_down: peer.unanswering().filter_map(|peer| self.absentee(peer)).collect(),
-            laggards: peer.laggards().filter_map(|peer| self.absentee(peer)).collect(),
+            peers_down: peer.unanswering().filter_map(|peer| self.name_of(peer)).collect(),
+            laggards: peer.slow_followers().filter_map(|peer| self.name_of(peer)).collect(),
             disk_bytes: home.space.tables,
             disk_free_bytes: home.space.free,
             disk_reserved_bytes: home.space.needed,
@@ -123,7 +123,7 @@ impl NodeActor {
             disk_has_failed: matches!(phase, Phase::Failed(_)),
             clock_offset_seconds: seconds(median_lead.saturating_neg()),
             peer_clock_offsets: leads
-                .filter_map(|(peer, lead)| Some((self.absentee(peer)?.address, seconds(lead))))
+                .filter_map(|(peer, lead)| Some((self.name_of(peer)?.address, seconds(lead))))
                 .collect(),
             recent_firings: Vec::from_iter(home.recent.iter().map(|(at, rule, action)| Firing {
                 seconds_ago: (now - at) / SECOND,
@@ -186,10 +186,10 @@ impl NodeActor {
         });
     }
 
-    pub(super) fn absentee(&self, peer: PeerId) -> Option<Absentee> {
+    pub(super) fn name_of(&self, peer: PeerId) -> Option<NodeName> {
         let book = self.home.mesh.book.borrow();
         let listing = book.get(peer).filter(|it| !book.is_foreign(it, self.peer.id()))?.clone();
-        Some(Absentee { id: peer.0, address: listing.address?, zone: listing.zone })
+        Some(NodeName { id: peer.0, address: listing.address?, zone: listing.zone })
     }
 }
 

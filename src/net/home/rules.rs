@@ -1,10 +1,10 @@
-//! Keeping a node's rules the cluster's. [`charter`](crate::net::charter) describes how.
+//! Keeping a node's rules the cluster's. [`cluster_rules`](crate::net::cluster_rules) describes how.
 
 use actix::Context;
 
 use super::{NodeActor, Phase};
 use crate::actor::WallClock;
-use crate::net::charter::{Charter, Edition, Stance, StoredRules, Wish};
+use crate::net::cluster_rules::{ClusterRules, Edition, Stance, StoredRules, Wish};
 use crate::net::preference::Preference;
 use crate::peer::{Event, Micros, Peer};
 use crate::rules::{RuleFile, Rules};
@@ -36,7 +36,7 @@ impl Governance {
     }
 
     pub(super) fn edition(&self) -> Edition {
-        self.stored.charter.edition
+        self.stored.in_force.edition
     }
 
     /// Whether the edition has yet to say which overlay it is of, or that it founded one.
@@ -70,12 +70,12 @@ impl Governance {
 
     /// Whether the node would run its own rules in place of the cluster's, if all the others would.
     fn may_change(&self) -> bool {
-        self.stored.wish != Wish::Overruled && self.preference.competes_with(&self.stored.charter.file.name)
+        self.stored.wish != Wish::Overruled && self.preference.competes_with(&self.stored.in_force.file.name)
     }
 
     fn is_configured_otherwise(&self) -> bool {
         let is_content =
-            self.preference.is_silent() && !self.preference.competes_with(&self.stored.charter.file.name);
+            self.preference.is_silent() && !self.preference.competes_with(&self.stored.in_force.file.name);
         self.stored.configured != self.edition().digest && !is_content
     }
 
@@ -91,7 +91,7 @@ impl NodeActor {
     pub(in crate::net) fn review_rules(&mut self, context: &mut Context<Self>) {
         let (peer, governance) = (&self.peer, &mut self.home.governance);
         if governance.lags_behind(peer) {
-            let edition = &mut governance.stored.charter.edition;
+            let edition = &mut governance.stored.in_force.edition;
             edition.origin = peer.overlay();
             if peer.is_founder() {
                 edition.version = edition.version.max(1);
@@ -103,7 +103,7 @@ impl NodeActor {
         }
         let (peer, governance) = (&self.peer, &self.home.governance);
         let stance = Stance { edition: governance.edition(), wish: governance.wish(peer) };
-        self.home.mesh.proclaim(&governance.stored.charter, stance);
+        self.home.mesh.proclaim(&governance.stored.in_force, stance);
         if governance.is_unsaved {
             self.save(context);
         }
@@ -121,23 +121,27 @@ impl NodeActor {
         ours.wish.is_some() && peer.has_joined() && all_agree && (forgotten.is_empty() || has_looked_round)
     }
 
-    /// Takes a charter that another node has sent, if it is later than ours.
-    pub(super) fn consider_charter(&mut self, charter: Charter, context: &mut Context<Self>) {
+    /// Takes the rules that another node has sent, if their edition is later than ours.
+    pub(super) fn consider_cluster_rules(
+        &mut self,
+        cluster_rules: ClusterRules,
+        context: &mut Context<Self>,
+    ) {
         let peer = &self.peer;
-        let is_foreign = peer.has_joined() && charter.edition.origin != peer.overlay();
-        if is_foreign || !charter.edition.outranks(&self.home.governance.edition()) {
+        let is_foreign = peer.has_joined() && cluster_rules.edition.origin != peer.overlay();
+        if is_foreign || !cluster_rules.edition.outranks(&self.home.governance.edition()) {
             return;
         }
         let present = &self.peer.rules();
-        let compiled = present.compile_another(&charter.file).map_err(|error| error.to_string());
+        let compiled = present.compile_another(&cluster_rules.file).map_err(|error| error.to_string());
         // The node that issued it has judged the ranges.
         match compiled.and_then(|rules| rules.can_take_keys(present.key_space()).map(|()| rules)) {
-            Ok(rules) => self.adopt(charter, rules, context),
+            Ok(rules) => self.adopt(cluster_rules, rules, context),
             Err(reason) => {
                 let reason = reason.lines().next().unwrap_or_default().escape_debug();
                 let warning = format!(
                     "this node cannot run the cluster's rules, version {}: {reason}",
-                    charter.edition.version
+                    cluster_rules.edition.version
                 );
                 tracing::warn!("{warning}");
                 self.home.governance.unusable = Some(warning);
@@ -172,14 +176,15 @@ impl NodeActor {
         let (version, issued) = (last.version.saturating_add(1), WallClock::date());
         let edition = Edition { version, issued, digest: rules.digest(), ..last };
         self.home.governance.is_newly_configured = false;
-        self.adopt(Charter { edition, file: rules.file() }, rules, context);
+        self.adopt(ClusterRules { edition, file: rules.file() }, rules, context);
     }
 
-    fn adopt(&mut self, charter: Charter, rules: Rules, context: &mut Context<Self>) {
+    fn adopt(&mut self, cluster_rules: ClusterRules, rules: Rules, context: &mut Context<Self>) {
         let is_catching_up = *self.home.phase.borrow() == Phase::CatchingUp;
         let governance = &mut self.home.governance;
-        let is_a_change = charter.edition.digest != governance.edition().digest;
-        (governance.stored.charter, governance.unusable, governance.is_unsaved) = (charter, None, true);
+        let is_a_change = cluster_rules.edition.digest != governance.edition().digest;
+        (governance.stored.in_force, governance.unusable, governance.is_unsaved) =
+            (cluster_rules, None, true);
         if is_a_change {
             if !(governance.is_newly_configured && is_catching_up) {
                 governance.stored.wish = Wish::Overruled;
@@ -187,9 +192,9 @@ impl NodeActor {
             let version = governance.edition().version;
             tracing::info!(version, "now running the rules `{}`", rules.name().escape_debug());
         }
-        // Others must have the charter before anything that the peer says under it.
+        // Others must have the rules before anything that the peer says under them.
         let stance = Stance { edition: governance.edition(), wish: None };
-        self.home.mesh.proclaim(&governance.stored.charter, stance);
+        self.home.mesh.proclaim(&governance.stored.in_force, stance);
         if is_a_change {
             self.step(None, Event::Rules(rules), context);
             self.log_rule_warnings();

@@ -79,7 +79,7 @@ impl Intake {
         loop {
             let len = within(2 * IDLE_TIME, wire::read_len(&mut stream, wire::MAX_FRAME_LEN)).await?;
             let rooms = self.rooms[usize::from(len >= LARGE_VALUE_LEN)].clone();
-            let room =
+            let permit =
                 rooms.acquire_many_owned((len + FRAME_OVERHEAD) as u32).await.map_err(io::Error::other)?;
             let mut body = vec![0; len];
             // A stalled frame keeps its room from everyone else, so it must come at 256 KiB a second.
@@ -89,7 +89,7 @@ impl Intake {
                 Ok(Frame::Peer(envelope)) if envelope.from != caller => {
                     return Err(wire::refusal("it spoke for another peer"));
                 }
-                Ok(frame) => (self.deliver)(Arrival::Frame(caller, frame, room)),
+                Ok(frame) => (self.deliver)(Arrival::Frame(caller, frame, permit)),
                 Err(_) => (self.deliver)(Arrival::Unreadable(caller)),
             }
         }

@@ -25,7 +25,7 @@ use tokio::sync::OwnedSemaphorePermit;
 use super::access::Access;
 use super::affiliation::Relation;
 use super::book::{Book, FORGOTTEN, Listing, MAX_LISTINGS};
-use super::charter::{Charter, Stance};
+use super::cluster_rules::{ClusterRules, Stance};
 use super::wire::{self, Frame, Greeting, Membership, Run, Terms};
 use super::workers::Workers;
 use crate::actor::WallClock;
@@ -49,10 +49,10 @@ const COMPLAINT_INTERVAL: Micros = 30_000_000;
 const MAX_COMPLAINTS: usize = 64;
 
 /// Holds a frame's place in the inbound budget.
-pub(super) type Room = OwnedSemaphorePermit;
+pub(super) type Permit = OwnedSemaphorePermit;
 
 pub(super) enum Arrival {
-    Frame(PeerId, Frame, Room),
+    Frame(PeerId, Frame, Permit),
     /// A frame from this peer that cannot be decoded.
     Unreadable(PeerId),
     /// A peer that answered at an address where we did not know it to be.
@@ -82,7 +82,7 @@ pub(super) struct Mesh {
     /// When each node last greeted us, in our steady time. Its listing goes by its own.
     heard: RefCell<BTreeMap<PeerId, Micros>>,
     sightings: RefCell<Sightings>,
-    charter: RefCell<Option<Charter>>,
+    cluster_rules: RefCell<Option<ClusterRules>>,
     credentials: Arc<Credentials>,
     lanes: RefCell<BTreeMap<(PeerId, Kind), Arc<Lane>>>,
     bytes_sent: Arc<AtomicU64>,
@@ -110,7 +110,7 @@ impl Mesh {
             standing: Cell::default(),
             heard: RefCell::default(),
             sightings: RefCell::default(),
-            charter: RefCell::default(),
+            cluster_rules: RefCell::default(),
             credentials: Arc::new(credentials),
             lanes: RefCell::default(),
             bytes_sent: Arc::default(),
@@ -218,9 +218,9 @@ impl Mesh {
     }
 
     /// Makes our rules known, if they or our wish have changed.
-    pub(super) fn proclaim(self: &Rc<Self>, charter: &Charter, stance: Stance) {
+    pub(super) fn proclaim(self: &Rc<Self>, cluster_rules: &ClusterRules, stance: Stance) {
         if self.own.borrow_mut().rules.replace(stance) != Some(stance) {
-            self.charter.replace(Some(charter.clone()));
+            self.cluster_rules.replace(Some(cluster_rules.clone()));
             self.lanes.borrow().iter().for_each(|(&(to, _), lane)| self.update_rules_of(to, lane));
             self.renew();
         }
@@ -260,16 +260,18 @@ impl Mesh {
         }
     }
 
-    /// Our charter, if the node with this listing has an earlier one.
-    fn charter_for(&self, listing: &Listing) -> Option<Frame> {
-        let (ours, theirs) = (self.charter.borrow(), listing.rules?);
-        let later = ours.as_ref().filter(|charter| charter.edition.outranks(&theirs.edition));
-        later.map(|charter| Frame::Charter(Box::new(charter.clone())))
+    /// Our rules, if the node with this listing has an earlier edition.
+    fn cluster_rules_for(&self, listing: &Listing) -> Option<Frame> {
+        let (ours, theirs) = (self.cluster_rules.borrow(), listing.rules?);
+        let later = ours.as_ref().filter(|cluster_rules| cluster_rules.edition.outranks(&theirs.edition));
+        later.map(|cluster_rules| Frame::ClusterRules(Box::new(cluster_rules.clone())))
     }
 
     fn update_rules_of(&self, peer: PeerId, lane: &Lane) {
-        if let Some(charter) = self.book.borrow().get(peer).and_then(|listing| self.charter_for(listing)) {
-            lane.push(charter);
+        if let Some(cluster_rules) =
+            self.book.borrow().get(peer).and_then(|listing| self.cluster_rules_for(listing))
+        {
+            lane.push(cluster_rules);
         }
     }
 

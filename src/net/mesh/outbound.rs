@@ -102,8 +102,8 @@ impl Mesh {
         }
         // The frames may name peers that the other has not heard of, and rest on rules that it has not.
         let mut opening = Vec::new();
-        if let Some(charter) = self.charter_for(sender) {
-            wire::encode(&mut opening, &charter);
+        if let Some(cluster_rules) = self.cluster_rules_for(sender) {
+            wire::encode(&mut opening, &cluster_rules);
         }
         if *book != self.book.borrow().digest() {
             wire::encode(&mut opening, &Frame::Listings(self.book.borrow().listings()));

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use serde::{Deserialize, Serialize};
 
 use super::shard::{Shard, Trouble, shards};
-use super::{Absentee, Status, by_number, printable};
+use super::{NodeName, Status, by_number, printable};
 
 const NAMED_NODES: usize = 4;
 
@@ -16,9 +16,9 @@ pub(crate) struct Cluster {
     pub nodes: Vec<Status>,
     /// Those that are connected and did not answer in time, as they last were, if that is known.
     pub not_answering: Vec<Status>,
-    pub down: Vec<Absentee>,
+    pub down: Vec<NodeName>,
     /// Those that count as gone, since an operator has removed them or a new node has taken their address.
-    pub removed: Vec<Absentee>,
+    pub removed: Vec<NodeName>,
     /// Nodes beyond the number that are asked.
     pub unasked: usize,
 }
@@ -141,7 +141,7 @@ mod tests {
 
     #[test]
     fn each_way_of_not_being_whole_is_named() {
-        let absent = |id| Absentee { id, address: format!("n{id}"), zone: None };
+        let absent = |id| NodeName { id, address: format!("n{id}"), zone: None };
         type Spoil<'a> = &'a dyn Fn(&mut Cluster);
         let cases: [(Spoil<'_>, &str); 10] = [
             (&|cluster| cluster.down.push(absent(3)), "down: n3"),

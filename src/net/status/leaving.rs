@@ -26,7 +26,7 @@ impl Cluster {
     }
 
     /// The other running nodes that stay, or still may.
-    pub(crate) fn possible_heirs(&self) -> impl Iterator<Item = &Status> {
+    pub(crate) fn possible_successors(&self) -> impl Iterator<Item = &Status> {
         self.running().skip(1).filter(|node| !node.has_begun_to_leave() && !node.disk_has_failed)
     }
 

@@ -86,9 +86,9 @@ pub(crate) struct Status {
     /// The others that answer and have one of its ranges.
     pub replica_peers: Vec<u64>,
     pub peers_known: usize,
-    pub peers_down: Vec<Absentee>,
+    pub peers_down: Vec<NodeName>,
     /// The replicas that answer, but so slowly that this node's writes do not wait for them.
-    pub laggards: Vec<Absentee>,
+    pub laggards: Vec<NodeName>,
     /// What its tables take, and what the file system has left.
     pub disk_bytes: u64,
     pub disk_free_bytes: u64,
@@ -124,7 +124,7 @@ pub(crate) struct Holding {
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub(crate) struct Absentee {
+pub(crate) struct NodeName {
     pub id: u64,
     pub address: String,
     pub zone: Option<String>,

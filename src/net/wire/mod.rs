@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 
 use super::book::Listing;
-use super::charter::Charter;
+use super::cluster_rules::ClusterRules;
 use super::status::{Bounds, Status};
 use crate::key::{Key, KeySpace, Range};
 use crate::peer::{Envelope, Micros};
@@ -76,7 +76,7 @@ pub(super) enum Frame {
     /// Send me your status, for my dashboard.
     Inquiry,
     Status(Box<Status>),
-    Charter(Box<Charter>),
+    ClusterRules(Box<ClusterRules>),
     /// Where does the scan with this cursor of yours go on?
     WhereIs(u64),
     Position(u64, Option<Key>),

@@ -49,13 +49,13 @@ const LONGEST_SEARCH_ROUNDS: u64 = 8;
 const START_ROUNDS: u64 = 12;
 
 // Agreed ranges. When a leader dies its followers are asked to suspect it after two beats, and find it silent a round
-// later. One then canvasses, and by the next try the others agree. So its ranges are served again in about two rounds.
+// later. One then asks for pre-votes, and by the next try the others agree. So its ranges are served again in about two rounds.
 
 /// The least wait for a replica's answer, which takes a round trip and a sync or two.
 pub(crate) const APPEND_BEATS: u64 = 2;
 /// Between the tries of a replica that has no leader: at first, and in the end.
-pub(crate) const CANVASS_BEATS: u64 = 2;
-pub(crate) const LONGEST_CANVASS_BEATS: u64 = 8;
+pub(crate) const PRE_VOTE_BEATS: u64 = 2;
+pub(crate) const LONGEST_PRE_VOTE_BEATS: u64 = 8;
 /// A follower that another has asked for its vote need not wait for its own leader to fall silent.
 pub(crate) const DOUBTED_LEADER_BEATS: u64 = 4;
 /// A suspect that has not answered for so long is told that we do not hear it.

@@ -50,7 +50,8 @@ fn renew_average(cx: &mut Context) {
     let view = cx.view();
     let own_part = match cx.members.roster(cx.io).filter(|_| !cx.io.rules().keeps_further_copies()) {
         Some(roster) => {
-            let owners = roster.by_range(&view.card).map(|(_, fellows)| 1.0 + fellows.len() as f64);
+            let owners =
+                roster.by_range(&view.card).map(|(_, other_replicas)| 1.0 + other_replicas.len() as f64);
             view.loads.iter().zip(owners).map(|(load, owners)| load / owners).sum()
         }
         None => view.load() / view.group().len() as f64,

@@ -23,7 +23,7 @@ use crate::rules::{Addressee, EventId, Occasion, Rest, Survey, View};
 
 const MAX_PENDING: usize = 256;
 const SAMPLED_REFERENCES: usize = 6;
-const MAX_FELLOWS: usize = 64;
+const MAX_NAMED_REPLICAS: usize = 64;
 const MAX_DIGESTS: usize = 64;
 
 #[derive(Default)]
@@ -148,7 +148,7 @@ impl Invitations {
             } else {
                 Vec::new()
             },
-            fellows: fellows(cx, &invite.view.card, &invite.focus),
+            other_replicas: other_replicas(cx, &invite.view.card, &invite.focus),
             digests: digests(cx, &invite.view.card),
             gossip,
         };
@@ -172,7 +172,7 @@ impl Invitations {
             referral,
             stranger,
             missing,
-            fellows,
+            other_replicas,
             digests,
             gossip,
             ..
@@ -180,7 +180,7 @@ impl Invitations {
         missing.into_iter().for_each(|peer| cx.members.remember(peer));
         let is_alike = take_note(cx, &view);
         let (differing, is_any_equal) = compare(cx, digests);
-        fellows.iter().for_each(|fellow| cx.router.hear_of(cx.io, cx.members, fellow));
+        other_replicas.iter().for_each(|other| cx.router.hear_of(cx.io, cx.members, other));
         if let Some(answer) = gossip {
             gossip::conclude(cx, host, &invitation.contacts_given, answer);
         }
@@ -197,7 +197,7 @@ impl Invitations {
             references,
             referral,
             stranger,
-            fellows,
+            other_replicas,
             differing,
             focus,
             ..Occasion::default()
@@ -320,16 +320,19 @@ fn referral(cx: &mut Context, guest: PeerId, focus: &Key) -> Option<PeerId> {
 }
 
 /// Who keeps those of our ranges that the guest shares, or that hold its focus.
-fn fellows(cx: &mut Context, guest: &Card, focus: &Key) -> Vec<Arc<Card>> {
+fn other_replicas(cx: &mut Context, guest: &Card, focus: &Key) -> Vec<Arc<Card>> {
     let Some(roster) = cx.members.roster(cx.io) else { return Vec::new() };
     let concerned =
         roster.by_range(cx.card()).filter(|(range, _)| range.contains(focus) || guest.keeps_some_of(range));
-    let mut fellows: Vec<Arc<Card>> =
-        concerned.flat_map(|(_, fellows)| fellows).filter(|fellow| fellow.id != guest.id).cloned().collect();
-    fellows.sort_by_key(|fellow| fellow.id);
-    fellows.dedup_by_key(|fellow| fellow.id);
-    fellows.truncate(MAX_FELLOWS);
-    fellows
+    let mut other_replicas: Vec<Arc<Card>> = concerned
+        .flat_map(|(_, other_replicas)| other_replicas)
+        .filter(|other| other.id != guest.id)
+        .cloned()
+        .collect();
+    other_replicas.sort_by_key(|other| other.id);
+    other_replicas.dedup_by_key(|other| other.id);
+    other_replicas.truncate(MAX_NAMED_REPLICAS);
+    other_replicas
 }
 
 fn digests(cx: &mut Context, guest: &Card) -> Vec<(Range, u64)> {

@@ -62,7 +62,7 @@ pub(crate) struct Reply {
     /// For a guest that owns nothing yet: the peers that the host has lost touch with.
     pub missing: Vec<PeerId>,
     /// Under rules that go by range: who keeps the host's ranges that the guest shares, or that hold its focus.
-    pub fellows: Vec<Arc<Card>>,
+    pub other_replicas: Vec<Arc<Card>>,
     /// Likewise, the digests of what the host serves and the guest keeps.
     pub digests: Vec<(Range, u64)>,
     pub gossip: Option<Gossip>,

@@ -16,7 +16,7 @@ use std::sync::Arc;
 use agreed::Agreed;
 #[cfg(all(test, feature = "node"))]
 pub(crate) use agreed::PEERS_MAY_LIE;
-pub(crate) use agreed::{Epoch, Health, Position, RangeNote, Remnant, ReplicaHealth, heirs_of};
+pub(crate) use agreed::{Epoch, Health, Position, RangeNote, Remnant, ReplicaHealth, choose_new_owners};
 use conversion::Conversion;
 pub(crate) use conversion::Layout;
 use eventual::Eventual;

@@ -1,4 +1,4 @@
-//! Ranges that have moved away whole: where each has gone, and the references that its heir needs.
+//! Ranges that have moved away whole: where each has gone, and the references that its new owner needs.
 //!
 //! Others learn of a move slowly. When many ranges move at once, most references are out of date,
 //! and without this lookups wander and neighbours lose each other.
@@ -15,7 +15,7 @@ const MAX_SURROUNDINGS: usize = 512;
 #[derive(Default)]
 pub(super) struct Forwarding {
     addresses: Vec<Reference>,
-    /// What our table had around those ranges. It drops that at the move, before the heirs ask.
+    /// What our table had around those ranges. It drops that at the move, before the new owners ask.
     surroundings: Vec<Reference>,
 }
 
@@ -60,7 +60,7 @@ impl Forwarding {
         &self.surroundings
     }
 
-    /// Every heir has its range now.
+    /// Every new owner has its range now.
     pub(super) fn handed_over(&mut self) {
         self.surroundings = Vec::new();
     }

@@ -22,7 +22,7 @@ fn a_confirmation_is_void_once_the_range_has_come_back() {
 }
 
 #[test]
-fn a_range_that_came_back_while_its_heirs_were_sought_is_not_offered() {
+fn a_range_that_came_back_while_its_new_owners_were_sought_is_not_offered() {
     let mut stage = Stage::doing(&["refExchange"], "0{A1} 0{A1}");
     let range = stage.peers[0].card().ranges.clone();
     stage.delays = is_confirmation_for_1;
@@ -31,8 +31,8 @@ fn a_range_that_came_back_while_its_heirs_were_sought_is_not_offered() {
     stage.acquaint(1, 2);
     stage.acquaint(2, 1);
     stage.assign(1, &range);
-    let heir = stage.peer(2).card().clone();
-    stage.peer(1).seam().take_holders(vec![heir]);
+    let new_owner = stage.peer(2).card().clone();
+    stage.peer(1).seam().take_holders(vec![new_owner]);
     stage.deliver_from(1);
     stage.assign(2, &range);
     assert_eq!(stage.assign(2, &[]), "1:0{A1} 2:-{}");

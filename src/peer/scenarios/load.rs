@@ -74,7 +74,7 @@ fn copying_keeps_to_the_operators_cap() {
 fn a_full_peer_is_given_no_further_keys() {
     for (is_full, path) in [(false, "1:1"), (true, "1:11")] {
         let mut stage = Stage::doing(&["balSplit"], "11{} 1{}");
-        stage.give(PeerId(1), Event::Room { capacity: 1.0, is_full });
+        stage.give(PeerId(1), Event::Capacity { capacity: 1.0, is_full });
         let wider = vec![(Path::default().child(true).unwrap().range(), 0)];
         let assignment = Assignment { ranges: wider, ..Assignment::unchanged(stage.peer(1).card()) };
         stage.peer(1).seam().propose(0, vec![assignment]);

@@ -238,8 +238,9 @@ fn a_crawling_replica_gives_no_stale_answer_and_an_agreed_range_names_it() {
                 trial.run.world.spawn(Start::Join, Vec::new());
             }
             trial.wait(1);
-            let laggards = trial.run.world.inspect(|peer| peer.laggards().collect::<Vec<_>>()).concat();
-            rounds_named += usize::from(laggards.contains(&crawler));
+            let slow_followers =
+                trial.run.world.inspect(|peer| peer.slow_followers().collect::<Vec<_>>()).concat();
+            rounds_named += usize::from(slow_followers.contains(&crawler));
         }
         assert!(rounds_named >= 15 || name == "pgrid", "{name} with {peers}: {rounds_named}");
         trial.verify().unwrap();

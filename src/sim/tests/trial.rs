@@ -28,7 +28,7 @@ pub(super) struct Trial {
     pub history: History,
     /// How many disks are gone for good.
     disks_lost: usize,
-    /// How many peers have left during faults, and so perhaps unheard or to too few heirs.
+    /// How many peers have left during faults, and so perhaps unheard or to too few new owners.
     left_in_trouble: usize,
     /// The first breach of each guarantee, so that a false nil does not hide the loss behind it.
     breaches: BTreeMap<String, String>,

@@ -63,23 +63,23 @@ pub(super) fn join_small(scene: &mut Scene<'_>) -> Option<Plan> {
         ReplicaSet::all(scene).find(|set| set.range.end() == Some(boundary) && is_small(scene, set))?;
     let (at, (above, mark)) =
         q.card.marked_ranges().enumerate().find(|(_, (range, _))| range.start() == boundary)?;
-    // The partner leaves us out of the fellows that it names.
-    let named = scene.occasion.fellows.iter().chain([q.card(), small.own]);
-    let mut heirs: Vec<&Arc<Card>> = named.filter(|card| card.has_range(above)).collect();
-    heirs.dedup_by_key(|heir| heir.id);
+    // The partner leaves us out of the replicas that it names.
+    let named = scene.occasion.other_replicas.iter().chain([q.card(), small.own]);
+    let mut new_owners: Vec<&Arc<Card>> = named.filter(|card| card.has_range(above)).collect();
+    new_owners.dedup_by_key(|new_owner| new_owner.id);
 
-    let capacity = heirs.iter().map(|heir| heir.capacity).fold(f64::INFINITY, f64::min);
+    let capacity = new_owners.iter().map(|new_owner| new_owner.capacity).fold(f64::INFINITY, f64::min);
     let is_light = small.load + q.loads.get(at)? <= scene.argument(0) * capacity;
     let is_cool = small.rate + q.rates.get(at)? <= scene.argument(1) * capacity;
-    if heirs.len() != scene.settings.replicas
-        || heirs.iter().any(|heir| heir.leaving)
+    if new_owners.len() != scene.settings.replicas
+        || new_owners.iter().any(|new_owner| new_owner.leaving)
         || !(is_light && is_cool)
     {
         return None;
     }
     let mut deal = Deal::default();
     small.members().for_each(|member| _ = deal.take(member, small.range));
-    heirs.into_iter().for_each(|heir| _ = deal.give(heir, small.range.hull(above), mark));
+    new_owners.into_iter().for_each(|new_owner| _ = deal.give(new_owner, small.range.hull(above), mark));
     deal.plan_by_range(None)
 }
 
@@ -91,7 +91,7 @@ pub(super) fn align(scene: &mut Scene<'_>) -> Option<Plan> {
         let mut bounds: Vec<Key> =
             theirs.flat_map(|range| [Some(range.start()), range.end()]).flatten().cloned().collect();
         bounds.sort();
-        cut(&ReplicaSet { fellows: &[], ..set }, bounds)
+        cut(&ReplicaSet { other_replicas: &[], ..set }, bounds)
     })
 }
 

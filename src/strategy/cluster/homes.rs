@@ -97,9 +97,9 @@ fn house(scene: &Scene<'_>, wanted: fn(Need) -> bool) -> Option<Plan> {
 pub(super) fn retire(scene: &mut Scene<'_>) -> Option<Plan> {
     let mut deal = Deal::default();
     for set in ReplicaSet::all(scene).filter(|set| set.own.leaving && set.len() > 1 && set.is_steady(scene)) {
-        let has_an_heir = set.fellows.iter().any(|fellow| fellow.keeps_everything());
+        let has_successor = set.other_replicas.iter().any(|other| other.keeps_everything());
         let is_one_set =
-            has_an_heir && set.fellows.iter().all(|fellow| fellow.leaving || fellow.keeps_everything());
+            has_successor && set.other_replicas.iter().all(|other| other.leaving || other.keeps_everything());
         let is_everyone = is_one_set && candidates(scene).all(|peer| set.includes(&peer.card));
         if is_everyone || set.len() > scene.settings.replicas {
             deal.witness(set.members(), set.range).take(set.own, set.range);
@@ -111,8 +111,8 @@ pub(super) fn retire(scene: &mut Scene<'_>) -> Option<Plan> {
 /// Invites a replica of a range that has too many, to see which of the two should let it go.
 pub(super) fn seek_replica(scene: &mut Scene<'_>) -> Option<Plan> {
     let crowded = ReplicaSet::all(scene).filter(|set| can_spare(scene, set, set.own));
-    let fellows: Vec<_> = crowded.flat_map(|set| set.fellows).map(|fellow| fellow.id).collect();
-    Some(Plan::new().invite(fellows.into_iter().choose(scene.rng)?, "replica"))
+    let other_replicas: Vec<_> = crowded.flat_map(|set| set.other_replicas).map(|other| other.id).collect();
+    Some(Plan::new().invite(other_replicas.into_iter().choose(scene.rng)?, "replica"))
 }
 
 /// Of two peers that a range can spare, the fuller lets it go.

@@ -8,7 +8,7 @@ use std::fmt::Write;
 use maud::{Markup, html};
 
 use super::units::{bytes, count, rate};
-use crate::net::status::{Absentee, Bounds, Cluster, Sample, Shard, Status, Trouble, by_number};
+use crate::net::status::{Bounds, Cluster, NodeName, Sample, Shard, Status, Trouble, by_number};
 
 const LABELS: usize = 4;
 /// These are drawn through every row, to show whose they are.
@@ -17,7 +17,7 @@ const GRAVE: [Trouble; 3] = [Trouble::InDoubt, Trouble::Unknown, Trouble::Lost];
 #[derive(Default)]
 struct Zone<'a> {
     running: Vec<&'a Status>,
-    down: Vec<&'a Absentee>,
+    down: Vec<&'a NodeName>,
 }
 
 struct Map<'a> {
@@ -117,7 +117,7 @@ impl Map<'_> {
 
     fn nodes(&self, Zone { running, down }: &Zone<'_>) -> Markup {
         let running = running.iter().map(|node| (&node.address, self.node(node)));
-        let down = down.iter().map(|Absentee { address, .. }| {
+        let down = down.iter().map(|NodeName { address, .. }| {
             (address, html! { tr { (self.name(address)) td {} td.across.down { (self.picture(html! {})) } td.bad colspan="4" { "down" } } })
         });
         let mut rows = Vec::from_iter(running.chain(down));

@@ -93,7 +93,7 @@ impl Groups {
         }
         // A later entry that is already in our log may add us again.
         if !descriptor.members.includes(cx.id) && !replica.group.members().includes(cx.id) {
-            replica.bequeath_lead(cx, &mut self.post);
+            replica.leave_lead(cx, &mut self.post);
             self.retire(cx, id, &descriptor);
         }
         self.replicas.note_reshaping();
@@ -164,6 +164,7 @@ impl Replica {
 
     /// For an entry that the others should apply at once.
     pub(super) fn tell_commit(&self, cx: &Context, post: &mut Post) {
-        self.fellows(cx).for_each(|peer| post.tell(peer, self.id(), Word::Committed(self.state.applied)));
+        self.other_replicas(cx)
+            .for_each(|peer| post.tell(peer, self.id(), Word::Committed(self.state.applied)));
     }
 }

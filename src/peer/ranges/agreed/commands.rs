@@ -25,7 +25,7 @@ impl Replica {
         };
         let pending = self.group.last().index - applied;
         applied >= leadership.barrier
-            && leadership.heir.is_none()
+            && leadership.transferee.is_none()
             && (pending == 0 || (pending < MAX_PENDING_ENTRIES && self.group.bytes() < MAX_PENDING_BYTES))
     }
 

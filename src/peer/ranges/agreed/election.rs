@@ -1,7 +1,7 @@
 //! Finding a leader, and giving up the lead.
 //!
 //! Idle ranges send nothing, so no range has a timer for its leader. A follower goes by the peer's one failure
-//! detector. It then *canvasses*, which is the pre-vote of Ongaro, "Consensus: Bridging Theory and Practice": only a
+//! detector. It then asks for *pre-votes*, as in Ongaro, "Consensus: Bridging Theory and Practice": only a
 //! replica that a majority would vote for starts a new term, so one that is cut off disturbs nobody.
 
 use rand::RngExt;
@@ -14,7 +14,7 @@ use super::message::{Goal, Message, Word};
 use super::post::Post;
 use super::replica::{Leaderless, Replica, Role};
 use crate::peer::io::Micros;
-use crate::peer::io::timeouts::{CANVASS_BEATS, DOUBTED_LEADER_BEATS, LONGEST_CANVASS_BEATS};
+use crate::peer::io::timeouts::{DOUBTED_LEADER_BEATS, LONGEST_PRE_VOTE_BEATS, PRE_VOTE_BEATS};
 use crate::peer::route::Question;
 use crate::routing::PeerId;
 
@@ -49,26 +49,28 @@ impl Replica {
 
     fn try_for_leader(&mut self, cx: &mut Context, post: &mut Post) {
         self.group.retract_own_removal();
-        let fellows = Vec::from_iter(self.informants(cx).into_iter().filter(|&peer| !cx.is_absent(peer)));
+        let other_replicas =
+            Vec::from_iter(self.informants(cx).into_iter().filter(|&peer| !cx.is_absent(peer)));
         let (id, may_stand) = (self.id(), self.may_stand(cx));
         let Role::Leaderless(leaderless) = &mut self.role else { return };
         leaderless.tries += 1;
-        let wait = cx.io.beats((CANVASS_BEATS + u64::from(leaderless.tries / 4)).min(LONGEST_CANVASS_BEATS));
+        let wait =
+            cx.io.beats((PRE_VOTE_BEATS + u64::from(leaderless.tries / 4)).min(LONGEST_PRE_VOTE_BEATS));
         leaderless.next_try = Some(cx.io.now() + wait + cx.rng.random_range(0..wait));
         leaderless.backers = if may_stand { vec![cx.id] } else { Vec::new() };
         if leaderless.tries > 1 {
-            fellows.iter().for_each(|&peer| cx.suspect(peer));
+            other_replicas.iter().for_each(|&peer| cx.suspect(peer));
         }
         if leaderless.tries.is_multiple_of(TRIES_TO_A_SEARCH) {
             cx.ask(Question::Descriptor, self.state.descriptor.range.start().clone());
-            if let Some(&fellow) = fellows.iter().choose(cx.rng) {
-                post.send(fellow, Message::Described(vec![self.state.descriptor.clone()]));
+            if let Some(&other) = other_replicas.iter().choose(cx.rng) {
+                post.send(other, Message::Described(vec![self.state.descriptor.clone()]));
             }
         }
-        // Even one that may not stand canvasses, since a leader takes that as a call for its log.
-        fellows
+        // Even one that may not stand asks for pre-votes, since a leader takes that as a call for its log.
+        other_replicas
             .into_iter()
-            .for_each(|peer| post.tell(peer, id, Word::Canvass { last: self.group.last(), may_stand }));
+            .for_each(|peer| post.tell(peer, id, Word::PreVote { last: self.group.last(), may_stand }));
         self.stand_if_backed(cx, post);
     }
 
@@ -76,7 +78,7 @@ impl Replica {
         self.is_complete() && self.group.members().has_vote(cx.id)
     }
 
-    pub(super) fn hear_canvass(
+    pub(super) fn hear_pre_vote(
         &mut self,
         cx: &mut Context,
         post: &mut Post,
@@ -103,7 +105,7 @@ impl Replica {
             post.send(from, Message::Described(vec![self.descriptor().clone()]));
         }
         let is_willing = has_no_leader && last >= self.group.last();
-        // Of two that canvass at once, one stands back. Only for this try, since the other may be unable to win.
+        // Of two that ask at once, one stands back. Only for this try, since the other may be unable to win.
         let yields = is_willing && may_stand && self.is_outranked_by(cx, from);
         if let Role::Leaderless(leaderless) = &mut self.role
             && yields
@@ -113,7 +115,7 @@ impl Replica {
         post.tell(
             from,
             self.id(),
-            Word::Canvassed { term: self.group.term(), is_willing, has_leader: !has_no_leader },
+            Word::PreVoted { term: self.group.term(), is_willing, has_leader: !has_no_leader },
         );
     }
 
@@ -237,7 +239,7 @@ impl Replica {
         let turn = self.turn(cx);
         if let Role::Leaderless(leaderless) = &mut self.role {
             let wait =
-                cx.io.beats(2 * CANVASS_BEATS + u64::from(leaderless.tries).min(2 * LONGEST_CANVASS_BEATS));
+                cx.io.beats(2 * PRE_VOTE_BEATS + u64::from(leaderless.tries).min(2 * LONGEST_PRE_VOTE_BEATS));
             leaderless.next_try = leaderless.next_try.max(Some(cx.io.now() + wait + turn));
             leaderless.backers.clear();
         }

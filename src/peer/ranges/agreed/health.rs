@@ -35,7 +35,7 @@ pub(crate) struct ReplicaHealth {
     /// Likewise, how many members are still copying it.
     pub copying: usize,
     /// And those that answer slowly.
-    pub laggards: Vec<PeerId>,
+    pub slow_followers: Vec<PeerId>,
     pub state: ReplicaState,
 }
 

@@ -24,7 +24,7 @@ pub(super) struct Leadership {
     /// For those entries: whom to tell what.
     pub clients: BTreeMap<CommandId, (Sender, Verdict)>,
     /// The follower that it is handing the lead to, and since when. It takes no commands meanwhile.
-    pub heir: Option<(PeerId, Micros)>,
+    pub transferee: Option<(PeerId, Micros)>,
     /// The voters whose replica of the range above is frozen, and when the merge began.
     pub frozen: Vec<PeerId>,
     pub merge_began: Micros,
@@ -76,7 +76,7 @@ pub(super) struct Flight {
 
 impl Leadership {
     pub(super) fn new(cx: &Context, first: u64) -> Self {
-        let (followers, pending, clients, heir, frozen, scrub, unsynced) = Default::default();
+        let (followers, pending, clients, transferee, frozen, scrub, unsynced) = Default::default();
         let since = cx.io.now();
         Self {
             since,
@@ -86,7 +86,7 @@ impl Leadership {
             last_change: first,
             pending,
             clients,
-            heir,
+            transferee,
             frozen,
             merge_began: since,
             aborted: None,

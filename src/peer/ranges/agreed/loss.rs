@@ -52,7 +52,7 @@ impl Health {
 
 /// Who is to start each part of the `lost` ranges anew. A part that nobody has any keys of goes to `last_resort`.
 /// Whatever has a leader somewhere is not lost, and is left out.
-pub(crate) fn heirs_of(
+pub(crate) fn choose_new_owners(
     lost: &RangeSet,
     mut remnants: Vec<Remnant>,
     last_resort: PeerId,
@@ -60,18 +60,18 @@ pub(crate) fn heirs_of(
     let led = RangeSet::from_iter(remnants.iter().filter(|it| it.has_leader).map(|it| it.range.clone()));
     let mut rest = lost.minus(&led);
     remnants.sort_by_key(|it| std::cmp::Reverse((it.is_complete, it.rank, it.peer)));
-    let mut heirs = Vec::new();
+    let mut new_owners = Vec::new();
     for Remnant { peer, range, rank, .. } in remnants {
         // A replica that has missed a split shares its id with the first piece. Ending it would fence its peer out of
         // that piece for good, so the rest waits until it has caught up.
         let is_of_a_live_group = rank.is_some() && led.contains(range.start());
         if !is_of_a_live_group {
-            heirs.extend(rest.within(&range).into_iter().map(|part| (peer, part)));
+            new_owners.extend(rest.within(&range).into_iter().map(|part| (peer, part)));
         }
         rest.remove(&range);
     }
-    heirs.extend(rest.into_iter().map(|part| (last_resort, part)));
-    heirs
+    new_owners.extend(rest.into_iter().map(|part| (last_resort, part)));
+    new_owners
 }
 
 impl Groups {
@@ -98,8 +98,8 @@ impl Groups {
                     _ => {}
                 }
             }
-            for fellow in replica.fellows(cx) {
-                self.post.send(fellow, Message::Described(vec![descriptor.clone()]));
+            for other in replica.other_replicas(cx) {
+                self.post.send(other, Message::Described(vec![descriptor.clone()]));
             }
             self.retire(cx, id, &descriptor);
         }
@@ -118,7 +118,9 @@ fn a_replica_from_before_a_split_inherits_nothing_until_it_has_left_the_live_pie
         rank: is_replica.then(Default::default),
         is_complete: is_replica,
     };
-    let heirs = |other| heirs_of(&RangeSet::of(&lost), vec![remnant(0, &live, true, true), other], PeerId(0));
-    assert_eq!(heirs(remnant(1, &Range::all(), false, true)), []);
-    assert_eq!(heirs(remnant(1, &lost, false, false)), [(PeerId(1), lost.clone())]);
+    let new_owners = |other| {
+        choose_new_owners(&RangeSet::of(&lost), vec![remnant(0, &live, true, true), other], PeerId(0))
+    };
+    assert_eq!(new_owners(remnant(1, &Range::all(), false, true)), []);
+    assert_eq!(new_owners(remnant(1, &lost, false, false)), [(PeerId(1), lost.clone())]);
 }

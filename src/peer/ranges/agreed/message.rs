@@ -38,11 +38,11 @@ pub(crate) enum Word {
     Absent,
 
     /// Would you vote for a log that ends here? The answer binds nobody, and changes no term.
-    Canvass {
+    PreVote {
         last: Position,
         may_stand: bool,
     },
-    Canvassed {
+    PreVoted {
         term: u64,
         is_willing: bool,
         has_leader: bool,
@@ -83,7 +83,7 @@ pub(crate) enum Word {
         sum: u64,
     },
     /// Your records here are not those of the majority.
-    Spoilt(Range),
+    Corrupt(Range),
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

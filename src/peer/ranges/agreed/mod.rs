@@ -54,7 +54,7 @@ use groups::Groups;
 pub(crate) use health::{Health, ReplicaHealth};
 #[cfg(all(test, feature = "node"))]
 pub(crate) use invariant::PEERS_MAY_LIE;
-pub(crate) use loss::{Remnant, heirs_of};
+pub(crate) use loss::{Remnant, choose_new_owners};
 pub(crate) use message::Message;
 use polls::Polls;
 pub(crate) use saved::RangeNote;

@@ -141,7 +141,7 @@ impl Replica {
         let Role::Leader(leadership) = &mut self.role else { return };
         let is_quick = cx.is_quick();
         let patience = cx.io.beats(HAND_OVER_BEATS * if is_quick { 1 } else { 4 });
-        if leadership.heir.take_if(|(_, since)| cx.io.since(*since) > patience).is_some() {
+        if leadership.transferee.take_if(|(_, since)| cx.io.since(*since) > patience).is_some() {
             leadership.since = cx.io.now();
         }
         // If all our followers answer slowly, and those of others do not, it is we who are slow.
@@ -149,7 +149,8 @@ impl Replica {
             cx.io.stutters() || (!is_quick && leadership.followers.iter().all(|it| !it.is_prompt()));
         let tenure = cx.io.rounds(if is_slow { 1 } else { TENURE_ROUNDS });
         // Whatever is under way, a slow leader would take long over it.
-        if !(is_free || is_slow) || leadership.heir.is_some() || cx.io.since(leadership.since) < tenure {
+        if !(is_free || is_slow) || leadership.transferee.is_some() || cx.io.since(leadership.since) < tenure
+        {
             return;
         }
         let Members { voters, incoming, .. } = self.group.members();
@@ -166,34 +167,34 @@ impl Replica {
             is_known && stays(cx, it.peer) && is_near && is_better && next_voters.contains(&it.peer)
         };
         let best = leadership.followers.iter().filter(is_fit).max_by_key(|it| descriptor.claim_of(it.peer));
-        leadership.heir = best.map(|best| (best.peer, cx.io.now()));
+        leadership.transferee = best.map(|best| (best.peer, cx.io.now()));
     }
 
-    /// Once the heir has every entry, and every client its answer.
+    /// Once the transferee has every entry, and every client its answer.
     pub(super) fn hand_over(&mut self, cx: &Context, post: &mut Post) {
         let (last, term) = (self.group.last().index, self.group.term());
         if let Role::Leader(leadership) = &self.role
-            && let Some((heir, _)) = leadership.heir
-            && leadership.follower(heir).is_some_and(|heir| heir.matched == last)
+            && let Some((transferee, _)) = leadership.transferee
+            && leadership.follower(transferee).is_some_and(|transferee| transferee.matched == last)
             && self.state.applied.index == last
         {
             let goal = self.goal.take().map(|(goal, _)| goal);
-            post.tell(heir, self.id(), Word::TakeLead { term, goal });
+            post.tell(transferee, self.id(), Word::TakeLead { term, goal });
             self.lose_leader(cx);
             self.give_candidate_time(cx);
         }
     }
 
     /// For a leader that is no longer a member.
-    pub(super) fn bequeath_lead(&mut self, cx: &Context, post: &mut Post) {
+    pub(super) fn leave_lead(&mut self, cx: &Context, post: &mut Post) {
         let Role::Leader(leadership) = &self.role else { return };
         let fit = leadership
             .followers
             .iter()
             .filter(|it| it.is_complete == Some(true) && cx.members.trusts(it.peer));
-        if let Some(heir) = fit.max_by_key(|it| (it.matched, self.descriptor().claim_of(it.peer))) {
+        if let Some(transferee) = fit.max_by_key(|it| (it.matched, self.descriptor().claim_of(it.peer))) {
             let goal = self.goal.take().map(|(goal, _)| goal);
-            post.tell(heir.peer, self.id(), Word::TakeLead { term: self.group.term(), goal });
+            post.tell(transferee.peer, self.id(), Word::TakeLead { term: self.group.term(), goal });
         }
     }
 }

@@ -130,7 +130,7 @@ impl Replica {
     }
 
     /// The other members, as of the end of its log.
-    pub(super) fn fellows(&self, cx: &Context) -> impl Iterator<Item = PeerId> + Clone + use<'_> {
+    pub(super) fn other_replicas(&self, cx: &Context) -> impl Iterator<Item = PeerId> + Clone + use<'_> {
         let own = cx.id;
         self.group.members().all().filter(move |&peer| peer != own)
     }
@@ -138,7 +138,7 @@ impl Replica {
     /// Those who may know of a leader when it has none.
     pub(super) fn informants(&self, cx: &Context) -> Vec<PeerId> {
         let later = if let Role::Leaderless(it) = &self.role { &it.later_voters[..] } else { &[] };
-        sorted(self.fellows(cx).chain(later.iter().copied().filter(|&peer| peer != cx.id)))
+        sorted(self.other_replicas(cx).chain(later.iter().copied().filter(|&peer| peer != cx.id)))
     }
 
     /// Whether it has had no leader for `span`.

@@ -99,9 +99,9 @@ impl Groups {
         let Some(mut replica) = self.replicas.remove(id) else { return };
         self.fences.insert(id, later.epoch);
         self.post.save(cx, id);
-        let heirs = later.members.electorate().filter(|&peer| peer != cx.id);
+        let new_owners = later.members.electorate().filter(|&peer| peer != cx.id);
         let references = Vec::from_iter(
-            heirs.map(|peer| Reference::new(peer, later.range.clone(), cx.io.clock().shared())),
+            new_owners.map(|peer| Reference::new(peer, later.range.clone(), cx.io.clock().shared())),
         );
         if let Some(address) = references.iter().find(|it| cx.members.trusts(it.peer)) {
             cx.router.note_move(address);

@@ -70,7 +70,7 @@ impl Replica {
         match sums.iter().map(|&(_, sum)| sum).find(has_majority) {
             Some(right) => {
                 for (odd, _) in sums.extract_if(.., |&mut (_, sum)| sum != right) {
-                    post.tell(odd, range, Word::Spoilt(stretch.clone()));
+                    post.tell(odd, range, Word::Corrupt(stretch.clone()));
                 }
             }
             None if sums.len() == members.voters.len() => {
@@ -83,7 +83,7 @@ impl Replica {
         }
     }
 
-    pub(super) fn hear_spoilt(&mut self, cx: &mut Context, post: &mut Post, stretch: &Range) {
+    pub(super) fn hear_of_corruption(&mut self, cx: &mut Context, post: &mut Post, stretch: &Range) {
         let has_source = self.group.members().voters.len() > 2;
         if let Some(stretch) = stretch.intersect(self.range()).filter(|_| self.is_complete() && has_source) {
             tracing::warn!(

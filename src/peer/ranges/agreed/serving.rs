@@ -132,10 +132,10 @@ impl Replica {
     /// Another replica may reach a leader that we cannot.
     fn pass_without_leader(&self, cx: &mut Context, mut lookup: Lookup) -> Option<Lookup> {
         if !lookup.passage.has_sought_leader
-            && let Some(fellow) = cx.any_trusted(self.informants(cx).into_iter())
+            && let Some(other) = cx.any_trusted(self.informants(cx).into_iter())
         {
             lookup.passage.has_sought_leader = true;
-            pass(cx, lookup, fellow);
+            pass(cx, lookup, other);
         } else if !self.is_leaderless_for(cx, cx.io.patience()) {
             return Some(lookup);
         } else if let Operation::Scan { .. } = lookup.operation {

@@ -107,19 +107,19 @@ impl Groups {
         let post = &mut self.post;
         let Some(replica) = self.replicas.get_mut(id) else {
             return match word {
-                Word::Canvass { .. } | Word::Vote { .. } | Word::Append(_) => {
+                Word::PreVote { .. } | Word::Vote { .. } | Word::Append(_) => {
                     post.tell(from, id, Word::Absent)
                 }
                 Word::Pull(pull) => post.tell(from, id, Word::Chunk(pull.id, None)),
                 _ => {}
             };
         };
-        let is_reshaping = matches!(word, Word::Spoilt(_));
+        let is_reshaping = matches!(word, Word::Corrupt(_));
         match word {
             Word::Absent => replica.hear_absent(cx, post, from),
-            Word::Canvass { last, may_stand } => replica.hear_canvass(cx, post, from, last, may_stand),
-            Word::Canvassed { has_leader: true, .. } => replica.hear_of_leader(cx),
-            Word::Canvassed { term, is_willing, .. } => replica.hear_backer(cx, post, from, term, is_willing),
+            Word::PreVote { last, may_stand } => replica.hear_pre_vote(cx, post, from, last, may_stand),
+            Word::PreVoted { has_leader: true, .. } => replica.hear_of_leader(cx),
+            Word::PreVoted { term, is_willing, .. } => replica.hear_backer(cx, post, from, term, is_willing),
             Word::Vote { term, last } => replica.vote(cx, post, from, term, last),
             Word::Voted { term } => replica.count_vote(cx, from, term),
             Word::TakeLead { term, goal } => replica.take_lead(cx, post, term, goal),
@@ -139,7 +139,7 @@ impl Groups {
                 replica.leadership().into_iter().for_each(|it| it.thawed = Some(partner))
             }
             Word::Checksum { index, sum } => replica.hear_checksum(post, from, index, sum),
-            Word::Spoilt(stretch) => replica.hear_spoilt(cx, post, &stretch),
+            Word::Corrupt(stretch) => replica.hear_of_corruption(cx, post, &stretch),
         }
         if is_reshaping {
             self.replicas.note_reshaping();

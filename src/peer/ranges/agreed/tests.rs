@@ -17,7 +17,7 @@ use crate::store::Store;
 
 const RANGE: RangeId = RangeId(1);
 const OWN: PeerId = PeerId(0);
-const FELLOWS: [PeerId; 2] = [PeerId(1), PeerId(2)];
+const OTHERS: [PeerId; 2] = [PeerId(1), PeerId(2)];
 
 struct Member {
     agreed: Agreed,
@@ -39,7 +39,7 @@ impl Member {
 
     fn found(has_keys: bool) -> Self {
         let mut member = Self::resume(Vec::new());
-        let descriptor = Descriptor::new(RANGE, Range::all(), Members::of(FELLOWS.into_iter().chain([OWN])));
+        let descriptor = Descriptor::new(RANGE, Range::all(), Members::of(OTHERS.into_iter().chain([OWN])));
         member.with(|agreed, cx| agreed.found(cx, vec![(descriptor, has_keys)]));
         member
     }
@@ -73,13 +73,13 @@ impl Member {
     fn enter(&mut self, term: u64) -> Vec<Word> {
         let run = Run { after: self.replica().group.last(), entries: vec![LogEntry::Term(term)] };
         let append = Append { id: term, term, committed: run.last(), run, cut: 0 };
-        self.hear(FELLOWS[0], Word::Append(Box::new(append)))
+        self.hear(OTHERS[0], Word::Append(Box::new(append)))
     }
 }
 
 #[test]
 fn a_member_that_restarts_votes_for_no_second_candidate_in_one_term() {
-    let [first, second] = FELLOWS;
+    let [first, second] = OTHERS;
     let mut member = Member::found(true);
     assert!(member.votes_for(first, 5));
     let mut member = Member::resume(member.agreed.take_notes());
@@ -94,7 +94,7 @@ fn a_copy_is_not_complete_until_it_has_applied_as_much_as_its_source() {
     let pull = member.enter(5).into_iter().find_map(pull_id).unwrap();
     let applied = Position { term: 6, index: member.replica().group.last().index + 1 };
     let chunk = Chunk { applied, until: None, entries: Vec::new(), shared: Vec::new(), is_busy: false };
-    member.hear(FELLOWS[0], Word::Chunk(pull, Some(Box::new(chunk))));
+    member.hear(OTHERS[0], Word::Chunk(pull, Some(Box::new(chunk))));
     assert!(!member.replica().is_complete());
     member.enter(6);
     assert!(member.replica().is_complete());

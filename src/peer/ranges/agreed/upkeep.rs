@@ -11,7 +11,7 @@ use crate::peer::io::timeouts::{CUT_OFF_ROUNDS, SCRUB_ROUNDS};
 use crate::peer::ranges::holdings::ReplicaState;
 
 /// A follower is reported as slow after so many slow answers.
-const LAGGARD_ANSWERS: u8 = 4;
+const SLOW_ANSWERS: u8 = 4;
 
 impl Groups {
     pub(super) fn beat(&mut self, cx: &mut Context) {
@@ -152,7 +152,7 @@ impl Replica {
             Role::Leader(leadership) => {
                 let mut answering =
                     leadership.followers.iter().filter(|follower| !cx.is_absent(follower.peer));
-                leadership.heir.is_some()
+                leadership.transferee.is_some()
                     || !leadership.pending.is_empty()
                     || answering.any(|it| {
                         it.flight.is_some()
@@ -203,7 +203,7 @@ impl Replica {
         let voters = answering().filter(|follower| self.group.members().has_vote(follower.peer));
         // If all answer slowly, the fault is likelier ours.
         let is_any_prompt = answering().any(|follower| follower.is_prompt());
-        let laggards = answering().filter(|it| is_any_prompt && it.slow_answers >= LAGGARD_ANSWERS);
+        let slow_followers = answering().filter(|it| is_any_prompt && it.slow_answers >= SLOW_ANSWERS);
         ReplicaHealth {
             descriptor: self.descriptor().clone(),
             leader: self.leader(cx),
@@ -213,7 +213,7 @@ impl Replica {
                 .max()
                 .unwrap_or(0),
             copying: answering().filter(|follower| follower.is_complete != Some(true)).count(),
-            laggards: laggards.map(|it| it.peer).collect(),
+            slow_followers: slow_followers.map(|it| it.peer).collect(),
             state: self.standing(),
         }
     }

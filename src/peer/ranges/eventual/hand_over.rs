@@ -1,10 +1,10 @@
 //! Dropping what we no longer own: a surplus range, or stray keys.
 //!
-//! One piece at a time, we offer what we have to `replicas` of its owners, our *heirs*. When all
+//! One piece at a time, we offer what we have to `replicas` of its new owners. When all
 //! confirm, we stop serving the piece. We delete its keys only if they are still the ones that
 //! were offered; otherwise we offer them again, and now nothing can change them.
 //!
-//! We own none of the piece from the offer to the last confirmation, and an heir confirms only what
+//! We own none of the piece from the offer to the last confirmation, and a new owner confirms only what
 //! it owns. So however late a confirmation comes, no ring of peers can each drop it on the next one's word.
 
 use std::sync::Arc;
@@ -25,10 +25,10 @@ use crate::store::{Budget, Reader, Sought, Summary, Take};
 const INLINE: Budget = Budget { entries: 32, bytes: 64 << 10 };
 /// So many keys are deleted in one go, lest queries wait.
 const DISCARD_STEP: usize = 8192;
-/// An heir says at every beat that it is working on an offer. After so many without a word it is a suspect.
+/// A new owner says at every beat that it is working on an offer. After so many without a word it is a suspect.
 const UNHEARD_BEATS: u64 = 4;
 /// One that works on an offer for longer than this is probed as well.
-const SLOW_HEIR_ROUNDS: u64 = 2;
+const SLOW_OWNER_ROUNDS: u64 = 2;
 
 #[derive(Default)]
 pub(super) struct HandOver {
@@ -52,7 +52,7 @@ struct Offering {
     full: RangeSet,
     unconfirmed: Vec<PeerId>,
     sent: Micros,
-    /// When an heir last said that it was working on it.
+    /// When a new owner last said that it was working on it.
     progress: Micros,
     since: Micros,
 }
@@ -64,7 +64,7 @@ impl HandOver {
     }
 
     fn take_next_piece(&mut self, cx: &mut Context) {
-        // Once the piece is ours again, an heir that has confirmed it may drop it on our word.
+        // Once the piece is ours again, a new owner that has confirmed it may drop it on our word.
         self.stage.take_if(|stage| stage.awaited().is_some_and(|piece| is_ours(cx, piece)));
         if self.stage.is_some() || !cx.holdings.has_leftovers() || waits_to_join(cx) {
             return;
@@ -100,7 +100,7 @@ impl HandOver {
                 }
             }
             Receipt::Held => {
-                offering.unconfirmed.retain(|&heir| heir != from);
+                offering.unconfirmed.retain(|&new_owner| new_owner != from);
                 if offering.unconfirmed.is_empty() {
                     let (piece, summary) = (offering.piece.clone(), offering.summary);
                     self.confirmed(cx, piece, summary);
@@ -127,10 +127,10 @@ impl HandOver {
                     offering.send(cx);
                 }
                 let unheard = cx.io.since(offering.progress) >= cx.io.beats(UNHEARD_BEATS);
-                if unheard || cx.io.since(offering.since) >= cx.io.rounds(SLOW_HEIR_ROUNDS) {
-                    offering.unconfirmed.iter().for_each(|&heir| cx.suspect(heir));
+                if unheard || cx.io.since(offering.since) >= cx.io.rounds(SLOW_OWNER_ROUNDS) {
+                    offering.unconfirmed.iter().for_each(|&new_owner| cx.suspect(new_owner));
                 }
-                if !offering.unconfirmed.iter().any(|&heir| cx.is_silent(heir)) {
+                if !offering.unconfirmed.iter().any(|&new_owner| cx.is_silent(new_owner)) {
                     self.stage = Some(Box::new(Stage::Offering(offering)));
                 }
             }
@@ -143,21 +143,24 @@ impl HandOver {
     /// Offers the start of `part`, if enough of its owners are known.
     fn offer(&mut self, cx: &mut Context, part: &Range, located: Vec<Arc<Card>>) -> bool {
         let start = part.start();
-        let mut heirs: Vec<Arc<Card>> =
+        let mut new_owners: Vec<Arc<Card>> =
             located.into_iter().chain(cx.members.mates().confirmed().cloned()).collect();
-        heirs.retain(|heir| heir.id != cx.id && heir.kept_around(start).is_some() && !cx.is_silent(heir.id));
-        heirs.sort_by_key(|heir| heir.id);
-        heirs.dedup_by_key(|heir| heir.id);
+        new_owners.retain(|new_owner| {
+            new_owner.id != cx.id && new_owner.kept_around(start).is_some() && !cx.is_silent(new_owner.id)
+        });
+        new_owners.sort_by_key(|new_owner| new_owner.id);
+        new_owners.dedup_by_key(|new_owner| new_owner.id);
         // The latest to change are the likeliest to have been part of our own move.
-        heirs.shuffle(cx.rng);
-        heirs.sort_by_key(|heir| std::cmp::Reverse(heir.version));
+        new_owners.shuffle(cx.rng);
+        new_owners.sort_by_key(|new_owner| std::cmp::Reverse(new_owner.version));
         // No copies are restored during a conversion, which makes those that there are equal.
         let needed = if cx.io.rules().is_agreed() { 1 } else { cx.io.settings().replicas };
-        heirs.truncate(needed);
-        let owned = || heirs.iter().filter_map(|heir| heir.kept_around(start));
+        new_owners.truncate(needed);
+        let owned = || new_owners.iter().filter_map(|new_owner| new_owner.kept_around(start));
         // An overlay that has not split is one group, and cannot find more members.
-        let is_one_group = || cx.card().keeps_nothing() && heirs.iter().all(|heir| heir.keeps_everything());
-        if heirs.is_empty() || (heirs.len() < needed && !is_one_group()) {
+        let is_one_group =
+            || cx.card().keeps_nothing() && new_owners.iter().all(|new_owner| new_owner.keeps_everything());
+        if new_owners.is_empty() || (new_owners.len() < needed && !is_one_group()) {
             return false;
         }
         let Some(piece) = owned().try_fold(part.clone(), |piece, owned| piece.intersect(owned)) else {
@@ -170,7 +173,7 @@ impl HandOver {
             collected: cx.mode.legacy.collected().cut_to(&piece),
             full: cx.holdings.serving().within(&piece).minus(cx.holdings.lost()),
             piece,
-            unconfirmed: heirs.iter().map(|heir| heir.id).collect(),
+            unconfirmed: new_owners.iter().map(|new_owner| new_owner.id).collect(),
             sent: now,
             progress: now,
             since: now,
@@ -219,7 +222,7 @@ impl HandOver {
 }
 
 impl Stage {
-    /// What we are waiting to find heirs for, or to hear from them about.
+    /// What we are waiting to find new owners for, or to hear from them about.
     fn awaited(&self) -> Option<&Range> {
         match self {
             Self::Locating { part, .. } => Some(part),
@@ -248,8 +251,8 @@ impl Offering {
             full: self.full.clone(),
         };
         self.sent = cx.io.now();
-        for &heir in &self.unconfirmed {
-            cx.send(heir, Message::Offer(Box::new(offer.clone())));
+        for &new_owner in &self.unconfirmed {
+            cx.send(new_owner, Message::Offer(Box::new(offer.clone())));
         }
     }
 }

@@ -1,7 +1,7 @@
 //! The one set of rules that a cluster runs, and how it comes to change.
 //!
-//! Every node stores the cluster's *charter*: its rule file, and an edition. A node that has a later
-//! edition than another sends its charter before anything else, and the other takes it.
+//! Every node stores the cluster's rule file, with an edition. A node that has a later
+//! edition than another sends its file before anything else, and the other takes it.
 //!
 //! The rules that a node is started with count only when it founds a cluster. Otherwise, if they are
 //! not what it was last started with, they are its *wish*. Nodes tell their wishes in their listings,
@@ -19,7 +19,7 @@ use crate::rules::{RuleFile, Rules};
 use crate::strategy::places_single_ranges;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub(super) struct Charter {
+pub(super) struct ClusterRules {
     pub edition: Edition,
     pub file: RuleFile,
 }
@@ -28,7 +28,7 @@ pub(super) struct Charter {
 pub(super) struct Edition {
     /// Of the overlay. A node that joins another takes the rules of that one.
     pub origin: Origin,
-    /// 0 for a node's own rules, until it has met or founded a cluster that keeps a charter.
+    /// 0 for a node's own rules, until it has met or founded a cluster that stores its rules.
     pub version: u64,
     /// Of two with the same version, the earlier holds.
     pub issued: Micros,
@@ -46,7 +46,8 @@ pub(super) struct Stance {
 /// What a node stores of all this.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(super) struct StoredRules {
-    pub charter: Charter,
+    #[serde(rename = "charter")]
+    pub in_force: ClusterRules,
     /// The digest of the rules that it was last started with.
     pub configured: u64,
     /// The digest of how they were asked for, which a new release does not change.
@@ -83,7 +84,7 @@ impl StoredRules {
     pub(super) fn first(rules: &Rules, overlay: Origin, now: Micros) -> Self {
         let edition = Edition { origin: overlay, version: 0, issued: now, digest: rules.digest() };
         Self {
-            charter: Charter { edition, file: rules.file() },
+            in_force: ClusterRules { edition, file: rules.file() },
             configured: rules.digest(),
             asked_for: None,
             wish: if overlay == Origin::NONE { Wish::Consenting } else { Wish::Wanted },
@@ -94,10 +95,10 @@ impl StoredRules {
     /// For a node of `overlay` that is started with `configured`.
     pub(super) fn at_start(mut self, configured: &Rules, overlay: Origin) -> Self {
         if overlay == Origin::NONE {
-            self.charter.edition.origin = overlay;
+            self.in_force.edition.origin = overlay;
         }
         let asked_for = Some(request_digest(configured));
-        let was_in_force = self.configured == self.charter.edition.digest;
+        let was_in_force = self.configured == self.in_force.edition.digest;
         let is_asked_anew = self.asked_for.is_some() && self.asked_for != asked_for;
         if self.configured != configured.digest() && (was_in_force || is_asked_anew) {
             self.wish = Wish::Wanted;
@@ -110,14 +111,14 @@ impl StoredRules {
     pub(super) fn migrated(mut self, compiler: &Rules) -> Self {
         let compile = |file: &RuleFile| compiler.compile_another(file);
         if !std::mem::replace(&mut self.is_migrated, true)
-            && let Ok(rules) = compile(&self.charter.file)
-                .or_else(|_| compile(&without_tombstone_rounds(&self.charter.file)))
+            && let Ok(rules) = compile(&self.in_force.file)
+                .or_else(|_| compile(&without_tombstone_rounds(&self.in_force.file)))
         {
             let agreed = places_single_ranges(&rules).then(|| rules.set("consistency", "agreed").ok());
             let rules = agreed.flatten().unwrap_or(rules);
-            let earlier = std::mem::replace(&mut self.charter.edition.digest, rules.digest());
+            let earlier = std::mem::replace(&mut self.in_force.edition.digest, rules.digest());
             self.configured = if self.configured == earlier { rules.digest() } else { self.configured };
-            self.charter.file = rules.file();
+            self.in_force.file = rules.file();
         }
         self
     }
@@ -150,7 +151,7 @@ mod tests {
         let overlay = Origin(1, PeerId(1));
         let mut stored =
             StoredRules::first(&Rules::default(), overlay, 0).at_start(&Rules::default(), overlay);
-        (stored.charter.edition.digest, stored.wish) = (running.digest(), Wish::Overruled);
+        (stored.in_force.edition.digest, stored.wish) = (running.digest(), Wish::Overruled);
         stored.at_start(configured, overlay).wish
     }
 
@@ -161,10 +162,10 @@ mod tests {
         for text in [rule("true"), rule("round < tombstone_rounds"), declared] {
             for overrides in [vec![], vec![("tombstone_rounds".to_owned(), "64".to_owned())]] {
                 let mut stored = StoredRules::first(&Rules::default(), Origin::NONE, 0);
-                (stored.charter.file.text, stored.charter.file.overrides) = (text.clone(), overrides);
+                (stored.in_force.file.text, stored.in_force.file.overrides) = (text.clone(), overrides);
                 let stored = StoredRules { is_migrated: false, ..stored }.migrated(&Rules::default());
-                let rules = Rules::default().compile_another(&stored.charter.file).unwrap();
-                assert_eq!([stored.charter.edition.digest, stored.configured], [rules.digest(); 2]);
+                let rules = Rules::default().compile_another(&stored.in_force.file).unwrap();
+                assert_eq!([stored.in_force.edition.digest, stored.configured], [rules.digest(); 2]);
             }
         }
     }

@@ -20,7 +20,7 @@ pub(crate) trait Port: Send + Sync {
 }
 
 /// Matches answers to the clients that wait for them.
-pub(crate) struct Desk {
+pub(crate) struct InFlight {
     waiting: DashMap<Ticket, oneshot::Sender<Result<Answer, QueryError>>>,
     next_ticket: AtomicU64,
     room: Semaphore,
@@ -29,7 +29,7 @@ pub(crate) struct Desk {
     closed: OnceLock<QueryError>,
 }
 
-impl Desk {
+impl InFlight {
     pub(crate) fn new() -> Arc<Self> {
         Arc::new(Self {
             waiting: DashMap::new(),
