@@ -41,6 +41,11 @@ impl Peer {
     }
 
     /// Since it started.
+    pub(crate) fn rounds(&self) -> u64 {
+        self.members.rounds()
+    }
+
+    /// Likewise.
     pub(crate) fn reads_served(&self) -> u64 {
         self.data.reads_served()
     }

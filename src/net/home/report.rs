@@ -134,6 +134,7 @@ impl NodeActor {
                 bytes_sent,
                 bytes_received,
                 keys_expired: peer.store().expiries(),
+                rounds: peer.rounds(),
                 reads_served: peer.reads_served(),
                 elections: counts.elections,
                 snapshots: counts.snapshots,

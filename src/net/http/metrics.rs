@@ -142,6 +142,7 @@ fn counts(status: &Status) -> Vec<(&'static str, &'static str, u64)> {
         ),
         ("queries_total", "Gets, writes and pages asked of this node.", counters.queries),
         ("queries_failed_total", "Those that ended in an error.", counters.queries_failed),
+        ("rounds_total", "Rounds that it has run, without those that it has missed.", counters.rounds),
         ("reads_served_total", "Reads answered here, whichever node was asked.", counters.reads_served),
         ("messages_sent_total", "Messages to other nodes.", counters.messages_sent),
         ("sent_bytes_total", "Bytes to other nodes.", counters.bytes_sent),

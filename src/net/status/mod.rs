@@ -141,6 +141,8 @@ pub(crate) struct Firing {
 /// Since the node started.
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct Counters {
+    /// Without those that it has missed, while it was frozen or overloaded.
+    pub rounds: u64,
     pub queries: u64,
     pub queries_failed: u64,
     /// Reads answered here, whichever node was asked.

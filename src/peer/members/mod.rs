@@ -237,6 +237,10 @@ impl Members {
         }
     }
 
+    pub(crate) fn rounds(&self) -> u64 {
+        self.rounds
+    }
+
     pub(crate) fn take_outgoing(&mut self) -> Vec<Outgoing<Message>> {
         self.outbox.take()
     }
