@@ -10,15 +10,12 @@ use std::rc::Rc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Barrier, Mutex, PoisonError, mpsc};
 
-use actix::{Handler, Message};
-
 use super::calendar::{self, Scheduled, WINDOW};
 use super::disk::{self, Disk, Image};
 use super::home::{Post, Simulated};
 use super::network::Network;
 use super::tally::Tally;
-use super::task::{Actor, Task};
-use crate::actor::{Deliver, Visit};
+use super::task::{Actor, Input, Task};
 use crate::key::Key;
 use crate::peer::{Event, Micros, Peer, Setup, Start};
 use crate::prefetch::prefetch;
@@ -190,7 +187,7 @@ impl Shard {
         look: impl FnOnce(&mut Actor) -> T + Send + 'static,
     ) -> Option<T> {
         let (sender, result) = mpsc::sync_channel(1);
-        self.send(slot, Visit(Box::new(move |actor: &mut Actor, _: &mut _| drop(sender.send(look(actor))))));
+        self.send(slot, Input::Visit(Box::new(move |actor| drop(sender.send(look(actor))))));
         result.try_recv().ok()
     }
 
@@ -226,8 +223,7 @@ impl Shard {
 
     /// Asks for what the next events will read. A pointer is followed only some events after it was asked for.
     fn look_ahead<'a>(&self, ahead: impl Fn(usize) -> Option<&'a Scheduled>) {
-        if let Some(Scheduled { to, event, .. }) = ahead(1) {
-            self.task_of(*to).into_iter().for_each(Task::prefetch_mailbox);
+        if let Some(Scheduled { event, .. }) = ahead(1) {
             event.prefetch_parts();
         }
         if let Some(Scheduled { to, event, .. }) = ahead(3) {
@@ -244,16 +240,13 @@ impl Shard {
     fn deliver(&mut self, scheduled: Scheduled) {
         match self.frozen.get_mut(&scheduled.to) {
             Some(waiting) => waiting.push(scheduled),
-            None => self.send(self.slot(scheduled.to), Deliver(scheduled.at, scheduled.event)),
+            None => self.send(self.slot(scheduled.to), Input::Event(scheduled.at, scheduled.event)),
         }
     }
 
-    fn send<M: Message<Result = ()> + Send + 'static>(&mut self, slot: usize, message: M)
-    where
-        Actor: Handler<M>,
-    {
+    fn send(&mut self, slot: usize, input: Input) {
         if let Some(Some(task)) = self.actors.get_mut(slot)
-            && task.send(message).is_err()
+            && task.send(input).is_err()
         {
             self.actors[slot] = None;
             self.post.borrow_mut().tally.has_panicked = true;
