@@ -60,7 +60,8 @@ struct Offering {
 impl HandOver {
     pub(super) fn advance(&mut self, cx: &mut Context) {
         self.take_next_piece(cx);
-        cx.io.arm_if(Timer::HandOver, self.stage.is_some() || cx.holdings.has_leftovers());
+        let has_more = cx.holdings.has_leftovers() && !waits_to_join(cx);
+        cx.io.arm_if(Timer::HandOver, self.stage.is_some() || has_more);
     }
 
     fn take_next_piece(&mut self, cx: &mut Context) {

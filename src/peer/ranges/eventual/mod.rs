@@ -152,6 +152,8 @@ impl Eventual {
         cx.expire();
         cx.end_lapsed_promise();
         self.transfers.seek_full_copy(cx);
+        // The wait for a range to join may be over.
+        cx.io.arm_if(Timer::HandOver, cx.holdings.has_leftovers());
     }
 
     pub(super) fn take_outgoing(&mut self) -> Vec<Outgoing<Message>> {
