@@ -8,8 +8,9 @@ use std::sync::Arc;
 
 use super::event::Event;
 use super::machine::Peer;
+use super::meet::Message::{Gossip, GossipReply, Ping, Pong};
 use super::message::Message;
-use super::{data, meet, members, route};
+use super::{data, members, route};
 use crate::key::Range;
 use crate::prefetch::prefetch;
 use crate::routing::{Card, Reference};
@@ -51,7 +52,7 @@ impl Peer {
     pub(crate) fn prefetch_for(&self, event: &Event) {
         let message = if let Event::Message(envelope) = event { Some(&envelope.message) } else { None };
         match message {
-            Some(Message::Meet(meet::Message::Gossip(..) | meet::Message::GossipReply(..))) => return,
+            Some(Message::Meet(Gossip(..) | GossipReply(..) | Ping | Pong)) => return,
             Some(Message::Eventual(_) | Message::Route(route::Message::Holders(_))) => {
                 self.data.store().prefetch()
             }

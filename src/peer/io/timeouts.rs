@@ -16,7 +16,7 @@ use super::{Io, Micros};
 pub(crate) const SILENCE_ROUNDS: u64 = 1;
 /// A peer gossips with someone every round, so one that has heard nobody for so long is cut off.
 pub(crate) const IN_TOUCH_ROUNDS: u64 = 2;
-/// A peer that rests invites the next of its mates this often, which delays the news of a death by a round or so.
+/// A peer that rests pings the next of its mates this often, which delays the news of a death by a round or so.
 pub(crate) const WATCH_ROUNDS: u16 = 3;
 /// A silent peer is probed this often, and a mere suspect at every beat.
 pub(crate) const SILENT_PROBE_BEATS: u64 = 4;

@@ -5,7 +5,7 @@
 //! its mates and one of its neighbours, and rules may invite more.
 //!
 //! Where nothing changes, that is mostly wasted, and a rule can let the peer *rest*. It then invites only now and
-//! then, except that each replica keeps an eye on the next. Anything that is left unanswered ends the rest.
+//! then, except that each replica pings the next. Anything that is left unanswered ends the rest.
 
 use std::sync::Arc;
 
@@ -38,6 +38,8 @@ pub(super) struct Invitations {
     rest: Option<Rest>,
     /// Gossip that was sent alone, and has no reply yet.
     chat: Option<Box<Chat>>,
+    /// The mate that we watch, until it answers.
+    pinged: Option<PeerId>,
     rounds: u64,
 }
 
@@ -92,13 +94,13 @@ impl Invitations {
             None => {}
         }
         let rests = !is_due(rest.neighbours);
-        let watched = cx.members.mates().after(cx.id).filter(|_| is_due(WATCH_ROUNDS));
         let in_turn = if rests { None } else { self.next_mate(cx) };
-        for mate in
-            in_turn.into_iter().chain(watched.filter(|&mate| rest.neighbours > 1 && Some(mate) != in_turn))
-        {
-            self.invite(cx, Some(mate), EventId::REPLICA, 0, None, None);
+        if in_turn.is_some() {
+            self.invite(cx, in_turn, EventId::REPLICA, 0, None, None);
         }
+        let is_watching = rest.neighbours > 1 && is_due(WATCH_ROUNDS);
+        self.pinged = cx.members.mates().after(cx.id).filter(|&mate| is_watching && Some(mate) != in_turn);
+        self.pinged.into_iter().for_each(|mate| cx.send(mate, Message::Ping));
         if !rests && let Some((neighbour, boundary)) = self.next_neighbour(cx) {
             self.invite(cx, Some(neighbour), EventId::NEIGHBOUR, 0, Some(boundary), None);
         }
@@ -107,6 +109,10 @@ impl Invitations {
 
     pub(super) fn allow(&mut self, rest: Rest) {
         self.rest = Some(rest);
+    }
+
+    pub(super) fn hear_pong(&mut self, from: PeerId) {
+        self.pinged.take_if(|mate| *mate == from);
     }
 
     pub(super) fn conclude_chat(&mut self, cx: &mut Context, host: PeerId, id: Id, answer: Gossip) {
@@ -252,6 +258,10 @@ impl Invitations {
             if self.rest.is_some() {
                 cx.members.warn_mates_of(host);
             }
+        }
+        if let Some(mate) = self.pinged.take() {
+            cx.members.suspect(cx.io, mate);
+            cx.members.warn_mates_of(mate);
         }
         if let Some(chat) = self.chat.take() {
             cx.members.suspect(cx.io, chat.host);

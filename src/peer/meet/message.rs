@@ -21,6 +21,9 @@ pub(crate) enum Message {
     /// The gossip of an invitation and of its reply, without the rest.
     Gossip(Id, Box<Gossip>),
     GossipReply(Id, Box<Gossip>),
+    /// Are you alive?
+    Ping,
+    Pong,
     Note(Note),
     Visit(Box<Visit>),
 }
@@ -114,7 +117,7 @@ impl Message {
             Self::Reply(reply) => prefetch(&**reply),
             Self::Gossip(_, gossip) | Self::GossipReply(_, gossip) => prefetch(&**gossip),
             Self::Visit(visit) => prefetch(&**visit),
-            Self::Note(_) => {}
+            Self::Ping | Self::Pong | Self::Note(_) => {}
         }
     }
 

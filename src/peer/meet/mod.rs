@@ -101,6 +101,8 @@ impl Host<'_> {
                 cx.send(from, Message::GossipReply(id, Box::new(ours)));
             }
             Message::GossipReply(id, answer) => self.invitations.conclude_chat(cx, from, id, *answer),
+            Message::Ping => cx.send(from, Message::Pong),
+            Message::Pong => self.invitations.hear_pong(from),
             Message::Note(Note { forwards, body }) => {
                 let occasion =
                     Occasion { forwards: forwards.into(), note: Some((from, body)), ..Occasion::default() };
