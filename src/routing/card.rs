@@ -19,7 +19,7 @@ impl fmt::Display for PeerId {
 }
 
 /// What a peer says about itself.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Card {
     pub(crate) id: PeerId,
     /// Of two cards of one peer, the greater version is the later.

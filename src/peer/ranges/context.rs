@@ -90,6 +90,11 @@ impl<M> Context<'_, M> {
 
     /// Takes the ranges, marks and further copies of `model`. Copying and releasing follow by themselves.
     pub(super) fn keep_as(&mut self, model: &Card) {
+        self.keep_as_planned(model, &[]);
+    }
+
+    /// The same, where `planned` are the cards that a plan gives to its parties, each of which is sent them all.
+    pub(super) fn keep_as_planned(&mut self, model: &Card, planned: &[Arc<Card>]) {
         let Card { ranges, marks, copies, .. } = model.clone();
         let copies = if self.io.rules().keeps_further_copies() { copies } else { RangeSet::default() };
         let old = Card::clone(self.card());
@@ -107,7 +112,13 @@ impl<M> Context<'_, M> {
         self.data.store_mut().align(&ranges);
         let neighbours = self.router.move_to(self.io, &old.ranges, &ranges);
         self.holdings.note_rearrangement(self.io.now());
-        self.publish(Card { ranges, marks, copies, ..old }, neighbours);
+        let is_later = model.version > old.version;
+        let card = self.holdings.follow(Card { ranges, marks, copies, version: model.version, ..old });
+        if is_later && card == *model && !planned.is_empty() {
+            self.announce(card, neighbours, |mate| planned.iter().all(|party| party.id != mate.id));
+        } else {
+            self.publish(card, neighbours);
+        }
     }
 
     /// Gives up all ranges at once, because others are known to cover them. The keys stay until
@@ -128,10 +139,14 @@ impl<M> Context<'_, M> {
     pub(super) fn publish_to(
         &mut self,
         card: Card,
-        mut concerned: Vec<PeerId>,
+        concerned: Vec<PeerId>,
         is_concerned: impl Fn(&Card) -> bool,
     ) {
         let card = Card { version: self.io.stamp(), ..self.holdings.follow(card) };
+        self.announce(card, concerned, is_concerned);
+    }
+
+    fn announce(&mut self, card: Card, mut concerned: Vec<PeerId>, is_concerned: impl Fn(&Card) -> bool) {
         self.members.set_card(self.io, card);
         let mates = Vec::from_iter(self.members.mates().cards().filter(|mate| is_concerned(mate)).cloned());
         concerned.extend(mates.iter().map(|mate| mate.id));

@@ -243,7 +243,7 @@ fn apply(cx: &mut Context, cards: &[Arc<Card>]) {
     let ours = cards.iter().find(|card| card.id == cx.id && !card.keeps_the_same_as(cx.card()));
     if let Some(ours) = ours {
         cx.router.note_plan(cx.members.card(), ours, cards);
-        cx.keep_as(ours);
+        cx.keep_as_planned(ours, cards);
     }
     cards.iter().for_each(|card| cx.meet(card));
 }
