@@ -130,12 +130,13 @@ pub(crate) fn keys_of(peer: &Peer) -> Vec<Key> {
 
 /// Each stored key in order, and how many live peers have it.
 pub(crate) fn copies(world: &World) -> Vec<(Key, usize)> {
-    // Gathered in one list of the right size, since this is the peak of a large run's memory.
-    let total = world.inspect(|peer| peer.store().total().keys as usize).into_iter().sum();
-    let all = Arc::new(Mutex::new(Vec::with_capacity(total)));
-    let shared = all.clone();
-    world.inspect(move |peer| shared.lock().unwrap_or_else(PoisonError::into_inner).extend(keys_of(peer)));
-    let mut keys = all.lock().unwrap_or_else(PoisonError::into_inner);
-    keys.sort_unstable();
-    keys.chunk_by(Key::eq).map(|same| (same[0].clone(), same.len())).collect()
+    // Counted peer by peer, since a list of all the copies would be the peak of a large run's memory.
+    let counts = Arc::new(Mutex::new(BTreeMap::<Key, usize>::new()));
+    let shared = counts.clone();
+    world.inspect(move |peer| {
+        let (keys, mut counts) = (keys_of(peer), shared.lock().unwrap_or_else(PoisonError::into_inner));
+        keys.into_iter().for_each(|key| *counts.entry(key).or_default() += 1);
+    });
+    let counts = std::mem::take(&mut *counts.lock().unwrap_or_else(PoisonError::into_inner));
+    counts.into_iter().collect()
 }

@@ -3,6 +3,7 @@
 //! A boundary concerns only the two groups beside it, so it can shift or vanish without touching
 //! anyone else. The peer that proposes a boundary is always one that holds the keys around it.
 
+use std::cmp::Ordering;
 use std::sync::Arc;
 
 use super::common::move_spare;
@@ -122,10 +123,11 @@ fn swap_members(scene: &mut Scene<'_>) -> Option<Plan> {
     let (p, q) = (scene.p(), scene.q()?);
     let (ours, theirs) = p.range().zip(q.range()).filter(|(ours, theirs)| !ours.overlaps(theirs))?;
     let mean = |group: &[Arc<Card>]| group.iter().map(|card| card.capacity).sum::<f64>() / group.len() as f64;
-    let (largest, smallest) = (by_capacity(p.group()).pop()?, by_capacity(q.group()).into_iter().next()?);
+    let largest = p.group().iter().max_by(|a, b| order_by_capacity(a, b))?;
+    let smallest = q.group().iter().min_by(|a, b| order_by_capacity(a, b))?;
     let sorts =
         mean(p.group()) <= mean(q.group()) && largest.capacity > scene.argument(0) * smallest.capacity;
-    let plan = || Plan::new().assign([&largest], [theirs.clone()]).assign([&smallest], [ours.clone()]);
+    let plan = || Plan::new().assign([largest], [theirs.clone()]).assign([smallest], [ours.clone()]);
     sorts.then(|| plan().witness(p.group()).witness(q.group()))
 }
 
@@ -161,6 +163,10 @@ fn boundary_for(scene: &Scene<'_>, range: &Range, share: f64) -> Option<Key> {
 
 fn by_capacity(members: &[Arc<Card>]) -> Vec<Arc<Card>> {
     let mut members = members.to_vec();
-    members.sort_by(|a, b| a.capacity.total_cmp(&b.capacity).then(a.id.cmp(&b.id)));
+    members.sort_by(|a, b| order_by_capacity(a, b));
     members
+}
+
+fn order_by_capacity(a: &Card, b: &Card) -> Ordering {
+    a.capacity.total_cmp(&b.capacity).then(a.id.cmp(&b.id))
 }
