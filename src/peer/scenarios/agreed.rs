@@ -66,7 +66,7 @@ impl Stage {
 }
 
 #[test]
-fn the_others_elect_a_leader_when_theirs_stops_and_it_follows_on_its_return() {
+fn the_others_elect_a_leader_when_theirs_stops_and_it_catches_up_before_it_leads_again() {
     let mut stage = trio();
     assert_eq!(stage.replicas(), "1:*@1 2:*@1 3:*@1");
     stage.delays = |to, _| to == PeerId(1);
@@ -76,7 +76,7 @@ fn the_others_elect_a_leader_when_theirs_stops_and_it_follows_on_its_return() {
     assert_eq!(stage.state(), "1:{} 2:{A1} 3:{A1}");
     assert!(matches!(stage.answers[..], [Ok(_)]));
     stage.reconnect();
-    assert_eq!(stage.replicas(), "1:*@3 2:*@3 3:*@3");
+    assert_eq!(stage.replicas(), "1:*@1 2:*@1 3:*@1");
     assert_eq!(stage.state(), "1:{A1} 2:{A1} 3:{A1}");
 }
 
