@@ -23,6 +23,7 @@ mod report;
 mod route;
 mod run;
 mod shard;
+mod strike;
 mod tally;
 mod task;
 #[cfg(test)]

@@ -5,11 +5,8 @@ use std::ops::{AddAssign, SubAssign};
 use serde::{Deserialize, Deserializer, Serialize, de};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use super::lifetime::{Date, Expired, Lifetime, NEVER};
+use super::lifetime::{Date, Expired, Lifetime, NEVER, Stamp};
 use crate::key::{Bytes, Key, MAX_BOUND_LEN};
-
-/// A reading of the hybrid logical clock, in microseconds.
-pub(crate) type Stamp = u64;
 
 /// What data formats 2 to 4 have written on a record, to name the replicas that stored it. It is needed to open them.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]

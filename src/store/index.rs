@@ -5,11 +5,11 @@
 //! hundred, and keeps the [`Gist`] of each in memory. This index also tells a scan where nothing is
 //! alive, and where something may have expired. A disk saves it with the records, so a start need not read those.
 
-use std::ops::{AddAssign, ControlFlow, SubAssign};
+use std::ops::ControlFlow;
 
 use super::read::Route;
 use super::search::last_up_to;
-use super::{Deadlines, Direction, Extent, Head, Records, Sought, Store, Summary};
+use super::{Direction, Extent, Gist, Records, Sought, Store, Summary};
 use crate::key::{Key, MAX_BOUND_LEN, Range};
 
 pub(super) const SEGMENT_ENTRIES: u64 = 256;
@@ -21,37 +21,10 @@ const SEGMENT_BYTES: u64 = 1 << 20;
 /// The most separate stretches that one page reads.
 const MAX_STRETCHES: usize = 256;
 
-/// What the index knows of a set of entries.
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub(crate) struct Gist {
-    pub summary: Summary,
-    pub deadlines: Deadlines,
-}
-
 #[derive(Default)]
 pub(super) struct Segment {
     pub start: Key,
     pub gist: Gist,
-}
-
-impl Gist {
-    pub(super) fn of(key: &Key, head: &Head) -> Self {
-        Self { summary: Summary::of(key, head), deadlines: Deadlines::of(head.deadline()) }
-    }
-}
-
-impl AddAssign for Gist {
-    fn add_assign(&mut self, other: Self) {
-        self.summary += other.summary;
-        self.deadlines += other.deadlines;
-    }
-}
-
-impl SubAssign for Gist {
-    fn sub_assign(&mut self, other: Self) {
-        self.summary -= other.summary;
-        self.deadlines.deduct(other.deadlines);
-    }
 }
 
 impl Segment {

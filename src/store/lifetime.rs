@@ -9,7 +9,8 @@ use std::ops::AddAssign;
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use super::Stamp;
+/// A reading of the hybrid logical clock, in microseconds.
+pub(crate) type Stamp = u64;
 
 /// Milliseconds since 1970.
 pub(crate) type Date = u64;

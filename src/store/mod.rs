@@ -2,6 +2,7 @@
 
 mod backend;
 mod count;
+mod deferred;
 mod demand;
 #[cfg(feature = "node")]
 mod disk;
@@ -12,6 +13,7 @@ mod error;
 mod format;
 #[cfg(fuzzing)]
 pub(crate) mod fuzz;
+mod gist;
 mod index;
 #[cfg(feature = "node")]
 mod journal;
@@ -39,18 +41,19 @@ use std::ops::ControlFlow;
 
 pub(crate) use backend::{Backend, Extent, Records};
 pub(crate) use count::{Count, Counted};
+pub(crate) use deferred::Read;
 pub(crate) use demand::Demand;
 #[cfg(feature = "node")]
 pub(crate) use disk::{Batch, Disk};
-pub(crate) use entry::{Cohort, Entry, Head, LARGE_VALUE_LEN, LoadUnit, Record, Stamp, Summary, Value};
+pub(crate) use entry::{Cohort, Entry, Head, LARGE_VALUE_LEN, LoadUnit, Record, Summary, Value};
 #[cfg(feature = "node")]
 pub(crate) use error::OpenError;
-pub(crate) use index::Gist;
+pub(crate) use gist::Gist;
 use index::{MAX_SKIPPED, SEGMENT_ENTRIES, Segment, index};
-pub(crate) use lifetime::{Date, Deadlines, Lifetime, NEVER};
+pub(crate) use lifetime::{Date, Deadlines, Lifetime, NEVER, Stamp};
 pub(crate) use memory::Memory;
 use read::Route;
-pub(crate) use read::{Budget, Direction, Read, Reader, Sought, Take};
+pub(crate) use read::{Budget, Direction, Reader, Sought, Take};
 #[cfg(feature = "node")]
 pub(crate) use salvage::salvage;
 #[cfg(feature = "node")]

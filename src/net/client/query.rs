@@ -3,7 +3,7 @@
 use super::arguments::{Fault, Timing, integer, key, syntax_error, word, wrong_count};
 use super::pattern::Pattern;
 use super::reply::Reply;
-use super::update::{self, Atomic, Options};
+use super::update::{self, Atomic, Options, Write};
 use crate::key::{Bytes, Key, MAX_KEY_LEN, Range};
 use crate::net::home::Remainder;
 use crate::net::status::Bounds;
@@ -162,7 +162,11 @@ impl Query {
                 | "DELRANGE" | "DELPREFIX" | "TIME",
                 _,
             ) => return Err(Fault::Refused(wrong_count(name))),
-            _ if let Some(query) = update::parse(name, arguments)? => query,
+            _ if let Some(write) = update::parse(name, arguments)? => match write {
+                Write::Set(key, value, expiry) => Self::Set(key, value, expiry),
+                Write::Expire(key, expiry) => Self::Expire(key, expiry),
+                Write::Atomic(atomic) => Self::Update(atomic),
+            },
             _ => return Ok(Self::parse_own(name, arguments)?),
         }))
     }

@@ -1,10 +1,16 @@
 //! The commands that write one key depending on what it holds, and how they are written and answered.
 
 use super::arguments::{Fault, Timing, integer, key, quotable, syntax_error, word, wrong_count};
-use super::query::Query;
 use super::reply::Reply;
 use crate::key::{Bytes, Key};
 use crate::peer::{Condition, Expiry, ExpiryCondition, Misfit, QueryError, Update, Updated, plain_float};
+
+/// A `SET` or an `EXPIRE` with no condition is an ordinary write, which any rules take.
+pub(super) enum Write {
+    Set(Key, Bytes, Expiry),
+    Expire(Key, Expiry),
+    Atomic(Box<Atomic>),
+}
 
 pub(super) struct Atomic {
     /// What the metrics call it.
@@ -43,8 +49,8 @@ impl Shows {
     }
 }
 
-/// `None` if `name` is none of them. A `SET` or an `EXPIRE` with no condition is an ordinary write, which any rules take.
-pub(super) fn parse(name: &str, arguments: &[Bytes]) -> Result<Option<Query>, Fault> {
+/// `None` if `name` is none of them.
+pub(super) fn parse(name: &str, arguments: &[Bytes]) -> Result<Option<Write>, Fault> {
     let set =
         |value: Option<&Bytes>, when, wants_value| Update::Set { value: value.cloned(), when, wants_value };
     let add = |step| ("incr", Update::Add(step), Expiry::Unchanged, Shows::Number);
@@ -52,7 +58,7 @@ pub(super) fn parse(name: &str, arguments: &[Bytes]) -> Result<Option<Query>, Fa
         ("SET", [first, value, options @ ..]) => {
             let (key, Options { expiry, when, wants_value }) = (key(first)?, Options::parse(options, name)?);
             if when == Condition::Always && !wants_value {
-                return Ok(Some(Query::Set(key, value.clone(), expiry)));
+                return Ok(Some(Write::Set(key, value.clone(), expiry)));
             }
             (
                 "set",
@@ -67,7 +73,7 @@ pub(super) fn parse(name: &str, arguments: &[Bytes]) -> Result<Option<Query>, Fa
             let (key, when) = (key(first)?, expiry_conditions(conditions)?);
             let expiry = timing.expiry(time, i64::MIN, name)?;
             if when.is_empty() {
-                return Ok(Some(Query::Expire(key, expiry)));
+                return Ok(Some(Write::Expire(key, expiry)));
             }
             ("expire", Update::Retime { when, wants_value: false }, expiry, Shows::WhetherDone)
         }
@@ -101,7 +107,7 @@ pub(super) fn parse(name: &str, arguments: &[Bytes]) -> Result<Option<Query>, Fa
         ) => return Err(Fault::Refused(wrong_count(name))),
         _ => return Ok(None),
     };
-    Ok(Some(Query::Update(Box::new(Atomic { command, key: key(&arguments[0])?, update, expiry, shows }))))
+    Ok(Some(Write::Atomic(Box::new(Atomic { command, key: key(&arguments[0])?, update, expiry, shows }))))
 }
 
 impl Options {
