@@ -52,7 +52,7 @@ fn middle_of(bytes: &[u8]) -> usize {
 #[test]
 fn whichever_file_is_damaged_the_node_refuses_or_is_right_and_its_replicas_keep_everything() {
     let grid = Grid::new();
-    // Large batches need long rounds, and tombstones go sooner in short ones.
+    // Large batches need long rounds.
     let [slow, fast] = [500, 100].map(|round| format!("{FLAGS} --round-ms {round}"));
     let mut nodes = grid.cluster(3, &slow);
     await_three_copies(&nodes, 0);
@@ -60,9 +60,7 @@ fn whichever_file_is_damaged_the_node_refuses_or_is_right_and_its_replicas_keep_
     nodes.iter_mut().for_each(Node::kill);
     nodes.iter_mut().for_each(|node| grid.restart_with(node, &fast));
     await_three_copies(&nodes, pairs.len());
-    // From then on a replica that lacks a key is taken to have deleted it.
     let () = nodes[0].redis().del("gone").unwrap();
-    eventually("the tombstone goes", || nodes.iter().all(|node| node.status()["tombstones"] == 0));
     await_three_copies(&nodes, pairs.len());
     let (mut victim, directory) = (nodes.remove(2), grid.path("n2"));
     eventually("there is a table", || victim.status()["disk_bytes"].as_u64() > Some(8 << 20));

@@ -64,7 +64,9 @@ fn a_node_that_missed_a_change_of_deadline_undoes_nothing() {
     let changes =
         ["PERSIST persisted", "SET rewritten new", "PEXPIRE cut-short 1"].map(|line| client.say(line));
     assert_eq!(changes, ["1", "OK", "1"]);
-    eventually("the tombstones go", || nodes[0].keys() == 2 && nodes[0].status()["tombstones"] == 0);
+    eventually("nothing is left of the expired keys", || {
+        nodes[0].keys() == 2 && nodes[0].status()["tombstones"] == 0
+    });
     grid.restart(&mut nodes[2]);
     eventually("the three agree", || total(&nodes, |status| &status["key_count"]) == 6);
     await_three_copies(&nodes, 2);

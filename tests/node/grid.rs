@@ -214,6 +214,16 @@ impl Node {
         self.status()["key_count"].as_u64().unwrap()
     }
 
+    /// The node's waits are in rounds, and it runs fewer of them on a busy machine.
+    pub(crate) fn rounds(&self) -> u64 {
+        self.status()["counters"]["rounds"].as_u64().unwrap()
+    }
+
+    pub(crate) fn await_rounds(&self, count: u64) {
+        let last = self.rounds() + count;
+        eventually("its rounds go on", || self.rounds() >= last);
+    }
+
     pub(crate) fn await_ready(&self) {
         eventually("the node is ready", || self.get("/readyz", "").0 == 200);
     }

@@ -84,7 +84,7 @@ fn peers_dial_the_advertised_address() {
     let hidden =
         grid.start("b", &format!("--join {} --advertise {}", first.peers, forwarder.local_addr().unwrap()));
     // Until the forwarder works, nobody can answer it.
-    thread::sleep(std::time::Duration::from_secs(1));
+    drop(forwarder.accept().unwrap());
     assert_eq!(hidden.get("/readyz", "").0, 503);
     let target = hidden.peers.clone();
     thread::spawn(move || forwarder.incoming().map_while(Result::ok).for_each(|call| forward(call, &target)));
@@ -104,11 +104,17 @@ fn a_replica_that_can_call_but_not_be_called_holds_up_no_write() {
     thread::spawn(move || mute.incoming().for_each(drop));
     grid.restart_with(&mut nodes[2], &format!("--round-ms 100 --advertise {stale}"));
     eventually("the others know", || nodes[0].get("/cluster", "").1.contains(&stale));
-    let keys = numbered("key", 30);
+    let is_down = |node: &Node| node.status()["peers_down"][0]["address"] == stale;
+    eventually("its calls do not count as answers", || nodes[..2].iter().all(is_down));
+    // A write that waited for it to fall silent again would never end in the round in which it began.
+    let (keys, mut prompt) = (numbered("key", 30), 0);
     for (key, node) in keys.iter().zip(nodes[..2].iter().cycle()) {
+        node.await_rounds(1);
+        let round = node.rounds();
         let () = node.redis().set(key, key).unwrap();
-        thread::sleep(std::time::Duration::from_millis(30));
+        prompt += usize::from(node.rounds() == round);
     }
+    assert!(prompt >= 5 && nodes[2].keys() == 0, "{prompt} of 30 writes were prompt");
     grid.restart_with(&mut nodes[2], "--round-ms 100");
     await_three_copies(&nodes, keys.len());
 }

@@ -84,7 +84,6 @@ fn a_partition_heals_with_replicas_agreeing() {
         ask(nth, line);
     }
     assert_eq!(ask(4, "range"), "both\tlater\ndoomed\tbefore\nright\t1\n");
-    std::thread::sleep(std::time::Duration::from_secs(10));
 
     (3..5).for_each(|nth| assert!(within(nth, "nft delete table inet cut").status().unwrap().success()));
     // Each node holds the whole range, so each answers from its own copy.

@@ -63,7 +63,10 @@ fn kill_the_migration_at_each_moment(grid: &Grid, old: &str, exported: &str, ste
 fn a_migration_that_is_killed_loses_nothing() {
     let grid = Grid::new();
     let exported = unpack_released_data(&grid);
-    kill_the_migration_at_each_moment(&grid, "data", &exported, Duration::from_millis(1));
+    // On a busy machine one pass may step over the moment.
+    let mut passes =
+        (0..5).map(|_| kill_the_migration_at_each_moment(&grid, "data", &exported, Duration::from_millis(1)));
+    assert!(passes.any(|half_way| half_way > 0), "no kill landed in the migration");
 }
 
 #[test]
@@ -130,7 +133,7 @@ fn a_cluster_in_format_4_waits_for_its_stale_node_and_is_converted_whole_althoug
         }
         grid.restart(&mut nodes[nth]);
         kills_before_the_end += 1;
-        std::thread::sleep(Duration::from_millis(100 * kills_before_the_end));
+        nodes[nth].await_rounds(kills_before_the_end / 4);
     }
     eventually("one has been converted", || nodes.iter().any(is_converted));
     nodes.iter_mut().for_each(|node| grid.restart(node));

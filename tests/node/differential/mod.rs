@@ -6,7 +6,6 @@ mod requests;
 use std::collections::BTreeSet;
 use std::os::unix::net::UnixStream;
 use std::process::{Child, Stdio};
-use std::time::Duration;
 
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::seq::IndexedRandom;
@@ -81,8 +80,12 @@ impl<'a> Pair<'a> {
         match rng.random_range(0..100) {
             0 if self.queued.is_none() => {
                 let key = KEYS.choose(rng).unwrap().to_vec();
-                self.compare(&vec![b"PEXPIRE".to_vec(), key, b"5".to_vec()])?;
-                std::thread::sleep(Duration::from_millis(100));
+                self.compare(&vec![b"PEXPIRE".to_vec(), key.clone(), b"5".to_vec()])?;
+                let exists = vec![b"EXISTS".to_vec(), key];
+                eventually("it has expired in both", || {
+                    self.ours.ask(&exists) == Reply::Integer(0)
+                        && self.theirs.ask(&exists) == Reply::Integer(0)
+                });
                 Ok(())
             }
             1..5 if self.queued.is_none() => self.compare_ranges(rng),
