@@ -1,5 +1,7 @@
 //! One set of rules for a cluster.
 
+use redis::Commands;
+
 use crate::grid::*;
 
 fn all_have(nodes: &[Node], field: &str, value: impl Into<serde_json::Value> + Copy) -> bool {
@@ -150,4 +152,26 @@ fn the_steps_that_the_manual_begins_with_work_on_a_default_cluster() {
         assert!(output.as_ref().unwrap().status.success(), "{step}: {output:?}");
     }
     assert!(all_have(&nodes, "rules", "mine.toml"));
+}
+
+/// Each on four nodes, of which one joins late and one is restarted.
+#[test]
+fn the_papers_strategies_run_on_nodes() {
+    for rules in
+        ["pgrid", "pgrid-paper --set replicas=3", "slots --set replicas=3", "items-ordered --set replicas=3"]
+    {
+        let (grid, flags) = (Grid::new(), format!("--round-ms 100 --rules {rules}"));
+        let (mut nodes, keys) = (grid.cluster(3, &flags), numbered("key", 300));
+        store(&nodes[0], &keys);
+        nodes.push(grid.start("late", &format!("{flags} --join {}", nodes[0].peers)));
+        eventually("the late one has keys", || nodes[3].keys() > 0);
+        nodes[1].kill();
+        eventually("writes go on", || nodes[0].redis().del::<_, ()>(&keys[..100]).is_ok());
+        grid.restart(&mut nodes[1]);
+        nodes[1].await_ready();
+        for node in &nodes {
+            assert_eq!(node.status()["consistency"], "eventual");
+            eventually(rules, || missing(node, &keys) == keys[..100]);
+        }
+    }
 }
