@@ -1,14 +1,11 @@
 //! The default rules on real nodes: shares, the cost of a change, zones, and coming from `pgrid`.
 
 use std::collections::BTreeSet;
-use std::thread::sleep;
-use std::time::Duration;
 
 use redis::Commands;
 
 use crate::grid::*;
 
-const ROUND: Duration = Duration::from_millis(100);
 const FAST: &str = "--round-ms 100";
 
 fn figures(nodes: &[Node], pointer: &str) -> Vec<f64> {
@@ -26,12 +23,13 @@ fn fullest(nodes: &[Node]) -> f64 {
 
 /// Waits until nothing has moved for 50 rounds. Returns the most load that each node had meanwhile.
 fn settle(nodes: &[Node], keys: usize) -> Vec<f64> {
-    let (mut peaks, mut moved, mut quiet) = (figures(nodes, "/load"), keys_moved(nodes), 0);
+    let (mut peaks, mut moved, mut since) = (figures(nodes, "/load"), keys_moved(nodes), nodes[0].rounds());
     eventually("nothing moves", || {
-        sleep(ROUND / 2);
         peaks.iter_mut().zip(figures(nodes, "/load")).for_each(|(peak, load)| *peak = peak.max(load));
-        quiet = if std::mem::replace(&mut moved, keys_moved(nodes)) == moved { quiet + 1 } else { 0 };
-        quiet >= 50
+        if std::mem::replace(&mut moved, keys_moved(nodes)) != moved {
+            since = nodes[0].rounds();
+        }
+        nodes[0].rounds() >= since + 50
     });
     await_three_copies(nodes, keys);
     assert_eq!(nodes.iter().map(Node::keys).sum::<u64>(), 3 * keys as u64);
@@ -55,7 +53,7 @@ fn six_nodes_lose_one_and_gain_one_and_copy_little_more_than_they_must() {
     grid.fails(&format!("remove 1 {at}"), 1, "has had no node 1");
     dead.kill();
     assert_eq!(missing(&nodes[0], &keys), [""; 0]);
-    sleep(20 * ROUND);
+    nodes[0].await_rounds(20);
     assert_eq!(keys_moved(&nodes), before, "its copies were replaced without a wait");
 
     grid.ok(&format!("remove {} {at}", dead.peers));
@@ -70,7 +68,8 @@ fn six_nodes_lose_one_and_gain_one_and_copy_little_more_than_they_must() {
     settle(&nodes, keys.len());
     let gained_one = (keys_moved(&nodes) - before) / (3.0 * keys.len() as f64 / 6.0);
     println!("copied {lost_one:.2} and {gained_one:.2}; peak {overshoot:.2}; fullest {:.2}", fullest(&nodes));
-    assert!(lost_one <= 1.3 && gained_one <= 1.3 && overshoot <= 1.15);
+    let fired = Vec::from_iter(nodes.iter().map(|node| node.status()["rules_fired"].to_string()));
+    assert!(lost_one <= 1.3 && gained_one <= 1.3 && overshoot <= 1.15, "{fired:?}");
     assert_eq!(missing(&nodes[5], &keys), [""; 0]);
 }
 
