@@ -81,7 +81,7 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: Reads at {{ $labels.instance }} may be stale, since missing replicas may have later writes.
-          description: Start the missing nodes. If they are gone for good, run `pgrid accept-loss`.
+          description: Start the missing nodes. If they are gone for good, run `pgrid remove`.
 
       - alert: PgridShortOfCopies
         # Twice the default `patience`, after which the copies should be restored.
