@@ -132,7 +132,7 @@ impl Invitations {
     }
 
     /// Answers an invitation, and returns the event that it is for the host.
-    pub(super) fn host(&mut self, cx: &mut Context, guest: PeerId, invite: Invite) -> Meeting {
+    pub(super) fn host(&mut self, cx: &mut Context, guest: PeerId, invite: Box<Invite>) -> Meeting {
         let is_in_step = take_note(cx, &invite.view);
         let view = cx.view();
         let event = if invite.gossip.is_some() { EventId::INVITED } else { EventId::VISITED };
@@ -165,7 +165,7 @@ impl Invitations {
     }
 
     /// Takes the answer to an invitation, and returns the event that it stands for.
-    pub(super) fn conclude(&mut self, cx: &mut Context, host: PeerId, reply: Reply) -> Option<Meeting> {
+    pub(super) fn conclude(&mut self, cx: &mut Context, host: PeerId, reply: Box<Reply>) -> Option<Meeting> {
         let at = self.pending.iter().position(|invitation| {
             invitation.id == reply.id && invitation.host.is_none_or(|asked| asked == host)
         })?;
@@ -182,7 +182,7 @@ impl Invitations {
             digests,
             gossip,
             ..
-        } = reply;
+        } = *reply;
         missing.into_iter().for_each(|peer| cx.members.remember(peer));
         let is_alike = take_note(cx, &view);
         let (differing, is_any_equal) = compare(cx, digests);

@@ -94,8 +94,8 @@ impl Host<'_> {
     pub(crate) fn receive(&mut self, from: PeerId, message: Message) -> Option<Meeting> {
         let cx = &mut self.cx;
         match message {
-            Message::Invite(invite) => return Some(self.invitations.host(cx, from, *invite)),
-            Message::Reply(reply) => return self.invitations.conclude(cx, from, *reply),
+            Message::Invite(invite) => return Some(self.invitations.host(cx, from, invite)),
+            Message::Reply(reply) => return self.invitations.conclude(cx, from, reply),
             Message::Gossip(id, theirs) => {
                 let ours = gossip::answer(cx, from, *theirs);
                 cx.send(from, Message::GossipReply(id, Box::new(ours)));
