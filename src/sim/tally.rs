@@ -9,6 +9,9 @@ pub(crate) struct Tally {
     pub interactions: u64,
     pub items_moved: u64,
     pub bytes_moved: u64,
+    /// The same without tombstones, which the papers do not have.
+    pub live_items_moved: u64,
+    pub live_bytes_moved: u64,
     /// By rule: how often it fired, and how often that changed ranges.
     pub fired: Vec<(u64, u64)>,
     pub answers: Vec<(Micros, Ticket, Result<Answer, QueryError>)>,
@@ -29,9 +32,11 @@ impl Tally {
             Effect::Report(Report::Fired { rule, reassigned }) => {
                 self.add_firings(rule, (1, u64::from(reassigned)))
             }
-            Effect::Report(Report::Received { entries, bytes }) => {
+            Effect::Report(Report::Received { entries, bytes, live_entries, live_bytes }) => {
                 self.items_moved += entries;
                 self.bytes_moved += bytes;
+                self.live_items_moved += live_entries;
+                self.live_bytes_moved += live_bytes;
             }
             Effect::Report(Report::Explained(happened, text)) => {
                 self.explanations.push((now, happened, text))
@@ -48,6 +53,8 @@ impl Tally {
         self.interactions += other.interactions;
         self.items_moved += other.items_moved;
         self.bytes_moved += other.bytes_moved;
+        self.live_items_moved += other.live_items_moved;
+        self.live_bytes_moved += other.live_bytes_moved;
         other.fired.iter().enumerate().for_each(|(rule, &firings)| self.add_firings(rule, firings));
     }
 

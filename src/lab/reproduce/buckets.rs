@@ -140,11 +140,14 @@ fn traffic(size: Size) -> Findings {
         for put in [true, false, true, false] {
             operate(&mut run, &keys, put, pace(size, order), &task);
         }
-        run.world.total.items_moved as f64 / (4 * keys.len()) as f64
+        let total = &run.world.total;
+        [total.live_items_moved, total.items_moved].map(|moves| moves as f64 / (4 * keys.len()) as f64)
     });
-    for ((order, _), moves) in orders.into_iter().zip(cycles) {
+    for ((order, _), [moves, with_tombstones]) in orders.into_iter().zip(cycles) {
         let claim = format!("5.2: moves per operation, {order} inserts and deletes by turns");
-        found.claim(claim, AtMost, 2.0, moves);
+        found.claim(claim, AtMost, 2.0, moves).remark(format!(
+            "Of keys, since the paper's deletes leave nothing. With the tombstones that ours leave it is {with_tombstones:.1}."
+        ));
     }
     found
 }

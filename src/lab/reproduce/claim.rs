@@ -26,7 +26,7 @@ pub(crate) struct Claim {
     /// What the default strategy gives in the same experiment.
     pub default: Option<f64>,
     /// What a reader must know of the figure or the method, beyond the wording.
-    pub remark: Option<&'static str>,
+    pub remark: Option<String>,
     /// If the claim does not hold, what further runs say of the cause.
     pub reason: Option<String>,
 }
@@ -126,7 +126,7 @@ impl Findings {
             ["Claim", "Against", "Source", "Measured", "Method", "Tolerance", "Holds", "Default strategy"];
         let (mut rows, mut notes) = (vec![header.map(str::to_owned)], Vec::<&str>::new());
         for claim in &self.claims {
-            let [remark, reason] = [claim.remark, claim.reason.as_deref()].map(|note| {
+            let [remark, reason] = [claim.remark.as_deref(), claim.reason.as_deref()].map(|note| {
                 let Some(note) = note else { return String::new() };
                 notes.extend((!notes.contains(&note)).then_some(note));
                 format!(" ({})", 1 + notes.iter().take_while(|&&earlier| earlier != note).count())
@@ -154,8 +154,8 @@ impl Claim {
         self
     }
 
-    pub(super) fn remark(&mut self, remark: &'static str) -> &mut Self {
-        self.remark = Some(remark);
+    pub(super) fn remark(&mut self, remark: impl Into<String>) -> &mut Self {
+        self.remark = Some(remark.into());
         self
     }
 

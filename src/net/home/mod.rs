@@ -362,7 +362,7 @@ impl Home for Networked {
                 Effect::Report(Report::Fired { rule, reassigned }) => {
                     self.note_firing(peer, rule, reassigned)
                 }
-                Effect::Report(Report::Received { entries, bytes }) => {
+                Effect::Report(Report::Received { entries, bytes, .. }) => {
                     self.counters.keys_moved_in += entries;
                     self.counters.bytes_moved_in += bytes;
                 }

@@ -38,8 +38,8 @@ pub(crate) struct Io {
 pub(crate) enum Report {
     /// A rule's plan was carried out.
     Fired { rule: usize, reassigned: bool },
-    /// So many entries arrived from another peer, for balance or repair.
-    Received { entries: u64, bytes: u64 },
+    /// So many entries arrived from another peer, for balance or repair. The `live` ones are no tombstones.
+    Received { entries: u64, bytes: u64, live_entries: u64, live_bytes: u64 },
     /// Whether something happened, or only might have, and an account of it.
     Explained(bool, String),
     /// An invitation was answered.

@@ -77,9 +77,15 @@ impl<M> Context<'_, M> {
     /// `entries` have arrived for balance or repair.
     pub(super) fn note_received(&mut self, entries: &[Entry]) {
         if !entries.is_empty() {
-            let bytes = entries.iter().map(|entry| entry.record.size(&entry.key) as u64).sum();
+            let size = |entry: &Entry| entry.record.size(&entry.key) as u64;
+            let live = || entries.iter().filter(|entry| entry.record.value.is_some());
             self.holdings.note_copying(self.io.now());
-            self.io.report(Report::Received { entries: entries.len() as u64, bytes });
+            self.io.report(Report::Received {
+                entries: entries.len() as u64,
+                bytes: entries.iter().map(size).sum(),
+                live_entries: live().count() as u64,
+                live_bytes: live().map(size).sum(),
+            });
         }
     }
 

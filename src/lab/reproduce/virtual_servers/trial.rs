@@ -149,7 +149,7 @@ impl Running {
             });
             self.depart(turnover);
             arrived += self.arrive(turnover, 1.0);
-            moved += self.run.step().bytes_moved as f64;
+            moved += self.run.step().live_bytes_moved as f64;
             utilisation = utilisation.max(self.utilisation());
             balanced += before.map_or(0.0, |before| self.balanced_since(&before));
         }
@@ -160,7 +160,7 @@ impl Running {
     pub(super) fn impulse(&mut self, spread: f64) -> Aftermath {
         let calls =
             |run: &Run<'_>| run.report().rules_fired.get("callEmergency").map_or(0.0, |&calls| calls as f64);
-        let (calls_before, moved_before) = (calls(&self.run), self.run.world.total.bytes_moved);
+        let (calls_before, moved_before) = (calls(&self.run), self.run.world.total.live_bytes_moved);
         let mut arrived = 0.0;
         for _ in 0..IMPULSE_ROUNDS {
             arrived += self.arrive(self.trial.objects / 10 / IMPULSE_ROUNDS, spread);
@@ -169,7 +169,7 @@ impl Running {
         self.run.pass(((self.trial.period / ROUND_SECONDS) as usize).saturating_sub(IMPULSE_ROUNDS) as u64);
         Aftermath {
             emergency_calls: calls(&self.run) - calls_before,
-            movement: (self.run.world.total.bytes_moved - moved_before) as f64 / arrived,
+            movement: (self.run.world.total.live_bytes_moved - moved_before) as f64 / arrived,
             utilisation: self.utilisation(),
         }
     }
