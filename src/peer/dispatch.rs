@@ -98,6 +98,7 @@ impl Peer {
     }
 
     fn round(&mut self) {
+        self.members.begin_round();
         let rests = self.host().round();
         self.data.round();
         if !rests {
@@ -114,7 +115,7 @@ impl Peer {
         if card.leaving
             && self.ranges.are_gone(card)
             && !self.ranges.are_awaited()
-            && !self.clients.are_waiting()
+            && !self.clients.as_ref().is_some_and(|clients| clients.are_waiting())
         {
             self.members.say_goodbye(self.router.table().all().iter().map(|reference| reference.peer));
             self.has_left = true;

@@ -17,7 +17,8 @@ pub(crate) struct Peer {
     pub(super) data: Data,
     pub(super) ranges: Ranges,
     pub(super) meetings: Meetings,
-    pub(super) clients: Clients,
+    /// Most peers of a large simulation never have one.
+    pub(super) clients: Option<Box<Clients>>,
     pub(super) has_left: bool,
 }
 
@@ -38,6 +39,7 @@ impl Peer {
     }
 
     pub(super) fn requests(&mut self) -> Requests<'_> {
-        self.clients.open(&mut self.io, &mut self.rng, &mut self.members, &mut self.router, &self.ranges)
+        let clients = self.clients.get_or_insert_default();
+        clients.open(&mut self.io, &mut self.rng, &mut self.members, &mut self.router, &self.ranges)
     }
 }

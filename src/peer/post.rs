@@ -19,7 +19,9 @@ impl Peer {
         self.post_all(conversion, Message::Conversion, to_self, effects);
         let outgoing = self.meetings.take_outgoing();
         self.post_all(outgoing, Message::Meet, to_self, effects);
-        for outgoing in [self.data.take_outgoing(), self.clients.take_outgoing()] {
+        let outgoing = self.data.take_outgoing();
+        self.post_all(outgoing, Message::Data, to_self, effects);
+        if let Some(outgoing) = self.clients.as_mut().map(|clients| clients.take_outgoing()) {
             self.post_all(outgoing, Message::Data, to_self, effects);
         }
     }
@@ -50,9 +52,11 @@ impl Peer {
     pub(super) fn end_event(&mut self, effects: &mut Vec<Effect>) {
         let Demands { reports, must_save, relied_on, wake_after } = self.io.end_event();
         effects.extend(reports.into_iter().map(Effect::Report));
-        effects.extend(
-            self.clients.take_answers().into_iter().map(|(ticket, answer)| Effect::Answer(ticket, answer)),
-        );
+        if let Some(clients) = &mut self.clients {
+            effects.extend(
+                clients.take_answers().into_iter().map(|(ticket, answer)| Effect::Answer(ticket, answer)),
+            );
+        }
         effects.extend(must_save.then_some(Effect::Save));
         effects.extend((relied_on > 0).then_some(Effect::Rely(relied_on)));
         effects.extend(if self.has_left { Some(Effect::Left) } else { wake_after.map(Effect::Wake) });

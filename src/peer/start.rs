@@ -4,7 +4,6 @@ use std::sync::Arc;
 
 use rand::{RngExt, SeedableRng};
 
-use super::client::Clients;
 use super::data::Data;
 use super::io::{Clock, Io, Micros};
 use super::machine::Peer;
@@ -59,7 +58,7 @@ impl Peer {
             data: Data::new(store),
             ranges: Ranges::new(&io, is_agreed),
             meetings: Meetings::default(),
-            clients: Clients::default(),
+            clients: None,
             has_left: false,
             io,
             rng,

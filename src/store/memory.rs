@@ -118,7 +118,7 @@ impl Backend for Memory {
         if leaf.records.is_empty() && self.latest > 0 {
             self.leaves.remove(self.latest);
             self.latest -= 1;
-        } else if leaf.records.capacity() > leaf.records.len() + 3 * leaf.slack() {
+        } else if leaf.records.capacity() > leaf.records.len() + 2 * leaf.slack() {
             leaf.refit();
         }
     }

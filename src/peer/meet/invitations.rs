@@ -40,7 +40,6 @@ pub(super) struct Invitations {
     chat: Option<Box<Chat>>,
     /// The mate that we watch, until it answers.
     pinged: Option<PeerId>,
-    rounds: u64,
 }
 
 /// What the rules must hear of.
@@ -72,14 +71,13 @@ impl Invitations {
     /// Returns whether the peer rests in this round.
     pub(super) fn round(&mut self, cx: &mut Context) -> bool {
         self.suspect_the_unanswering(cx);
-        self.rounds += 1;
         let rest = self
             .rest
             .take()
             .filter(|_| cx.ranges.are_at_rest() && cx.members.suspects().len() == 0)
             .unwrap_or(Rest::NONE);
         // Peers that started together take different turns.
-        let turn = self.rounds.wrapping_add(cx.id.0);
+        let turn = cx.members.rounds().wrapping_add(cx.id.0);
         let is_due = |interval: u16| turn.is_multiple_of(interval.into());
 
         match gossip::begin(cx) {

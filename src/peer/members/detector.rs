@@ -7,8 +7,6 @@
 //! A leader that can send and not receive would keep its followers' trust, and its range would stop. So among agreed
 //! ranges a message says if its sender does not hear the receiver, who then suspects it in turn.
 
-use std::collections::VecDeque;
-
 use crate::peer::io::timeouts::{DEAF_BEATS, LATE_ROUNDS, SILENCE_ROUNDS};
 use crate::peer::io::{Clock, Micros};
 use crate::routing::PeerId;
@@ -20,11 +18,11 @@ const MAX_MISSING: usize = 32;
 pub(super) struct Detector {
     /// With the time since which each has been suspected. Sorted.
     suspects: Vec<(PeerId, Micros)>,
-    missing: VecDeque<PeerId>,
+    missing: Vec<PeerId>,
     /// The last few peers that have said they do not hear us, and when.
-    deaf: VecDeque<(PeerId, Micros)>,
+    deaf: Vec<(PeerId, Micros)>,
     /// The last few peers whose answer to a request came when another had given it already, and when.
-    late: VecDeque<(PeerId, Micros)>,
+    late: Vec<(PeerId, Micros)>,
     pub last_heard: Option<Micros>,
     pub last_given_up: Option<Micros>,
 }
@@ -62,7 +60,7 @@ impl Detector {
             self.suspects.remove(at);
         }
         let was_missing = self.missing.iter().position(|&missing| missing == peer);
-        was_missing.and_then(|at| self.missing.remove(at)).is_some()
+        was_missing.map(|at| self.missing.remove(at)).is_some()
     }
 
     pub(super) fn note_deaf(&mut self, peer: PeerId, now: Micros) {
@@ -94,7 +92,7 @@ impl Detector {
         self.last_given_up = Some(now);
         self.clear(peer);
         self.missing.truncate(MAX_MISSING - 1);
-        self.missing.push_front(peer);
+        self.missing.insert(0, peer);
     }
 
     fn find(&self, peer: PeerId) -> Result<usize, usize> {
@@ -102,10 +100,10 @@ impl Detector {
     }
 }
 
-fn note_recent(recent: &mut VecDeque<(PeerId, Micros)>, peer: PeerId, now: Micros) {
+fn note_recent(recent: &mut Vec<(PeerId, Micros)>, peer: PeerId, now: Micros) {
     recent.retain(|&(known, _)| known != peer);
     recent.truncate(MAX_MISSING - 1);
-    recent.push_front((peer, now));
+    recent.insert(0, (peer, now));
 }
 
 #[test]

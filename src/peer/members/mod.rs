@@ -228,13 +228,16 @@ impl Members {
     /// Calls some of those that we have lost touch with, which is how a healed partition closes. We do not know who had a
     /// lost range, so if we `have_lost_keys`, any peer that we once knew may lead to them.
     pub(crate) fn round(&mut self, io: &Io, rng: &mut Random, have_lost_keys: bool) {
-        self.rounds += 1;
         self.mates.settle_newcomers(io.now().saturating_sub(io.rounds(NEWCOMER_ROUNDS)));
         let is_seeking = have_lost_keys || self.contacts.all().is_empty() || !self.is_in_touch(io);
         if is_seeking || self.rounds.is_multiple_of(CALL_EVERY) {
             let seed = is_seeking.then(|| self.seeds.choose(rng).copied()).flatten();
             self.detector.missing().choose(rng).into_iter().chain(seed).for_each(|peer| self.call(peer));
         }
+    }
+
+    pub(crate) fn begin_round(&mut self) {
+        self.rounds += 1;
     }
 
     pub(crate) fn rounds(&self) -> u64 {

@@ -6,12 +6,14 @@ use crate::key::{Range, RangeSet};
 use crate::peer::io::Micros;
 use crate::routing::PeerId;
 
+type Pulled = BTreeMap<PeerId, RangeSet>;
+
 #[derive(Default)]
 pub(super) enum Freshness {
     #[default]
     Current,
     /// It answers no read until it has pulled what it shares with each mate that answers.
-    CatchingUp { since: Micros, pulled: BTreeMap<PeerId, RangeSet> },
+    CatchingUp { since: Micros, pulled: Box<Pulled> },
     /// No mate answered. It serves, but is not ready until its keys have been compared with one's.
     Unchecked,
 }

@@ -30,7 +30,7 @@ pub(super) struct Plans {
     proposal: Option<Box<Proposal>>,
     /// Bounded, because each needs a whole proposal and lapses after a few rounds.
     commits: Vec<Commit>,
-    waiting: Option<Waiting>,
+    waiting: Option<Box<Waiting>>,
 }
 
 /// A proposal that outranks the one that we have accepted.
@@ -101,7 +101,7 @@ impl Plans {
             Word::Abort => drop(self.waiting.take_if(|waiting| (waiting.proposer, waiting.id) == (from, id))),
         }
         if let Some(next) = self.waiting.take_if(|_| cx.mode.promise.is_none()) {
-            self.consider(cx, next);
+            self.consider(cx, *next);
         }
     }
 
@@ -141,10 +141,11 @@ impl Plans {
             .map(|promise| proposal.rank().cmp(&rank(promise.proposer, promise.id)));
         match against_promise {
             Some(Ordering::Greater) if is_current => {
-                let mut rivals = Vec::from_iter(self.waiting.take().into_iter().chain([proposal]));
+                let mut rivals =
+                    Vec::from_iter(self.waiting.take().map(|waiting| *waiting).into_iter().chain([proposal]));
                 rivals.sort_by_key(Waiting::rank);
                 rivals.dedup_by_key(|rival| rival.rank());
-                self.waiting = rivals.pop();
+                self.waiting = rivals.pop().map(Box::new);
                 rivals.iter().for_each(|lower| lower.answer(cx, Word::Decline));
             }
             _ if is_current && (against_promise == Some(Ordering::Equal) || is_free) => {
