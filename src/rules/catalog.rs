@@ -3,10 +3,10 @@
 use std::sync::Arc;
 
 use super::domain::Domain;
-use super::fact::{Fact, FactFn, Type};
+use super::fact::{Fact, Reading, Type};
 use super::plan::Plan;
 use super::scene::{MAX_ARGUMENTS, Scene};
-use crate::key::KeySpace;
+use crate::key::{Bytes, KeySpace};
 
 type ActionFn = Arc<dyn Fn(&mut Scene<'_>) -> Option<Plan> + Send + Sync>;
 
@@ -179,7 +179,7 @@ impl Catalog {
         name: &str,
         read: impl Fn(&Scene<'_>) -> f64 + Send + Sync + 'static,
     ) -> &mut Self {
-        self.fact(name, Type::Number, Arc::new(read))
+        self.fact(name, Type::Number, Reading::Number(Arc::new(read)))
     }
 
     /// Adds a fact that is true or false.
@@ -188,7 +188,16 @@ impl Catalog {
         name: &str,
         read: impl Fn(&Scene<'_>) -> bool + Send + Sync + 'static,
     ) -> &mut Self {
-        self.fact(name, Type::Truth, Arc::new(move |scene| f64::from(read(scene))))
+        self.fact(name, Type::Truth, Reading::Number(Arc::new(move |scene| f64::from(read(scene)))))
+    }
+
+    /// Adds a fact that is text.
+    pub fn text(
+        &mut self,
+        name: &str,
+        read: impl Fn(&Scene<'_>) -> Bytes + Send + Sync + 'static,
+    ) -> &mut Self {
+        self.fact(name, Type::Text, Reading::Text(Arc::new(read)))
     }
 
     /// Adds an action. `plan` returns `None` when the action's necessary condition does not hold.
@@ -265,7 +274,7 @@ impl Catalog {
         events.chain(facts).chain(self.actions.iter().map(|action| action.name.as_str()))
     }
 
-    fn fact(&mut self, name: &str, kind: Type, read: FactFn) -> &mut Self {
+    fn fact(&mut self, name: &str, kind: Type, read: Reading) -> &mut Self {
         self.facts.push(Fact {
             name: name.to_owned(),
             kind,

@@ -1,11 +1,13 @@
 //! The condition language: parsed, type-checked and compiled in one pass.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 
 use super::catalog::Catalog;
 use super::error::unknown;
 use super::expression::{Expression, Operator};
-use super::fact::Type;
+use super::fact::{QuestionFn, Reading, Type};
+use super::value::Value;
 
 const MAX_DEPTH: usize = 64;
 /// Definitions that use each other can double a condition's size with every line.
@@ -54,22 +56,36 @@ pub(super) struct Term {
     pub kind: Type,
     /// The catalog's facts that it reads.
     pub facts: BTreeSet<usize>,
+    /// Those of them that it asks about a text, each by how that is written.
+    pub questions: BTreeMap<String, Question>,
     /// The parameters and definitions that it names itself.
     pub names: BTreeSet<String>,
     depth: usize,
     size: usize,
 }
 
+/// A fact that is asked about a text.
+#[derive(Clone)]
+pub(super) struct Question {
+    pub kind: Type,
+    pub ask: QuestionFn,
+    pub about: Arc<Expression>,
+}
+
+impl Question {
+    pub(super) fn whole(&self) -> Expression {
+        Expression::Question(self.ask, self.about.clone())
+    }
+}
+
 impl Term {
-    pub(super) fn constant(value: f64, kind: Type) -> Self {
-        Self {
-            expression: Expression::Constant(value),
-            kind,
-            facts: BTreeSet::new(),
-            names: BTreeSet::new(),
-            depth: 0,
-            size: 1,
-        }
+    pub(super) fn constant(value: &Value) -> Self {
+        let expression = match value {
+            Value::Text(text) => Expression::Text(Arc::new(text.clone())),
+            _ => Expression::Constant(value.number().unwrap_or(f64::NAN)),
+        };
+        let (facts, questions, names) = Default::default();
+        Self { expression, kind: value.kind(), facts, questions, names, depth: 0, size: 1 }
     }
 }
 
@@ -92,6 +108,7 @@ pub(super) fn compile(text: &str, scope: &mut Scope<'_>) -> Result<Term, Fault> 
         at: 0,
         scope,
         facts: BTreeSet::new(),
+        questions: BTreeMap::new(),
         names: BTreeSet::new(),
         depth: 0,
         deepest: 0,
@@ -112,6 +129,7 @@ pub(super) fn compile(text: &str, scope: &mut Scope<'_>) -> Result<Term, Fault> 
         expression,
         kind,
         facts: parser.facts,
+        questions: parser.questions,
         names: parser.names,
         depth: parser.deepest,
         size: parser.size,
@@ -123,6 +141,7 @@ struct Parser<'a, 'c> {
     at: usize,
     scope: &'a mut Scope<'c>,
     facts: BTreeSet<usize>,
+    questions: BTreeMap<String, Question>,
     names: BTreeSet<String>,
     depth: usize,
     deepest: usize,
@@ -133,9 +152,15 @@ impl<'a> Parser<'a, '_> {
     fn binary(&mut self, level: usize) -> Parsed {
         let Some(operators) = PRECEDENCE.get(level) else { return self.unary() };
         let start = self.position();
-        let (first, mut kind) = self.binary(level + 1)?;
+        let (mut first, mut kind) = self.binary(level + 1)?;
         let mut rest = Vec::new();
         while let Some(&(_, operator)) = operators.iter().find(|(symbol, _)| self.eat(symbol)) {
+            if kind == Type::Text && operator.compares() {
+                first = Expression::order(first, self.typed(kind, |parser| parser.binary(level + 1))?);
+                rest.push((operator, Expression::Constant(0.0)));
+                kind = Type::Truth;
+                continue;
+            }
             let (operands, result) = match operator {
                 Operator::Or | Operator::And => (Type::Truth, Type::Truth),
                 Operator::Equal | Operator::NotEqual => (kind, Type::Truth),
@@ -166,8 +191,18 @@ impl<'a> Parser<'a, '_> {
             return self.expect(")").map(|()| inner);
         }
         let start = self.position();
+        if let Some(quote) = ["'", "\""].into_iter().find(|quote| self.eat(quote)) {
+            let unclosed = (start, format!("this text has no closing {quote}"));
+            let (text, _) = self.text[self.at..].split_once(quote).ok_or(unclosed)?;
+            self.at += text.len() + quote.len();
+            return Ok((Expression::Text(Arc::new(text.as_bytes().into())), Type::Text));
+        }
         match self.word() {
-            "" => Err((start, "expected a number, a name or `(`".to_owned())),
+            "" => {
+                let found =
+                    self.rest().chars().next().map(|next| format!(", found `{}`", next.escape_debug()));
+                Err((start, format!("expected a number, a name, 'text' or `(`{}", found.unwrap_or_default())))
+            }
             word if word.starts_with(|first: char| first.is_ascii_digit() || first == '.') => {
                 let number = word.replace('_', "").parse().ok().filter(|number: &f64| number.is_finite());
                 let number = number.ok_or((start, "this is not a number".to_owned()))?;
@@ -183,7 +218,7 @@ impl<'a> Parser<'a, '_> {
 
     fn call(&mut self, start: usize, name: &str) -> Parsed {
         let Some(&(_, function)) = FUNCTIONS.iter().find(|&&(known, _)| known == name) else {
-            return Err((start, unknown("function", name, FUNCTIONS.map(|(known, _)| known))));
+            return self.question(start, name);
         };
         let argument = |parser: &mut Self, kind| parser.typed(kind, |parser| parser.binary(0));
         let expression = match function {
@@ -205,6 +240,23 @@ impl<'a> Parser<'a, '_> {
         Ok((expression, Type::Number))
     }
 
+    fn question(&mut self, start: usize, name: &str) -> Parsed {
+        let questions =
+            self.scope.catalog.facts.iter().enumerate().filter_map(|(index, fact)| match fact.read {
+                Reading::Question(ask) => Some((index, fact, ask)),
+                _ => None,
+            });
+        let Some((index, fact, ask)) = questions.clone().find(|(_, fact, _)| fact.name == name) else {
+            let known = questions.map(|(_, fact, _)| fact.name.as_str());
+            return Err((start, unknown("function", name, known.chain(FUNCTIONS.map(|(known, _)| known)))));
+        };
+        let about = Arc::new(self.typed(Type::Text, |parser| parser.binary(0))?);
+        let question = Question { kind: fact.kind, ask, about };
+        self.facts.insert(index);
+        self.questions.insert(format!("{})", self.text[start..self.at].trim_end()), question.clone());
+        Ok((question.whole(), fact.kind))
+    }
+
     fn name(&mut self, start: usize, name: &str) -> Parsed {
         if let Ok(truth) = name.parse::<bool>() {
             return Ok((Expression::Constant(f64::from(truth)), Type::Truth));
@@ -212,6 +264,7 @@ impl<'a> Parser<'a, '_> {
         if let Some(term) = self.scope.names.get(name).cloned() {
             self.grow(term.depth + usize::from(term.size > 1), term.size)?;
             self.facts.extend(term.facts);
+            self.questions.extend(term.questions);
             self.scope.used.insert(name.to_owned());
             self.names.insert(name.to_owned());
             return Ok((term.expression, term.kind));
@@ -219,7 +272,8 @@ impl<'a> Parser<'a, '_> {
         let facts = &self.scope.catalog.facts;
         if let Some(index) = facts.iter().rposition(|fact| fact.name == name) {
             self.facts.insert(index);
-            return Ok((Expression::Fact(facts[index].read.clone()), facts[index].kind));
+            let bare = || (start, format!("`{name}` is asked about a text, as in {name}('a')"));
+            return Ok((Expression::of_fact(&facts[index]).ok_or_else(bare)?, facts[index].kind));
         }
         let known = self.scope.names.keys().chain(facts.iter().map(|fact| &fact.name));
         Err((start, unknown("fact or parameter", name, known.map(String::as_str).chain(["random()"]))))
@@ -289,7 +343,8 @@ pub(super) fn expect_type(at: usize, found: Type, wanted: Type) -> Result<(), Fa
     if found == wanted {
         return Ok(());
     }
-    Err((at, format!("type error: expected {}, but this is {}", wanted.describe(), found.describe())))
+    let hint = if wanted == Type::Text { "; text has quotes, under `[params]` too" } else { "" };
+    Err((at, format!("type error: expected {}, but this is {}{hint}", wanted.describe(), found.describe())))
 }
 
 #[cfg(test)]
@@ -318,6 +373,8 @@ mod tests {
             ("-1 % 4", 3.0),
             ("sqrt(16) + pow(2, 3) + floor(-0.5)", 11.0),
             ("floor(100 * ln(10))", 230.0),
+            (r#"'eu/' == "eu/" && ' a' != 'a' && "it's" > 'it'"#, 1.0),
+            ("if(1 > 2, 'a', '(é') < 'a' == true", 1.0),
         ] {
             assert_eq!(value(text), Ok(expected), "{text}");
         }
@@ -325,9 +382,10 @@ mod tests {
 
     #[test]
     fn faults_point_at_their_cause() {
-        for (text, offset) in
-            [("1 + true", 4), ("1 && true", 0), ("1 < 2 < 3", 0), ("(1", 2), ("1 = 1", 2), ("rnd()", 0)]
-        {
+        let of_numbers =
+            [("1 + true", 4), ("1 && true", 0), ("1 < 2 < 3", 0), ("(1", 2), ("1 = 1", 2), ("rnd()", 0)];
+        let of_text = [("'1' == 1", 7), ("'a' + 'b'", 0), ("'a' == 'b", 7), ("'a' == ‘b’", 7)];
+        for (text, offset) in of_numbers.into_iter().chain(of_text) {
             assert_eq!(value(text).unwrap_err().0, offset, "{text}");
         }
     }
@@ -346,7 +404,7 @@ mod tests {
         #![proptest_config(crate::seeded_cases(2000))]
 
         #[test]
-        fn a_fault_is_always_inside_the_text(text in "([-+*/%!<>=&|(), .é0-9e]|min|ln|if|true|random){0,14}") {
+        fn a_fault_is_always_inside_the_text(text in "([-+*/%!<>=&|(), .é0-9e']|min|ln|if|true|random){0,14}") {
             if let Err((offset, _)) = value(&text) {
                 prop_assert!(text.is_char_boundary(offset));
             }

@@ -1,5 +1,6 @@
 //! Compiled rules, and running them for an event.
 
+use std::collections::BTreeMap;
 use std::mem::take;
 use std::path::Path;
 use std::sync::Arc;
@@ -14,6 +15,7 @@ use super::plan::{Plan, Step};
 use super::scene::Scene;
 use super::settings::{CHOICES, Consistency, Settings};
 use super::source::{Source, read_text};
+use super::value::Value;
 use crate::key::KeySpace;
 
 /// A strategy: a rule file, checked and compiled. Cheap to clone.
@@ -65,9 +67,9 @@ impl Rules {
         self.0.settings.consistency == Consistency::Agreed
     }
 
-    /// The value of a parameter. Switches are 0 or 1.
+    /// The value of a parameter. Switches are 0 or 1, and text is `None`.
     pub fn parameter(&self, name: &str) -> Option<f64> {
-        self.0.parameters.iter().find(|(known, _)| known == name).map(|&(_, value)| value)
+        self.0.parameters.get(name)?.number()
     }
 
     /// What is legal but probably not meant.
@@ -96,7 +98,7 @@ impl Rules {
         &self.0.settings
     }
 
-    pub(crate) fn parameters(&self) -> &[(String, f64)] {
+    pub(crate) fn parameters(&self) -> &BTreeMap<String, Value> {
         &self.0.parameters
     }
 
@@ -142,7 +144,7 @@ impl Rules {
     }
 
     pub(crate) fn setting_names(&self) -> impl Iterator<Item = &str> {
-        self.0.parameters.iter().map(|(name, _)| name.as_str()).chain(CHOICES.map(|(choice, _)| choice))
+        self.0.parameters.keys().map(String::as_str).chain(CHOICES.map(|(choice, _)| choice))
     }
 
     pub(crate) fn event_named(&self, name: &str) -> Option<EventId> {

@@ -4,6 +4,7 @@ use super::condition::{Scope, Term};
 use super::expression::Expression;
 use super::fact::Type;
 use super::scene::Scene;
+use super::value::Value;
 
 /// What became of a rule at one event.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -25,25 +26,22 @@ pub(super) struct Explanation {
 impl Explanation {
     pub(super) fn of(text: &str, term: &Term, scope: &Scope<'_>) -> Self {
         let named = term.names.iter().filter_map(|name| Some((name, scope.names.get(name)?)));
-        // Drawing a random number again would change the run that is being explained.
-        let named = named.filter(|(_, term)| !term.expression.is_random());
         let named = named.map(|(name, term)| (name.clone(), term.kind, term.expression.clone()));
         let facts = term.facts.iter().map(|&fact| &scope.catalog.facts[fact]);
-        let facts = facts.map(|fact| (fact.name.clone(), fact.kind, Expression::Fact(fact.read.clone())));
-        Self {
-            text: text.split_whitespace().collect::<Vec<_>>().join(" "),
-            values: named.chain(facts).collect(),
-        }
+        let facts = facts.filter_map(|fact| Some((fact.name.clone(), fact.kind, Expression::of_fact(fact)?)));
+        let questions =
+            term.questions.iter().map(|(written, asked)| (written.clone(), asked.kind, asked.whole()));
+        // Drawing a random number again would change the run that is being explained.
+        let values = named.chain(facts).chain(questions).filter(|(.., expression)| !expression.is_random());
+        Self { text: text.split_whitespace().collect::<Vec<_>>().join(" "), values: values.collect() }
     }
 
     pub(super) fn given(&self, scene: &mut Scene<'_>) -> String {
-        let show = |(name, kind, expression): &(String, Type, Expression)| match (
-            kind,
-            expression.evaluate(scene),
-        ) {
-            (Type::Truth, value) => format!("{name} = {}", value != 0.0),
-            (Type::Number, value) => format!("{name} = {}", (value * 1000.0).round() / 1000.0),
-        };
+        let show =
+            |(name, kind, expression): &(String, Type, Expression)| match expression.value(*kind, scene) {
+                Value::Number(number) => format!("{name} = {}", (number * 1000.0).round() / 1000.0),
+                value => format!("{name} = {value}"),
+            };
         let values: Vec<String> = self.values.iter().map(show).collect();
         format!("if {}{}{}", self.text, if values.is_empty() { "" } else { "\nsaw " }, values.join(", "))
     }

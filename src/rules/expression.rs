@@ -2,8 +2,10 @@
 
 use std::sync::Arc;
 
-use super::fact::FactFn;
+use super::fact::{Fact, FactFn, QuestionFn, Reading, TextFn, Type};
 use super::scene::Scene;
+use super::value::Value;
+use crate::key::Bytes;
 
 /// A checked expression. Names are resolved and constants folded; truth is 1 and falsehood 0.
 #[derive(Clone)]
@@ -17,6 +19,12 @@ pub(super) enum Expression {
     Chain(Arc<(Expression, Vec<(Operator, Expression)>)>),
     /// A test, its value if true and its value if false.
     Choice(Arc<[Expression; 3]>),
+    Text(Arc<Bytes>),
+    TextFact(TextFn),
+    /// A fact, and the text that it is asked about.
+    Question(QuestionFn, Arc<Expression>),
+    /// -1, 0 or 1, as one text comes before another, equals it or comes after it.
+    Order(Arc<[Expression; 2]>),
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -61,6 +69,11 @@ impl Operator {
         }
     }
 
+    pub(super) fn compares(self) -> bool {
+        use Operator::{Equal, Greater, GreaterOrEqual, Less, LessOrEqual, NotEqual};
+        matches!(self, Equal | NotEqual | Less | LessOrEqual | Greater | GreaterOrEqual)
+    }
+
     /// Whether `left` settles a chain of this operator, whatever follows.
     fn short_circuits(self, left: f64) -> bool {
         (self == Self::And && left == 0.0) || (self == Self::Or && left != 0.0)
@@ -68,6 +81,15 @@ impl Operator {
 }
 
 impl Expression {
+    /// `None` if the fact must be asked about a text.
+    pub(super) fn of_fact(fact: &Fact) -> Option<Self> {
+        match &fact.read {
+            Reading::Number(read) => Some(Self::Fact(read.clone())),
+            Reading::Text(read) => Some(Self::TextFact(read.clone())),
+            Reading::Question(_) => None,
+        }
+    }
+
     pub(super) fn chain(mut first: Self, rest: Vec<(Operator, Self)>) -> Self {
         let mut rest = rest.into_iter().peekable();
         while let (Self::Constant(left), Some((operator, Self::Constant(right)))) = (&first, rest.peek()) {
@@ -92,6 +114,17 @@ impl Expression {
         }
     }
 
+    pub(super) fn order(left: Self, right: Self) -> Self {
+        match (left.constant_text(), right.constant_text()) {
+            (Some(left), Some(right)) => Self::Constant(f64::from(left.cmp(right) as i8)),
+            _ => Self::Order(Arc::new([left, right])),
+        }
+    }
+
+    pub(super) fn constant_text(&self) -> Option<&Bytes> {
+        if let Self::Text(text) = self { Some(text) } else { None }
+    }
+
     pub(super) fn constant(&self) -> Option<f64> {
         if let Self::Constant(value) = self { Some(*value) } else { None }
     }
@@ -107,9 +140,10 @@ impl Expression {
 
     pub(super) fn is_random(&self) -> bool {
         match self {
-            Self::Constant(_) | Self::Fact(_) => false,
+            Self::Constant(_) | Self::Fact(_) | Self::Text(_) | Self::TextFact(_) => false,
             Self::Random => true,
-            Self::Call(_, argument) => argument.is_random(),
+            Self::Call(_, argument) | Self::Question(_, argument) => argument.is_random(),
+            Self::Order(texts) => texts.iter().any(Self::is_random),
             Self::Chain(chain) => {
                 chain.0.is_random() || chain.1.iter().any(|(_, operand)| operand.is_random())
             }
@@ -126,6 +160,36 @@ impl Expression {
             Self::Call(function, argument) => Self::evaluate_call(*function, argument, scene),
             Self::Chain(chain) => Self::evaluate_chain(&chain.0, &chain.1, scene),
             Self::Choice(choice) => Self::evaluate_choice(choice, scene),
+            _ => self.evaluate_on_text(scene),
+        }
+    }
+
+    /// `kind` is the expression's own.
+    pub(super) fn value(&self, kind: Type, scene: &mut Scene<'_>) -> Value {
+        match kind {
+            Type::Number => Value::Number(self.evaluate(scene)),
+            Type::Truth => Value::Truth(self.evaluate(scene) != 0.0),
+            Type::Text => Value::Text(self.text(scene)),
+        }
+    }
+
+    fn evaluate_on_text(&self, scene: &mut Scene<'_>) -> f64 {
+        match self {
+            Self::Question(ask, about) => {
+                let about = about.text(scene);
+                ask(scene, &about)
+            }
+            Self::Order(texts) => f64::from(texts[0].text(scene).cmp(&texts[1].text(scene)) as i8),
+            _ => f64::NAN,
+        }
+    }
+
+    fn text(&self, scene: &mut Scene<'_>) -> Bytes {
+        match self {
+            Self::Text(text) => Bytes::clone(text),
+            Self::TextFact(read) => read(scene),
+            Self::Choice(choice) => choice[if choice[0].evaluate(scene) != 0.0 { 1 } else { 2 }].text(scene),
+            _ => Bytes::default(),
         }
     }
 

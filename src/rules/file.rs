@@ -1,5 +1,6 @@
 //! From the text of a rule file, and of those that it extends, to compiled rules.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::catalog::{ActionSpec, Catalog, EventId};
@@ -14,6 +15,7 @@ use super::names::Names;
 use super::outline::{Draft, Outline};
 use super::settings::{Consistency, Settings};
 use super::source::{MAX_FILE_LEN, Source};
+use super::value::Value;
 
 pub(super) struct Compiled {
     /// The file, then the one that it extends, and so on.
@@ -24,7 +26,7 @@ pub(super) struct Compiled {
     pub catalog: Catalog,
     pub description: String,
     pub settings: Settings,
-    pub parameters: Vec<(String, f64)>,
+    pub parameters: BTreeMap<String, Value>,
     pub rules: Vec<Rule>,
     /// How many of them are the file's. The others keep further copies.
     pub own_rules: usize,
@@ -240,6 +242,11 @@ impl Compiler<'_> {
         let missing =
             || format!("`{}` needs `{name}`: declare it under `[params]` or give it in `with`", spec.name);
         let term = self.names.scope.names.get(name).cloned().ok_or_else(|| draft.action.error(missing()))?;
+        if term.kind == Type::Text {
+            return Err(self
+                .names
+                .error_at(name, format!("`{name}` must be a number (for `{}`)", spec.name)));
+        }
         self.names.scope.used.insert(name.to_owned());
         self.provide_for(&term);
         Ok(term)

@@ -29,6 +29,7 @@ mod settings;
 mod source;
 mod succession;
 mod survey;
+mod value;
 
 pub use catalog::{ActionSpec, Catalog};
 pub(crate) use catalog::{BuiltInFile, EventId, Shape};

@@ -14,12 +14,13 @@ use super::fact::Type;
 use super::outline::Outline;
 use super::settings::{CHOICES, SETTINGS, Settings};
 use super::source::Source;
+use super::value::Value;
 
 pub(super) struct Names<'a> {
     pub scope: Scope<'a>,
     pub settings: Settings,
     /// The final value of each parameter.
-    pub parameters: Vec<(String, f64)>,
+    pub parameters: BTreeMap<String, Value>,
     /// Where each is declared, unless it was set from outside.
     origins: BTreeMap<&'a str, Entry<'a>>,
 }
@@ -30,11 +31,10 @@ impl<'a> Names<'a> {
         overrides: &[(String, String)],
         catalog: &'a Catalog,
     ) -> Result<Self, RuleError> {
-        let defaults =
-            SETTINGS.map(|setting| (setting.name.to_owned(), Term::constant(setting.default, Type::Number)));
-        let scope = Scope { catalog, names: defaults.into(), used: BTreeSet::new() };
-        let mut names =
-            Self { scope, settings: Settings::default(), parameters: Vec::new(), origins: BTreeMap::new() };
+        let parameters =
+            SETTINGS.map(|setting| (setting.name.to_owned(), Value::Number(setting.default))).into();
+        let scope = Scope { catalog, names: BTreeMap::new(), used: BTreeSet::new() };
+        let mut names = Self { scope, settings: Settings::default(), parameters, origins: BTreeMap::new() };
         for choice in &outline.choices.0 {
             names.settings.choose(choice.key, choice.string()?).map_err(|message| choice.error(message))?;
         }
@@ -90,19 +90,19 @@ impl<'a> Names<'a> {
 
     fn declare(&mut self, parameter: Entry<'a>) -> Result<(), RuleError> {
         let name = own_name(parameter)?;
-        let (number, kind) = match parameter.value.get_ref() {
-            DeValue::Integer(int) => (
-                i64::from_str_radix(int.as_str(), int.radix()).map_or(f64::NAN, |int| int as f64),
-                Type::Number,
-            ),
-            DeValue::Float(float) => (float.as_str().parse().unwrap_or(f64::NAN), Type::Number),
-            DeValue::Boolean(truth) => (f64::from(*truth), Type::Truth),
+        let value = match parameter.value.get_ref() {
             _ if ["extends", "remove", "require"].contains(&name) => {
                 return Err(parameter.key_error(format!("`{name}` belongs at the top of the file")));
             }
-            _ => return Err(parameter.wrong_type("a number, true or false")),
+            DeValue::Integer(int) => Value::Number(
+                i64::from_str_radix(int.as_str(), int.radix()).map_or(f64::NAN, |int| int as f64),
+            ),
+            DeValue::Float(float) => Value::Number(float.as_str().parse().unwrap_or(f64::NAN)),
+            DeValue::Boolean(truth) => Value::Truth(*truth),
+            DeValue::String(text) => Value::Text(text.as_bytes().into()),
+            _ => return Err(parameter.wrong_type("a number, text, true or false")),
         };
-        self.assign(name, number, kind).map_err(|message| parameter.error(message))?;
+        self.assign(name, value).map_err(|message| parameter.error(message))?;
         self.origins.insert(name, parameter);
         Ok(())
     }
@@ -112,44 +112,36 @@ impl<'a> Names<'a> {
         if CHOICES.iter().any(|(choice, _)| *choice == name) {
             return self.settings.choose(name, value).map_err(refused);
         }
-        let Some(kind) = self.scope.names.get(name).map(|term| term.kind) else {
-            let known = self.scope.names.keys().map(String::as_str).chain(CHOICES.map(|(choice, _)| choice));
+        let Some(kind) = self.parameters.get(name).map(Value::kind) else {
+            let known = self.parameters.keys().map(String::as_str).chain(CHOICES.map(|(choice, _)| choice));
             return Err(refused(unknown("parameter", name, known)));
-        };
-        let number = match kind {
-            Type::Number => value.parse().ok(),
-            Type::Truth => value.parse::<bool>().ok().map(f64::from),
         };
         let wrong_type =
             || refused(format!("expected {}, found `{}`", kind.describe(), value.escape_debug()));
         self.origins.remove(name);
-        self.assign(name, number.ok_or_else(wrong_type)?, kind).map_err(refused)
+        self.assign(name, Value::parse(value, kind).ok_or_else(wrong_type)?).map_err(refused)
     }
 
-    fn assign(&mut self, name: &str, value: f64, kind: Type) -> Result<(), String> {
+    fn assign(&mut self, name: &str, value: Value) -> Result<(), String> {
         let settings = SETTINGS.iter().map(|setting| (setting.name, setting.domain));
         let domain =
             settings.chain(self.scope.catalog.domains.iter().copied()).find(|(known, _)| *known == name);
+        let number = value.number().unwrap_or_default();
         if let Some((_, domain)) = domain {
-            condition::expect_type(0, kind, Type::Number).map_err(|(_, message)| message)?;
-            domain.check(name, value)?;
+            condition::expect_type(0, value.kind(), Type::Number).map_err(|(_, message)| message)?;
+            domain.check(name, number)?;
         }
-        Domain::ANY.check(name, value)?;
-        self.scope.names.insert(name.to_owned(), Term::constant(value, kind));
+        Domain::ANY.check(name, number)?;
+        self.parameters.insert(name.to_owned(), value);
         Ok(())
     }
 
-    /// Notes the parameters' final values, and applies the settings among them.
+    /// Lets expressions use the parameters' final values, and applies the settings among them.
     fn fix_parameters(&mut self) {
-        let values = self
-            .scope
-            .names
-            .iter()
-            .filter_map(|(name, term)| Some((name.clone(), term.expression.constant()?)));
-        self.parameters = values.collect();
         for (name, value) in &self.parameters {
-            if let Some(setting) = SETTINGS.iter().find(|setting| setting.name == name) {
-                (setting.apply)(&mut self.settings, *value);
+            self.scope.names.insert(name.clone(), Term::constant(value));
+            if let Some((setting, number)) = SETTINGS.iter().find(|it| it.name == name).zip(value.number()) {
+                (setting.apply)(&mut self.settings, number);
                 self.scope.used.insert(name.clone());
             }
         }
@@ -174,7 +166,7 @@ impl<'a> Names<'a> {
             return Ok(());
         }
         let condition = requirement.expression()?;
-        let Some((name, value)) = self.parameters.iter().find(|(name, _)| term.names.contains(name)) else {
+        let Some((name, value)) = self.parameters.iter().find(|(name, _)| term.names.contains(*name)) else {
             return Err(requirement.error("this requirement is not met"));
         };
         Err(self.error_at(

@@ -38,7 +38,9 @@ impl Rules {
         let settings = self.settings();
         let choices =
             format!("{} {} {}", settings.key_space, settings.load_unit.name(), settings.merging as u8);
-        let values = self.0.parameters.iter().map(|(name, value)| format!("{name}={value}"));
+        let values = self.0.parameters.iter().map(|(name, value)| {
+            value.number().map_or_else(|| format!("{name}={value}"), |number| format!("{name}={number}"))
+        });
         let lines = self.0.text.lines().map(str::to_owned).chain(values).chain([choices]);
         let lines = lines.chain(self.is_agreed().then(|| "agreed".to_owned()));
         xxh3_64(lines.collect::<Vec<_>>().join("\n").as_bytes())

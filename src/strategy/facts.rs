@@ -1,6 +1,6 @@
 //! Facts that hold under any strategy.
 
-use crate::key::Range;
+use crate::key::{Bytes, Range};
 use crate::rules::{Catalog, Scene, View};
 
 pub(super) fn register(catalog: &mut Catalog) {
@@ -23,6 +23,8 @@ pub(super) fn register(catalog: &mut Catalog) {
     catalog
         .truth("same_zone", |scene| scene.q().is_some_and(|q| q.card.shares_zone_with(&scene.p().card)))
         .of_partner();
+    catalog.text("p_zone", |scene| zone_of(scene.p()));
+    catalog.text("q_zone", |scene| scene.q().map(zone_of).unwrap_or_default()).of_partner();
     catalog.number("ranges_age", |scene| scene.ranges_age);
     catalog.number("write_age", |scene| scene.write_age);
     catalog.number("news_age", |scene| scene.news_age);
@@ -50,6 +52,10 @@ pub(super) fn of_each_by_range(catalog: &mut Catalog, name: &str, read: fn(&View
         .number(&format!("q_{name}"), move |scene| scene.q().map_or(f64::NAN, read))
         .of_partner()
         .by_range();
+}
+
+fn zone_of(view: &View) -> Bytes {
+    view.card.zone().unwrap_or_default().as_bytes().into()
 }
 
 fn ranges_are(scene: &Scene<'_>, related: impl Fn(&Range, &Range) -> bool) -> bool {

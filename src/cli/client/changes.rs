@@ -14,7 +14,7 @@ const TRIAL_PATIENCE: u64 = 6;
 /// own that has another value for it.
 pub(super) fn keeping_settings(rules: &Rules, present: &Rules) -> Result<Rules, RuleError> {
     let [file, present_file] = [rules, present].map(|rules| rules.with_overrides(Vec::new()).ok());
-    let value_in = |file: &Option<Rules>, name: &str| file.as_ref().and_then(|file| file.parameter(name));
+    let value_in = |file: &Option<Rules>, name: &str| file.as_ref()?.parameters().get(name).cloned();
     let is_named = |name: &str| {
         !Rules::is_built_in(rules.name()) && value_in(&file, name) != value_in(&present_file, name)
     };
@@ -32,8 +32,8 @@ pub(super) fn differences(present: &Rules, rules: &Rules) -> Vec<String> {
     }
     for (name, value) in rules.parameters() {
         let is_set = || rules.file().overrides.iter().any(|(set, _)| set == name);
-        match present.parameter(name) {
-            Some(before) if before != *value => lines.push(format!("{name}: {before} -> {value}")),
+        match present.parameters().get(name) {
+            Some(before) if before != value => lines.push(format!("{name}: {before} -> {value}")),
             Some(_) if is_set() => lines.push(format!("{name}: stays {value}")),
             _ => {}
         }
