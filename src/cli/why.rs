@@ -7,9 +7,14 @@ use crate::peer::Answer;
 use crate::sim::{Outcome, ROUND, Tally};
 
 pub(super) fn print_firings(round: &Tally, with_idle_rules: bool, out: &mut impl Write) -> io::Result<()> {
-    let mut shown = round.explanations.iter().filter(|(_, happened, _)| *happened || with_idle_rules);
-    shown.try_for_each(|(at, _, text)| {
-        writeln!(out, "round {:<7.2} {}", *at as f64 / ROUND as f64, text.replace('\n', "\n                "))
+    let mut shown = round.explanations.iter().filter(|(_, trace)| trace.has_happened || with_idle_rules);
+    shown.try_for_each(|(at, trace)| {
+        writeln!(
+            out,
+            "round {:<7.2} {}",
+            *at as f64 / ROUND as f64,
+            trace.text.replace('\n', "\n                ")
+        )
     })
 }
 

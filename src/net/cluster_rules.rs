@@ -14,14 +14,17 @@ use std::cmp::Reverse;
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64;
 
+use super::rule_migration::{Migrated, migrate};
 use crate::peer::{Micros, Origin};
 use crate::rules::{RuleFile, Rules};
-use crate::strategy::places_single_ranges;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(super) struct ClusterRules {
     pub edition: Edition,
     pub file: RuleFile,
+    /// What a migration could not carry over into `file`.
+    #[serde(default)]
+    pub left_out: Vec<String>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -54,9 +57,6 @@ pub(super) struct StoredRules {
     #[serde(default)]
     pub asked_for: Option<u64>,
     pub wish: Wish,
-    /// Not before format 5.
-    #[serde(default)]
-    is_migrated: bool,
 }
 
 /// What a node makes of the rules that it was started with, if they are not the cluster's.
@@ -84,11 +84,10 @@ impl StoredRules {
     pub(super) fn first(rules: &Rules, overlay: Origin, now: Micros) -> Self {
         let edition = Edition { origin: overlay, version: 0, issued: now, digest: rules.digest() };
         Self {
-            in_force: ClusterRules { edition, file: rules.file() },
+            in_force: ClusterRules { edition, file: rules.file(), left_out: Vec::new() },
             configured: rules.digest(),
             asked_for: None,
             wish: if overlay == Origin::NONE { Wish::Consenting } else { Wish::Wanted },
-            is_migrated: true,
         }
     }
 
@@ -106,30 +105,16 @@ impl StoredRules {
         Self { configured: configured.digest(), asked_for, ..self }
     }
 
-    /// Brings rules from format 4 up to date. They become agreed if each of their ranges has replicas of its own. Every
-    /// node comes to the same edition. `compiler` has the catalog.
+    /// Brings rules from format 4 up to date. Every node comes to the same edition. `compiler` has the catalog.
     pub(super) fn migrated(mut self, compiler: &Rules) -> Self {
-        let compile = |file: &RuleFile| compiler.compile_another(file);
-        if !std::mem::replace(&mut self.is_migrated, true)
-            && let Ok(rules) = compile(&self.in_force.file)
-                .or_else(|_| compile(&without_tombstone_rounds(&self.in_force.file)))
-        {
-            let agreed = places_single_ranges(&rules).then(|| rules.set("consistency", "agreed").ok());
-            let rules = agreed.flatten().unwrap_or(rules);
+        if let Some(Migrated { rules, left_out }) = migrate(&self.in_force.file, compiler) {
             let earlier = std::mem::replace(&mut self.in_force.edition.digest, rules.digest());
             self.configured = if self.configured == earlier { rules.digest() } else { self.configured };
             self.in_force.file = rules.file();
+            self.in_force.left_out.extend(left_out);
         }
         self
     }
-}
-
-/// Format 4 has this setting. Where a file uses it in a condition, its value takes its place.
-fn without_tombstone_rounds(RuleFile { name, text, overrides }: &RuleFile) -> RuleFile {
-    const SETTING: &str = "tombstone_rounds";
-    let (set, overrides): (Vec<_>, _) = overrides.iter().cloned().partition(|(name, _)| name == SETTING);
-    let text = text.replace(SETTING, set.last().map_or("172800", |(_, value)| value));
-    RuleFile { name: name.clone(), text, overrides }
 }
 
 /// Of the name if the rules are built in and of the file's own text if not, and of what was set.
@@ -153,21 +138,6 @@ mod tests {
             StoredRules::first(&Rules::default(), overlay, 0).at_start(&Rules::default(), overlay);
         (stored.in_force.edition.digest, stored.wish) = (running.digest(), Wish::Overruled);
         stored.at_start(configured, overlay).wish
-    }
-
-    #[test]
-    fn rules_of_format_4_run_however_they_use_the_setting_that_is_gone() {
-        let rule = |condition| format!("[[rule]]\non = 'invite'\nif = '{condition}'\ndo = 'join'\n");
-        let declared = "[params]\ntombstone_rounds = 99\n".to_owned() + &rule("true");
-        for text in [rule("true"), rule("round < tombstone_rounds"), declared] {
-            for overrides in [vec![], vec![("tombstone_rounds".to_owned(), "64".to_owned())]] {
-                let mut stored = StoredRules::first(&Rules::default(), Origin::NONE, 0);
-                (stored.in_force.file.text, stored.in_force.file.overrides) = (text.clone(), overrides);
-                let stored = StoredRules { is_migrated: false, ..stored }.migrated(&Rules::default());
-                let rules = Rules::default().compile_another(&stored.in_force.file).unwrap();
-                assert_eq!([stored.in_force.edition.digest, stored.configured], [rules.digest(); 2]);
-            }
-        }
     }
 
     #[test]

@@ -24,6 +24,7 @@ mod meter;
 mod node;
 mod port;
 mod preference;
+mod rule_migration;
 mod secret;
 mod space;
 pub(crate) mod status;

@@ -217,6 +217,11 @@ impl Peer {
                 self.carry_out(rule, plan, occasion.forwards + 1);
             }
         }
+        let is_for_ranges = [EventId::ROUND, EventId::CHANGED, EventId::CANDIDATE].contains(&event);
+        if is_for_ranges && self.io.rules().handles(EventId::RANGE) {
+            let orders = self.host().fire_on_ranges(event, &mut occasion);
+            self.seam().order(orders);
+        }
     }
 
     /// `forwards` counts the invitations and notes that the plan's own would follow from.

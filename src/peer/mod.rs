@@ -51,7 +51,7 @@ pub use client::{Expiry, Metadata, QueryError};
 pub use data::{Condition, ExpiryCondition, Misfit};
 pub(crate) use data::{Retimed, Update, Updated, plain_float, plain_integer};
 pub(crate) use event::{Effect, Event, Sequel};
-pub(crate) use io::{Errand, Micros, Report};
+pub(crate) use io::{Errand, Micros, Report, Trace};
 pub(crate) use machine::Peer;
 pub(crate) use members::Origin;
 pub(crate) use message::{Envelope, Traffic};

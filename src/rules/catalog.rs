@@ -3,9 +3,11 @@
 use std::sync::Arc;
 
 use super::domain::Domain;
-use super::fact::{Fact, Reading, Type};
+use super::error::unknown;
+use super::fact::{Fact, QuestionFn, Reading, Type};
 use super::plan::Plan;
 use super::scene::{MAX_ARGUMENTS, Scene};
+use super::turn::RangeAction;
 use crate::key::{Bytes, KeySpace};
 
 type ActionFn = Arc<dyn Fn(&mut Scene<'_>) -> Option<Plan> + Send + Sync>;
@@ -25,6 +27,8 @@ impl EventId {
     pub(crate) const WRITE: Self = Self(7);
     pub(crate) const VISITED: Self = Self(8);
     pub(crate) const NOTE: Self = Self(9);
+    pub(crate) const RANGE: Self = Self(10);
+    pub(crate) const CANDIDATE: Self = Self(11);
 }
 
 #[derive(Clone)]
@@ -41,12 +45,34 @@ pub(crate) enum Shape {
     Any,
 }
 
+#[derive(Clone)]
+pub(super) enum Body {
+    Plan(ActionFn),
+    Range(RangeAction),
+}
+
+#[derive(Clone)]
+pub(super) struct Argument {
+    pub name: String,
+    pub kind: ArgumentKind,
+}
+
+#[derive(Clone, Copy)]
+pub(super) enum ArgumentKind {
+    /// Unless the rule gives it, it is the parameter of its name.
+    Number(Domain),
+    /// Unless the rule gives it, it is this.
+    Optional(Domain, f64),
+    /// One of these, by default the first. The action reads its place.
+    Word(&'static [&'static str]),
+}
+
 /// An action in a [`Catalog`]. Its methods declare what a rule must give it.
 #[derive(Clone)]
 pub struct ActionSpec {
     pub(crate) name: String,
-    pub(super) plan: ActionFn,
-    pub(super) arguments: Vec<(String, Domain)>,
+    pub(super) body: Body,
+    pub(super) arguments: Vec<Argument>,
     pub(super) needs_partner: bool,
     /// The only events that it makes sense on, if there are such.
     pub(super) events: Vec<&'static str>,
@@ -57,6 +83,9 @@ pub struct ActionSpec {
     pub(super) is_by_range: bool,
     pub(super) needs_loads: bool,
     pub(crate) restless: bool,
+    pub(super) places: bool,
+    /// What it needs, for a trace to say where it does not apply.
+    pub(crate) need: Option<&'static str>,
 }
 
 impl ActionSpec {
@@ -76,8 +105,20 @@ impl ActionSpec {
     }
 
     pub(crate) fn bounded_argument(&mut self, name: &str, domain: Domain) -> &mut Self {
-        assert!(self.arguments.len() < MAX_ARGUMENTS, "`{}` has too many arguments", self.name);
-        self.arguments.push((name.to_owned(), domain));
+        self.add_argument(name, ArgumentKind::Number(domain))
+    }
+
+    pub(crate) fn optional_argument(&mut self, name: &str, domain: Domain, default: f64) -> &mut Self {
+        self.add_argument(name, ArgumentKind::Optional(domain, default))
+    }
+
+    pub(crate) fn word_argument(&mut self, name: &str, words: &'static [&'static str]) -> &mut Self {
+        self.add_argument(name, ArgumentKind::Word(words))
+    }
+
+    /// Declares that the action places the copies or the lead of a range.
+    pub(crate) fn places(&mut self) -> &mut Self {
+        self.places = true;
         self
     }
 
@@ -121,6 +162,12 @@ impl ActionSpec {
         self.restless = true;
         self
     }
+
+    fn add_argument(&mut self, name: &str, kind: ArgumentKind) -> &mut Self {
+        assert!(self.arguments.len() < MAX_ARGUMENTS, "`{}` has too many arguments", self.name);
+        self.arguments.push(Argument { name: name.to_owned(), kind });
+        self
+    }
 }
 
 /// The vocabulary of rule files. Start from [`Catalog::standard`] and add your own words; a later
@@ -137,6 +184,8 @@ pub struct Catalog {
     pub(super) files: Vec<BuiltInFile>,
     /// The rules that keep further copies, which follow those of any file that needs them.
     pub(super) copy_rules: Option<BuiltInFile>,
+    /// The names of actions, rules and events that a release had, each with what to write in its place.
+    pub(super) retired: &'static [(&'static str, &'static str)],
 }
 
 /// A rule file that is part of the program.
@@ -160,6 +209,8 @@ impl Catalog {
             ("write", false),
             ("visited", true),
             ("note", false),
+            ("range", false),
+            ("candidate", true),
         ];
         let events = events.map(|(name, has_partner)| Event { name, has_partner }).to_vec();
         Self {
@@ -170,6 +221,7 @@ impl Catalog {
             shapes: Vec::new(),
             files: Vec::new(),
             copy_rules: None,
+            retired: &[],
         }
     }
 
@@ -206,9 +258,57 @@ impl Catalog {
         name: &str,
         plan: impl Fn(&mut Scene<'_>) -> Option<Plan> + Send + Sync + 'static,
     ) -> &mut ActionSpec {
+        self.add_action(name, Body::Plan(Arc::new(plan)))
+    }
+
+    /// Adds an action for the event `range`.
+    pub(crate) fn range_action(&mut self, name: &str, action: RangeAction) -> &mut ActionSpec {
+        self.add_action(name, Body::Range(action)).only_on(&["range"]).by_range()
+    }
+
+    /// Adds a fact about the range that is asked about a text, and is a number.
+    pub(crate) fn count_of(&mut self, name: &str, ask: QuestionFn) -> &mut Self {
+        self.fact(name, Type::Number, Reading::Question(ask)).of_range()
+    }
+
+    /// The same for one that is 1 if it is true, and else 0.
+    pub(crate) fn truth_of(&mut self, name: &str, ask: QuestionFn) -> &mut Self {
+        self.fact(name, Type::Truth, Reading::Question(ask)).of_range()
+    }
+
+    /// Marks the fact added last as one that is asked about a prefix of keys.
+    pub(crate) fn of_prefix(&mut self) -> &mut Self {
+        self.facts.last_mut().into_iter().for_each(|fact| fact.takes_prefix = true);
+        self
+    }
+
+    /// Marks the fact added last as one about the range, so that it is refused on any other event.
+    pub(crate) fn of_range(&mut self) -> &mut Self {
+        self.facts.last_mut().into_iter().for_each(|fact| fact.needs_range = true);
+        self.by_range()
+    }
+
+    pub(crate) fn retire(&mut self, names: &'static [(&'static str, &'static str)]) {
+        self.retired = names;
+    }
+
+    /// As [`unknown`], unless `name` is one that a release had.
+    pub(super) fn unknown<'k>(
+        &self,
+        kind: &str,
+        name: &str,
+        known: impl IntoIterator<Item = &'k str>,
+    ) -> String {
+        match self.retired.iter().find(|(retired, _)| *retired == name) {
+            Some((_, advice)) => format!("the {kind} `{name}` is gone; {advice}"),
+            None => unknown(kind, name, known),
+        }
+    }
+
+    fn add_action(&mut self, name: &str, body: Body) -> &mut ActionSpec {
         self.actions.push_mut(ActionSpec {
             name: name.to_owned(),
-            plan: Arc::new(plan),
+            body,
             arguments: Vec::new(),
             needs_partner: false,
             events: Vec::new(),
@@ -218,6 +318,8 @@ impl Catalog {
             is_by_range: false,
             needs_loads: false,
             restless: false,
+            places: false,
+            need: None,
         })
     }
 
@@ -280,8 +382,10 @@ impl Catalog {
             kind,
             read,
             needs_partner: false,
+            needs_range: false,
             needs_survey: false,
             is_by_range: false,
+            takes_prefix: false,
         });
         self
     }

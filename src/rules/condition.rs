@@ -61,12 +61,13 @@ pub(super) struct Term {
     /// The parameters and definitions that it names itself.
     pub names: BTreeSet<String>,
     depth: usize,
-    size: usize,
+    pub size: usize,
 }
 
 /// A fact that is asked about a text.
 #[derive(Clone)]
 pub(super) struct Question {
+    pub fact: usize,
     pub kind: Type,
     pub ask: QuestionFn,
     pub about: Arc<Expression>,
@@ -251,7 +252,7 @@ impl<'a> Parser<'a, '_> {
             return Err((start, unknown("function", name, known.chain(FUNCTIONS.map(|(known, _)| known)))));
         };
         let about = Arc::new(self.typed(Type::Text, |parser| parser.binary(0))?);
-        let question = Question { kind: fact.kind, ask, about };
+        let question = Question { fact: index, kind: fact.kind, ask, about };
         self.facts.insert(index);
         self.questions.insert(format!("{})", self.text[start..self.at].trim_end()), question.clone());
         Ok((question.whole(), fact.kind))

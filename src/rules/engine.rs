@@ -6,17 +6,18 @@ use std::path::Path;
 use std::sync::Arc;
 
 use super::ancestry;
-use super::catalog::{ActionSpec, Catalog, EventId};
+use super::catalog::{ActionSpec, Body, Catalog, EventId};
 use super::error::RuleError;
-use super::explain::Verdict;
+use super::explain::{Observer, Verdict};
 use super::expression::Expression;
-use super::file::{self, Compiled, Rule};
+use super::file::{self, Compiled};
 use super::plan::{Plan, Step};
+use super::rule::Rule;
 use super::scene::Scene;
 use super::settings::{CHOICES, Consistency, Settings};
 use super::source::{Source, read_text};
 use super::value::Value;
-use crate::key::KeySpace;
+use crate::key::{KeySpace, Range};
 
 /// A strategy: a rule file, checked and compiled. Cheap to clone.
 #[derive(Clone)]
@@ -124,6 +125,11 @@ impl Rules {
         self.0.rules[..self.0.own_rules].iter().map(|rule| rule.name.as_str())
     }
 
+    /// Its own name, or else its action's.
+    pub(crate) fn name_of_rule(&self, rule: usize) -> &str {
+        &self.0.rules[rule].name
+    }
+
     /// As in `on = ["invite"], do = "join"`.
     pub(crate) fn gist_of(&self, rule: usize) -> &str {
         &self.0.rules[rule].gist
@@ -157,17 +163,26 @@ impl Rules {
 
     /// Whether a fact in use needs a [`Survey`](super::Survey) of the partner's keys.
     pub(crate) fn needs_survey(&self) -> bool {
-        self.0.needs_survey
+        self.0.needs.survey
     }
 
     /// Whether an action in use needs the load of each of the partner's ranges.
     pub(crate) fn needs_loads(&self) -> bool {
-        self.0.needs_loads || self.0.is_by_range
+        self.0.needs.loads || self.is_by_range()
     }
 
     /// Whether the rules look at the replicas, load or requests of single ranges.
     pub(crate) fn is_by_range(&self) -> bool {
-        self.0.is_by_range
+        self.0.needs.is_by_range
+    }
+
+    /// The keys under each prefix that the rules ask about.
+    pub(crate) fn prefixes(&self) -> &[Range] {
+        &self.0.needs.prefixes
+    }
+
+    pub(crate) fn reads_fact(&self, name: &str) -> bool {
+        self.0.needs.facts.iter().any(|&fact| self.0.catalog.facts[fact].name == name)
     }
 
     /// Whether the file picks first owners, and shared rules keep the other copies.
@@ -180,9 +195,33 @@ impl Rules {
         if self.keeps_further_copies() { 1 } else { self.settings().replicas }
     }
 
-    /// The condition of `rule` and the values in it, if it has one.
-    pub(crate) fn explain(&self, rule: usize, scene: &mut Scene<'_>) -> Option<String> {
-        Some(self.0.rules[rule].explanation.as_ref()?.given(scene))
+    /// What became of `rule` at `event`, and on further lines its expressions and the values in them.
+    pub(crate) fn explain(
+        &self,
+        event: EventId,
+        rule: usize,
+        verdict: Verdict,
+        scene: &mut Scene<'_>,
+    ) -> String {
+        let range = scene.cast.r.map(|range| format!(" {:?}", range.bounds)).unwrap_or_default();
+        let partner = scene.q().map(|q| format!(" with peer {}", q.card.id)).unwrap_or_default();
+        let inapplicable = |why: &str| format!("the action does not apply: {why}");
+        let outcome = match verdict {
+            Verdict::ConditionFalse => "its condition is false".to_owned(),
+            Verdict::Inapplicable => {
+                inapplicable(&format!("it needs {}", self.action_of(rule).need.unwrap_or("something else")))
+            }
+            Verdict::Hindered(why) => inapplicable(why),
+            Verdict::Busy => "a peer is busy with another change, or with copying".to_owned(),
+            Verdict::Preempted => "an earlier rule came first".to_owned(),
+            Verdict::AsksFirst => "would change it, and must first hear from the other peer".to_owned(),
+            Verdict::Proposed if scene.cast.r.is_some() => "asks its leader for the change".to_owned(),
+            Verdict::Proposed => "proposes new ranges".to_owned(),
+            Verdict::Fired => "fires".to_owned(),
+        };
+        let headline =
+            format!("on {}{range}{partner}, {}: {outcome}", self.name_of(event), self.label_of(rule));
+        Vec::from_iter([headline].into_iter().chain(self.0.rules[rule].explanation.lines(scene))).join("\n")
     }
 
     /// Runs the rules for `event` in file order, and returns the plans with their rules' indices.
@@ -192,23 +231,21 @@ impl Rules {
         &self,
         event: EventId,
         scene: &mut Scene<'_>,
-        mut observe: impl FnMut(usize, Verdict, &mut Scene<'_>),
+        observer: &mut impl Observer,
     ) -> Vec<(usize, Plan)> {
         let mut plans: Vec<(usize, Plan)> = Vec::new();
         let (mut may_assign, mut may_forward) = (true, true);
         let mut consider = |index: usize, scene: &mut Scene<'_>| {
-            let rule = &self.0.rules[index];
-            if rule.condition.as_ref().is_some_and(|condition| condition.evaluate(scene) == 0.0) {
+            if !self.0.rules[index].prepare(scene) {
                 return Verdict::ConditionFalse;
             }
-            for (slot, argument) in rule.arguments.iter().enumerate() {
-                scene.arguments[slot] = argument.evaluate(scene);
-            }
-            let Some(plan) = (self.action_of(index).plan)(scene) else { return Verdict::ActionInapplicable };
+            let Body::Plan(action) = &self.action_of(index).body else { return Verdict::Inapplicable };
+            let Some(plan) = action(scene) else { return Verdict::Inapplicable };
             let assigns = !plan.assignments.is_empty();
             let forwards = plan.steps.iter().any(|step| matches!(step, Step::Invite(_, "invite")));
-            let cannot_assign = assigns && (scene.is_too_busy_for(&plan) || !take(&mut may_assign));
-            if cannot_assign || (forwards && !take(&mut may_forward)) {
+            if assigns && scene.is_busy() {
+                return Verdict::Busy;
+            } else if (assigns && !take(&mut may_assign)) || (forwards && !take(&mut may_forward)) {
                 return Verdict::Preempted;
             }
             plans.push((index, plan));
@@ -216,7 +253,7 @@ impl Rules {
         };
         for &index in &self.0.by_event[event.0] {
             let verdict = consider(index, scene);
-            observe(index, verdict, scene);
+            observer.observe(index, verdict, scene);
         }
         plans
     }

@@ -11,7 +11,7 @@ use crate::key::Bytes;
 #[derive(Clone)]
 pub(super) enum Expression {
     Constant(f64),
-    Fact(FactFn),
+    Fact(FactFn, Subject),
     Random,
     /// A function of one number.
     Call(fn(f64) -> f64, Arc<Expression>),
@@ -20,11 +20,17 @@ pub(super) enum Expression {
     /// A test, its value if true and its value if false.
     Choice(Arc<[Expression; 3]>),
     Text(Arc<Bytes>),
-    TextFact(TextFn),
-    /// A fact, and the text that it is asked about.
+    TextFact(TextFn, Subject),
+    /// A fact about the range, and the text that it is asked about.
     Question(QuestionFn, Arc<Expression>),
     /// -1, 0 or 1, as one text comes before another, equals it or comes after it.
     Order(Arc<[Expression; 2]>),
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Subject {
+    Peers,
+    Range,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -83,9 +89,10 @@ impl Operator {
 impl Expression {
     /// `None` if the fact must be asked about a text.
     pub(super) fn of_fact(fact: &Fact) -> Option<Self> {
+        let subject = if fact.needs_range { Subject::Range } else { Subject::Peers };
         match &fact.read {
-            Reading::Number(read) => Some(Self::Fact(read.clone())),
-            Reading::Text(read) => Some(Self::TextFact(read.clone())),
+            Reading::Number(read) => Some(Self::Fact(read.clone(), subject)),
+            Reading::Text(read) => Some(Self::TextFact(read.clone(), subject)),
             Reading::Question(_) => None,
         }
     }
@@ -130,32 +137,61 @@ impl Expression {
     }
 
     pub(super) fn is_never_true(&self) -> bool {
-        match self {
-            Self::Chain(chain) if chain.1.iter().all(|(operator, _)| *operator == Operator::And) => {
-                chain.0.is_never_true() || chain.1.iter().any(|(_, operand)| operand.is_never_true())
-            }
-            _ => self.constant() == Some(0.0),
-        }
+        self.conjuncts().iter().any(|conjunct| conjunct.constant() == Some(0.0))
     }
 
     pub(super) fn is_random(&self) -> bool {
+        self.has(|part| matches!(part, Self::Random))
+    }
+
+    pub(super) fn reads_range(&self) -> bool {
+        self.has(|part| {
+            matches!(
+                part,
+                Self::Fact(_, Subject::Range) | Self::TextFact(_, Subject::Range) | Self::Question(..)
+            )
+        })
+    }
+
+    /// What must hold for it to, and is the same for every range.
+    pub(super) fn guards(&self) -> Vec<Self> {
+        self.conjuncts().into_iter().filter(|it| !it.reads_range() && !it.is_random()).cloned().collect()
+    }
+
+    /// What `&&` joins, or else the whole.
+    fn conjuncts(&self) -> Vec<&Self> {
         match self {
-            Self::Constant(_) | Self::Fact(_) | Self::Text(_) | Self::TextFact(_) => false,
-            Self::Random => true,
-            Self::Call(_, argument) | Self::Question(_, argument) => argument.is_random(),
-            Self::Order(texts) => texts.iter().any(Self::is_random),
-            Self::Chain(chain) => {
-                chain.0.is_random() || chain.1.iter().any(|(_, operand)| operand.is_random())
+            Self::Chain(chain) if chain.1.iter().all(|(operator, _)| *operator == Operator::And) => {
+                [&chain.0]
+                    .into_iter()
+                    .chain(chain.1.iter().map(|(_, operand)| operand))
+                    .flat_map(Self::conjuncts)
+                    .collect()
             }
-            Self::Choice(choice) => choice.iter().any(Self::is_random),
+            _ => vec![self],
         }
+    }
+
+    fn has(&self, is_sought: fn(&Self) -> bool) -> bool {
+        is_sought(self)
+            || match self {
+                Self::Constant(_) | Self::Fact(..) | Self::Random | Self::Text(_) | Self::TextFact(..) => {
+                    false
+                }
+                Self::Call(_, argument) | Self::Question(_, argument) => argument.has(is_sought),
+                Self::Chain(chain) => {
+                    chain.0.has(is_sought) || chain.1.iter().any(|(_, it)| it.has(is_sought))
+                }
+                Self::Choice(choice) => choice.iter().any(|it| it.has(is_sought)),
+                Self::Order(texts) => texts.iter().any(|it| it.has(is_sought)),
+            }
     }
 
     #[inline]
     pub(super) fn evaluate(&self, scene: &mut Scene<'_>) -> f64 {
         match self {
             Self::Constant(value) => *value,
-            Self::Fact(read) => read(scene),
+            Self::Fact(read, _) => read(scene),
             Self::Random => scene.random(),
             Self::Call(function, argument) => Self::evaluate_call(*function, argument, scene),
             Self::Chain(chain) => Self::evaluate_chain(&chain.0, &chain.1, scene),
@@ -187,7 +223,7 @@ impl Expression {
     fn text(&self, scene: &mut Scene<'_>) -> Bytes {
         match self {
             Self::Text(text) => Bytes::clone(text),
-            Self::TextFact(read) => read(scene),
+            Self::TextFact(read, _) => read(scene),
             Self::Choice(choice) => choice[if choice[0].evaluate(scene) != 0.0 { 1 } else { 2 }].text(scene),
             _ => Bytes::default(),
         }

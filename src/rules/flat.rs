@@ -40,15 +40,9 @@ fn rule(draft: &Draft<'_>) -> Result<String, RuleError> {
         _ => text.extend(draft.condition()?.map(|all| format!("if = {}\n", quoted(&all)))),
     }
     text += &line(&draft.action);
-    if !draft.arguments.0.is_empty() {
-        let pairs: Vec<String> = draft
-            .arguments
-            .0
-            .iter()
-            .map(|argument| format!("{} = {}", argument.key, argument.raw()))
-            .collect();
-        text += &format!("with = {{ {} }}\n", pairs.join(", "));
-    }
+    text.extend(
+        draft.arguments.0.iter().map(|argument| format!("with.{} = {}\n", argument.key, argument.raw())),
+    );
     Ok(text)
 }
 

@@ -4,8 +4,9 @@
 
 use std::collections::BTreeSet;
 
+use super::catalog::Catalog;
 use super::entry::{Entries, Entry};
-use super::error::{RuleError, unknown};
+use super::error::RuleError;
 use super::settings::CHOICES;
 
 const TOP_KEYS: [&str; 11] = [
@@ -68,7 +69,7 @@ impl<'a> Outline<'a> {
     }
 
     /// Lays `file`, which extends this, over it.
-    pub(super) fn extend(&mut self, file: &Entries<'a>) -> Result<(), RuleError> {
+    pub(super) fn extend(&mut self, file: &Entries<'a>, catalog: &Catalog) -> Result<(), RuleError> {
         file.allow_only("key", &TOP_KEYS)?;
         let (parameters, definitions, rules) =
             (file.table("params")?, file.table("define")?, rules_of(file)?);
@@ -90,10 +91,10 @@ impl<'a> Outline<'a> {
             self.parameters.put(parameter);
         }
         for name in file.list("remove") {
-            let at = self.place_of(name)?;
+            let at = self.place_of(name, catalog)?;
             self.rules.remove(at);
         }
-        rules.into_iter().try_for_each(|(header, rule)| self.add_or_change(header, &rule))
+        rules.into_iter().try_for_each(|(header, rule)| self.add_or_change(header, &rule, catalog))
     }
 
     /// A definition may use only those above it. So one that replaces another takes its place, one that replaces a
@@ -113,10 +114,17 @@ impl<'a> Outline<'a> {
         self.definitions.0.extend(new);
     }
 
-    fn add_or_change(&mut self, header: Entry<'a>, rule: &Entries<'a>) -> Result<(), RuleError> {
+    fn add_or_change(
+        &mut self,
+        header: Entry<'a>,
+        rule: &Entries<'a>,
+        catalog: &Catalog,
+    ) -> Result<(), RuleError> {
         let (name, is_whole) = (rule.get("name"), rule.get("do").is_some());
         let inherited = match name {
-            Some(name) if !is_whole || !self.called(name.string()?).is_empty() => Some(self.place_of(name)?),
+            Some(name) if !is_whole || !self.called(name.string()?).is_empty() => {
+                Some(self.place_of(name, catalog)?)
+            }
             _ => None,
         };
         let mut draft = match inherited.map(|at| self.rules.remove(at)) {
@@ -128,19 +136,19 @@ impl<'a> Outline<'a> {
             (Some(_), Some(after)) => {
                 return Err(after.key_error("a rule may have `before` or `after`, not both"));
             }
-            (Some(before), None) => self.place_of(before)?,
-            (None, Some(after)) => self.place_of(after)? + 1,
+            (Some(before), None) => self.place_of(before, catalog)?,
+            (None, Some(after)) => self.place_of(after, catalog)? + 1,
             (None, None) => inherited.unwrap_or(self.rules.len()),
         };
         self.rules.insert(place, draft);
         Ok(())
     }
 
-    fn place_of(&self, name: Entry<'a>) -> Result<usize, RuleError> {
+    fn place_of(&self, name: Entry<'a>, catalog: &Catalog) -> Result<usize, RuleError> {
         let word = name.string()?;
         match self.called(word).as_slice() {
             &[at] => Ok(at),
-            [] => Err(name.error(unknown("rule", word, self.rules.iter().map(Draft::known_as)))),
+            [] => Err(name.error(catalog.unknown("rule", word, self.rules.iter().map(Draft::known_as)))),
             several => Err(name.error(format!(
                 "{} rules do `{}`; give each a `name` in its own file, to tell them apart",
                 several.len(),
@@ -171,6 +179,24 @@ impl<'a> Draft<'a> {
             &[only] => Some(only.to_owned()),
             _ => Some(format!("({})", texts.join(") && ("))),
         })
+    }
+
+    /// What it says on one line, whatever its layout was.
+    pub(super) fn gist(&self) -> Result<String, RuleError> {
+        let quoted = |text: &str| format!("\"{}\"", text.split_whitespace().collect::<Vec<_>>().join(" "));
+        let listed = |entry: &Entry<'_>| {
+            let elements =
+                entry.elements().iter().map(|it| it.expression().map(quoted)).collect::<Result<Vec<_>, _>>();
+            elements.map(|elements| elements.join(", "))
+        };
+        let mut parts = vec![format!("on = [{}]", listed(&self.on)?)];
+        parts.extend(self.condition()?.map(|text| format!("if = {}", quoted(&text))));
+        parts.push(format!("do = {}", quoted(self.action.string()?)));
+        for argument in &self.arguments.0 {
+            let (open, close) = if argument.value.get_ref().is_array() { ("[", "]") } else { ("", "") };
+            parts.push(format!("with.{} = {open}{}{close}", argument.key, listed(argument)?));
+        }
+        Ok(parts.join(", "))
     }
 
     fn whole(header: Entry<'a>, rule: &Entries<'a>) -> Result<Self, RuleError> {

@@ -80,7 +80,7 @@ impl Rest {
     pub(crate) const NONE: Self = Self { strangers: 1, neighbours: 1 };
 }
 
-#[derive(Clone)]
+#[derive(Clone, PartialEq)]
 pub(crate) enum Addressee {
     Peer(PeerId),
     OwnerOf(Key),

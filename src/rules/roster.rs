@@ -56,6 +56,11 @@ impl Roster {
         own.ranges.iter().zip(self.other_replicas.iter().map(Vec::as_slice))
     }
 
+    /// Of all own ranges, with repeats.
+    pub(crate) fn other_replicas(&self) -> impl Iterator<Item = &Arc<Card>> {
+        self.other_replicas.iter().flatten()
+    }
+
     /// How many peers keep each own range, the peer itself included.
     pub(crate) fn copies(&self) -> impl Iterator<Item = usize> {
         self.other_replicas.iter().map(|other_replicas| 1 + other_replicas.len())

@@ -1,17 +1,19 @@
 //! What facts and actions can see: the peer itself, and what its partner said.
 
 use std::any::Any;
+use std::cell::OnceCell;
 use std::sync::Arc;
 
 use rand::RngExt;
 use serde::de::DeserializeOwned;
-use serde::{Deserialize, Serialize};
 
-use super::plan::Plan;
+use super::range_view::RangeView;
 use super::roster::Roster;
+use super::sample::{Sample, Usual};
 use super::settings::Settings;
 use super::survey::Survey;
-use crate::key::{Bytes, Key, Path, Range, RangeSet, shortest_between};
+use super::view::View;
+use crate::key::{Bytes, Key, Range, shortest_between};
 use crate::routing::{Card, PeerId, Reference, Table};
 use crate::store::{Demand, Stamp, Store, Summary};
 
@@ -20,86 +22,6 @@ pub(super) const MAX_ARGUMENTS: usize = 6;
 
 /// The generator that each peer draws from. Its output is the same on every platform.
 pub(crate) type Random = rand::rngs::Xoshiro256PlusPlus;
-
-/// The peers that own the same ranges, as far as one of them knows.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub(crate) struct Group {
-    pub members: Vec<Arc<Card>>,
-    /// The load of each member.
-    pub load: f64,
-    /// The one that knows still serves a range that it gave away, or a former owner serves one of its own.
-    pub handing_over: bool,
-}
-
-impl Group {
-    pub(crate) fn range(&self) -> Option<&Range> {
-        self.members.first()?.range()
-    }
-
-    /// Every member holds the whole range, so the smallest sets the limit.
-    pub(crate) fn capacity(&self) -> f64 {
-        self.members.iter().map(|card| card.capacity).fold(f64::INFINITY, f64::min)
-    }
-}
-
-/// A peer's account of itself at a meeting.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct View {
-    pub(crate) card: Arc<Card>,
-    pub(crate) group: Arc<Group>,
-    /// Of the keys in its ranges.
-    pub(crate) summary: Summary,
-    /// The load in each of its ranges, if the rules need that.
-    pub(crate) loads: Vec<f64>,
-    /// Likewise the requests that it serves in each, in a round.
-    pub(crate) rates: Vec<f64>,
-    /// And the reads of its own clients that it answers itself, if there are any.
-    pub(crate) local_rate: Option<f64>,
-    /// The groups directly below and above it, as it last met them.
-    pub(crate) sides: [Option<Arc<Group>>; 2],
-    pub(crate) lost: RangeSet,
-    /// It cannot take on new ranges now.
-    pub(crate) busy: bool,
-    /// Rounds since its ranges changed or it last copied keys.
-    pub(crate) calm: u64,
-}
-
-impl View {
-    /// Who the peer is and what it owns.
-    pub fn card(&self) -> &Arc<Card> {
-        &self.card
-    }
-
-    /// The peer and the replicas that it knows of.
-    pub fn group(&self) -> &[Arc<Card>] {
-        &self.group.members
-    }
-
-    /// The keys or bytes in the peer's ranges.
-    pub fn load(&self) -> f64 {
-        self.group.load
-    }
-
-    /// Its load for each unit of its own capacity.
-    pub(crate) fn usage(&self) -> f64 {
-        self.load() / self.card.capacity
-    }
-
-    /// The requests that it serves in a round, for each unit of its own capacity.
-    pub(crate) fn rate(&self) -> f64 {
-        self.rates.iter().fold(self.local_rate.unwrap_or(0.0), |sum, rate| sum + rate) / self.card.capacity
-    }
-
-    /// The peer's range, if it owns exactly one.
-    pub fn range(&self) -> Option<&Range> {
-        self.card.range()
-    }
-
-    /// The peer's path, if its range is one.
-    pub fn path(&self) -> Option<Path> {
-        Path::of(self.range()?)
-    }
-}
 
 /// What a strategy remembers between events, one value of each type.
 #[derive(Default)]
@@ -144,10 +66,26 @@ pub(crate) struct Occasion {
     pub note: Option<(PeerId, Bytes)>,
 }
 
+/// Whom and what a rule is about.
+#[derive(Clone, Copy)]
+pub(crate) struct Cast<'a> {
+    pub p: &'a View,
+    /// The partner, or else a candidate.
+    pub q: Option<&'a View>,
+    pub r: Option<&'a RangeView>,
+    /// The peer whose copy of `r` is to go.
+    pub leaver: Option<PeerId>,
+}
+
 /// Everything that a rule can see when an event happens at a peer.
 pub struct Scene<'a> {
-    pub(crate) p: &'a View,
+    pub(crate) cast: Cast<'a>,
     pub(crate) occasion: &'a Occasion,
+    pub(crate) sample: &'a Sample,
+    /// Of the sample, once a fact has asked for it.
+    pub(crate) usual: &'a OnceCell<Usual>,
+    /// The prefixes that the rules ask about.
+    pub(crate) prefixes: &'a [Range],
     pub(crate) store: &'a Store,
     pub(crate) demand: &'a Demand,
     pub(crate) roster: &'a Roster,
@@ -183,12 +121,12 @@ pub struct Scene<'a> {
 impl<'a> Scene<'a> {
     /// The peer at which the event happens: `p` in the P-Grid paper.
     pub fn p(&self) -> &'a View {
-        self.p
+        self.cast.p
     }
 
     /// The peer that it meets, if the event has one.
     pub fn q(&self) -> Option<&'a View> {
-        self.occasion.partner.as_ref()
+        self.cast.q
     }
 
     /// The value of the action's argument number `index`, counted from 0 in the order declared.
@@ -262,14 +200,15 @@ impl<'a> Scene<'a> {
     }
 
     pub(crate) fn is_busy(&self) -> bool {
-        self.p.busy || self.q().is_some_and(|q| q.busy)
+        self.p().busy || self.q().is_some_and(|q| q.busy)
     }
 
-    /// A gap is unusable until it is taken, so a plan about it alone does not wait for copying elsewhere.
-    /// Its parties decline if they are busy within it.
-    pub(super) fn is_too_busy_for(&self, plan: &Plan) -> bool {
-        let is_about_a_gap_alone =
-            self.occasion.gap.is_some() && plan.assignments.iter().all(|party| party.scope.is_some());
-        self.is_busy() && !is_about_a_gap_alone
+    pub(crate) fn usual(&self) -> Usual {
+        *self.usual.get_or_init(|| self.sample.usual(self.p()))
+    }
+
+    /// The same scene with another cast, and other dice.
+    pub(super) fn recast<'b>(&'b mut self, cast: Cast<'b>, rng: &'b mut Random) -> Scene<'b> {
+        Scene { cast, memory: self.memory, rng, ..*self }
     }
 }

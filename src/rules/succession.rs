@@ -35,6 +35,10 @@ impl Rules {
 
     /// The same for the same text and values, whatever the file is called and however they were set.
     pub(crate) fn digest(&self) -> u64 {
+        *self.0.digest.get_or_init(|| self.work_out_digest())
+    }
+
+    fn work_out_digest(&self) -> u64 {
         let settings = self.settings();
         let choices =
             format!("{} {} {}", settings.key_space, settings.load_unit.name(), settings.merging as u8);

@@ -81,7 +81,7 @@ impl Run<'_> {
         let rules = &self.world.rules;
         // Under a restless action peers never stop moving, so only the other actions count.
         let deliberate = |(rule, &(_, reassigned)): (usize, &(u64, u64))| {
-            reassigned > 0 && !rules.action_of(rule).restless
+            reassigned > 0 && !(rule < rules.rule_count() && rules.action_of(rule).restless)
         };
         if round.fired.iter().enumerate().any(deliberate) || (round.items_moved > 0 && !self.is_restless()) {
             self.last_change = self.world.round();

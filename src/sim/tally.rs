@@ -1,6 +1,6 @@
 //! What the peers did during a stretch of a run.
 
-use crate::peer::{Answer, Effect, Micros, QueryError, Report, Ticket};
+use crate::peer::{Answer, Effect, Micros, QueryError, Report, Ticket, Trace};
 use crate::routing::PeerId;
 
 #[derive(Clone, Debug, Default)]
@@ -16,7 +16,7 @@ pub(crate) struct Tally {
     pub fired: Vec<(u64, u64)>,
     pub answers: Vec<(Micros, Ticket, Result<Answer, QueryError>)>,
     pub left: Vec<PeerId>,
-    pub explanations: Vec<(Micros, bool, String)>,
+    pub explanations: Vec<(Micros, Trace)>,
     /// Each step of each get, while the network is being tapped: when, from whom and to whom.
     pub hops: Vec<(Micros, PeerId, PeerId)>,
     pub has_panicked: bool,
@@ -38,9 +38,7 @@ impl Tally {
                 self.live_items_moved += live_entries;
                 self.live_bytes_moved += live_bytes;
             }
-            Effect::Report(Report::Explained(happened, text)) => {
-                self.explanations.push((now, happened, text))
-            }
+            Effect::Report(Report::Explained(trace)) => self.explanations.push((now, trace)),
             Effect::Report(Report::Met) => self.interactions += 1,
             Effect::Left => self.left.push(peer),
             Effect::Send(..) | Effect::Wake(_) | Effect::Errand(..) | Effect::Save | Effect::Rely(_) => {}

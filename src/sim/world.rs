@@ -184,10 +184,15 @@ impl World {
 
     #[cfg(test)]
     pub(crate) fn change_rules(&mut self, rules: Rules) {
-        self.live.clone().into_iter().for_each(|id| self.deliver(id, 0, Event::Rules(rules.clone())));
+        self.live.clone().into_iter().for_each(|id| self.change_rules_of(id, rules.clone()));
         self.name_members();
         self.rules = rules;
         self.total.fired.clear();
+    }
+
+    #[cfg(test)]
+    pub(crate) fn change_rules_of(&mut self, id: PeerId, rules: Rules) {
+        self.deliver(id, 0, Event::Rules(rules));
     }
 
     /// Tells every peer who there is, as a node's address book does.

@@ -6,8 +6,8 @@ use crate::key::{Range, RangeSet};
 use crate::routing::Card;
 use crate::rules::{Assignment, Plan};
 
-/// No deal leaves a peer with more ranges.
-const MAX_RANGES: usize = 8192;
+/// No deal or split leaves a peer with more ranges.
+pub(super) const MAX_RANGES: usize = 8192;
 
 /// The peers named so far, and their ranges and marks as they will be. A peer may deal with itself.
 #[derive(Default)]
@@ -78,14 +78,9 @@ impl Deal {
         (changes && bounded).then_some(Plan { assignments, steps: Vec::new() })
     }
 
-    /// A plan about the touched ranges alone, so that its parties' other ranges may move meanwhile. But a
-    /// peer that was `chosen` for its load must be as it was, or many would choose it at once.
-    pub(super) fn plan_by_range(&mut self, chosen: Option<&Card>) -> Option<Plan> {
-        for party in
-            self.parties.iter_mut().filter(|party| chosen.is_none_or(|card| card.id != party.card.id))
-        {
-            party.scope = Some(self.scope.clone());
-        }
+    /// A plan about the touched ranges alone, so that its parties' other ranges may move meanwhile.
+    pub(super) fn plan_by_range(&mut self) -> Option<Plan> {
+        self.parties.iter_mut().for_each(|party| party.scope = Some(self.scope.clone()));
         self.plan()
     }
 }

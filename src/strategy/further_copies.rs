@@ -98,7 +98,7 @@ fn place_copies(scene: &mut Scene<'_>) -> Option<Plan> {
             taking.witness(owners(), set.range).take_copy(other, set.range);
         }
     }
-    giving.plan_by_range(None).or_else(|| taking.plan_by_range(None).filter(|_| !is_stuck))
+    giving.plan_by_range().or_else(|| taking.plan_by_range().filter(|_| !is_stuck))
 }
 
 /// A peer that takes over a dead one's range does not know who has the copies, so they call on it.

@@ -2,7 +2,6 @@
 
 mod adaptive;
 pub(crate) mod buckets;
-mod cluster;
 mod common;
 mod deal;
 mod facts;
@@ -12,6 +11,7 @@ pub(crate) mod library;
 pub(crate) mod migration;
 pub(crate) mod partitions;
 mod pgrid;
+mod ranges;
 mod replica_set;
 pub(crate) mod review;
 mod ring;
@@ -20,7 +20,6 @@ mod sole_owner;
 mod virtual_servers;
 
 use crate::rules::Catalog;
-pub(crate) use cluster::places_single_ranges;
 
 impl Catalog {
     /// Every event, fact and action that comes with the crate.
@@ -34,7 +33,7 @@ impl Catalog {
             migration::register,
             adaptive::register,
             replica_set::register,
-            cluster::register,
+            ranges::register,
             further_copies::register,
             sole_owner::register,
             ring::register,

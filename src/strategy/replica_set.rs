@@ -15,10 +15,12 @@ pub(super) fn register(catalog: &mut Catalog) {
     of_copies("fewest_copies", |scene| scene.roster.copies().min());
     of_copies("most_copies", |scene| scene.roster.copies().max());
     catalog
-        .truth("zone_clash", |scene| ReplicaSet::all(scene).any(|set| set.clashes_with(set.own)))
+        .truth("zone_clash", |scene| {
+            scene.roster.other_replicas().any(|it| it.shares_zone_with(&scene.p().card))
+        })
         .by_range();
     catalog
-        .truth("awaits_replica", |scene| ReplicaSet::all(scene).any(|set| set.is_waiting(scene)))
+        .truth("awaits_replica", |scene| scene.roster.other_replicas().any(|it| (scene.is_silent)(it.id)))
         .by_range();
     catalog.action("repairCopies", repair).needs_partner().by_range();
 }
@@ -27,10 +29,6 @@ pub(super) fn register(catalog: &mut Catalog) {
 #[derive(Clone, Copy)]
 pub(super) struct ReplicaSet<'a> {
     pub range: &'a Range,
-    pub mark: u32,
-    pub load: f64,
-    /// The requests that `p` serves there in a round.
-    pub rate: f64,
     pub own: &'a Arc<Card>,
     /// The others that keep any of the range. They may be silent.
     pub other_replicas: &'a [Arc<Card>],
@@ -40,17 +38,7 @@ impl<'a> ReplicaSet<'a> {
     /// In key order.
     pub(super) fn all(scene: &Scene<'a>) -> impl Iterator<Item = Self> + use<'a> {
         let (p, roster) = (scene.p(), scene.roster);
-        let measured = p.card.marked_ranges().zip(p.loads.iter().zip(&p.rates));
-        measured.zip(roster.by_range(&p.card)).map(
-            move |(((range, mark), (&load, &rate)), (_, other_replicas))| Self {
-                range,
-                mark,
-                load,
-                rate,
-                own: &p.card,
-                other_replicas,
-            },
-        )
+        roster.by_range(&p.card).map(|(range, other_replicas)| Self { range, own: &p.card, other_replicas })
     }
 
     /// `p` first.
@@ -75,33 +63,8 @@ impl<'a> ReplicaSet<'a> {
         self.other_replicas.iter().any(|other| (scene.is_silent)(other.id))
     }
 
-    /// Whether all the members own it with the same bounds.
-    pub(super) fn is_aligned(&self) -> bool {
-        self.other_replicas.iter().all(|other| other.has_range(self.range))
-    }
-
-    /// Whether it can be cut or moved. One with a silent member is left as it is, for that member to return to.
-    pub(super) fn is_steady(&self, scene: &Scene<'a>) -> bool {
-        self.is_aligned() && !self.is_waiting(scene)
-    }
-
     pub(super) fn includes(&self, peer: &Card) -> bool {
         peer.keeps_some_of(self.range) || self.members().any(|member| member.id == peer.id)
-    }
-
-    /// Whether a member other than `peer` is in its zone.
-    pub(super) fn clashes_with(&self, peer: &Card) -> bool {
-        self.members().any(|member| member.id != peer.id && member.shares_zone_with(peer))
-    }
-
-    /// Whether `peer` would share a zone with another member, if it took the place of `p`.
-    pub(super) fn would_clash_with(&self, peer: &Card) -> bool {
-        self.other_replicas.iter().any(|other| other.shares_zone_with(peer))
-    }
-
-    /// A range's size is measured by its smallest member, for whom it weighs most.
-    pub(super) fn capacity(&self) -> f64 {
-        self.members().map(|member| member.capacity).fold(f64::INFINITY, f64::min)
     }
 }
 

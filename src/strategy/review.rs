@@ -17,7 +17,7 @@ const DUTIES: [Duty; 3] = [
         what: "let a peer join",
         ways: &[
             &["join"],
-            &["seekLighter", "shedLoad"],
+            &["moveCopy"],
             &["seekAddress", "claimAddress"],
             &["seekStart", "claimStart"],
             &["surveySlots", "rankByInterval", "claimLargest"],
@@ -32,7 +32,7 @@ const DUTIES: [Duty; 3] = [
         ways: &[
             &["depart", "merge"],
             &["depart", "handOverPath"],
-            &["handOverCopies", "retire"],
+            &["moveCopy", "dropCopy"],
             &["handOver"],
             &["seekPredecessor", "cede"],
             &["seekHeir", "vacate"],
@@ -44,10 +44,10 @@ const DUTIES: [Duty; 3] = [
 /// Agreed ranges never differ, overlap or leave a gap.
 const REPAIRS: [Duty; 3] = [
     Duty { what: "repair replicas that differ", ways: &[&["balDataExchange"], &["repairCopies"]] },
-    Duty { what: "repair a gap", ways: &[&["takeOver"], &["adoptGap"], &["coverPath"], &["closeGap"]] },
+    Duty { what: "repair a gap", ways: &[&["takeOver"], &["coverPath"], &["closeGap"]] },
     Duty {
         what: "repair ranges that overlap",
-        ways: &[&["trim", "forwarding"], &["unbalSplit", "forwarding"], &["alignBounds"], &["giveWay"]],
+        ways: &[&["trim", "forwarding"], &["unbalSplit", "forwarding"], &["giveWay"]],
     },
 ];
 
@@ -88,7 +88,8 @@ pub(crate) fn lost_abilities(rules: &Rules, present: &Rules) -> impl Iterator<It
 }
 
 pub(crate) fn keeps_zones_apart(rules: &Rules) -> bool {
-    actions(rules).contains("handOverCopies")
+    actions(rules).contains("moveCopy")
+        && ["r_has_zone", "r_in_zone"].iter().any(|fact| rules.reads_fact(fact))
 }
 
 /// The indices of the rules that are neither switched off nor, word for word, in a built-in set. Many built-in
@@ -120,19 +121,8 @@ fn actions(rules: &Rules) -> BTreeSet<&str> {
 fn every_built_in_set_has_a_way_to_do_each_duty() {
     for rules in BUILT_IN.iter() {
         let rules = rules.set("replicas", 3).unwrap();
-        // Agreed rules can be run with `consistency=eventual`, and then need the repairs too.
-        for duty in DUTIES.iter().chain(&REPAIRS) {
+        for duty in duties(&rules) {
             assert!(duty.way_among(&actions(&rules)).is_some(), "{}: {}", rules.name(), duty.what);
         }
     }
-}
-
-#[test]
-fn only_eventual_rules_are_missing_anything_without_repairs() {
-    let text = "extends = 'pgrid-cluster'\nremove = ['repairCopies']";
-    let agreed = Rules::parse("unrepaired", text, &crate::rules::Catalog::standard()).unwrap();
-    assert_eq!(missing_plumbing(&agreed), None);
-    assert!(
-        missing_plumbing(&agreed.set("consistency", "eventual").unwrap()).unwrap().contains("repairCopies")
-    );
 }

@@ -150,7 +150,6 @@ fn eventual_rules_refuse_conditions_until_they_are_converted_and_there_is_no_way
     let keys = [keys, writers.finish()].concat();
     grid.ok(&format!("status --wait --nodes 4 --node {}", nodes[1].client));
     assert_eq!(missing(&nodes[2], &keys), [""; 0]);
-    let back =
-        format!("rules apply pgrid-cluster --set consistency=eventual --yes --node {}", nodes[0].client);
+    let back = format!("rules apply buckets --yes --node {}", nodes[0].client);
     grid.fails(&back, 2, "cannot become eventual");
 }

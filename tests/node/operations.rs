@@ -166,5 +166,5 @@ fn the_metrics_and_the_dashboard_show_traffic_and_a_zone_that_is_down() {
         ];
         said.iter().all(|words| page.contains(words)) && page.contains(&first.client)
     });
-    assert!(first.get("/rules", "").1.contains("do = \"restoreCopies\""));
+    assert!(first.get("/rules", "").1.contains("name = \"restoreCopies\""));
 }

@@ -96,26 +96,26 @@ fn applied_rules_reach_every_node_and_outlast_the_settings_that_it_starts_with()
 #[test]
 fn rules_that_put_keys_at_risk_are_shown_and_asked_about() {
     let grid = Grid::new();
-    let nodes = grid.cluster(3, "--zone a --set consistency=eventual");
-    let apply = |what: &str| format!("rules apply {what} --node {}", nodes[0].client);
+    let (agreed, eventual) = (grid.cluster(3, "--zone a"), [grid.start("alone", "--rules pgrid")]);
+    let apply = |what: &str, nodes: &[Node]| format!("rules apply {what} --node {}", nodes[0].client);
     let variant = |change: &str| format!("extends = \"pgrid-cluster\"\n{change}");
-    grid.write("unrepaired.toml", variant("remove = [\"repairCopies\"]"));
+    grid.write("unrepaired.toml", "extends = \"buckets\"\nremove = [\"closeGap\"]");
     grid.write("unrestored.toml", variant("[[rule]]\nname = \"restoreCopies\"\nand = \"p_load < 0\""));
-    for (what, said) in [
-        ("buckets", "one copy and not 3"),
-        ("pgrid-cluster --set replicas=1", "replicas: 3 -> 1"),
-        ("buckets --set replicas=3", "different zones"),
-        ("unrepaired.toml", "cannot repair replicas that differ"),
-        ("unrestored.toml", "too few copies"),
+    grid.write("zoneless.toml", variant("[define]\np_fits = true\nq_fits = true"));
+    for (what, nodes, said) in [
+        ("buckets", &eventual[..], "one copy and not 3"),
+        ("unrepaired.toml", &eventual, "cannot repair a gap"),
+        ("pgrid-cluster --set replicas=1", &agreed, "replicas: 3 -> 1"),
+        ("zoneless.toml", &agreed, "different zones"),
+        ("unrestored.toml", &agreed, "too few copies"),
     ] {
-        let refused = grid.run(&apply(what));
+        let refused = grid.run(&apply(what, nodes));
         let [shown, error] = [refused.stdout, refused.stderr].map(|text| String::from_utf8(text).unwrap());
         assert!(shown.contains(said) && error.contains("give --yes"), "{what}: {shown}{error}");
     }
-    assert!(
-        !grid.answering(&apply("buckets"), "no\n").status.success() && all_have(&nodes, "rules_version", 1)
-    );
-    assert!(grid.answering(&apply("buckets"), "yes\n").status.success() && all_have(&nodes, "replicas", 1));
+    let one_copy = apply("pgrid-cluster --set replicas=1", &agreed);
+    assert!(!grid.answering(&one_copy, "no\n").status.success() && all_have(&agreed, "rules_version", 1));
+    assert!(grid.answering(&one_copy, "yes\n").status.success() && all_have(&agreed, "replicas", 1));
 }
 
 #[test]

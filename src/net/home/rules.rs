@@ -61,7 +61,14 @@ impl Governance {
             };
             format!("this node runs the cluster's rules `{theirs}`, and was started with other rules or parameters (`{ours}`). {prospect}")
         });
-        differs.into_iter().chain(self.unusable.clone())
+        let left_out = &self.stored.in_force.left_out;
+        let is_incomplete = (!left_out.is_empty()).then(|| {
+            format!(
+                "the rules `{theirs}` were converted for this release, without {}; `pgrid rules check` on their file says what to write instead",
+                left_out.join(", ").escape_debug()
+            )
+        });
+        differs.into_iter().chain(is_incomplete).chain(self.unusable.clone())
     }
 
     fn configured(&self) -> &Rules {
@@ -176,7 +183,7 @@ impl NodeActor {
         let (version, issued) = (last.version.saturating_add(1), WallClock::date());
         let edition = Edition { version, issued, digest: rules.digest(), ..last };
         self.home.governance.is_newly_configured = false;
-        self.adopt(ClusterRules { edition, file: rules.file() }, rules, context);
+        self.adopt(ClusterRules { edition, file: rules.file(), left_out: Vec::new() }, rules, context);
     }
 
     fn adopt(&mut self, cluster_rules: ClusterRules, rules: Rules, context: &mut Context<Self>) {

@@ -37,13 +37,28 @@ pub(crate) struct Io {
 /// What has happened, for a home that counts or shows it.
 pub(crate) enum Report {
     /// A rule's plan was carried out.
-    Fired { rule: usize, reassigned: bool },
+    Fired {
+        rule: usize,
+        reassigned: bool,
+    },
     /// So many entries arrived from another peer, for balance or repair. The `live` ones are no tombstones.
-    Received { entries: u64, bytes: u64, live_entries: u64, live_bytes: u64 },
-    /// Whether something happened, or only might have, and an account of it.
-    Explained(bool, String),
+    Received {
+        entries: u64,
+        bytes: u64,
+        live_entries: u64,
+        live_bytes: u64,
+    },
+    Explained(Trace),
     /// An invitation was answered.
     Met,
+}
+
+/// An account of something that a traced peer did, or did not do.
+#[derive(Clone, Debug)]
+pub(crate) struct Trace {
+    pub rule: Option<usize>,
+    pub has_happened: bool,
+    pub text: String,
 }
 
 /// What an event asks of the home, beside sending.
@@ -103,6 +118,10 @@ impl Io {
 
     pub(crate) fn rounds(&self, count: u64) -> Micros {
         self.clock.rounds(count)
+    }
+
+    pub(crate) fn in_rounds(&self, time: Micros) -> f64 {
+        time as f64 / self.rounds(1) as f64
     }
 
     pub(crate) fn beats(&self, count: u64) -> Micros {
@@ -189,6 +208,13 @@ impl Io {
 
     pub(crate) fn explains(&self) -> bool {
         self.explains
+    }
+
+    /// Tells of something that has happened, if the peer is being traced.
+    pub(crate) fn trace(&mut self, rule: Option<usize>, text: impl FnOnce(&Rules) -> String) {
+        if self.explains {
+            self.report(Report::Explained(Trace { rule, has_happened: true, text: text(&self.rules) }));
+        }
     }
 
     pub(crate) fn end_event(&mut self) -> Demands {

@@ -78,6 +78,10 @@ pub(crate) const LATE_ROUNDS: u64 = 8;
 pub(crate) const MERGE_ROUNDS: u64 = 2;
 /// Longer than an election takes. A peer that has found no leader for so long is cut off.
 pub(crate) const CUT_OFF_ROUNDS: u64 = 5;
+/// A peer has met some hundred others by then, so what a rule still wants in vain is reported.
+pub(crate) const UNMET_ROUNDS: u64 = 32;
+/// A range that gets the same change three times in so long is being moved to and fro.
+pub(crate) const OSCILLATION_ROUNDS: u64 = 200;
 /// Each peer has one stretch of the ranges that it leads compared so often.
 pub(crate) const SCRUB_ROUNDS: u64 = 32;
 

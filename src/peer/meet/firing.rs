@@ -1,15 +1,49 @@
 //! Showing the rules what they may see of an event.
 
+use std::cell::OnceCell;
+
 use super::context::Context;
-use crate::peer::io::{Micros, Report};
-use crate::rules::{EventId, Memory, Occasion, Plan, Roster, Scene, Verdict};
+use super::recollection::Recollection;
+use crate::peer::io::{Micros, Report, Trace};
+use crate::rules::{Agenda, Cast, EventId, Observer, Occasion, Plan, Roster, Rules, Sample, Scene, Verdict};
+
+/// Keeps an account of each rule, if the peer is being traced.
+struct Tracer {
+    rules: Option<Rules>,
+    event: EventId,
+    traces: Vec<Trace>,
+}
 
 pub(super) fn fire(
     cx: &mut Context,
-    memory: &mut Memory,
+    recollection: &mut Recollection,
     event: EventId,
     occasion: &mut Occasion,
 ) -> Vec<(usize, Plan)> {
+    on_scene(cx, recollection, event, occasion, |rules, scene, tracer| rules.fire(event, scene, tracer))
+}
+
+/// `None` while the peer is busy, and can change no range.
+pub(super) fn fire_on_ranges(
+    cx: &mut Context,
+    recollection: &mut Recollection,
+    occasion: &mut Occasion,
+) -> Option<Agenda> {
+    let seed = recollection.of_ranges.as_ref().filter(|_| !cx.ranges.are_busy(cx.io, cx.card()))?.seed;
+    let mut ranges = cx.ranges.views(cx.io, cx.members);
+    Some(on_scene(cx, recollection, EventId::RANGE, occasion, |rules, scene, tracer| {
+        ranges.retain_mut(|range| scene.p().measure(range));
+        rules.fire_on_ranges(scene, &ranges, seed, tracer)
+    }))
+}
+
+fn on_scene<T>(
+    cx: &mut Context,
+    Recollection { memory, of_ranges }: &mut Recollection,
+    event: EventId,
+    occasion: &mut Occasion,
+    run: impl FnOnce(&Rules, &mut Scene<'_>, &mut Tracer) -> T,
+) -> T {
     let view = cx.view();
     if let Some(itself) = occasion.partner.as_mut().filter(|partner| partner.card.id == cx.id) {
         // A peer that visits itself may have changed between the question and the answer.
@@ -18,11 +52,14 @@ pub(super) fn fire(
     let (roster, no_roster) = (cx.members.roster(cx.io), Roster::default());
     let (io, members, holdings, average) = (&*cx.io, &*cx.members, cx.ranges.holdings(), &cx.common.average);
     let (rules, shared_time) = (io.rules(), io.clock().shared());
-    let in_rounds = |time: Micros| time as f64 / io.rounds(1) as f64;
+    let in_rounds = |time: Micros| io.in_rounds(time);
     let last_news = holdings.calm_since().max(cx.data.last_write()).max(members.last_news());
     let mut scene = Scene {
-        p: &view,
+        cast: Cast { p: &view, q: occasion.partner.as_ref(), r: None, leaver: None },
         occasion,
+        sample: of_ranges.as_ref().map_or(Sample::EMPTY, |it| &it.sample),
+        usual: &OnceCell::new(),
+        prefixes: rules.prefixes(),
         store: cx.data.store(),
         demand: cx.data.demand(),
         roster: roster.as_deref().unwrap_or(&no_roster),
@@ -44,17 +81,25 @@ pub(super) fn fire(
         rng: cx.rng,
         arguments: Default::default(),
     };
-    let mut explanations = Vec::new();
-    let plans = rules.fire(event, &mut scene, |rule, verdict: Verdict, scene: &mut Scene<'_>| {
-        if io.explains() {
-            let partner = scene.q().map(|q| format!(" with peer {}", q.card.id)).unwrap_or_default();
-            let (name, label) = (rules.name_of(event), rules.label_of(rule));
-            let headline = format!("on {name}{partner}, {label}: {}", verdict.describe());
-            let text =
-                rules.explain(rule, scene).map_or(headline.clone(), |why| format!("{headline}\n{why}"));
-            explanations.push(Report::Explained(matches!(verdict, Verdict::Proposed | Verdict::Fired), text));
+    let mut tracer = Tracer { rules: io.explains().then(|| rules.clone()), event, traces: Vec::new() };
+    let outcome = run(rules, &mut scene, &mut tracer);
+    tracer.traces.into_iter().for_each(|trace| cx.io.report(Report::Explained(trace)));
+    outcome
+}
+
+impl Observer for Tracer {
+    fn is_watching(&self) -> bool {
+        self.rules.is_some()
+    }
+
+    #[inline]
+    fn observe(&mut self, rule: usize, verdict: Verdict, scene: &mut Scene<'_>) {
+        if let Some(rules) = &self.rules {
+            let (has_happened, text) = (
+                matches!(verdict, Verdict::Proposed | Verdict::Fired),
+                rules.explain(self.event, rule, verdict, scene),
+            );
+            self.traces.push(Trace { rule: Some(rule), has_happened, text });
         }
-    });
-    explanations.into_iter().for_each(|explanation| cx.io.report(explanation));
-    plans
+    }
 }

@@ -6,6 +6,8 @@
 use super::average::EPOCH_ROUNDS;
 use super::context::Context;
 use super::message::{Gossip, Offered};
+use crate::key::Range;
+use crate::peer::ranges::Health;
 use crate::routing::PeerId;
 use crate::store::Summary;
 
@@ -48,12 +50,14 @@ fn renew_average(cx: &mut Context) {
     }
     // Each owner of a range accounts for its part of the range's load.
     let view = cx.view();
-    let own_part = match cx.members.roster(cx.io).filter(|_| !cx.io.rules().keeps_further_copies()) {
-        Some(roster) => {
-            let owners =
-                roster.by_range(&view.card).map(|(_, other_replicas)| 1.0 + other_replicas.len() as f64);
-            view.loads.iter().zip(owners).map(|(load, owners)| load / owners).sum()
-        }
+    let own_part = match cx.ranges.health() {
+        Some(health) => view
+            .card
+            .ranges
+            .iter()
+            .zip(&view.loads)
+            .map(|(range, load)| load * part_in(cx, health, range))
+            .sum(),
         None => view.load() / view.group().len() as f64,
     };
     // Keys on their way to an owner count in full, unless they are the surplus of a move.
@@ -66,4 +70,12 @@ fn renew_average(cx: &mut Context) {
     };
     let capacity = view.card.capacity;
     cx.common.average.begin(cx.id, epoch, own_part + strays, view.rate() * capacity, capacity);
+}
+
+/// The parts of an agreed range add up to one, or to more if it has more copies than `replicas`. Learners have none.
+fn part_in(cx: &Context, health: &Health, range: &Range) -> f64 {
+    let voters =
+        health.replica_around(range.start()).map_or(&[][..], |replica| &replica.descriptor.members.voters);
+    let present = voters.iter().filter(|&&voter| cx.members.card_of(voter).is_some()).count();
+    if voters.contains(&cx.id) { 1.0 / present.min(cx.io.settings().replicas) as f64 } else { 0.0 }
 }

@@ -123,6 +123,15 @@ impl Invitations {
     pub(super) fn follow(&mut self, cx: &mut Context, to: Addressee, event: &str, forwards: usize) {
         let within_bound = forwards <= cx.io.settings().max_forwards;
         let Some(event) = cx.io.rules().event_named(event).filter(|_| within_bound) else { return };
+        self.address(cx, to, event, forwards);
+    }
+
+    /// Invites a peer that a rule about a range must hear from.
+    pub(super) fn call_candidate(&mut self, cx: &mut Context, to: Addressee) {
+        self.address(cx, to, EventId::CANDIDATE, 0);
+    }
+
+    fn address(&mut self, cx: &mut Context, to: Addressee, event: EventId, forwards: usize) {
         match to {
             Addressee::Peer(host) => self.invite(cx, Some(host), event, forwards, None, None),
             Addressee::OwnerOf(key) => self.invite(cx, None, event, forwards, Some(key), None),

@@ -9,12 +9,14 @@ mod gossip;
 mod invitations;
 mod message;
 mod portrait;
+mod recollection;
 
 use context::{Common, Context};
 use invitations::Invitations;
 pub(crate) use invitations::Meeting;
 pub(crate) use message::Message;
 use message::Note;
+use recollection::Recollection;
 
 use super::data::Data;
 use super::io::{Io, Outgoing};
@@ -23,20 +25,20 @@ use super::ranges::Ranges;
 use super::route::{Course, Goal, Router};
 use crate::key::Bytes;
 use crate::routing::PeerId;
-use crate::rules::{Addressee, EventId, Memory, Occasion, Plan, Random, Rest};
+use crate::rules::{Addressee, EventId, Occasion, Order, Plan, Random, Rest, Unmet};
 
 #[derive(Default)]
 pub(crate) struct Meetings {
     common: Common,
     invitations: Invitations,
-    memory: Memory,
+    recollection: Recollection,
 }
 
 /// The meetings, with all that they are handed for one step.
 pub(crate) struct Host<'a> {
     cx: Context<'a>,
     invitations: &'a mut Invitations,
-    memory: &'a mut Memory,
+    recollection: &'a mut Recollection,
 }
 
 impl Meetings {
@@ -49,17 +51,17 @@ impl Meetings {
         data: &'a Data,
         ranges: &'a Ranges,
     ) -> Host<'a> {
-        let Self { common, invitations, memory } = self;
+        let Self { common, invitations, recollection } = self;
         Host {
             cx: Context { id: members.id(), io, rng, members, router, data, ranges, common },
             invitations,
-            memory,
+            recollection,
         }
     }
 
     /// What the old rules remembered is dropped, as in a restart.
     pub(crate) fn follow_rules(&mut self) {
-        self.memory = Memory::default();
+        self.recollection = Recollection::default();
         self.common.portrait.forget_measures();
     }
 
@@ -71,6 +73,11 @@ impl Meetings {
     /// The overlay's load per unit of capacity, as gossip has it.
     pub(crate) fn estimated_load(&self) -> f64 {
         self.common.average.estimate()
+    }
+
+    /// What the rules have long wanted in vain, in order of rule.
+    pub(crate) fn unmet(&self) -> impl Iterator<Item = &Unmet> {
+        self.recollection.long_unmet()
     }
 
     pub(crate) fn take_outgoing(&mut self) -> Vec<Outgoing<Message>> {
@@ -87,11 +94,18 @@ impl Host<'_> {
     pub(crate) fn round(&mut self) -> bool {
         let rests = self.invitations.round(&mut self.cx);
         self.cx.common.portrait.end_round();
+        self.recollection.round(&mut self.cx);
         rests
     }
 
     /// Returns what the rules must hear of, if anything.
     pub(crate) fn receive(&mut self, from: PeerId, message: Message) -> Option<Meeting> {
+        let meeting = self.take_part(from, message)?;
+        meeting.occasion.partner.iter().for_each(|partner| self.recollection.note_partner(&self.cx, partner));
+        Some(meeting)
+    }
+
+    fn take_part(&mut self, from: PeerId, message: Message) -> Option<Meeting> {
         let cx = &mut self.cx;
         match message {
             Message::Invite(invite) => return Some(self.invitations.host(cx, from, invite)),
@@ -111,7 +125,7 @@ impl Host<'_> {
             Message::Visit(mut visit) => {
                 cx.router.correct(cx.members, from, &visit.course);
                 if cx.members.card().owned_around(&visit.key).is_some() {
-                    return self.receive(visit.course.origin, visit.purpose.into());
+                    return self.take_part(visit.course.origin, visit.purpose.into());
                 }
                 let goal = (Goal::Owner, &visit.key);
                 let next = cx.router.forward(cx.io, cx.rng, cx.members, from, &mut visit.course, goal)?;
@@ -123,7 +137,21 @@ impl Host<'_> {
 
     /// Runs the rules for `event`. Returns the plans of those that fire, each with its rule.
     pub(crate) fn fire(&mut self, event: EventId, occasion: &mut Occasion) -> Vec<(usize, Plan)> {
-        firing::fire(&mut self.cx, self.memory, event, occasion)
+        firing::fire(&mut self.cx, self.recollection, event, occasion)
+    }
+
+    /// Runs the rules for each range, because of `event`. Returns what they want, and invites whom they must hear first.
+    pub(crate) fn fire_on_ranges(&mut self, event: EventId, occasion: &mut Occasion) -> Vec<Order> {
+        let Some(agenda) = firing::fire_on_ranges(&mut self.cx, self.recollection, occasion) else {
+            return Vec::new();
+        };
+        if event == EventId::ROUND {
+            self.recollection.note_unmet(agenda.unmet);
+        }
+        for addressee in agenda.invitations {
+            self.invitations.call_candidate(&mut self.cx, addressee);
+        }
+        agenda.orders
     }
 
     /// Sends an invitation that a rule has asked for. `forwards` counts the invitations and notes that led to it.

@@ -112,9 +112,7 @@ impl<M> Context<'_, M> {
             // That is none of the strategy's business.
             return self.publish(Card { copies, ..old }, Vec::new());
         }
-        if self.io.explains() {
-            self.io.report(Report::Explained(true, format!("now owns {ranges:?}")));
-        }
+        self.io.trace(None, |_| format!("now owns {ranges:?}"));
         self.data.store_mut().align(&ranges);
         let neighbours = self.router.move_to(self.io, &old.ranges, &ranges);
         self.holdings.note_rearrangement(self.io.now());

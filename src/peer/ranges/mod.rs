@@ -28,6 +28,7 @@ use super::io::{Io, Outgoing};
 use super::members::Members;
 use crate::key::{Key, RangeSet};
 use crate::routing::{Card, PeerId};
+use crate::rules::RangeView;
 use crate::store::{Store, Summary};
 
 pub(crate) type AgreedMessage = agreed::Message;
@@ -81,6 +82,11 @@ impl Ranges {
     /// `None` unless they are agreed.
     pub(crate) fn health(&self) -> Option<&Health> {
         if let Mode::Agreed(agreed) = &self.keeping.mode { Some(agreed.health()) } else { None }
+    }
+
+    /// The agreed ranges that rules could change now, without their loads and rates.
+    pub(crate) fn views(&self, io: &Io, members: &Members) -> Vec<RangeView> {
+        if let Mode::Agreed(agreed) = &self.keeping.mode { agreed.views(io, members) } else { Vec::new() }
     }
 
     /// While they are being converted, only the rules are.

@@ -13,7 +13,7 @@ use crate::peer::io::{Io, Timer};
 use crate::peer::members::{Members, Origin};
 use crate::peer::route::{Goal, Router};
 use crate::routing::{Card, PeerId};
-use crate::rules::{Assignment, Random};
+use crate::rules::{Assignment, Order, Random};
 
 /// The ranges, with all that they are handed for one step.
 pub(crate) struct Seam<'a> {
@@ -186,6 +186,13 @@ impl Seam<'_> {
         }
     }
 
+    /// Sets in motion what rules want of agreed ranges.
+    pub(crate) fn order(&mut self, orders: Vec<Order>) {
+        if let (Mode::Agreed(agreed), false) = (&mut self.keeping.mode, self.keeping.is_paused) {
+            agreed.order(&mut self.cx, orders);
+        }
+    }
+
     /// Copies what `peer` has of an eventual `range`, and we lack.
     pub(crate) fn pull(&mut self, peer: PeerId, range: Range) {
         if let Mode::Eventual(eventual) = &mut self.keeping.mode {
@@ -261,8 +268,9 @@ impl Seam<'_> {
     /// The rules have changed. What the old ones had proposed is dropped.
     pub(crate) fn follow_rules(&mut self) {
         let cx = &mut self.cx;
-        if let Mode::Eventual(eventual) = &mut self.keeping.mode {
-            eventual.withdraw_plan(cx);
+        match &mut self.keeping.mode {
+            Mode::Eventual(eventual) => eventual.withdraw_plan(cx),
+            Mode::Agreed(agreed) => agreed.forget_rules(),
         }
         cx.holdings.note_news_for_rules();
         cx.io.save();

@@ -3,7 +3,6 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::*;
-use crate::key::RangeSet;
 use crate::peer::Start;
 use crate::sim::census::{self, Census};
 
@@ -301,23 +300,4 @@ fn answers_teach_short_routes() {
         simulation.run().unwrap().report.requests.unwrap().mean_hops
     };
     assert!(hops(1024) <= 1.0 && hops(0) > 1.1);
-}
-
-#[test]
-fn ranges_with_no_copy_left_do_not_wait_in_line_to_be_lost() {
-    let rounds_past_patience = [0, 1, 2, 3].map(|seed| {
-        let mut run = start(&eventual(cluster(6, &uniform(600)).seed(seed)));
-        (0..4).for_each(|peer| run.world.crash(PeerId(peer), false));
-        let kept = run.world.inspect(|peer| peer.card().ranges.clone());
-        let gone = RangeSet::from_iter(kept.into_iter().flatten()).complement();
-        assert!(gone.iter().count() >= 3, "seed {seed}: {gone:?}");
-
-        run.pass(run.world.rules.settings().patience);
-        let is_all_lost = |_: &u64| {
-            run.step();
-            RangeSet::from_iter(Census::of(&run.world).lost()) == gone
-        };
-        (1..300).find(is_all_lost).unwrap_or(u64::MAX)
-    });
-    assert!(rounds_past_patience.iter().all(|&rounds| rounds <= 30), "{rounds_past_patience:?}");
 }

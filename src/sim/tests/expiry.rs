@@ -67,7 +67,7 @@ fn nor_is_one_whose_deadline_is_changed_at_the_last_moment() {
 
 #[test]
 fn a_stale_replicas_change_of_deadline_does_not_bring_back_a_deleted_key() {
-    let mut trial = Trial::start(&eventual(cluster(3, 1)));
+    let mut trial = Trial::start(&cluster(3, 1).rules(rules("pgrid")));
     let (key, run) = (Key::from("k"), &mut trial.run);
     ask(run, Request::Put(key.clone(), Some("v".into()))).unwrap();
     run.pass(2);
@@ -94,7 +94,7 @@ fn a_replica_that_expires_a_key_while_cut_off_from_its_new_deadline_gets_it_back
 }
 
 fn expires_while_cut_off(patience: u64) {
-    let simulation = eventual(cluster(3, 1));
+    let simulation = cluster(3, 1).rules(rules("pgrid"));
     let rules = simulation.rules.set("patience", patience).unwrap();
     let mut trial = Trial::start(&simulation.rules(rules));
     let (key, run) = (Key::from("k"), &mut trial.run);

@@ -38,22 +38,12 @@ struct Storm {
     is_lossy: bool,
 }
 
-/// Three seeds in eight go to `pgrid`, and one to `pgrid-cluster` as it is before a conversion.
+/// Half of the seeds go to `pgrid`.
 fn pick_rules(seed: u64, rng: &mut Random) -> Rules {
     let others: Vec<&str> = Rules::built_in_names().skip(2).collect();
     match seed % 8 {
-        0 => {
-            // Outages are shorter than the one patience and longer than the other.
-            let patience = *[6, 6, 40].choose(rng).unwrap();
-            let rules = eventual_cluster().set("patience", patience).unwrap();
-            rules
-                .set("pieces", *[4, 16].choose(rng).unwrap())
-                .unwrap()
-                .set("idle", 0.5)
-                .unwrap()
-                .set("burst", 1)
-                .unwrap()
-        }
+        // Outages are shorter than this patience, and longer than the default.
+        0 => rules("pgrid").set("patience", 40).unwrap(),
         1 | 3 | 5 => rules("pgrid"),
         _ => {
             let rules =

@@ -28,15 +28,6 @@ fn rules(name: &str) -> Rules {
     Rules::built_in(name).unwrap()
 }
 
-fn eventual_cluster() -> Rules {
-    rules("pgrid-cluster").set("consistency", "eventual").unwrap()
-}
-
-fn eventual(simulation: Simulation) -> Simulation {
-    let rules = simulation.rules.set("consistency", "eventual").unwrap();
-    simulation.rules(rules)
-}
-
 /// Keys with long shared prefixes and directories of very different sizes.
 fn paths(count: usize) -> Workload {
     let path =

@@ -71,6 +71,7 @@ impl Groups {
             }
             Change::Split(mark, cuts) => self.apply_split(cx, id, *mark, cuts),
             Change::Merge(step) => self.apply_merge_step(cx, id, *step),
+            Change::ChooseLeader(chosen) => replica.state.chosen_leader = Some(*chosen),
             Change::Scrub(stretch) => replica.report_checksum(cx, stretch),
         }
     }
@@ -116,7 +117,8 @@ impl Groups {
             whole.range = rest;
             let missing = replica.copy.as_mut().map(|copy| copy.split_off(&range)).unwrap_or_default();
             let descriptor = Descriptor { id: cut.id, range, mark: cut.mark, ..whole.clone() };
-            let state = State::new(descriptor, replica.state.results.clone());
+            let chosen_leader = replica.state.chosen_leader;
+            let state = State { chosen_leader, ..State::new(descriptor, replica.state.results.clone()) };
             let backlog = replica.backlog.map(|_| Backlog::Unknown);
             pieces.push(Replica { backlog, ..Replica::new(cx, state, Ballot::default(), missing) });
         }

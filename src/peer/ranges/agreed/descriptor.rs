@@ -1,7 +1,6 @@
 //! What a range is and who keeps it. Only the range's own log changes that.
 
 use serde::{Deserialize, Serialize};
-use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use crate::key::Range;
 use crate::routing::PeerId;
@@ -112,12 +111,6 @@ impl Descriptor {
     /// Of a range that has no past.
     pub(crate) fn new(id: RangeId, range: Range, members: Members) -> Self {
         Self { id, range, mark: 0, epoch: Epoch::default(), members }
-    }
-
-    /// The voter with the greatest claim should lead. Claims are hashes, so that leaders are spread evenly, and
-    /// all replicas see the same without a word.
-    pub(super) fn claim_of(&self, peer: PeerId) -> u64 {
-        xxh3_64_with_seed(&peer.0.to_be_bytes(), self.id.0)
     }
 
     /// Whether this shows that `earlier` has been merged into another range, or replaced after a loss.

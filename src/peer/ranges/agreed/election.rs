@@ -44,7 +44,8 @@ impl Replica {
     }
 
     fn is_outranked_by(&self, cx: &Context, peer: PeerId) -> bool {
-        self.descriptor().claim_of(peer) > self.descriptor().claim_of(cx.id)
+        let claim_of = self.claims(cx.io);
+        claim_of(peer) > claim_of(cx.id)
     }
 
     fn try_for_leader(&mut self, cx: &mut Context, post: &mut Post) {

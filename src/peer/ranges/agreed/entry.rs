@@ -11,6 +11,7 @@ use super::descriptor::{Descriptor, Epoch, Members, Position, RangeId};
 use super::results::{Receipt, Results};
 use crate::key::{Key, Range};
 use crate::peer::data::Verdict;
+use crate::routing::PeerId;
 use crate::store::{Date, Entry};
 
 /// About what an entry takes beside its keys and values.
@@ -36,6 +37,15 @@ pub(crate) enum Change {
     Merge(MergeStep),
     /// Each replica tells the leader the checksum of this stretch.
     Scrub(Range),
+    ChooseLeader(ChosenLeader),
+}
+
+/// The voter that a rule wants to lead.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub(crate) struct ChosenLeader {
+    pub peer: PeerId,
+    /// The digest of the rule's file.
+    pub rules: u64,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -92,6 +102,8 @@ pub(crate) struct State {
     pub(super) merging: Merging,
     /// Where its last few splits are in the log.
     pub(super) splits: VecDeque<Position>,
+    #[serde(default)]
+    pub(super) chosen_leader: Option<ChosenLeader>,
 }
 
 impl State {
@@ -103,6 +115,7 @@ impl State {
             results,
             merging: Merging::No,
             splits: VecDeque::new(),
+            chosen_leader: None,
         }
     }
 
@@ -139,7 +152,7 @@ impl Change {
             }
             Self::Expire(keys) => keys.iter().map(|key| size_of::<Key>() + key.len()).sum(),
             Self::Split(_, cuts) => cuts.iter().map(|cut| OVERHEAD + cut.start.len()).sum(),
-            Self::Merge(_) | Self::Scrub(_) => 0,
+            Self::Merge(_) | Self::Scrub(_) | Self::ChooseLeader(_) => 0,
         };
         OVERHEAD + size
     }

@@ -16,7 +16,8 @@ pub(super) struct Groups {
     pub replicas: Replicas,
     /// For each range that we have had a replica of, the epoch at which that ended.
     pub fences: BTreeMap<RangeId, Epoch>,
-    pub undertaking: Option<Undertaking>,
+    /// The operations that this peer has asked for, or keeps room for. It takes part in no others meanwhile.
+    pub undertaking: Vec<Asked>,
 
     pub post: Post,
     pub polls: Polls,
@@ -37,11 +38,11 @@ pub(super) struct Groups {
     pub next_tombstone: Key,
 }
 
-/// The operations that this peer has asked for, or keeps room for. It takes part in no others meanwhile.
-pub(super) struct Undertaking {
-    pub ranges: Vec<(RangeId, Epoch)>,
+pub(super) struct Asked {
+    pub range: RangeId,
+    pub epoch: Epoch,
     pub since: Micros,
-    /// Until a leader has taken one of them up.
+    /// Our rule that wants it, until its leader has taken it up.
     pub rule: Option<usize>,
 }
 

@@ -49,7 +49,7 @@ impl Groups {
         let Some(right) = self.replicas.get(id) else { return false };
         let Some(left) = self.replicas.below(right.range()) else { return false };
         let voters = &right.descriptor().members.voters;
-        voters.len() == cx.io.settings().replicas
+        voters.len() >= cx.io.settings().replicas
             && voters.iter().any(|peer| !left.descriptor().members.voters.contains(peer))
             && voters.iter().all(|&peer| left.group.members().includes(peer) && stays(cx, peer))
             && left.leader(cx).is_some()

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use super::descriptor::{Descriptor, Epoch, Members, Position, RangeId};
-use super::entry::{Partner, State, Write};
+use super::entry::{ChosenLeader, Partner, State, Write};
 use super::group::Run;
 use crate::key::{Key, Range};
 use crate::peer::io::Id;
@@ -29,7 +29,28 @@ pub(crate) enum Message {
     Offer(Arc<Card>, Vec<Operation>),
     Ask(Box<Operation>),
     /// Whether the leader has taken up an operation on this range.
-    Ruling(RangeId, bool),
+    Ruling(RangeId, Result<(), Refusal>),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) enum Refusal {
+    TakerHasChanged,
+    RangeHasChanged,
+    Unsound,
+    NoMajority,
+    TooFewCopies,
+}
+
+impl Refusal {
+    pub(super) fn describe(self) -> &'static str {
+        match self {
+            Self::TakerHasChanged => "the peer that was to take the copy is busy, or has changed",
+            Self::RangeHasChanged => "the range is changing, or has changed",
+            Self::Unsound => "the range cannot have such bounds or replicas",
+            Self::NoMajority => "no majority of the new replicas answers",
+            Self::TooFewCopies => "it would leave fewer copies than `replicas`",
+        }
+    }
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -170,6 +191,7 @@ pub(crate) struct Operation {
     pub asker: PeerId,
     /// What is to become of the range, in key order. More than one make a split.
     pub pieces: Vec<Piece>,
+    pub chosen_leader: Option<ChosenLeader>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -5,15 +5,16 @@
 //!
 //! | For | See |
 //! | --- | --- |
-//! | One replica | `descriptor`, `entry`, `group`, `replica`, `leadership` |
+//! | One replica | `descriptor`, `entry`, `group`, `replica`, `leadership`, `gauge` |
 //! | Its log | `election`, `replication`, `apply`, `saved`, `backlog` |
 //! | Requests | `serving`, `polls`, `reads`, `answers`, `commands`, `results` |
-//! | Changes of ranges | `proposals`, `operations`, `snapshot`, `copy`, `merge`, `retirement` |
+//! | Changes of ranges | `proposals`, `assignments`, `operations`, `snapshot`, `copy`, `merge`, `retirement` |
 //! | Damage and loss | `scrub`, `loss` |
 //! | All the replicas of a peer | `groups`, `replicas`, `steps`, `upkeep`, `post`, `context`, `health` |
 
 mod answers;
 mod apply;
+mod assignments;
 mod backlog;
 mod commands;
 mod context;
@@ -21,6 +22,7 @@ mod copy;
 mod descriptor;
 mod election;
 mod entry;
+mod gauge;
 mod group;
 mod groups;
 mod health;
@@ -63,8 +65,9 @@ use super::context::Context as Handed;
 use crate::key::{Key, Range};
 use crate::peer::data::Lookup;
 use crate::peer::io::{Io, Outgoing, Timer};
+use crate::peer::members;
 use crate::routing::{Card, PeerId};
-use crate::rules::Assignment;
+use crate::rules::{Assignment, Order, RangeView};
 
 pub(super) struct Agreed {
     common: Common,
@@ -123,7 +126,22 @@ impl Agreed {
     }
 
     pub(super) fn propose(&mut self, cx: &mut Handed, rule: usize, parties: &[Assignment]) {
-        self.groups.propose(&mut cx.with(&mut self.common), rule, parties);
+        let orders = assignments::orders(rule, parties, &self.views(cx.io, cx.members));
+        self.order(cx, orders);
+    }
+
+    pub(super) fn order(&mut self, cx: &mut Handed, orders: Vec<Order>) {
+        self.groups.propose(&mut cx.with(&mut self.common), orders);
+    }
+
+    /// The ranges that rules could change now, without their loads and rates.
+    pub(super) fn views(&self, io: &Io, members: &members::Members) -> Vec<RangeView> {
+        self.groups.replicas.iter().filter_map(|replica| replica.view(io, members)).collect()
+    }
+
+    /// What is under way goes on, but is credited to none of the new rules.
+    pub(super) fn forget_rules(&mut self) {
+        self.groups.undertaking.iter_mut().for_each(|asked| asked.rule = None);
     }
 
     pub(super) fn wake(&mut self, cx: &mut Handed, timer: Timer) {
@@ -175,6 +193,6 @@ impl Agreed {
 
     /// Whether an operation is under way that we have asked for, or keep room for.
     pub(super) fn is_tied_up(&self) -> bool {
-        self.groups.undertaking.is_some()
+        !self.groups.undertaking.is_empty()
     }
 }

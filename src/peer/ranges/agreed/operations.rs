@@ -10,7 +10,7 @@ use super::context::Context;
 use super::descriptor::{Members, RangeId, sorted};
 use super::entry::{Change, Cut, Merging};
 use super::leadership::Follower;
-use super::message::{Operation, Piece, Word};
+use super::message::{Operation, Piece, Refusal, Word};
 use super::post::Post;
 use super::replica::{Replica, Role};
 use crate::key::MAX_BOUND_LEN;
@@ -30,21 +30,26 @@ impl Replica {
             && self.descriptor().members == *self.group.members()
     }
 
-    /// Returns whether it has taken the operation up.
     pub(super) fn undertake(
         &mut self,
         cx: &mut Context,
-        Operation { epoch, pieces, .. }: &Operation,
-    ) -> bool {
+        Operation { epoch, pieces, chosen_leader, .. }: &Operation,
+    ) -> Result<(), Refusal> {
         let is_inside =
             |piece: &Piece| self.range().contains(&piece.start) && piece.start.len() <= MAX_BOUND_LEN;
-        let [first, cut_off @ ..] = &pieces[..] else { return false };
+        let [first, cut_off @ ..] = &pieces[..] else { return Err(Refusal::Unsound) };
         let is_sound = first.start == *self.range().start()
             && cut_off.len() < MAX_PIECES
             && pieces.is_sorted_by(|a, b| a.start < b.start)
-            && pieces.iter().all(|piece| is_inside(piece) && self.can_have(cx, &piece.goal.voters));
-        if !(is_sound && self.is_free() && self.goal.is_none() && *epoch == self.descriptor().epoch) {
-            return false;
+            && pieces.iter().all(is_inside);
+        if !(self.is_free() && self.goal.is_none() && *epoch == self.descriptor().epoch) {
+            return Err(Refusal::RangeHasChanged);
+        } else if !is_sound {
+            return Err(Refusal::Unsound);
+        }
+        pieces.iter().try_for_each(|piece| self.can_have(cx, &piece.goal.voters))?;
+        if let Some(chosen) = chosen_leader {
+            self.group.propose(Change::ChooseLeader(*chosen));
         }
         self.goal = Some((first.goal.clone(), cx.io.now()));
         if !cut_off.is_empty() || first.mark != self.descriptor().mark {
@@ -58,17 +63,21 @@ impl Replica {
                 cuts.iter().zip(cut_off).map(|(cut, piece)| (cut.id, piece.goal.clone())).collect();
             self.propose_barrier(Change::Split(first.mark, cuts));
         }
-        true
+        Ok(())
     }
 
     /// No rule can leave a range without a majority that answers, or take a copy that the range needs.
-    fn can_have(&self, cx: &Context, voters: &[PeerId]) -> bool {
-        let (wanted, present) =
-            (Members { voters: voters.to_vec(), ..Members::default() }, &self.descriptor().members);
-        let most = present.voters.len().max(cx.io.settings().replicas);
-        wanted.is_sound()
-            && wanted.is_majority(|peer| !cx.is_absent(peer))
-            && (fewest_voters(cx, present)..=most).contains(&voters.len())
+    fn can_have(&self, cx: &Context, voters: &[PeerId]) -> Result<(), Refusal> {
+        let wanted = Members { voters: voters.to_vec(), ..Members::default() };
+        if !wanted.is_sound() {
+            Err(Refusal::Unsound)
+        } else if !wanted.is_majority(|peer| !cx.is_absent(peer)) {
+            Err(Refusal::NoMajority)
+        } else if voters.len() < fewest_voters(cx, &self.descriptor().members) {
+            Err(Refusal::TooFewCopies)
+        } else {
+            Ok(())
+        }
     }
 
     /// Takes the next step toward the voters that it should have.
@@ -78,12 +87,13 @@ impl Replica {
             return;
         };
         let present = &self.state.descriptor.members;
-        // The rules go by cards, and do not see a voter that has been given up. They replace it only if copies are short.
-        let has_too_many = present.voters.len() > cx.io.settings().replicas;
-        let dead_weight =
-            present.voters.iter().copied().find(|&peer| has_too_many && cx.members.is_missing(peer));
+        // The rules do not see a voter that has been given up. They replace it only if copies are short.
+        let spare = present.voters.len().saturating_sub(cx.io.settings().replicas);
+        let dead_weight = Vec::from_iter(
+            present.voters.iter().copied().filter(|&peer| cx.members.is_missing(peer)).take(spare),
+        );
         // A goal can outlast a term in which another leader began a merge.
-        if (self.goal.is_none() && present.learners.is_empty() && dead_weight.is_none())
+        if (self.goal.is_none() && present.learners.is_empty() && dead_weight.is_empty())
             || self.state.merging != Merging::No
             || !(self.takes_entries() && present == self.group.members() && present.incoming.is_empty())
         {
@@ -91,7 +101,7 @@ impl Replica {
         }
         let mut wanted = match &self.goal {
             Some((goal, _)) => goal.voters.clone(),
-            None => sorted(present.all().filter(|&peer| Some(peer) != dead_weight)),
+            None => sorted(present.all().filter(|peer| !dead_weight.contains(peer))),
         };
         let is_hopeless = |peer: PeerId| {
             let is_stuck = |it: &Follower| it.has_ignored_for(cx, cx.io.rounds(STUCK_LEARNER_ROUNDS));
@@ -137,7 +147,7 @@ impl Replica {
     /// Hands the lead to the voter with the greatest claim, of those that answer promptly.
     pub(super) fn review_lead(&mut self, cx: &Context) {
         let is_free = self.is_free() && self.goal.is_none();
-        let (descriptor, last) = (&self.state.descriptor, self.group.last().index);
+        let (claim_of, last) = (self.claims(cx.io), self.group.last().index);
         let Role::Leader(leadership) = &mut self.role else { return };
         let is_quick = cx.is_quick();
         let patience = cx.io.beats(HAND_OVER_BEATS * if is_quick { 1 } else { 4 });
@@ -158,7 +168,7 @@ impl Replica {
         let is_fit = |it: &&Follower| {
             let is_known = cx.members.card_of(it.peer).is_some();
             let is_near = it.is_complete == Some(true) && it.matched + CAUGHT_UP_ENTRIES >= last;
-            let has_more_claim = descriptor.claim_of(it.peer) > descriptor.claim_of(cx.id);
+            let has_more_claim = claim_of(it.peer) > claim_of(cx.id);
             let is_better = if is_slow {
                 it.is_quick
             } else {
@@ -166,7 +176,7 @@ impl Replica {
             };
             is_known && stays(cx, it.peer) && is_near && is_better && next_voters.contains(&it.peer)
         };
-        let best = leadership.followers.iter().filter(is_fit).max_by_key(|it| descriptor.claim_of(it.peer));
+        let best = leadership.followers.iter().filter(is_fit).max_by_key(|it| claim_of(it.peer));
         leadership.transferee = best.map(|best| (best.peer, cx.io.now()));
     }
 
@@ -192,7 +202,7 @@ impl Replica {
             .followers
             .iter()
             .filter(|it| it.is_complete == Some(true) && cx.members.trusts(it.peer));
-        if let Some(transferee) = fit.max_by_key(|it| (it.matched, self.descriptor().claim_of(it.peer))) {
+        if let Some(transferee) = fit.max_by_key(|it| (it.matched, self.claims(cx.io)(it.peer))) {
             let goal = self.goal.take().map(|(goal, _)| goal);
             post.tell(transferee.peer, self.id(), Word::TakeLead { term: self.group.term(), goal });
         }

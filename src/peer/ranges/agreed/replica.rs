@@ -1,9 +1,12 @@
 //! One peer's copy of one range: its log, the state that it has applied, and its role.
 
+use xxhash_rust::xxh3::xxh3_64_with_seed;
+
 use super::context::Context;
 use super::copy::Copy;
 use super::descriptor::{Descriptor, RangeId, sorted};
 use super::entry::State;
+use super::gauge::Gauge;
 use super::group::{Ballot, Group, Run};
 use super::leadership::Leadership;
 use super::message::Goal;
@@ -11,8 +14,8 @@ use super::polls::Reads;
 use super::post::Post;
 use crate::key::{Range, RangeSet};
 use crate::peer::data::Lookup;
-use crate::peer::io::Micros;
 use crate::peer::io::timeouts::CUT_OFF_ROUNDS;
+use crate::peer::io::{Io, Micros};
 use crate::routing::PeerId;
 
 pub(super) struct Replica {
@@ -36,6 +39,7 @@ pub(super) struct Replica {
     pub logged: u64,
     /// The index up to which its leader has said that the log can be cut.
     pub cut: u64,
+    pub gauge: Gauge,
 }
 
 /// What it has missed while its peer was down.
@@ -79,7 +83,8 @@ impl Replica {
 
     pub(super) fn of(cx: &Context, state: State, group: Group, copy: Option<Copy>) -> Self {
         let role = Role::Leaderless(Leaderless::from(cx.io.now()));
-        let (backlog, goal, goals_of_pieces, reads, held, tried_under, logged, cut) = Default::default();
+        let (backlog, goal, goals_of_pieces, reads, held, tried_under, logged, cut, gauge) =
+            Default::default();
         Self {
             state,
             group,
@@ -93,6 +98,7 @@ impl Replica {
             tried_under,
             logged,
             cut,
+            gauge,
         }
     }
 
@@ -148,6 +154,28 @@ impl Replica {
 
     pub(super) fn is_cut_off(&self, cx: &Context) -> bool {
         self.is_leaderless_for(cx, cx.io.rounds(CUT_OFF_ROUNDS))
+    }
+
+    /// The voter with the greatest claim should lead. Unless a rule has chosen one, claims are hashes, so that leaders
+    /// are spread evenly, and all replicas see the same without a word.
+    pub(super) fn claims(&self, io: &Io) -> impl Fn(PeerId) -> u64 + use<> {
+        let (chosen, id) = (self.chosen_leader(io), self.id());
+        move |peer| {
+            if chosen == Some(peer) { u64::MAX } else { xxh3_64_with_seed(&peer.0.to_be_bytes(), id.0) }
+        }
+    }
+
+    /// A choice lapses with the rules that made it.
+    pub(super) fn chosen_leader(&self, io: &Io) -> Option<PeerId> {
+        self.state.chosen_leader.filter(|it| it.rules == io.rules().digest()).map(|it| it.peer)
+    }
+
+    /// Once a round. Keys that are being copied are no growth.
+    pub(super) fn take_readings(&mut self, cx: &Context) {
+        if self.is_complete() {
+            let bounds = &self.state.descriptor.range;
+            self.gauge.read(bounds, cx.data.store().summary(bounds).load(cx.io.settings().load_unit) as f64);
+        }
     }
 
     /// Follows a change of the group's term, vote or log.

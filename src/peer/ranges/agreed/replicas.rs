@@ -34,6 +34,10 @@ impl Replicas {
         self.by_start.values().filter_map(|&id| self.get(id))
     }
 
+    pub(super) fn iter_mut(&mut self) -> impl Iterator<Item = &mut Replica> {
+        self.by_id.values_mut().map(Box::as_mut)
+    }
+
     pub(super) fn ids(&self) -> Vec<RangeId> {
         self.by_start.values().copied().collect()
     }

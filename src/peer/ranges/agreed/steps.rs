@@ -95,7 +95,7 @@ impl Groups {
             Message::Described(descriptors) => self.hear_descriptors(cx, from, descriptors),
             Message::Offer(seen, operations) => self.consider_offer(cx, from, &seen, operations),
             Message::Ask(operation) => self.rule_on(cx, from, &operation),
-            Message::Ruling(range, is_taken) => self.hear_ruling(cx, range, is_taken),
+            Message::Ruling(range, ruling) => self.hear_ruling(cx, range, ruling),
         }
     }
 

@@ -33,7 +33,7 @@ impl Groups {
         self.discard_strays(cx);
         self.review_undertaking(cx);
         self.pull(cx);
-        self.is_restless = self.undertaking.is_some()
+        self.is_restless = !self.undertaking.is_empty()
             || !self.doomed.is_empty()
             || self.replicas.iter().any(|replica| replica.is_restless(cx));
         self.report(cx);
@@ -52,6 +52,7 @@ impl Groups {
         }
         let in_turn = self.rounds as usize % cx.members.mates().cards().len().max(1);
         cx.members.mates().cards().nth(in_turn).into_iter().for_each(|mate| self.correct(mate, false));
+        self.replicas.iter_mut().for_each(|replica| replica.take_readings(cx));
         self.meet_members(cx);
         self.drop_former_members(cx);
         self.identify_strays(cx);

@@ -11,7 +11,7 @@ use crate::routing::PeerId;
 use crate::rules::{Catalog, Rules};
 use crate::sim::census::Census;
 use crate::sim::disk::Image;
-use crate::sim::tests::{ask, dealt, eventual_cluster, rules, settled};
+use crate::sim::tests::{ask, dealt, rules, settled};
 use crate::sim::{NetworkKind, ROUND, Run, Simulation};
 use crate::store::Record;
 
@@ -255,7 +255,7 @@ fn a_split_leaves_a_voter_that_has_been_given_up_its_place() {
     let before = ranges(&run);
     run.world.crash(PeerId(2), true);
     run.pass(30);
-    let cutting = "extends = 'pgrid-cluster'\n[[rule]]\nname = 'cut'\non = 'round'\ndo = 'cutLarge'\nwith = { aim = 'p_load / 64' }";
+    let cutting = "extends = 'pgrid-cluster'\n[[rule]]\nname = 'cut'\non = 'range'\nif = 'r_load > p_load / 40'\ndo = 'splitRange'";
     run.world.change_rules(impatient(Rules::parse("cutting", cutting, &Catalog::standard()).unwrap()));
     run.pass(20);
     assert!(ranges(&run) > before);
@@ -318,7 +318,7 @@ fn ranges_merge_when_their_keys_go_and_a_delete_leaves_nothing() {
         assert!(run.settle(2000));
     }
     let report = run.report();
-    assert!(report.rules_fired["joinSmall"] >= 8 && report.ranges <= 14, "{report:?}");
+    assert!(report.rules_fired["mergeRange"] >= 8 && report.ranges <= 14, "{report:?}");
     assert_eq!(run.world.inspect(|peer| peer.store().total().entries()).iter().sum::<u64>(), 600);
 }
 
@@ -479,7 +479,7 @@ fn an_accepted_loss_keeps_what_the_survivor_has_and_fences_the_old_majority() {
 
 #[test]
 fn a_conversion_waits_for_every_member_and_revives_no_deleted_key() {
-    let mut run = cluster_of(5, eventual_cluster().set("patience", 20).unwrap(), keys("k", 100));
+    let mut run = cluster_of(5, rules("pgrid").set("patience", 20).unwrap(), keys("k", 100));
     let increment = || Request::Update("count".into(), Update::Add(1), Expiry::Unchanged);
     assert_eq!(ask(&mut run, increment()), Err(QueryError::NotAgreed));
     run.world.crash(PeerId(1), true);

@@ -61,20 +61,25 @@ fn trial(seed: u64, base: &Rules) -> Result<Coverage, String> {
         ("idle", 2.0),
         ("burst", 2.0),
     ];
-    let rules = settings.iter().fold(base.clone(), |rules, (name, value)| rules.set(name, value).unwrap());
+    let adjust = |base: &Rules| {
+        let known = settings.iter().filter(|(name, _)| base.has_setting(name));
+        known.fold(base.clone(), |rules, (name, value)| rules.set(name, value).unwrap())
+    };
+    // Under `buckets` a peer has several ranges, each with other replicas.
+    let (before_conversion, rules) =
+        (adjust(&rules(if seed % 16 == 7 { "pgrid" } else { "buckets" })), adjust(base));
     let (skew, converts) = (choose(&[0.0, 0.0, 3.0, 20.0]), seed % 8 == 7 && base.is_agreed());
     let weather = if seed % 4 == 1 { Weather::Single } else { Weather::Outages };
     let network = *[NetworkKind::Wan, NetworkKind::Wan, NetworkKind::Lan].choose(&mut rng).unwrap();
     let distribution =
         *[Distribution::Uniform, Distribution::Zipf, Distribution::Ascending].choose(&mut rng).unwrap();
-    let simulation =
-        Simulation::new(if converts { rules.set("consistency", "eventual").unwrap() } else { rules.clone() })
-            .seed(seed)
-            .network(network)
-            .peers(rng.random_range(rules.settings().replicas..10))
-            .workload(Workload::generated(distribution, rng.random_range(30..100)))
-            .zones(*[None, None, Some(3)].choose(&mut rng).unwrap())
-            .skew(skew);
+    let simulation = Simulation::new(if converts { before_conversion } else { rules.clone() })
+        .seed(seed)
+        .network(network)
+        .peers(rng.random_range(rules.settings().replicas..10))
+        .workload(Workload::generated(distribution, rng.random_range(30..100)))
+        .zones(*[None, None, Some(3)].choose(&mut rng).unwrap())
+        .skew(skew);
     let mut run = dealt(&simulation, simulation.peers, simulation.workload.keys(seed).to_vec());
     run.pass(20);
     let (stopped, frozen, coverage) = Default::default();
@@ -402,7 +407,7 @@ fn ten_thousand_seeds_are_linearizable_and_heal() {
 
 #[test]
 fn eventual_ranges_fail_the_same_check() {
-    let eventual = crate::sim::tests::eventual_cluster();
+    let eventual = rules("pgrid");
     let verdicts = (0..4).filter_map(|seed| trial(seed, &eventual).err());
     assert!(verdicts.filter(|why| why.contains("is not linearizable")).count() >= 3);
 }

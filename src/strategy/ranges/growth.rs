@@ -1,18 +1,12 @@
 //! Ranges that grow at one end, as under timestamps or counters.
 //!
-//! Left alone, every key would land on the same replicas and then move. So when such a range is full, the
-//! empty stretch ahead of its newest key is cut off and given to the lightest peers of the sample. The
+//! Left alone, every key would land on the same replicas and then move. So the empty stretch
+//! ahead of its newest key can be cut off, and given to the peers that the rule chooses. The
 //! keys then land where they will stay. That stretch is marked with its direction, for when it is full too.
 
-use std::sync::Arc;
-
-use super::sample::candidates;
 use crate::key::{Key, Range};
-use crate::routing::Card;
-use crate::rules::{Plan, Scene, View};
+use crate::rules::{Change, Hindrance, Part, Proposal, RangeView, Scene, Turn};
 use crate::store::Summary;
-use crate::strategy::deal::Deal;
-use crate::strategy::replica_set::ReplicaSet;
 
 /// A range is read at so many steps to see whether it grows.
 const PROBES: u64 = 8;
@@ -38,26 +32,39 @@ struct Run<'s, 'a> {
     len: u64,
 }
 
-pub(super) fn cut_growing_end(scene: &mut Scene<'_>) -> Option<Plan> {
-    let is_full = |set: &ReplicaSet<'_>| set.load > 0.0 && set.load >= scene.argument(0) * set.capacity();
-    let mut full = ReplicaSet::all(scene).filter(|set| is_full(set) && set.is_steady(scene));
-    let (set, direction, ahead) = full.find_map(|set| {
-        [Direction::Up, Direction::Down].into_iter().find_map(|direction| {
-            let run =
-                Run { scene, range: set.range, direction, len: scene.store.summary(set.range).entries() };
-            let newest =
-                if set.mark == direction as u32 { run.len.checked_sub(1)? } else { run.end_of_rise()? };
-            Some((set, direction, run.gap_after(newest)?))
-        })
-    })?;
-    let mut deal = Deal::default();
-    for member in set.members() {
-        deal.give(member, set.range.clone(), 0).take(member, &ahead);
+pub(super) fn split_ahead(turn: &mut Turn<'_, '_>) -> Result<Proposal, Hindrance> {
+    let range = turn.range;
+    let (direction, ahead) = stretch_ahead(turn.scene, range)
+        .ok_or(Hindrance::Because("the range's latest keys were not written in their order"))?;
+    let mut future =
+        RangeView { bounds: ahead.clone(), load: 0.0, rate: 0.0, replicas: Vec::new(), ..*range };
+    let mut first_choice = None;
+    while future.replicas.len() < range.replicas.len() {
+        let peers = turn.takers().chain([turn.scene.p()]);
+        let free = peers.filter(|peer| !peer.card.leaving && !future.is_kept_by(peer.card.id));
+        let Ok(choice) = turn.choose(&future, free, |_| None) else {
+            future.replicas.clone_from(&range.replicas);
+            break;
+        };
+        future.replicas.push(choice.peer.card.clone());
+        first_choice.get_or_insert(choice);
     }
-    let lightest = lightest(scene);
-    let homes = if lightest.len() < set.len() { set.members().collect() } else { lightest };
-    homes.into_iter().for_each(|home| _ = deal.give(home, ahead.clone(), direction as u32));
-    deal.plan_by_range(None)
+    let [below, above] = range.bounds.without(&ahead).map(|rest| {
+        rest.map(|rest| Part { start: rest.start().clone(), mark: 0, keepers: range.keepers().collect() })
+    });
+    let ahead =
+        Part { start: ahead.start().clone(), mark: direction as u32, keepers: future.keepers().collect() };
+    Ok(Proposal::of(Change::into_parts([below, Some(ahead), above].into_iter().flatten()), first_choice))
+}
+
+fn stretch_ahead(scene: &Scene<'_>, range: &RangeView) -> Option<(Direction, Range)> {
+    [Direction::Up, Direction::Down].into_iter().find_map(|direction| {
+        let run =
+            Run { scene, range: &range.bounds, direction, len: scene.store.summary(&range.bounds).entries() };
+        let newest =
+            if range.mark == direction as u32 { run.len.checked_sub(1)? } else { run.end_of_rise()? };
+        Some((direction, run.gap_after(newest)?))
+    })
 }
 
 impl Run<'_, '_> {
@@ -102,17 +109,4 @@ impl Run<'_, '_> {
             }
         }
     }
-}
-
-/// As many as a range needs, in as many zones as can be had.
-fn lightest<'s>(scene: &'s Scene<'_>) -> Vec<&'s Arc<Card>> {
-    let mut peers: Vec<&View> =
-        candidates(scene).chain([scene.p()]).filter(|peer| !peer.card.leaving).collect();
-    peers.sort_by(|a, b| a.usage().total_cmp(&b.usage()));
-    let mut chosen: Vec<&Arc<Card>> = Vec::new();
-    while chosen.len() < scene.settings.replicas && !peers.is_empty() {
-        let is_apart = |peer: &&View| chosen.iter().all(|other| !other.shares_zone_with(&peer.card));
-        chosen.push(peers.remove(peers.iter().position(is_apart).unwrap_or(0)).card());
-    }
-    chosen
 }

@@ -1,0 +1,66 @@
+//! Adding, dropping and moving a copy of a range, and moving its lead.
+
+use crate::rules::{Change, Hindrance, Proposal, RangeView, Turn};
+
+/// As many as `replicas` can be.
+const MAX_COPIES: usize = 32;
+
+pub(super) fn add(turn: &mut Turn<'_, '_>) -> Result<Proposal, Hindrance> {
+    let range = turn.range;
+    if range.replicas.len() >= MAX_COPIES {
+        return Err(Hindrance::Because("no range may have more than 32 copies"));
+    } else if range.replicas.len() >= turn.scene.settings.replicas {
+        require_steady(range)?;
+    }
+    let taker = turn.choose(range, turn.outsiders(), |_| None).map_err(|why| lacking_takers(turn, why))?;
+    Ok(Proposal::with_taker(Change::to_keepers(range, range.keepers().chain([taker.id()])), taker))
+}
+
+/// Moves `p`'s own copy.
+pub(super) fn hand_over(turn: &mut Turn<'_, '_>) -> Result<Proposal, Hindrance> {
+    let (range, own) = (require_steady(turn.range)?, turn.scene.p().card.id);
+    if range.replicas.len() < turn.scene.settings.replicas && !turn.scene.p().card.leaving {
+        return Err(Hindrance::Because("the range has fewer copies than `replicas`"));
+    }
+    let taker =
+        turn.choose(range, turn.outsiders(), |_| Some(own)).map_err(|why| lacking_takers(turn, why))?;
+    let keepers = range.keepers().filter(|&keeper| keeper != own).chain([taker.id()]);
+    Ok(Proposal::with_taker(Change::to_keepers(range, keepers), taker))
+}
+
+pub(super) fn drop(turn: &mut Turn<'_, '_>) -> Result<Proposal, Hindrance> {
+    let (range, mut replicas) = (require_steady(turn.range)?, turn.replicas());
+    if range.replicas.len() == 1 {
+        return Err(Hindrance::Because("it is the last copy"));
+    }
+    replicas.retain(|replica| range.replicas.len() > turn.scene.settings.replicas || replica.card.leaving);
+    if replicas.is_empty() {
+        return Err(Hindrance::Because("no range may have fewer copies than `replicas`"));
+    }
+    let leaver = turn.choose(range, &replicas, |replica| Some(replica.card.id))?;
+    let keepers = range.keepers().filter(|&keeper| keeper != leaver.id());
+    Ok(Proposal::of(Change::to_keepers(range, keepers), Some(leaver)))
+}
+
+pub(super) fn move_lead(turn: &mut Turn<'_, '_>) -> Result<Proposal, Hindrance> {
+    let (range, mut replicas) = (turn.range, turn.replicas());
+    replicas.retain(|replica| !replica.card.leaving && !(turn.scene.is_silent)(replica.card.id));
+    // Of equals, the one that has been chosen before stays so.
+    replicas.sort_by_key(|replica| replica.card.id != range.chosen_leader.unwrap_or(range.leader));
+    let successor = turn.choose(range, &replicas, |_| None)?;
+    if range.chosen_leader == Some(successor.id()) {
+        return Err(Hindrance::Because("the best replica has been chosen already"));
+    }
+    let change = Change { leader: Some(successor.id()), ..Change::to_keepers(range, range.keepers()) };
+    Ok(Proposal::of(change, Some(successor)))
+}
+
+/// A range with a silent replica is left as it is, for that replica to return to.
+pub(super) fn require_steady(range: &RangeView) -> Result<&RangeView, Hindrance> {
+    if range.silent == 0 { Ok(range) } else { Err(Hindrance::Because("a replica of the range is silent")) }
+}
+
+fn lacking_takers(turn: &Turn<'_, '_>, otherwise: Hindrance) -> Hindrance {
+    let have_it_all = turn.scene.sample.peers().all(|peer| turn.range.is_kept_by(peer.card.id));
+    if have_it_all { Hindrance::Because("every peer that is known has a copy already") } else { otherwise }
+}
