@@ -7,7 +7,7 @@ use rand::seq::{IndexedRandom, IteratorRandom, SliceRandom};
 use rand::{RngExt, SeedableRng};
 
 use super::clients::{Clients, Service};
-use super::verdict;
+use super::{caprice, verdict};
 use crate::key::Key;
 use crate::peer::{Micros, Peer, ReplicaState, Start};
 use crate::routing::PeerId;
@@ -43,13 +43,22 @@ struct Coverage {
 struct Storm {
     clients: Clients,
     rng: Random,
+    default: Rules,
+    policy: Policy,
     stopped: BTreeSet<PeerId>,
     frozen: BTreeSet<PeerId>,
     has_lost_a_disk: bool,
     coverage: Coverage,
 }
 
-fn trial(seed: u64, base: &Rules) -> Result<Coverage, String> {
+#[derive(Clone, Copy, PartialEq)]
+enum Policy {
+    Steady,
+    /// Random ones are put in force while the faults go on, and the first is back for the verdict.
+    Capricious,
+}
+
+fn trial(seed: u64, base: &Rules, policy: Policy) -> Result<Coverage, String> {
     let mut rng = Random::seed_from_u64(seed);
     let mut choose = |choices: &[f64]| *choices.choose(&mut rng).unwrap();
     let settings = [
@@ -83,8 +92,16 @@ fn trial(seed: u64, base: &Rules) -> Result<Coverage, String> {
     let mut run = dealt(&simulation, simulation.peers, simulation.workload.keys(seed).to_vec());
     run.pass(20);
     let (stopped, frozen, coverage) = Default::default();
-    let mut storm =
-        Storm { clients: Clients::of(run), rng, stopped, frozen, has_lost_a_disk: false, coverage };
+    let mut storm = Storm {
+        clients: Clients::of(run),
+        rng,
+        default: rules.clone(),
+        policy,
+        stopped,
+        frozen,
+        has_lost_a_disk: false,
+        coverage,
+    };
     // Each of two peers may be off by the skew, and a clock is heard of late.
     storm.clients.record.skew = ((2.0 * skew + 3.0) * ROUND as f64) as Micros;
     if converts {
@@ -124,7 +141,21 @@ impl Storm {
         self.calm_down();
     }
 
+    /// Some peers hear of the new rules before others.
+    fn change_policy(&mut self) {
+        if self.policy == Policy::Capricious && self.rng.random_ratio(2, 3) {
+            let rules = caprice::random_rules(&self.default, &mut self.rng);
+            for peer in self.several() {
+                self.world().change_rules_of(peer, rules.clone());
+            }
+            self.work(0..3);
+            self.world().change_rules(rules);
+            self.work(0..6);
+        }
+    }
+
     fn fail_one(&mut self) {
+        self.change_policy();
         self.clients.shift_load();
         if self.rng.random_ratio(1, 3) {
             self.change_members();
@@ -155,6 +186,7 @@ impl Storm {
                 .change_network(|network| *network = Network { loss, duplicate, reorder, ..network.clone() });
         }
         for _ in 0..self.rng.random_range(5..14) {
+            self.change_policy();
             self.clients.shift_load();
             let victims = self.ambush().map_or_else(|| self.several(), |victim| vec![victim]);
             // What it has told others may then be far ahead of what it has synced.
@@ -375,15 +407,18 @@ impl Storm {
         self.world()
             .change_network(|network| *network = Network { kind: network.kind, ..Network::default() });
         self.calm_down();
+        if self.policy == Policy::Capricious {
+            self.clients.run.world.change_rules(self.default);
+        }
         let commands = verdict::judge(self.clients)?;
         Ok(Coverage { commands, ..self.coverage })
     }
 }
 
 /// Each seed must pass. Together they must have served commands, and struck at each kind of change.
-fn check(seeds: std::ops::Range<u64>) {
+fn check(name: &str, seeds: std::ops::Range<u64>, policy: Policy) {
     let base = rules("pgrid-cluster");
-    let runs = seeds::check("agreed_seeds", seeds, |seed| trial(seed, &base));
+    let runs = seeds::check(name, seeds, |seed| trial(seed, &base, policy));
     let sum = |count: fn(&Coverage) -> u64| runs.iter().map(count).sum::<u64>();
     let (seeds, commands) = (runs.len() as u64, sum(|run| run.commands));
     let struck =
@@ -396,18 +431,29 @@ fn check(seeds: std::ops::Range<u64>) {
 
 #[test]
 fn a_few_agreed_seeds_are_linearizable_and_heal() {
-    check(0..48);
+    check("agreed_seeds", 0..48, Policy::Steady);
 }
 
 #[test]
 #[ignore = "takes half an hour"]
 fn ten_thousand_seeds_are_linearizable_and_heal() {
-    check(0..10_000);
+    check("agreed_seeds", 0..10_000, Policy::Steady);
+}
+
+#[test]
+fn a_few_random_policies_lose_nothing_and_the_default_heals_after_them() {
+    check("random_policies_lose", 0..24, Policy::Capricious);
+}
+
+#[test]
+#[ignore = "takes minutes"]
+fn a_thousand_seeds_with_random_policies_pass() {
+    check("random_policies_lose", 0..1000, Policy::Capricious);
 }
 
 #[test]
 fn eventual_ranges_fail_the_same_check() {
     let eventual = rules("pgrid");
-    let verdicts = (0..4).filter_map(|seed| trial(seed, &eventual).err());
+    let verdicts = (0..4).filter_map(|seed| trial(seed, &eventual, Policy::Steady).err());
     assert!(verdicts.filter(|why| why.contains("is not linearizable")).count() >= 3);
 }
