@@ -6,10 +6,11 @@ use std::time::Duration;
 use actix::{Addr, Context};
 use futures_util::future::join_all;
 use tokio::sync::{oneshot, watch};
+use tokio::time::timeout;
 
 use super::home::{Arrive, NodeActor, Phase, Remainder, visit};
 use super::meter::Meter;
-use super::status::{Bounds, Cluster, Status};
+use super::status::{Bounds, Cluster, Explanation, Status};
 use crate::actor::Port;
 use crate::key::Key;
 use crate::peer::{Event, Micros, QueryError, Request, Ticket};
@@ -20,6 +21,8 @@ const STOPPED: &str = "the node has stopped";
 /// For another node to say where a cursor of its own goes on. The question may be lost.
 const CURSOR_TIME: Duration = Duration::from_secs(1);
 const CURSOR_ATTEMPTS: usize = 5;
+/// For a replica that has just given its status to tell the history of a range.
+const HISTORY_TIME: Duration = Duration::from_secs(2);
 
 #[derive(Clone)]
 pub(super) struct Console {
@@ -41,6 +44,20 @@ impl Console {
                 None => tokio::time::sleep(Duration::from_millis(10)).await,
             }
         }
+    }
+
+    pub(super) async fn explain(&self, key: Key) -> Result<Explanation, String> {
+        let explanation =
+            self.cluster().await?.explain(&key).ok_or("no node has told of this key's range")?;
+        let answering =
+            Vec::from_iter(explanation.replicas.iter().filter(|it| it.answers).map(|it| PeerId(it.node.id)));
+        let ask = move |actor: &mut NodeActor, _: &mut _| {
+            Vec::from_iter(answering.into_iter().map(|node| actor.ask_for_history(node, key.clone())))
+        };
+        let answers = self.look(ask).await?.into_iter().map(|answer| timeout(HISTORY_TIME, answer));
+        // One that has restarted knows less.
+        let histories = join_all(answers).await.into_iter().flatten().flatten();
+        Ok(Explanation { operations: histories.max_by_key(Vec::len).unwrap_or_default(), ..explanation })
     }
 
     pub(super) async fn rules(&self) -> Result<Rules, String> {
@@ -66,7 +83,7 @@ impl Console {
         for _ in 0..CURSOR_ATTEMPTS {
             let asked = self.look(move |actor, _| actor.home.ask_about_cursor(cursor)).await;
             let answers = join_all(asked.map_err(|_| QueryError::Stopped)?);
-            if let Ok(answers) = tokio::time::timeout(CURSOR_TIME, answers).await {
+            if let Ok(answers) = timeout(CURSOR_TIME, answers).await {
                 return Ok(answers.into_iter().flatten().flatten().next());
             }
         }

@@ -378,6 +378,7 @@ impl NodeBuilder {
         node.review_rules(&mut context);
         node.log_rule_warnings();
         NodeActor::keep_sampling(meter.clone(), &mut context);
+        NodeActor::keep_logging_hot_ranges(&mut context);
         node.keep_giving_up_the_gone(&mut context);
         context.run(node);
         if self.join.is_empty() {

@@ -1,9 +1,12 @@
 //! What goes into a peer, and what comes out.
 
+use std::sync::Arc;
+
 use super::client::{Answer, QueryError, Request, Ticket};
 use super::io::{Errand, Micros, Report};
 use super::members::Origin;
 use super::message::{Envelope, Message};
+use super::ranges::Decision;
 use crate::key::{Range, RangeSet};
 use crate::routing::PeerId;
 use crate::rules::Rules;
@@ -70,6 +73,11 @@ pub(crate) enum Effect {
     /// The query traffic of this event must wait until so many of the store's changes are durable.
     Rely(u64),
     Report(Report),
+    /// The peer leads a range, and has taken up an operation on it.
+    Decided(
+        #[cfg_attr(not(feature = "node"), expect(dead_code, reason = "only a node keeps a log"))]
+        Arc<Decision>,
+    ),
     /// The peer has left, and ignores further events.
     Left,
 }

@@ -58,7 +58,7 @@ pub(crate) use message::{Envelope, Traffic};
 #[cfg(all(test, feature = "node"))]
 pub(crate) use ranges::PEERS_MAY_LIE;
 pub(crate) use ranges::{
-    Epoch, Position, RangeNote, Remnant, ReplicaHealth, ReplicaState, choose_new_owners,
+    Decision, Epoch, Outcome, Position, RangeNote, Remnant, ReplicaHealth, ReplicaState, choose_new_owners,
 };
 pub(crate) use saved::Saved;
 pub(crate) use start::{Setup, Start};

@@ -51,6 +51,7 @@ impl Peer {
 
     pub(super) fn end_event(&mut self, effects: &mut Vec<Effect>) {
         let Demands { reports, must_save, relied_on, wake_after } = self.io.end_event();
+        effects.extend(self.ranges.take_decisions().into_iter().map(Effect::Decided));
         effects.extend(reports.into_iter().map(Effect::Report));
         if let Some(clients) = &mut self.clients {
             effects.extend(

@@ -4,13 +4,13 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use super::io::Micros;
-use super::io::timeouts::SPARE_ROUNDS;
+use super::io::timeouts::{OSCILLATION_ROUNDS, SPARE_ROUNDS};
 use super::machine::Peer;
 use super::members::Origin;
-use super::ranges::{Health, Remnant};
-use crate::key::{Range, RangeSet};
+use super::ranges::{Decision, Health, Remnant};
+use crate::key::{Key, Range, RangeSet};
 use crate::routing::{Card, PeerId, Reference};
-use crate::rules::Rules;
+use crate::rules::{Rules, Unmet};
 use crate::store::{Demand, Store, Summary};
 
 // Who it is, and what it has.
@@ -101,7 +101,7 @@ impl Peer {
     }
 
     #[cfg(test)]
-    pub(crate) fn replica_around(&self, key: &crate::key::Key) -> Option<&super::ReplicaHealth> {
+    pub(crate) fn replica_around(&self, key: &Key) -> Option<&super::ReplicaHealth> {
         self.health()?.replica_around(key)
     }
 
@@ -164,9 +164,11 @@ impl Peer {
         self.kept_ranges().iter().map(|range| self.answering_copies(range).count()).min()
     }
 
-    /// Whether two copies of one of its ranges are in the same zone.
+    /// Whether two copies of one of its ranges are in the same zone. A prefix that the rules name has a policy of its
+    /// own, so its ranges do not count.
     pub(crate) fn has_copies_in_one_zone(&self) -> bool {
-        self.kept_ranges().iter().any(|range| {
+        let is_ordinary = |range: &&Range| !self.rules().prefixes().iter().any(|prefix| prefix.covers(range));
+        self.kept_ranges().iter().filter(is_ordinary).any(|range| {
             let replicas = Vec::from_iter(self.answering_copies(range));
             (1..replicas.len())
                 .any(|at| replicas[..at].iter().any(|other| other.shares_zone_with(replicas[at])))
@@ -184,6 +186,31 @@ impl Peer {
         let has_waited = self.io.since(self.ranges.holdings().calm_since()) > self.io.rounds(SPARE_ROUNDS);
         let is_not_needed = self.io.settings().replicas == 1 || (self.rules().is_by_range() && has_waited);
         is_not_needed && !self.references().is_empty()
+    }
+}
+
+// What its rules have done, and cannot do.
+impl Peer {
+    /// The last decisions on the agreed range around `key`, the latest first.
+    pub(crate) fn decisions_around(&self, key: &Key) -> impl Iterator<Item = &Decision> {
+        let around = self.ranges.histories().find(|(range, _)| range.contains(key));
+        around.into_iter().flat_map(|(_, history)| history.decisions())
+    }
+
+    /// For each of its ranges that is being moved to and fro, the decision that keeps coming back.
+    pub(crate) fn oscillations(&self) -> impl Iterator<Item = &Decision> {
+        let since = self.shared_time().saturating_sub(self.io.rounds(OSCILLATION_ROUNDS));
+        self.ranges.histories().filter_map(move |(_, history)| history.oscillation(since))
+    }
+
+    /// What its rules have long wanted in vain, in order of rule.
+    pub(crate) fn unmet(&self) -> impl Iterator<Item = &Unmet> {
+        self.meetings.unmet()
+    }
+
+    /// What a decision is dated by.
+    pub(crate) fn shared_time(&self) -> Micros {
+        self.io.clock().shared()
     }
 }
 

@@ -41,7 +41,12 @@ impl Tally {
             Effect::Report(Report::Explained(trace)) => self.explanations.push((now, trace)),
             Effect::Report(Report::Met) => self.interactions += 1,
             Effect::Left => self.left.push(peer),
-            Effect::Send(..) | Effect::Wake(_) | Effect::Errand(..) | Effect::Save | Effect::Rely(_) => {}
+            Effect::Send(..)
+            | Effect::Wake(_)
+            | Effect::Errand(..)
+            | Effect::Save
+            | Effect::Rely(_)
+            | Effect::Decided(_) => {}
         }
     }
 

@@ -4,6 +4,7 @@ pub(super) mod apply;
 mod changes;
 mod consent;
 mod expiry;
+mod explain;
 mod export;
 mod import;
 mod leave;
@@ -68,6 +69,8 @@ pub(super) enum ClientCommand {
     Export(export::ExportArgs),
     /// Show a node and the cluster as it sees it
     Status(status::StatusArgs),
+    /// Show where a key is kept, and which rules put it there
+    Explain(explain::ExplainArgs),
     /// Have a node hand over all its keys and stop
     Leave(leave::LeaveArgs),
     /// Give up a node that is down, so that its copies are replaced now
@@ -98,6 +101,7 @@ pub(super) fn run(command: ClientCommand) -> Result<(), Failure> {
         ClientCommand::Import(args) => import::run(&args, &mut out),
         ClientCommand::Export(args) => export::run(&args, &mut out),
         ClientCommand::Status(args) => status::run(&args, &mut out),
+        ClientCommand::Explain(args) => explain::run(&args, &mut out),
         ClientCommand::Remove(args) => remove::run(&args, &mut out),
         ClientCommand::AcceptLoss(args) => loss::run(&args, &mut out),
         ClientCommand::Leave(args) => leave::run(&args, &mut out),

@@ -55,6 +55,7 @@ pub(super) enum Query {
     Time,
     Status,
     Cluster,
+    Explain(Key),
     Leave(Remainder),
     Stay,
 }
@@ -105,7 +106,9 @@ impl Query {
             Self::Count(_) => "countrange",
             Self::DeleteRange(_) => "delrange",
             Self::Flush => "flushall",
-            Self::Info(_) | Self::Time | Self::Status | Self::Cluster | Self::Rules => return None,
+            Self::Info(_) | Self::Time | Self::Status | Self::Cluster | Self::Explain(_) | Self::Rules => {
+                return None;
+            }
             Self::ApplyRules(_) | Self::AcceptLoss(_) | Self::Remove(_) => return None,
             Self::Leave(_) | Self::Stay => return None,
         })
@@ -190,6 +193,10 @@ impl Query {
             }
             ("PGRID.STATUS", []) => Self::Status,
             ("PGRID.CLUSTER", []) => Self::Cluster,
+            ("PGRID.EXPLAIN", [key]) if key.len() <= MAX_KEY_LEN => Self::Explain(key.clone()),
+            ("PGRID.EXPLAIN", [_]) => {
+                return Err(Reply::error(format!("a key may have {MAX_KEY_LEN} bytes at most")));
+            }
             ("PGRID.LEAVE", []) => Self::Leave(Remainder::Replicas),
             ("PGRID.LEAVE", [option]) if word(option) == "FORCE" => Self::Leave(Remainder::One),
             ("PGRID.STAY", []) => Self::Stay,

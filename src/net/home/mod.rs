@@ -4,6 +4,7 @@ mod belonging;
 mod commit;
 mod departure;
 mod errands;
+mod history;
 mod inquiry;
 mod loss;
 mod report;
@@ -31,6 +32,7 @@ pub(super) use commit::Commits;
 use departure::Departure;
 pub(super) use departure::Remainder;
 pub(super) use errands::Arrive;
+use history::History;
 use inquiry::Inquiry;
 pub(super) use rules::Governance;
 use scans::Scans;
@@ -81,6 +83,7 @@ pub(super) struct Networked {
     fired: BTreeMap<String, u64>,
     recent: VecDeque<(Micros, usize, String)>,
     samples: VecDeque<Sample>,
+    history: History,
     inquiry: Inquiry,
     scans: Scans,
     space: Space,
@@ -114,6 +117,8 @@ pub(super) fn receive(actor: &Addr<NodeActor>, arrival: Arrival) {
                 Frame::Reclaim(range) => actor.reclaim(range, context),
                 Frame::WhereIs(cursor) => actor.home.tell_position(from, cursor),
                 Frame::Position(cursor, position) => actor.home.hear_position(from, cursor, position),
+                Frame::HistoryOf(key) => actor.tell_history(from, key),
+                Frame::History(key, operations) => actor.hear_history(from, &key, &operations),
                 other => actor.take_part_in_inquiry(from, other),
             }
             drop(permit);
@@ -161,6 +166,7 @@ impl Networked {
             fired: BTreeMap::new(),
             recent: VecDeque::new(),
             samples: VecDeque::new(),
+            history: History::default(),
             inquiry: Inquiry::default(),
             scans,
             space: Space::default(),
@@ -366,6 +372,7 @@ impl Home for Networked {
                     self.counters.keys_moved_in += entries;
                     self.counters.bytes_moved_in += bytes;
                 }
+                Effect::Decided(decision) => self.note_decision(peer, decision),
                 other => self.release(other),
             }
         }

@@ -22,16 +22,13 @@ impl NodeActor {
         let (rules, total, now) = (peer.rules(), peer.store().total(), home.clock.now());
         let (space, phase) = (rules.key_space(), home.phase.borrow().clone());
         let holding = |range: &Range| {
-            let (summary, mut first_key) = (peer.store().summary(range), None);
-            peer.store().scan(range, |position, record| {
-                first_key = record.value.as_ref().map(|_| hex::encode(space.key(position)));
-                false
-            });
+            let summary = peer.store().summary(range);
             Holding {
                 keys: summary.keys,
                 bytes: summary.bytes,
                 requests_per_round: peer.demand().rate(range),
-                first_key,
+                requests_per_second: self.requests_per_second(range),
+                first_key: self.first_key_in(range),
             }
         };
         let (kept, [bytes_sent, bytes_received]) = (peer.kept_ranges(), home.mesh.bytes());
@@ -130,6 +127,7 @@ impl NodeActor {
                 rule: rule + 1,
                 action: action.clone(),
             })),
+            recent_operations: home.recent_operations(peer),
             counters: Counters {
                 bytes_sent,
                 bytes_received,
@@ -149,6 +147,7 @@ impl NodeActor {
                 format!("the node at {address} is of another cluster with the same name and secret, and is refused")
             }))
             .chain(self.conversion_warning())
+            .chain(home.policy_warnings(peer))
             .chain(home.space.warning())
             .chain(home.governance.warnings(peer))
             .collect();

@@ -82,7 +82,7 @@ impl Cluster {
     }
 }
 
-fn range_of((start, end): &Bounds) -> Option<Range> {
+pub(crate) fn range_of((start, end): &Bounds) -> Option<Range> {
     let key = |bound: &String| hex::decode(bound).ok().map(Key::from);
     Range::new(key(start)?, end.as_ref().map_or(Some(None), |end| key(end).map(Some))?)
 }

@@ -3,6 +3,7 @@
 mod cluster;
 mod group;
 mod leaving;
+mod operation;
 mod sample;
 mod shard;
 mod text;
@@ -14,9 +15,10 @@ use serde::{Deserialize, Serialize};
 use crate::key::KeySpace;
 pub(crate) use cluster::Cluster;
 pub(crate) use group::Group;
+pub(crate) use operation::{Explanation, Operation};
 pub(crate) use sample::{LATENCY_BOUNDS, SAMPLE_TIME, SAMPLES_KEPT, Sample};
 pub(crate) use shard::{Shard, Trouble};
-pub(crate) use text::{by_number, printable, readable, span};
+pub(crate) use text::{by_number, duration, printable, readable, span};
 
 /// Two bounds in hex, `None` being the open end.
 pub(crate) type Bounds = (String, Option<String>);
@@ -107,6 +109,8 @@ pub(crate) struct Status {
     pub rules_fired: BTreeMap<String, u64>,
     /// The last few that changed ranges, the latest first.
     pub recent_firings: Vec<Firing>,
+    /// The last few that it has taken up as the leader of an agreed range, the latest first.
+    pub recent_operations: Vec<Operation>,
     pub counters: Counters,
     /// The latest first. Only a view of the whole cluster has them.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
@@ -117,8 +121,10 @@ pub(crate) struct Status {
 pub(crate) struct Holding {
     pub keys: u64,
     pub bytes: u64,
-    /// What this node serves there, under rules that keep track of it.
+    /// The rate that rules go by, if they keep track of it.
     pub requests_per_round: f64,
+    /// All that this node serves there, if the range is agreed.
+    pub requests_per_second: f64,
     /// In hex.
     pub first_key: Option<String>,
 }
@@ -165,6 +171,10 @@ pub(crate) struct Counters {
 }
 
 impl Status {
+    pub(crate) fn name(&self) -> NodeName {
+        NodeName { id: self.id, address: self.address.clone(), zone: self.zone.clone() }
+    }
+
     /// As in "pgrid, version 2".
     pub(crate) fn edition(&self) -> String {
         let name = self.rules.escape_debug();

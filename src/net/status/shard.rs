@@ -11,6 +11,8 @@ pub(crate) struct Shard<'a> {
     pub bounds: Bounds,
     /// At its fullest owner. It is an estimate if every owner has it as part of a larger range.
     pub holding: Holding,
+    /// At all its owners together.
+    pub requests_per_second: f64,
     pub owners: Vec<&'a Status>,
     /// If it is agreed, and has one that answers.
     pub leader: Option<&'a Status>,
@@ -82,6 +84,7 @@ pub(super) fn shards<'a>(nodes: impl Iterator<Item = &'a Status> + Clone, wanted
     let unowned = |(&start, end): (&&str, _)| Shard {
         bounds: (start.to_owned(), end),
         holding: Holding::default(),
+        requests_per_second: 0.0,
         owners: Vec::new(),
         leader: None,
         copies: 0,
@@ -118,6 +121,7 @@ fn add_node<'a>(shards: &mut [Shard<'a>], node: &'a Status) {
                     Holding { keys: part(holding.keys), bytes: part(holding.bytes), first_key, ..*holding };
                 shard.spread = spread;
             }
+            shard.requests_per_second += holding.requests_per_second / spread as f64;
             shard.owners.push(node);
             shard.copies += 1;
         }

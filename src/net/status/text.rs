@@ -40,3 +40,12 @@ pub(crate) fn printable(bytes: &[u8]) -> String {
 pub(crate) fn by_number(address: &str) -> (usize, &str) {
     (address.len(), address)
 }
+
+pub(crate) fn duration(seconds: u64) -> String {
+    match seconds {
+        0..120 => format!("{seconds} s"),
+        120..7200 => format!("{} min", seconds / 60),
+        7200..172_800 => format!("{} h", seconds / 3600),
+        _ => format!("{} days", seconds / 86_400),
+    }
+}

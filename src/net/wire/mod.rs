@@ -12,7 +12,7 @@ use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 
 use super::book::Listing;
 use super::cluster_rules::ClusterRules;
-use super::status::{Bounds, Status};
+use super::status::{Bounds, Operation, Status};
 use crate::key::{Key, KeySpace, Range};
 use crate::peer::{Envelope, Micros};
 use crate::routing::PeerId;
@@ -84,6 +84,9 @@ pub(super) enum Frame {
     AcceptLoss(Vec<Bounds>),
     /// The same of an agreed range, which you are to start anew.
     Reclaim(Range),
+    /// What have rules done with the range of this key?
+    HistoryOf(Key),
+    History(Key, Vec<Operation>),
 }
 
 /// Appends a frame to `buffer`, unless it would be too long. Returns whether it did.

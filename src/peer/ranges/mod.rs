@@ -16,7 +16,9 @@ use std::sync::Arc;
 use agreed::Agreed;
 #[cfg(all(test, feature = "node"))]
 pub(crate) use agreed::PEERS_MAY_LIE;
-pub(crate) use agreed::{Epoch, Health, Position, RangeNote, Remnant, ReplicaHealth, choose_new_owners};
+pub(crate) use agreed::{
+    Decision, Epoch, Health, History, Outcome, Position, RangeNote, Remnant, ReplicaHealth, choose_new_owners,
+};
 use conversion::Conversion;
 pub(crate) use conversion::Layout;
 use eventual::Eventual;
@@ -26,7 +28,7 @@ pub(crate) use seam::{Resumption, Seam};
 
 use super::io::{Io, Outgoing};
 use super::members::Members;
-use crate::key::{Key, RangeSet};
+use crate::key::{Key, Range, RangeSet};
 use crate::routing::{Card, PeerId};
 use crate::rules::RangeView;
 use crate::store::{Store, Summary};
@@ -87,6 +89,17 @@ impl Ranges {
     /// The agreed ranges that rules could change now, without their loads and rates.
     pub(crate) fn views(&self, io: &Io, members: &Members) -> Vec<RangeView> {
         if let Mode::Agreed(agreed) = &self.keeping.mode { agreed.views(io, members) } else { Vec::new() }
+    }
+
+    /// Of each agreed range, in key order.
+    pub(crate) fn histories(&self) -> impl Iterator<Item = (&Range, &History)> {
+        let agreed = if let Mode::Agreed(agreed) = &self.keeping.mode { Some(agreed) } else { None };
+        agreed.into_iter().flat_map(|agreed| agreed.histories())
+    }
+
+    /// What we have decided as a leader since this was last called.
+    pub(crate) fn take_decisions(&mut self) -> Vec<Arc<Decision>> {
+        if let Mode::Agreed(agreed) = &mut self.keeping.mode { agreed.take_decisions() } else { Vec::new() }
     }
 
     /// While they are being converted, only the rules are.

@@ -136,6 +136,7 @@ impl Executor {
                 }
                 Query::Status => json(self.console.status().await)?,
                 Query::Cluster => json(self.console.cluster().await)?,
+                Query::Explain(key) => json(self.console.explain(key).await)?,
                 Query::Leave(remainder) => {
                     self.console.leave(remainder).await.map(|()| Reply::OK).map_err(Reply::error)?
                 }

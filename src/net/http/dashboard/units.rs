@@ -29,12 +29,3 @@ pub(super) fn latency(seconds: f64) -> String {
         _ => format!("{} ms", (seconds * 1e4).round() / 10.0),
     }
 }
-
-pub(super) fn duration(seconds: u64) -> String {
-    match seconds {
-        0..120 => format!("{seconds} s"),
-        120..7200 => format!("{} min", seconds / 60),
-        7200..172_800 => format!("{} h", seconds / 3600),
-        _ => format!("{} days", seconds / 86_400),
-    }
-}

@@ -72,6 +72,10 @@ impl Groups {
             Change::Split(mark, cuts) => self.apply_split(cx, id, *mark, cuts),
             Change::Merge(step) => self.apply_merge_step(cx, id, *step),
             Change::ChooseLeader(chosen) => replica.state.chosen_leader = Some(*chosen),
+            Change::Decide(decision) => {
+                replica.history.record(decision.clone());
+                cx.mode.decisions.extend(replica.leadership().map(|_| decision.clone()));
+            }
             Change::Scrub(stretch) => replica.report_checksum(cx, stretch),
         }
     }
@@ -120,7 +124,8 @@ impl Groups {
             let chosen_leader = replica.state.chosen_leader;
             let state = State { chosen_leader, ..State::new(descriptor, replica.state.results.clone()) };
             let backlog = replica.backlog.map(|_| Backlog::Unknown);
-            pieces.push(Replica { backlog, ..Replica::new(cx, state, Ballot::default(), missing) });
+            let history = replica.history.clone();
+            pieces.push(Replica { backlog, history, ..Replica::new(cx, state, Ballot::default(), missing) });
         }
         let goals = std::mem::take(&mut replica.goals_of_pieces);
         for mut piece in pieces {

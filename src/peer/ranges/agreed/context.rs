@@ -1,8 +1,11 @@
 //! What all the replicas of a peer have in common.
 
+use std::sync::Arc;
+
 use rand::seq::IndexedRandom;
 
 use super::health::Health;
+use super::history::Decision;
 use super::message::Message;
 use crate::key::{Range, RangeSet};
 use crate::peer::io::Outbox;
@@ -15,6 +18,8 @@ pub(super) struct Common {
     pub health: Health,
     /// Below zero if most of the last few answers from the followers of our ranges were slow.
     promptness: i8,
+    /// Those that it has made as a leader, until its home is told.
+    pub decisions: Vec<Arc<Decision>>,
     pub outbox: Outbox<Vec<Message>>,
 }
 

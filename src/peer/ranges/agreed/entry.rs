@@ -8,6 +8,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use super::descriptor::{Descriptor, Epoch, Members, Position, RangeId};
+use super::history::Decision;
 use super::results::{Receipt, Results};
 use crate::key::{Key, Range};
 use crate::peer::data::Verdict;
@@ -38,6 +39,8 @@ pub(crate) enum Change {
     /// Each replica tells the leader the checksum of this stretch.
     Scrub(Range),
     ChooseLeader(ChosenLeader),
+    /// Why the entries that follow are made.
+    Decide(Arc<Decision>),
 }
 
 /// The voter that a rule wants to lead.
@@ -152,6 +155,7 @@ impl Change {
             }
             Self::Expire(keys) => keys.iter().map(|key| size_of::<Key>() + key.len()).sum(),
             Self::Split(_, cuts) => cuts.iter().map(|cut| OVERHEAD + cut.start.len()).sum(),
+            Self::Decide(decision) => decision.cause.facts.len(),
             Self::Merge(_) | Self::Scrub(_) | Self::ChooseLeader(_) => 0,
         };
         OVERHEAD + size

@@ -37,6 +37,8 @@ pub(crate) struct ReplicaHealth {
     /// And those that answer slowly.
     pub slow_followers: Vec<PeerId>,
     pub state: ReplicaState,
+    /// Those that this replica has lately served in a round.
+    pub requests: f64,
 }
 
 /// Since the peer started.

@@ -189,6 +189,7 @@ impl Groups {
         self.fences.insert(partner.id, whole.epoch);
         self.post.save(cx, partner.id);
         left.state.results.merge(right.state.results);
+        left.history.merge(right.history);
         left.state.merging = Merging::No;
         left.held.extend(right.held);
         left.miss(cx, right.copy.map(|copy| copy.into_missing()).unwrap_or_default());

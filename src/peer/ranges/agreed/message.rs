@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 use super::descriptor::{Descriptor, Epoch, Members, Position, RangeId};
 use super::entry::{ChosenLeader, Partner, State, Write};
 use super::group::Run;
+use super::history::{Cause, History};
 use crate::key::{Key, Range};
 use crate::peer::io::Id;
 use crate::routing::{Card, PeerId, Reference};
@@ -140,6 +141,7 @@ pub(crate) struct Snapshot {
     /// How to route from there, and the requests to expect.
     pub references: Vec<Reference>,
     pub demand: Vec<(Key, f64)>,
+    pub history: History,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -187,8 +189,7 @@ pub(crate) struct Operation {
     pub range: RangeId,
     pub epoch: Epoch,
     pub leader: PeerId,
-    /// The peer whose rule it was.
-    pub asker: PeerId,
+    pub cause: Cause,
     /// What is to become of the range, in key order. More than one make a split.
     pub pieces: Vec<Piece>,
     pub chosen_leader: Option<ChosenLeader>,

@@ -8,7 +8,7 @@
 //! | One replica | `descriptor`, `entry`, `group`, `replica`, `leadership`, `gauge` |
 //! | Its log | `election`, `replication`, `apply`, `saved`, `backlog` |
 //! | Requests | `serving`, `polls`, `reads`, `answers`, `commands`, `results` |
-//! | Changes of ranges | `proposals`, `assignments`, `operations`, `snapshot`, `copy`, `merge`, `retirement` |
+//! | Changes of ranges | `proposals`, `assignments`, `operations`, `snapshot`, `copy`, `merge`, `retirement`, `history` |
 //! | Damage and loss | `scrub`, `loss` |
 //! | All the replicas of a peer | `groups`, `replicas`, `steps`, `upkeep`, `post`, `context`, `health` |
 
@@ -26,6 +26,7 @@ mod gauge;
 mod group;
 mod groups;
 mod health;
+mod history;
 mod invariant;
 mod leadership;
 mod loss;
@@ -50,10 +51,13 @@ mod steps;
 mod tests;
 mod upkeep;
 
+use std::sync::Arc;
+
 use context::Common;
 pub(crate) use descriptor::{Descriptor, Epoch, Members, Position, RangeId};
 use groups::Groups;
 pub(crate) use health::{Health, ReplicaHealth};
+pub(crate) use history::{Decision, History, Outcome};
 #[cfg(all(test, feature = "node"))]
 pub(crate) use invariant::PEERS_MAY_LIE;
 pub(crate) use loss::{Remnant, choose_new_owners};
@@ -185,6 +189,15 @@ impl Agreed {
 
     pub(super) fn health(&self) -> &Health {
         &self.common.health
+    }
+
+    /// In key order.
+    pub(super) fn histories(&self) -> impl Iterator<Item = (&Range, &History)> {
+        self.groups.replicas.iter().map(|replica| (replica.range(), &replica.history))
+    }
+
+    pub(super) fn take_decisions(&mut self) -> Vec<Arc<Decision>> {
+        std::mem::take(&mut self.common.decisions)
     }
 
     pub(super) fn has_replicas(&self) -> bool {

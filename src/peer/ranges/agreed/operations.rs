@@ -4,13 +4,16 @@
 //! decide together, and then the new ones alone. A leader that inherits a learner goes on to make it a voter, and
 //! leaves it to the rules to drop a copy that is then too many.
 
+use std::sync::Arc;
+
 use rand::RngExt;
 
 use super::context::Context;
 use super::descriptor::{Members, RangeId, sorted};
 use super::entry::{Change, Cut, Merging};
+use super::history::{Cause, Decision, Outcome};
 use super::leadership::Follower;
-use super::message::{Operation, Piece, Refusal, Word};
+use super::message::{Goal, Operation, Piece, Refusal, Word};
 use super::post::Post;
 use super::replica::{Replica, Role};
 use crate::key::MAX_BOUND_LEN;
@@ -33,7 +36,7 @@ impl Replica {
     pub(super) fn undertake(
         &mut self,
         cx: &mut Context,
-        Operation { epoch, pieces, chosen_leader, .. }: &Operation,
+        operation @ Operation { epoch, pieces, chosen_leader, .. }: &Operation,
     ) -> Result<(), Refusal> {
         let is_inside =
             |piece: &Piece| self.range().contains(&piece.start) && piece.start.len() <= MAX_BOUND_LEN;
@@ -48,6 +51,7 @@ impl Replica {
             return Err(Refusal::Unsound);
         }
         pieces.iter().try_for_each(|piece| self.can_have(cx, &piece.goal.voters))?;
+        self.group.propose(Change::Decide(Arc::new(self.decision_on(cx, operation, &first.goal))));
         if let Some(chosen) = chosen_leader {
             self.group.propose(Change::ChooseLeader(*chosen));
         }
@@ -64,6 +68,26 @@ impl Replica {
             self.propose_barrier(Change::Split(first.mark, cuts));
         }
         Ok(())
+    }
+
+    /// `goal` is that of the operation's first piece.
+    fn decision_on(&self, cx: &Context, operation: &Operation, goal: &Goal) -> Decision {
+        let (Operation { pieces, chosen_leader, cause, .. }, present) =
+            (operation, &self.descriptor().members.voters);
+        let without = |peers: &[PeerId], others: &[PeerId]| {
+            peers.iter().copied().filter(|it| !others.contains(it)).collect()
+        };
+        let outcome = match chosen_leader {
+            Some(chosen) => Outcome::Lead(chosen.peer),
+            None if pieces.len() > 1 => Outcome::Split { parts: pieces.len() },
+            None if goal.merges => Outcome::Merge,
+            None => Outcome::Copies {
+                added: without(&goal.voters, present),
+                dropped: without(present, &goal.voters),
+            },
+        };
+        let cause = Cause::new(cause.peer, &cause.rule, &cause.facts);
+        Decision { at: cx.io.clock().shared(), range: self.range().clone(), outcome, cause }
     }
 
     /// No rule can leave a range without a majority that answers, or take a copy that the range needs.

@@ -9,6 +9,7 @@ use super::context::Context;
 use super::descriptor::{RangeId, sorted};
 use super::entry::{ChosenLeader, Merging};
 use super::groups::{Asked, Groups};
+use super::history::Cause;
 use super::message::{Goal, Message, Operation, Piece, Refusal};
 use super::replica::{Replica, Role};
 use crate::peer::io::Io;
@@ -71,7 +72,7 @@ impl Groups {
         let replica = self.replicas.get_mut(operation.range).filter(|_| !is_approached);
         let ruling =
             replica.map_or(Err(Refusal::RangeHasChanged), |replica| replica.undertake(cx, operation));
-        for peer in sorted([from, operation.asker]) {
+        for peer in sorted([from, operation.cause.peer]) {
             self.post.send(peer, Message::Ruling(operation.range, ruling));
         }
         self.touch(operation.range);
@@ -148,7 +149,7 @@ impl Replica {
         })
     }
 
-    fn operation_for(&self, cx: &Context, Order { change, .. }: &Order) -> Option<Operation> {
+    fn operation_for(&self, cx: &Context, Order { rule, change, facts, .. }: &Order) -> Option<Operation> {
         let descriptor = self.descriptor();
         let present = &descriptor.members.voters;
         let piece = |Part { start, mark, keepers }: &Part| {
@@ -163,7 +164,7 @@ impl Replica {
             range: self.id(),
             epoch: descriptor.epoch,
             leader: self.leader(cx)?,
-            asker: cx.id,
+            cause: Cause::new(cx.id, cx.io.rules().name_of_rule(*rule), facts),
             pieces: change.parts.iter().map(piece).collect(),
             chosen_leader: change.leader.map(|peer| ChosenLeader { peer, rules: cx.io.rules().digest() }),
         })

@@ -8,6 +8,7 @@ use super::descriptor::{Descriptor, RangeId, sorted};
 use super::entry::State;
 use super::gauge::Gauge;
 use super::group::{Ballot, Group, Run};
+use super::history::History;
 use super::leadership::Leadership;
 use super::message::Goal;
 use super::polls::Reads;
@@ -40,6 +41,7 @@ pub(super) struct Replica {
     /// The index up to which its leader has said that the log can be cut.
     pub cut: u64,
     pub gauge: Gauge,
+    pub history: History,
 }
 
 /// What it has missed while its peer was down.
@@ -83,7 +85,7 @@ impl Replica {
 
     pub(super) fn of(cx: &Context, state: State, group: Group, copy: Option<Copy>) -> Self {
         let role = Role::Leaderless(Leaderless::from(cx.io.now()));
-        let (backlog, goal, goals_of_pieces, reads, held, tried_under, logged, cut, gauge) =
+        let (backlog, goal, goals_of_pieces, reads, held, tried_under, logged, cut, gauge, history) =
             Default::default();
         Self {
             state,
@@ -99,6 +101,7 @@ impl Replica {
             logged,
             cut,
             gauge,
+            history,
         }
     }
 

@@ -56,7 +56,7 @@ impl Replica {
                     range,
                     Word::Append(Box::new(Append { id, term, run, committed, cut: self.cut })),
                 ),
-                None => Message::Snapshot(Snapshot::of(cx, id, term, &self.state)),
+                None => Message::Snapshot(Snapshot::of(cx, id, term, &self.state, &self.history)),
             };
             (follower.flight, follower.is_called) = (Some(Flight { id, bytes: message.payload() }), false);
             follower.attempts.add(cx.io.now());
@@ -157,7 +157,10 @@ impl Replica {
             // It may have missed the split that made the range, and its vote may be needed. Or it has been removed,
             // and knows who has the range now.
             Role::Leaderless(_) if self.state.descriptor.members.includes(peer) => {
-                post.send(peer, Message::Snapshot(Snapshot::of(cx, 0, self.group.term(), &self.state)));
+                post.send(
+                    peer,
+                    Message::Snapshot(Snapshot::of(cx, 0, self.group.term(), &self.state, &self.history)),
+                );
                 cx.router.ask_through(peer, cx.members, Question::Descriptor, self.range().start().clone());
             }
             Role::Leaderless(_) => {}

@@ -42,7 +42,7 @@ impl Replica {
     ) -> Option<Lookup> {
         let is_usable = self.is_complete() && self.state.merging != Merging::Frozen;
         if lookup.passage.reading == Reading::Stale && is_usable {
-            answers::from_store(cx, lookup, self.owners(cx), false);
+            self.answer_read(cx, lookup);
             return None;
         }
         let leader = self.leader(cx);
@@ -102,7 +102,11 @@ impl Replica {
             });
             return None;
         }
-        (self.awaits_second_voter(cx) || !self.execute(cx, sender, command)).then_some(lookup)
+        if self.awaits_second_voter(cx) || !self.execute(cx, sender, command) {
+            return Some(lookup);
+        }
+        self.gauge.count_request();
+        None
     }
 
     /// A new range that is meant to have several copies acknowledges nothing on its first alone.
@@ -150,10 +154,15 @@ impl Replica {
     pub(super) fn finish_read(&mut self, cx: &mut Context, lookup: Lookup) {
         let is_usable = self.is_complete() && self.state.merging != Merging::Frozen;
         if is_usable && self.descriptor().range.contains(lookup.operation.key()) {
-            answers::from_store(cx, lookup, self.owners(cx), false);
+            self.answer_read(cx, lookup);
         } else {
             self.hold(cx, lookup);
         }
+    }
+
+    fn answer_read(&mut self, cx: &mut Context, lookup: Lookup) {
+        self.gauge.count_request();
+        answers::from_store(cx, lookup, self.owners(cx), false);
     }
 
     pub(super) fn answer(&self, cx: &mut Context, sender: Sender, outcome: Outcome) {

@@ -12,6 +12,7 @@ use super::descriptor::RangeId;
 use super::entry::State;
 use super::group::{Ballot, Run};
 use super::groups::Groups;
+use super::history::History;
 use super::message::{Chunk, Message, Pull, Snapshot, Word};
 use super::post::Post;
 use super::replica::Replica;
@@ -27,16 +28,16 @@ const MAX_PULLS: usize = 2;
 const MAX_DOUBLINGS: u32 = 6;
 
 impl Snapshot {
-    pub(super) fn of(cx: &Context, id: Id, term: u64, state: &State) -> Box<Self> {
+    pub(super) fn of(cx: &Context, id: Id, term: u64, state: &State, history: &History) -> Box<Self> {
         let range = &state.descriptor.range;
         let (references, demand) = (cx.router.table().seen_from(range), cx.data.demand().export(range));
-        Box::new(Self { id, term, state: state.clone(), references, demand })
+        Box::new(Self { id, term, state: state.clone(), references, demand, history: history.clone() })
     }
 }
 
 impl Groups {
     pub(super) fn take_snapshot(&mut self, cx: &mut Context, from: PeerId, snapshot: Snapshot) {
-        let Snapshot { id, term, state, references, demand } = snapshot;
+        let Snapshot { id, term, state, references, demand, history } = snapshot;
         let (descriptor, start) = (state.descriptor.clone(), Run::empty(state.applied));
         if !(start.is_sound(term) && descriptor.members.is_sound() && term < 1 << 62) {
             return;
@@ -60,6 +61,7 @@ impl Groups {
             let ballot =
                 earlier.as_ref().map_or(Ballot { term, vote: None }, |earlier| earlier.group.ballot());
             let mut replica = Replica::new(cx, state, ballot, RangeSet::of(&descriptor.range));
+            replica.history.merge(history);
             replica.give_candidate_time(cx);
             if let Some(mut earlier) = earlier {
                 earlier.hold_reads(cx);

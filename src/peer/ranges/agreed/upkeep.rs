@@ -216,6 +216,7 @@ impl Replica {
             copying: answering().filter(|follower| follower.is_complete != Some(true)).count(),
             slow_followers: slow_followers.map(|it| it.peer).collect(),
             state: self.standing(),
+            requests: self.gauge.requests,
         }
     }
 }
