@@ -8,6 +8,7 @@ mod logging;
 mod node;
 mod pages;
 mod reproduce;
+mod route;
 mod rule_options;
 mod rules;
 mod setup;
@@ -16,7 +17,7 @@ mod style;
 mod summary;
 mod sweep;
 mod template;
-mod why;
+mod trace;
 
 use std::io::{self, Write};
 use std::path::PathBuf;

@@ -9,10 +9,10 @@ use clap::Args;
 use super::pages::{self, PageArgs};
 use super::setup::SetupArgs;
 use super::style::{count, spinner};
-use super::{Failure, rule_options, summary, why};
+use super::trace::TraceArgs;
+use super::{Failure, route, rule_options, summary};
 use crate::lab::history::History;
 use crate::lab::single;
-use crate::routing::PeerId;
 
 #[derive(Args)]
 #[command(after_help = "\
@@ -40,22 +40,15 @@ pub(super) struct SimArgs {
     /// At the end, look this key up and show its route
     #[arg(long, value_name = "KEY", help_heading = "Why did that happen")]
     trace_key: Option<OsString>,
-    /// Show each rule that fires at this peer, with the facts that its condition saw. Peers count from 0
-    #[arg(long, value_name = "ID", help_heading = "Why did that happen")]
-    trace_peer: Option<u64>,
-    /// Show the rules that do not fire there too, and why not
-    #[arg(long, requires = "trace_peer", help_heading = "Why did that happen")]
-    trace_all: bool,
+    #[command(flatten)]
+    trace: TraceArgs,
 }
 
 pub(super) fn run(args: SimArgs) -> Result<(), Failure> {
     super::start_logging("error");
     let rules = rule_options::load(&args.rules, &args.setup.set)?;
     let mut simulation = args.setup.simulation(rules.clone())?;
-    if args.trace_peer.is_some_and(|peer| peer >= simulation.peers as u64) {
-        return Err(Failure::usage(format!("--trace-peer must be from 0 to {}", simulation.peers - 1)));
-    }
-    simulation.explained = args.trace_peer.map(PeerId);
+    let mut tracer = args.trace.tracer(&mut simulation)?;
     let inputs: Vec<&Path> = args.setup.keys.iter().chain([&args.rules]).map(PathBuf::as_path).collect();
     let dump = args.dump.as_deref().map(|path| pages::create(path, &inputs)).transpose()?;
     let pages = args.pages.open(&inputs)?;
@@ -67,8 +60,8 @@ pub(super) fn run(args: SimArgs) -> Result<(), Failure> {
         if pages.is_some() {
             history.record(progress);
         }
-        if args.trace_peer.is_some() && traced.is_ok() {
-            traced = spinner.suspend(|| why::print_firings(progress.last_round, args.trace_all, &mut trace));
+        if let Some(tracer) = tracer.as_mut().filter(|_| traced.is_ok()) {
+            traced = spinner.suspend(|| tracer.print_round(progress.last_round, &mut trace));
         }
         if !spinner.is_hidden() {
             ranges = if progress.round.is_multiple_of(10) { progress.ranges() } else { ranges };
@@ -82,6 +75,7 @@ pub(super) fn run(args: SimArgs) -> Result<(), Failure> {
     dump.map(|mut file| outcome.dump(&mut file).and_then(|()| file.finish())).transpose()?;
     pages.map(|pages| pages.write(single::document(&outcome, &history))).transpose()?;
     traced?;
+    tracer.map(|tracer| tracer.print_counts(&mut trace)).transpose()?;
     let mut out = io::stdout();
     if args.json {
         serde_json::to_writer(&mut out, outcome.report()).map_err(io::Error::from)?;
@@ -91,7 +85,7 @@ pub(super) fn run(args: SimArgs) -> Result<(), Failure> {
     }
     rule_options::warn_of_idle_rules(&rules, std::slice::from_ref(outcome.report()));
     args.trace_key
-        .map(|key| why::print_route(&mut outcome, &key.as_encoded_bytes().into(), &mut trace))
+        .map(|key| route::print(&mut outcome, &key.as_encoded_bytes().into(), &mut trace))
         .transpose()?;
     Ok(())
 }

@@ -115,8 +115,8 @@ pub(super) fn print(outcome: &Outcome, out: &mut impl Write) -> io::Result<()> {
     writeln!(out, "  Replicas  {}  up to {}", sparkline(&owners, WIDTH), replicas.max)?;
 
     writeln!(out, "\nRules fired")?;
-    for (action, times) in single::firings(report) {
-        writeln!(out, "  {action:<20}{:>12}", count(times).to_string())?;
+    for (rule, times) in single::firings(report) {
+        writeln!(out, "  {:<20}{:>12}", rule.escape_debug().to_string(), count(times).to_string())?;
     }
     Ok(())
 }

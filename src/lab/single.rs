@@ -79,7 +79,7 @@ pub(crate) fn document(outcome: &Outcome, history: &History) -> Document {
             .charts(&[Chart::columns("Each peer's share", "peer", "percent of the reads", shares)]);
     }
 
-    let firings = firings(report).map(|(action, times)| (action.to_owned(), Estimate::exactly(times as f64)));
+    let firings = firings(report).map(|(rule, times)| (rule.to_owned(), Estimate::exactly(times as f64)));
     document.heading("How it got there").charts(&[
         Chart::lines("Load over time", "round", &format!("{unit} a peer"))
             .with("fullest", history.over_time(|sample| sample.load.max as f64))
@@ -107,9 +107,9 @@ pub(crate) fn document(outcome: &Outcome, history: &History) -> Document {
     document
 }
 
-/// The actions that were carried out, the most frequent first.
+/// The rules that fired, the most frequent first.
 pub(crate) fn firings(report: &Report) -> impl Iterator<Item = (&str, u64)> {
-    let mut firings = Vec::from_iter(report.rules_fired.iter().map(|(action, &times)| (&action[..], times)));
+    let mut firings = Vec::from_iter(report.firings_by_rule.iter().map(|(rule, &times)| (&rule[..], times)));
     firings.sort_by_key(|&(_, times)| std::cmp::Reverse(times));
     firings.into_iter().filter(|&(_, times)| times > 0)
 }

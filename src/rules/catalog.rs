@@ -84,7 +84,6 @@ pub struct ActionSpec {
     pub(super) needs_loads: bool,
     pub(crate) restless: bool,
     pub(super) places: bool,
-    /// What it needs, for a trace to say where it does not apply.
     pub(crate) need: Option<&'static str>,
 }
 
@@ -102,6 +101,16 @@ impl ActionSpec {
     pub fn needs_partner(&mut self) -> &mut Self {
         self.needs_partner = true;
         self
+    }
+
+    /// Says what the action needs, as in "two peers with the same path". A trace shows it where the action does not apply.
+    pub fn needs(&mut self, need: &'static str) -> &mut Self {
+        self.need = Some(need);
+        self
+    }
+
+    pub(crate) fn is_on_a_range(&self) -> bool {
+        matches!(self.body, Body::Range(_))
     }
 
     pub(crate) fn bounded_argument(&mut self, name: &str, domain: Domain) -> &mut Self {
@@ -286,6 +295,10 @@ impl Catalog {
     pub(crate) fn of_range(&mut self) -> &mut Self {
         self.facts.last_mut().into_iter().for_each(|fact| fact.needs_range = true);
         self.by_range()
+    }
+
+    pub(crate) fn actions_mut(&mut self) -> impl Iterator<Item = &mut ActionSpec> {
+        self.actions.iter_mut()
     }
 
     pub(crate) fn retire(&mut self, names: &'static [(&'static str, &'static str)]) {

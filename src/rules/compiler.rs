@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use super::catalog::{ActionSpec, Argument, ArgumentKind, Body, Catalog, EventId};
+use super::catalog::{ActionSpec, Argument, ArgumentKind, Catalog, EventId};
 use super::condition::{self, Term};
 use super::domain::Domain;
 use super::entry::Entry;
@@ -68,8 +68,7 @@ impl<'a> Compiler<'a> {
         self.admit(draft.action, spec)?;
         let condition = self.condition(draft)?;
         let arguments = self.arguments(draft, spec)?;
-        let selection =
-            if let Body::Range(_) = spec.body { self.selection(draft)? } else { Selection::default() };
+        let selection = if spec.is_on_a_range() { self.selection(draft)? } else { Selection::default() };
         self.events.iter().for_each(|event| self.by_event[event.0].push(self.rules.len()));
         self.rules.push(Rule {
             guards: condition.iter().flat_map(Expression::guards).collect(),
@@ -108,14 +107,13 @@ impl<'a> Compiler<'a> {
     /// Checks that the action goes with the rule's events, the file's settings and its other actions.
     fn admit(&mut self, entry: Entry<'_>, spec: &'a ActionSpec) -> Result<(), RuleError> {
         let (catalog, name, settings) = (self.catalog, &spec.name, &self.names.settings);
-        let is_on_a_range = |action: &ActionSpec| matches!(action.body, Body::Range(_));
         let is_agreed = settings.consistency == Consistency::Agreed;
-        if self.events.contains(&EventId::RANGE) && !is_on_a_range(spec) {
+        if self.events.contains(&EventId::RANGE) && !spec.is_on_a_range() {
             let known =
-                Vec::from_iter(catalog.actions.iter().filter(|it| is_on_a_range(it)).map(|it| &*it.name));
+                Vec::from_iter(catalog.actions.iter().filter(|it| it.is_on_a_range()).map(|it| &*it.name));
             return Err(entry
                 .error(format!("`{name}` does not work on `range`, which takes `{}`", known.join("`, `"))));
-        } else if is_on_a_range(spec) && !is_agreed {
+        } else if spec.is_on_a_range() && !is_agreed {
             return Err(entry.error(format!("`{name}` needs `consistency = \"agreed\"`")));
         } else if spec.needs_partner {
             self.require_partner(entry, name)?;
@@ -159,7 +157,7 @@ impl<'a> Compiler<'a> {
     }
 
     fn arguments(&mut self, draft: &Draft<'_>, spec: &ActionSpec) -> Result<Vec<Expression>, RuleError> {
-        let shared = if let Body::Range(_) = spec.body { &SELECTION_KEYS[..] } else { &[] };
+        let shared = if spec.is_on_a_range() { &SELECTION_KEYS[..] } else { &[] };
         let known =
             Vec::from_iter(spec.arguments.iter().map(|it| it.name.as_str()).chain(shared.iter().copied()));
         draft.arguments.allow_only(&format!("argument of `{}`:", spec.name), &known)?;

@@ -205,18 +205,19 @@ impl Rules {
     ) -> String {
         let range = scene.cast.r.map(|range| format!(" {:?}", range.bounds)).unwrap_or_default();
         let partner = scene.q().map(|q| format!(" with peer {}", q.card.id)).unwrap_or_default();
-        let inapplicable = |why: &str| format!("the action does not apply: {why}");
         let outcome = match verdict {
             Verdict::ConditionFalse => "its condition is false".to_owned(),
             Verdict::Inapplicable => {
-                inapplicable(&format!("it needs {}", self.action_of(rule).need.unwrap_or("something else")))
+                let need = self.action_of(rule).need.map(|need| format!(": it needs {need}"));
+                format!("the action does not apply{}", need.unwrap_or_default())
             }
-            Verdict::Hindered(why) => inapplicable(why),
+            Verdict::Hindered(why) => format!("the action does not apply: {why}"),
             Verdict::Busy => "a peer is busy with another change, or with copying".to_owned(),
             Verdict::Preempted => "an earlier rule came first".to_owned(),
             Verdict::AsksFirst => "would change it, and must first hear from the other peer".to_owned(),
             Verdict::Proposed if scene.cast.r.is_some() => "asks its leader for the change".to_owned(),
             Verdict::Proposed => "proposes new ranges".to_owned(),
+            Verdict::Refused => "is refused".to_owned(),
             Verdict::Fired => "fires".to_owned(),
         };
         let headline =

@@ -20,6 +20,8 @@ pub(crate) enum Verdict {
     /// It would change a range, and must first hear from another peer.
     AsksFirst,
     Proposed,
+    /// What it had proposed for an agreed range.
+    Refused,
     Fired,
 }
 

@@ -56,6 +56,9 @@ pub struct Report {
     pub bytes_moved: u64,
     /// For each action in the rule file, how often it was carried out.
     pub rules_fired: BTreeMap<String, u64>,
+    /// The same for each rule, by its name. A rule that has none goes by its action's.
+    #[serde(default)]
+    pub firings_by_rule: BTreeMap<String, u64>,
     /// The rules whose action was never carried out, each with its line.
     pub rules_never_fired: Vec<String>,
     /// The load of a peer.

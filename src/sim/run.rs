@@ -262,10 +262,11 @@ impl Run<'_> {
         let (census, copies, total) =
             (Census::of(&self.world), census::copies(&self.world), &self.world.total);
         let rules = &self.world.rules;
-        let mut rules_fired = BTreeMap::new();
+        let (mut rules_fired, mut firings_by_rule) = (BTreeMap::new(), BTreeMap::new());
         for rule in 0..rules.rule_count() {
-            *rules_fired.entry(rules.action_of(rule).name.clone()).or_default() +=
-                total.fired.get(rule).map_or(0, |&(fired, _)| fired);
+            let times = total.fired.get(rule).map_or(0, |&(fired, _)| fired);
+            *rules_fired.entry(rules.action_of(rule).name.clone()).or_default() += times;
+            *firings_by_rule.entry(rules.name_of_rule(rule).to_owned()).or_default() += times;
         }
         let mut capacities: Vec<f64> = census.peers.iter().map(|peer| peer.card.capacity).collect();
         capacities.sort_by(f64::total_cmp);
@@ -299,6 +300,7 @@ impl Run<'_> {
             items_moved: total.items_moved,
             bytes_moved: total.bytes_moved,
             rules_fired,
+            firings_by_rule,
             rules_never_fired: (0..rules.rule_count())
                 .filter(|&rule| total.fired.get(rule).is_none_or(|&(fired, _)| fired == 0))
                 .map(|rule| rules.label_of(rule))

@@ -9,6 +9,7 @@ pub(crate) mod further_copies;
 mod items;
 pub(crate) mod library;
 pub(crate) mod migration;
+mod needs;
 pub(crate) mod partitions;
 mod pgrid;
 mod ranges;
@@ -42,6 +43,7 @@ impl Catalog {
             virtual_servers::register,
             partitions::register,
             buckets::register,
+            needs::register,
         ] {
             register(&mut catalog);
         }

@@ -187,6 +187,28 @@ fn tracing_explains_a_run_without_changing_it() {
 }
 
 #[test]
+fn a_trace_gives_reasons_and_counts_for_the_rules_and_rounds_asked_for() {
+    let shell = Shell::new();
+    let line = "sim --rules pgrid-cluster --peers 4 --items 400 --trace-peer 0 --trace-all";
+    let trace = shell
+        .ok(&format!("{line} --trace-rule cutAtPrefixes --trace-rule shedToLighter --trace-rounds 2-40"));
+    let traced = Vec::from_iter(trace.lines().filter_map(|line| line.strip_prefix("round ")));
+    let round = |line: &str| line.split('.').next().unwrap().parse::<u64>().unwrap();
+    assert!(traced.iter().all(|line| (2..=40).contains(&round(line))));
+    assert!(traced.iter().all(|line| line.contains("(cutAtPrefixes,") || line.contains("(shedToLighter,")));
+    assert!(trace.contains("does not apply: no prefix that the rules name starts or ends inside the range"));
+    let moves = traced.iter().filter(|line| line.ends_with("asks its leader for the change")).count();
+    let row = trace.lines().find(|line| line.starts_with("  ") && line.contains(" shedToLighter  ")).unwrap();
+    assert!(moves > 0 && row.split_whitespace().nth(2) == Some(&moves.to_string()), "{moves} and {row}");
+
+    let eager =
+        shell.ok("sim --rules pgrid-eager --peers 8 --trace-peer 0 --trace-all --trace-rule unbalSplit");
+    assert!(eager.contains("does not apply: it needs one path to be a prefix of the other"));
+    shell.refuses(&format!("{line} --trace-rule shedToLigter"), "did you mean `shedToLighter`?");
+    shell.refuses(&format!("{line} --trace-rounds 9-2"), "in order");
+}
+
+#[test]
 fn reproduced_figures_follow_the_seed_unless_they_are_deterministic() {
     let shell = Shell::new();
     let measured = |line: &str| {

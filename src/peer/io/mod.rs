@@ -16,7 +16,7 @@ use timers::Timers;
 use xxhash_rust::xxh3::xxh3_64;
 
 use crate::routing::Card;
-use crate::rules::{Rules, Settings};
+use crate::rules::{Rules, Settings, Verdict};
 use crate::store::Stamp;
 
 /// Ties an answer to its question. Unique at the peer that asks, across restarts too.
@@ -57,7 +57,7 @@ pub(crate) enum Report {
 #[derive(Clone, Debug)]
 pub(crate) struct Trace {
     pub rule: Option<usize>,
-    pub has_happened: bool,
+    pub verdict: Verdict,
     pub text: String,
 }
 
@@ -210,10 +210,15 @@ impl Io {
         self.explains
     }
 
-    /// Tells of something that has happened, if the peer is being traced.
-    pub(crate) fn trace(&mut self, rule: Option<usize>, text: impl FnOnce(&Rules) -> String) {
+    /// Gives an account, if the peer is being traced.
+    pub(crate) fn trace(
+        &mut self,
+        rule: Option<usize>,
+        verdict: Verdict,
+        text: impl FnOnce(&Rules) -> String,
+    ) {
         if self.explains {
-            self.report(Report::Explained(Trace { rule, has_happened: true, text: text(&self.rules) }));
+            self.report(Report::Explained(Trace { rule, verdict, text: text(&self.rules) }));
         }
     }
 

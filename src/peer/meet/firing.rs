@@ -95,11 +95,8 @@ impl Observer for Tracer {
     #[inline]
     fn observe(&mut self, rule: usize, verdict: Verdict, scene: &mut Scene<'_>) {
         if let Some(rules) = &self.rules {
-            let (has_happened, text) = (
-                matches!(verdict, Verdict::Proposed | Verdict::Fired),
-                rules.explain(self.event, rule, verdict, scene),
-            );
-            self.traces.push(Trace { rule: Some(rule), has_happened, text });
+            let text = rules.explain(self.event, rule, verdict, scene);
+            self.traces.push(Trace { rule: Some(rule), verdict, text });
         }
     }
 }

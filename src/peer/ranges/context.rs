@@ -9,7 +9,7 @@ use crate::peer::io::{Io, Report};
 use crate::peer::members::Members;
 use crate::peer::route::{Question, Router};
 use crate::routing::{Card, PeerId, Reference};
-use crate::rules::Random;
+use crate::rules::{Random, Verdict};
 use crate::store::{Date, Entry};
 
 /// `M` is what the parts of one mode have in common. The other mode cannot see it.
@@ -112,7 +112,7 @@ impl<M> Context<'_, M> {
             // That is none of the strategy's business.
             return self.publish(Card { copies, ..old }, Vec::new());
         }
-        self.io.trace(None, |_| format!("now owns {ranges:?}"));
+        self.io.trace(None, Verdict::Fired, |_| format!("now owns {ranges:?}"));
         self.data.store_mut().align(&ranges);
         let neighbours = self.router.move_to(self.io, &old.ranges, &ranges);
         self.holdings.note_rearrangement(self.io.now());

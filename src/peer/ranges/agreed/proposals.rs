@@ -16,7 +16,7 @@ use crate::peer::io::Io;
 use crate::peer::io::timeouts::{PROMISE_ROUNDS, PROPOSAL_ROUNDS};
 use crate::peer::members::Members;
 use crate::routing::{Card, PeerId};
-use crate::rules::{MAX_ORDERS, Order, Part, RangeView};
+use crate::rules::{MAX_ORDERS, Order, Part, RangeView, Verdict};
 
 impl Groups {
     /// All the `orders` that have a taker have the same.
@@ -83,8 +83,8 @@ impl Groups {
         let Some(at) = self.undertaking.iter().position(|asked| asked.range == range) else { return };
         match (self.undertaking[at].rule.take(), ruling) {
             (Some(rule), Ok(())) => cx.note_fired(rule),
-            (Some(rule), Err(refusal)) => cx.io.trace(Some(rule), |rules| {
-                format!("{}: refused, since {}", rules.label_of(rule), refusal.describe())
+            (Some(rule), Err(refusal)) => cx.io.trace(Some(rule), Verdict::Refused, |rules| {
+                format!("{}: is refused, since {}", rules.label_of(rule), refusal.describe())
             }),
             (None, _) => {}
         }

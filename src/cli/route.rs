@@ -1,24 +1,12 @@
-//! Why did that happen: one peer's rule firings, and one key's route.
+//! One key's route through a simulated overlay.
 
 use std::io::{self, Write};
 
 use crate::key::{Key, KeySpace};
 use crate::peer::Answer;
-use crate::sim::{Outcome, ROUND, Tally};
+use crate::sim::Outcome;
 
-pub(super) fn print_firings(round: &Tally, with_idle_rules: bool, out: &mut impl Write) -> io::Result<()> {
-    let mut shown = round.explanations.iter().filter(|(_, trace)| trace.has_happened || with_idle_rules);
-    shown.try_for_each(|(at, trace)| {
-        writeln!(
-            out,
-            "round {:<7.2} {}",
-            *at as f64 / ROUND as f64,
-            trace.text.replace('\n', "\n                ")
-        )
-    })
-}
-
-pub(super) fn print_route(outcome: &mut Outcome, key: &Key, out: &mut impl Write) -> io::Result<()> {
+pub(super) fn print(outcome: &mut Outcome, key: &Key, out: &mut impl Write) -> io::Result<()> {
     let space = outcome.world.rules.key_space();
     let Some(route) = outcome.follow(key) else { return Ok(()) };
     let position = space.position(key);
