@@ -5,7 +5,8 @@ use std::path::{Path, PathBuf};
 
 use clap::Subcommand;
 
-use super::client::{Consent, Target, apply};
+use super::client::apply::{self, ApplyArgs};
+use super::client::{Target, versions};
 use super::rule_options::{Override, load, parse_override, warn_of_idle_rules};
 use super::style::count;
 use super::{Failure, template};
@@ -48,9 +49,9 @@ pub(super) enum RulesCommand {
         #[arg(long, value_name = "PARAM=VALUE", value_parser = parse_override)]
         set: Vec<Override>,
     },
-    /// Check a rule file, and put it on a running cluster; it asks first if keys would be less safe
+    /// Show what a rule file would do to a running cluster, and put it there; it asks first if keys would be less safe
     #[command(
-        after_help = "Examples:\n  pgrid rules apply pgrid-cluster --set patience=120\n  pgrid rules apply mine.toml --node db1"
+        after_help = "Examples:\n  pgrid rules apply pgrid-cluster --set patience=120\n  pgrid rules apply mine.toml --dry-run --node db1"
     )]
     Apply {
         /// A built-in rule set, or a rule file
@@ -60,9 +61,20 @@ pub(super) enum RulesCommand {
         #[arg(long, value_name = "PARAM=VALUE", value_parser = parse_override)]
         set: Vec<Override>,
         #[command(flatten)]
-        consent: Consent,
+        args: ApplyArgs,
+    },
+    /// List the last versions of a running cluster's rules, or print one
+    History {
+        version: Option<u64>,
         #[command(flatten)]
         target: Target,
+    },
+    /// Put an earlier version of a cluster's rules back in force, with the settings that it had
+    #[command(after_help = "Examples:\n  pgrid rules history\n  pgrid rules restore 3 --dry-run")]
+    Restore {
+        version: u64,
+        #[command(flatten)]
+        args: ApplyArgs,
     },
 }
 
@@ -88,9 +100,9 @@ pub(super) fn run(command: RulesCommand) -> Result<(), Failure> {
                 try_out(&rules, &mut out)?;
             }
         }
-        RulesCommand::Apply { rules, set, consent, target } => {
-            apply::run(&load(&rules, &set)?, &consent, &target, &mut out)?
-        }
+        RulesCommand::Apply { rules, set, args } => apply::apply(&load(&rules, &set)?, &args, &mut out)?,
+        RulesCommand::History { version, target } => versions::run(version, &target, &mut out)?,
+        RulesCommand::Restore { version, args } => apply::restore(version, &args, &mut out)?,
     }
     Ok(())
 }

@@ -18,6 +18,10 @@ use super::rule_migration::{Migrated, migrate};
 use crate::peer::{Micros, Origin};
 use crate::rules::{RuleFile, Rules};
 
+const MAX_EARLIER_VERSIONS: usize = 20;
+/// Of their texts together, since they travel in one frame.
+const MAX_EARLIER_BYTES: usize = 2 << 20;
+
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(super) struct ClusterRules {
     pub edition: Edition,
@@ -25,6 +29,18 @@ pub(super) struct ClusterRules {
     /// What a migration could not carry over into `file`.
     #[serde(default)]
     pub left_out: Vec<String>,
+    /// The last few before it, the latest first.
+    #[serde(default)]
+    earlier: Vec<Version>,
+}
+
+/// Rules that a cluster runs, or once ran.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Version {
+    pub number: u64,
+    /// The date.
+    pub issued: Micros,
+    pub file: RuleFile,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -70,6 +86,29 @@ pub(super) enum Wish {
     Wanted,
 }
 
+impl ClusterRules {
+    /// The edition that follows this one.
+    pub(super) fn next(&self, rules: &Rules, issued: Micros) -> Self {
+        let version = self.edition.version.saturating_add(1);
+        let mut room = MAX_EARLIER_BYTES;
+        let fits = |earlier: &Version| {
+            room.checked_sub(earlier.file.text.len()).inspect(|left| room = *left).is_some()
+        };
+        Self {
+            edition: Edition { version, issued, digest: rules.digest(), ..self.edition },
+            file: rules.file(),
+            left_out: Vec::new(),
+            earlier: self.versions().take(MAX_EARLIER_VERSIONS).take_while(fits).collect(),
+        }
+    }
+
+    /// This one first.
+    pub(super) fn versions(&self) -> impl Iterator<Item = Version> {
+        let Edition { version: number, issued, .. } = self.edition;
+        [Version { number, issued, file: self.file.clone() }].into_iter().chain(self.earlier.iter().cloned())
+    }
+}
+
 impl Edition {
     pub(super) fn outranks(&self, other: &Self) -> bool {
         let rank = |edition: &Self| {
@@ -84,7 +123,7 @@ impl StoredRules {
     pub(super) fn first(rules: &Rules, overlay: Origin, now: Micros) -> Self {
         let edition = Edition { origin: overlay, version: 0, issued: now, digest: rules.digest() };
         Self {
-            in_force: ClusterRules { edition, file: rules.file(), left_out: Vec::new() },
+            in_force: ClusterRules { edition, file: rules.file(), left_out: Vec::new(), earlier: Vec::new() },
             configured: rules.digest(),
             asked_for: None,
             wish: if overlay == Origin::NONE { Wish::Consenting } else { Wish::Wanted },
@@ -108,10 +147,15 @@ impl StoredRules {
     /// Brings rules from format 4 up to date. Every node comes to the same edition. `compiler` has the catalog.
     pub(super) fn migrated(mut self, compiler: &Rules) -> Self {
         if let Some(Migrated { rules, left_out }) = migrate(&self.in_force.file, compiler) {
-            let earlier = std::mem::replace(&mut self.in_force.edition.digest, rules.digest());
+            let earlier = self.in_force.edition.digest;
+            if !left_out.is_empty() {
+                // The file as it was stays on record, as the version before.
+                self.in_force =
+                    ClusterRules { left_out, ..self.in_force.next(&rules, self.in_force.edition.issued) };
+            }
+            self.in_force.edition.digest = rules.digest();
             self.configured = if self.configured == earlier { rules.digest() } else { self.configured };
             self.in_force.file = rules.file();
-            self.in_force.left_out.extend(left_out);
         }
         self
     }

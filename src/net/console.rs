@@ -8,6 +8,7 @@ use futures_util::future::join_all;
 use tokio::sync::{oneshot, watch};
 use tokio::time::timeout;
 
+use super::cluster_rules::Version;
 use super::home::{Arrive, NodeActor, Phase, Remainder, visit};
 use super::meter::Meter;
 use super::status::{Bounds, Cluster, Explanation, Status};
@@ -62,6 +63,10 @@ impl Console {
 
     pub(super) async fn rules(&self) -> Result<Rules, String> {
         self.look(|actor, _| actor.peer.rules().clone()).await
+    }
+
+    pub(super) async fn rule_versions(&self) -> Result<Vec<Version>, String> {
+        self.look(|actor, _| actor.rule_versions()).await
     }
 
     /// What times to live count from.

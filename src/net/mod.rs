@@ -32,6 +32,8 @@ mod tls;
 mod wire;
 mod workers;
 
+#[cfg(feature = "cli")]
+pub(crate) use cluster_rules::Version;
 pub use config::{Multi, NodeBuilder};
 pub use error::NodeError;
 pub use node::Node;

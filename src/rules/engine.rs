@@ -103,6 +103,11 @@ impl Rules {
         &self.0.parameters
     }
 
+    /// Each with its expression, on one line.
+    pub(crate) fn definitions(&self) -> &[(String, String)] {
+        &self.0.definitions
+    }
+
     pub(crate) fn rule_count(&self) -> usize {
         self.0.rules.len()
     }
@@ -188,6 +193,11 @@ impl Rules {
     /// Whether the file picks first owners, and shared rules keep the other copies.
     pub(crate) fn keeps_further_copies(&self) -> bool {
         self.0.rules.len() > self.0.own_rules
+    }
+
+    /// Whether the file has a scheme that picks first owners, with further copies or without.
+    pub(crate) fn picks_first_owners(&self) -> bool {
+        (0..self.rule_count()).any(|rule| self.action_of(rule).picks_first_owners)
     }
 
     /// How many owners the file's own rules give a range.

@@ -5,7 +5,7 @@ use std::sync::{Arc, OnceLock};
 
 use super::catalog::Catalog;
 use super::compiler::{Compiler, Needs};
-use super::entry::Entries;
+use super::entry::{Entries, Entry};
 use super::error::RuleError;
 use super::flat;
 use super::names::Names;
@@ -25,6 +25,7 @@ pub(super) struct Compiled {
     pub description: String,
     pub settings: Settings,
     pub parameters: BTreeMap<String, Value>,
+    pub definitions: Vec<(String, String)>,
     pub rules: Vec<Rule>,
     /// How many of them are the file's. The others keep further copies.
     pub own_rules: usize,
@@ -71,6 +72,7 @@ pub(super) fn compile(
         description: description.unwrap_or_default().to_owned(),
         settings: names.settings,
         parameters: names.parameters,
+        definitions: outline.definitions.0.iter().map(on_one_line).collect::<Result<_, _>>()?,
         own_rules: outline.rules.len(),
         rules,
         by_event,
@@ -78,6 +80,10 @@ pub(super) fn compile(
         warnings,
         digest: OnceLock::new(),
     })
+}
+
+fn on_one_line(definition: &Entry<'_>) -> Result<(String, String), RuleError> {
+    Ok((definition.key.to_owned(), Vec::from_iter(definition.expression()?.split_whitespace()).join(" ")))
 }
 
 /// If the file needs them. They see the settings, and none of the file's own names.

@@ -68,7 +68,7 @@ pub(super) const SETTINGS: [Setting; 5] = [
     whole_number!(shortcuts, 0, 0, 65536),
 ];
 
-/// The top-level keys that take one of a few words, the first being the default.
+/// The top-level keys that take one of a few words, in the order of their types' variants.
 pub(super) const CHOICES: [(&str, &[&str]); 4] = [
     ("consistency", &["eventual", "agreed"]),
     ("keys", &["ordered", "hashed"]),
@@ -99,6 +99,17 @@ impl Settings {
             }
         }
         Ok(())
+    }
+
+    /// Each of [`CHOICES`], with its word.
+    pub(crate) fn choices(&self) -> [(&'static str, &'static str); CHOICES.len()] {
+        let places = [
+            self.consistency as usize,
+            self.key_space as usize,
+            self.load_unit as usize,
+            self.merging as usize,
+        ];
+        std::array::from_fn(|nth| (CHOICES[nth].0, CHOICES[nth].1[places[nth]]))
     }
 
     /// How many copies of a write must exist before it is acknowledged.

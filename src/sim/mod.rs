@@ -14,6 +14,7 @@ pub(crate) mod census;
 mod clients;
 mod cost;
 mod disk;
+pub(crate) mod forecast;
 mod home;
 mod incident;
 mod network;
@@ -251,7 +252,7 @@ impl Simulation {
     pub(crate) fn world(&self) -> World {
         let mut world = World::new(self.rules.clone(), self.seed, self.threads);
         (world.capacities, world.values) = (self.capacities.clone(), self.values);
-        world.zones = self.zones;
+        world.zones = (0..self.zones.unwrap_or(0)).map(|zone| Some(zone.to_string().into())).collect();
         self.explained.into_iter().for_each(|peer| world.explain(peer));
         world.max_skew = (self.skew * ROUND as f64) as u64;
         world.has_disks = self.incidents.iter().any(Incident::restarts_peers);

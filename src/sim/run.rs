@@ -13,7 +13,7 @@ use crate::peer::{Answer, Request, Start};
 
 /// An overlay has settled when nothing has moved for so long. It is three epochs of gossip, so
 /// that every peer has had a current estimate of the load to act on.
-const QUIET_ROUNDS: u64 = 50;
+pub(super) const QUIET_ROUNDS: u64 = 50;
 /// An unfinished overlay in which nothing has moved for so long is stuck.
 const STUCK_ROUNDS: u64 = 4 * QUIET_ROUNDS;
 const DRAIN_ROUNDS: u64 = 30;

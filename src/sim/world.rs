@@ -11,7 +11,7 @@ use super::network::{Network, ROUND};
 use super::shard::{EPOCH, Exchange, Machine, Shard};
 use super::tally::Tally;
 use super::workload::Values;
-use crate::key::{Key, Range, RangeSet};
+use crate::key::{Bytes, Key, Range, RangeSet};
 use crate::peer::{Event, Micros, Peer, Remnant, Request, Setup, Start, Ticket, choose_new_owners};
 use crate::routing::PeerId;
 use crate::rules::{Random, Rules};
@@ -33,8 +33,8 @@ pub(crate) struct World {
     pub total: Tally,
     /// New peers take these in turn.
     pub capacities: Vec<f64>,
-    /// Likewise so many zones, which are named by their numbers.
-    pub zones: Option<usize>,
+    /// Likewise, if there are any.
+    pub zones: Vec<Option<Arc<str>>>,
     pub values: Values,
     /// A new peer's clock is off by up to this, either way.
     pub max_skew: Micros,
@@ -74,7 +74,7 @@ impl World {
             rng: Random::seed_from_u64(seed),
             total: Tally::default(),
             capacities: vec![1.0],
-            zones: None,
+            zones: Vec::new(),
             values: Values::Key,
             max_skew: 0,
             has_disks: false,
@@ -127,15 +127,30 @@ impl World {
     }
 
     pub(crate) fn spawn_knowing(&mut self, start: Start, keys: Vec<Key>, seeds: Vec<PeerId>) -> PeerId {
+        let values = self.values;
+        let with_value = move |key: Key| {
+            let value = values.of(&key);
+            (key, value)
+        };
+        self.spawn_holding(start, keys.into_iter().map(with_value), seeds)
+    }
+
+    /// The same with values of the caller's choice.
+    pub(crate) fn spawn_holding(
+        &mut self,
+        start: Start,
+        entries: impl IntoIterator<Item = (Key, Bytes)> + Send + 'static,
+        seeds: Vec<PeerId>,
+    ) -> PeerId {
         let id = PeerId(self.next_peer);
         self.next_peer += 1;
         let skew = self.rng.random_range(0..=2 * self.max_skew) as i64 - self.max_skew as i64;
         let capacity = self.capacities[id.0 as usize % self.capacities.len()];
         self.machines.insert(id, Machine { capacity, skew, has_disk: self.has_disks });
-        let (space, values) = (self.rules.key_space(), self.values);
+        let space = self.rules.key_space();
         self.boot(id, seeds, move |_| {
-            let stored = |key: &Key| (space.position(key), Record::new(BEGINNING, Some(values.of(key))));
-            Some((start, keys.iter().map(stored).collect()))
+            let stored = |(key, value)| (space.position(&key), Record::new(BEGINNING, Some(value)));
+            Some((start, entries.into_iter().map(stored).collect()))
         });
         id
     }
@@ -182,7 +197,6 @@ impl World {
         self.post(id.0 as usize, move |shard| shard.set_frozen(id, frozen));
     }
 
-    #[cfg(test)]
     pub(crate) fn change_rules(&mut self, rules: Rules) {
         self.live.clone().into_iter().for_each(|id| self.change_rules_of(id, rules.clone()));
         self.name_members();
@@ -190,13 +204,11 @@ impl World {
         self.total.fired.clear();
     }
 
-    #[cfg(test)]
     pub(crate) fn change_rules_of(&mut self, id: PeerId, rules: Rules) {
         self.deliver(id, 0, Event::Rules(rules));
     }
 
     /// Tells every peer who there is, as a node's address book does.
-    #[cfg(test)]
     pub(crate) fn name_members(&mut self) {
         let members = Vec::from_iter(self.machines.keys().copied());
         self.live.clone().into_iter().for_each(|id| self.deliver(id, 0, Event::Members(members.clone())));
@@ -316,7 +328,7 @@ impl World {
             self.gather(|_| ());
         }
         let (rules, random_seed, now) = (self.rules.clone(), self.rng.random(), self.now);
-        let zone = self.zones.map(|zones| (id.0 % zones as u64).to_string().into());
+        let zone = self.zones.get(id.0 as usize % self.zones.len().max(1)).cloned().flatten();
         self.post(id.0 as usize, move |shard| {
             let Some((start, records)) = begin(shard) else { return };
             let capacity = machine.capacity;

@@ -1,44 +1,80 @@
-//! `pgrid rules apply`.
+//! `pgrid rules apply` and `pgrid rules restore`.
 
-use std::io::Write;
+use std::io::{self, Write};
+
+use clap::Args;
 
 use super::changes;
 use super::consent::Consent;
+use super::preview::Preview;
 use super::remote::{Remote, Target};
+use super::versions::Versions;
 use crate::cli::Failure;
 use crate::key::Range;
 use crate::net::status::Cluster;
-use crate::rules::{RuleFile, Rules};
+use crate::rules::Rules;
 
-pub(in crate::cli) fn run(
+#[derive(Args)]
+pub(in crate::cli) struct ApplyArgs {
+    /// Only show what would happen, from a simulation of the cluster
+    #[arg(long)]
+    dry_run: bool,
+    /// Print that as one JSON object
+    #[arg(long)]
+    json: bool,
+    #[command(flatten)]
+    consent: Consent,
+    #[command(flatten)]
+    target: Target,
+}
+
+/// What has been set in the cluster stays, unless `rules` name it anew.
+pub(in crate::cli) fn apply(rules: &Rules, args: &ApplyArgs, out: &mut impl Write) -> Result<(), Failure> {
+    let mut remote = args.target.connect()?;
+    let present = Versions::of(&mut remote)?.in_force()?;
+    replace(&present, &changes::keeping_settings(rules, &present)?, args, &mut remote, out)
+}
+
+/// With just the settings that version `number` had.
+pub(in crate::cli) fn restore(number: u64, args: &ApplyArgs, out: &mut impl Write) -> Result<(), Failure> {
+    let mut remote = args.target.connect()?;
+    let versions = Versions::of(&mut remote)?;
+    let present = versions.in_force()?;
+    replace(&present, &present.compile_another(versions.file(number)?)?, args, &mut remote, out)
+}
+
+fn replace(
+    present: &Rules,
     rules: &Rules,
-    consent: &Consent,
-    target: &Target,
+    args: &ApplyArgs,
+    remote: &mut Remote,
     out: &mut impl Write,
 ) -> Result<(), Failure> {
-    let mut remote = target.connect()?;
-    let (present, cluster) = (rules_in_force(&mut remote, rules)?, remote.cluster()?);
-    let rules = changes::keeping_settings(rules, &present)?;
+    let cluster = remote.cluster()?;
     // The node has the last word on this, but there is no use in asking about what it will refuse.
     let is_undivided = cluster.nodes.first().is_some_and(|own| own.ranges == [(String::new(), None)]);
     let ranges = Vec::from_iter(is_undivided.then(Range::all));
     rules
-        .can_follow(&present, &ranges)
+        .can_follow(present, &ranges)
         .map_err(|reason| Failure::usage(format!("the cluster cannot follow: {reason}")))?;
 
-    changes::differences(&present, &rules).iter().try_for_each(|line| writeln!(out, "  {line}"))?;
-    let risks = changes::risks(&present, &rules, &cluster);
-    if !risks.is_empty() {
-        writeln!(out, "{}", risks.join("\n"))?;
-        consent.obtain("Apply them?", out)?;
+    let preview = Preview::of(present, rules, &cluster, remote)?;
+    if args.json {
+        serde_json::to_writer(&mut *out, &preview).map_err(io::Error::from)?;
+        writeln!(out)?;
     }
-    put_in_force(&rules, &mut remote, out)
-}
-
-fn rules_in_force(remote: &mut Remote, same_catalog: &Rules) -> Result<Rules, Failure> {
-    let file: RuleFile = remote.report("PGRID.RULES")?;
-    let present = same_catalog.compile_another(&file);
-    present.map_err(|error| Failure::other(format!("this program cannot read the cluster's rules: {error}")))
+    // JSON has standard output to itself.
+    let mut out: &mut dyn Write = if args.json { &mut io::stderr() } else { out };
+    if args.dry_run && args.json {
+        return Ok(());
+    }
+    preview.print(&mut out)?;
+    if args.dry_run {
+        return Ok(writeln!(out, "\nThis was a dry run, and nothing has changed.")?);
+    } else if !preview.risks.is_empty() {
+        args.consent.obtain("Apply them?", &mut out)?;
+    }
+    put_in_force(rules, remote, &mut out)
 }
 
 /// Returns once every node that answers runs `rules`.
@@ -60,7 +96,7 @@ fn put_in_force(rules: &Rules, remote: &mut Remote, out: &mut impl Write) -> Res
     }
     writeln!(
         out,
-        "The rules {} are version {version}. Nodes that run them: {}.",
+        "\nThe rules {} are version {version}. Nodes that run them: {}.",
         file.name,
         cluster.nodes.len()
     )?;

@@ -1,9 +1,9 @@
 //! What follows from putting other rules in the place of a cluster's.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use crate::lab::rehearsal;
-use crate::net::status::Cluster;
+use crate::net::status::{Cluster, printable};
 use crate::rules::{RuleError, Rules};
 use crate::strategy::review;
 
@@ -30,21 +30,34 @@ pub(super) fn differences(present: &Rules, rules: &Rules) -> Vec<String> {
     if present.name() != rules.name() {
         lines.push(format!("rules: {} -> {}", present.name().escape_debug(), rules.name().escape_debug()));
     }
+    let choices = present.settings().choices().into_iter().zip(rules.settings().choices());
+    let changed = choices.filter(|(before, after)| before != after);
+    lines.extend(changed.map(|((name, before), (_, after))| format!("{name}: {before} -> {after}")));
     for (name, value) in rules.parameters() {
         let is_set = || rules.file().overrides.iter().any(|(set, _)| set == name);
         match present.parameters().get(name) {
             Some(before) if before != value => lines.push(format!("{name}: {before} -> {value}")),
             Some(_) if is_set() => lines.push(format!("{name}: stays {value}")),
-            _ => {}
+            Some(_) => {}
+            None => lines.push(format!("{name}: {value}")),
         }
     }
-    for (what, of, other) in [("removed or changed", present, rules), ("added or changed", rules, present)] {
-        let is_in_other = |gist: &str| (0..other.rule_count()).any(|rule| other.gist_of(rule) == gist);
-        let own = of.rule_names().enumerate().filter(|&(rule, _)| !is_in_other(of.gist_of(rule)));
-        let names = Vec::from_iter(own.map(|(_, name)| name.escape_debug().to_string()));
-        lines.extend((!names.is_empty()).then(|| format!("{what}: {}", names.join(", "))));
+    let [before, after] = [present, rules].map(statements);
+    for (sign, of, other) in [("-", &before, &after), ("+", &after, &before)] {
+        lines.extend(of.iter().filter(|&line| !other.contains(line)).map(|line| format!("{sign} {line}")));
+    }
+    if before != after && BTreeSet::from_iter(&before) == BTreeSet::from_iter(&after) {
+        lines.push("the rules are in another order".to_owned());
     }
     lines
+}
+
+/// Each definition and each rule, on one line.
+fn statements(rules: &Rules) -> Vec<String> {
+    let definitions = rules.definitions().iter().map(|(name, text)| format!("{name} = {text}"));
+    let own =
+        rules.rule_names().enumerate().map(|(rule, name)| format!("rule {name}: {}", rules.gist_of(rule)));
+    definitions.chain(own).map(|line| printable(line.as_bytes())).collect()
 }
 
 /// Each way in which the keys of `cluster` would be less safe.

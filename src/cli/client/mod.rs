@@ -7,14 +7,17 @@ mod expiry;
 mod explain;
 mod export;
 mod import;
+mod layout;
 mod leave;
 mod loss;
+mod preview;
 mod put;
 mod range;
 mod remote;
 mod remove;
 mod rows;
 mod status;
+pub(super) mod versions;
 mod wait;
 mod writer;
 
@@ -25,7 +28,6 @@ use clap::Subcommand;
 use redis::cmd;
 
 use super::Failure;
-pub(super) use consent::Consent;
 pub(super) use remote::Target;
 
 #[derive(Subcommand)]

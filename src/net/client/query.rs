@@ -46,6 +46,7 @@ pub(super) enum Query {
     DeleteRange(Option<Range>),
     Flush,
 
+    /// Those in force, and the earlier ones.
     Rules,
     ApplyRules(RuleFile),
     AcceptLoss(Vec<Bounds>),

@@ -26,6 +26,7 @@ impl NodeActor {
             Holding {
                 keys: summary.keys,
                 bytes: summary.bytes,
+                weight: summary.weight,
                 requests_per_round: peer.demand().rate(range),
                 requests_per_second: self.requests_per_second(range),
                 first_key: self.first_key_in(range),

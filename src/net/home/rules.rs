@@ -4,7 +4,7 @@ use actix::Context;
 
 use super::{NodeActor, Phase};
 use crate::actor::WallClock;
-use crate::net::cluster_rules::{ClusterRules, Edition, Stance, StoredRules, Wish};
+use crate::net::cluster_rules::{ClusterRules, Edition, Stance, StoredRules, Version, Wish};
 use crate::net::preference::Preference;
 use crate::peer::{Event, Micros, Peer};
 use crate::rules::{RuleFile, Rules};
@@ -64,7 +64,7 @@ impl Governance {
         let left_out = &self.stored.in_force.left_out;
         let is_incomplete = (!left_out.is_empty()).then(|| {
             format!(
-                "the rules `{theirs}` were converted for this release, without {}; `pgrid rules check` on their file says what to write instead",
+                "the rules `{theirs}` were converted for this release, without {}; `pgrid rules history` has the file as it was, and `pgrid rules check` on that says what to write instead",
                 left_out.join(", ").escape_debug()
             )
         });
@@ -179,11 +179,9 @@ impl NodeActor {
     }
 
     fn issue(&mut self, rules: Rules, context: &mut Context<Self>) {
-        let last = self.home.governance.edition();
-        let (version, issued) = (last.version.saturating_add(1), WallClock::date());
-        let edition = Edition { version, issued, digest: rules.digest(), ..last };
+        let next = self.home.governance.stored.in_force.next(&rules, WallClock::date());
         self.home.governance.is_newly_configured = false;
-        self.adopt(ClusterRules { edition, file: rules.file(), left_out: Vec::new() }, rules, context);
+        self.adopt(next, rules, context);
     }
 
     fn adopt(&mut self, cluster_rules: ClusterRules, rules: Rules, context: &mut Context<Self>) {
@@ -207,6 +205,11 @@ impl NodeActor {
             self.log_rule_warnings();
         }
         self.review_rules(context);
+    }
+
+    /// The present one first.
+    pub(in crate::net) fn rule_versions(&self) -> Vec<Version> {
+        self.home.governance.stored.in_force.versions().collect()
     }
 
     pub(in crate::net) fn log_rule_warnings(&self) {

@@ -14,7 +14,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::key::KeySpace;
 pub(crate) use cluster::Cluster;
-pub(crate) use group::Group;
+pub(crate) use group::{Group, range_of};
 pub(crate) use operation::{Explanation, Operation};
 pub(crate) use sample::{LATENCY_BOUNDS, SAMPLE_TIME, SAMPLES_KEPT, Sample};
 pub(crate) use shard::{Shard, Trouble};
@@ -121,6 +121,8 @@ pub(crate) struct Status {
 pub(crate) struct Holding {
     pub keys: u64,
     pub bytes: u64,
+    /// Its load under `load = "weight"`.
+    pub weight: u64,
     /// The rate that rules go by, if they keep track of it.
     pub requests_per_round: f64,
     /// All that this node serves there, if the range is agreed.

@@ -96,8 +96,7 @@ impl Cluster {
         let holds =
             |bounds: &Bounds| range_of(bounds).is_some_and(|range| range.contains(&key_space.position(key)));
         let shard = shards.iter().find(|shard| holds(&shard.bounds))?;
-        let groups = shard.owners.iter().flat_map(|owner| &owner.groups).filter(|group| holds(&group.range));
-        let members = match groups.max_by_key(|group| group.epoch) {
+        let members = match shard.group() {
             Some(group) => {
                 let role =
                     |id| if shard.leader.is_some_and(|leader| leader.id == id) { "leader" } else { "voter" };
@@ -125,7 +124,7 @@ impl Cluster {
         })
     }
 
-    fn name_of(&self, id: u64) -> NodeName {
+    pub(crate) fn name_of(&self, id: u64) -> NodeName {
         let mut known =
             self.running().map(Status::name).chain(self.down.iter().chain(&self.removed).cloned());
         known.find(|node| node.id == id).unwrap_or(NodeName { id, address: format!("node {id}"), zone: None })

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::ops::Range;
 
-use super::{Bounds, Holding, Status, span};
+use super::{Bounds, Group, Holding, Status, span};
 use crate::key::KeySpace;
 
 /// A stretch of keys that each node has all of, or nothing of.
@@ -11,7 +11,8 @@ pub(crate) struct Shard<'a> {
     pub bounds: Bounds,
     /// At its fullest owner. It is an estimate if every owner has it as part of a larger range.
     pub holding: Holding,
-    /// At all its owners together.
+    /// These two are a holding's, at all its owners together.
+    pub requests_per_round: f64,
     pub requests_per_second: f64,
     pub owners: Vec<&'a Status>,
     /// If it is agreed, and has one that answers.
@@ -52,6 +53,15 @@ impl Shard<'_> {
         span(&self.bounds, self.key_space)
     }
 
+    /// As the replica with the latest descriptor has it, if it is agreed.
+    pub(crate) fn group(&self) -> Option<&Group> {
+        let groups = self.owners.iter().flat_map(|owner| &owner.groups);
+        let start = &self.bounds.0;
+        let covering =
+            groups.filter(|it| it.range.0 <= *start && it.range.1.as_ref().is_none_or(|end| start < end));
+        covering.max_by_key(|group| group.epoch)
+    }
+
     /// Which of `shards` lie within `bounds`.
     pub(crate) fn places(shards: &[Self], (start, end): &Bounds) -> Range<usize> {
         let place = |bound: &String| shards.partition_point(|shard| shard.bounds.0 < *bound);
@@ -84,6 +94,7 @@ pub(super) fn shards<'a>(nodes: impl Iterator<Item = &'a Status> + Clone, wanted
     let unowned = |(&start, end): (&&str, _)| Shard {
         bounds: (start.to_owned(), end),
         holding: Holding::default(),
+        requests_per_round: 0.0,
         requests_per_second: 0.0,
         owners: Vec::new(),
         leader: None,
@@ -117,10 +128,11 @@ fn add_node<'a>(shards: &mut [Shard<'a>], node: &'a Status) {
             let part = |whole: u64| whole / spread as u64 + u64::from(nth < whole % spread as u64);
             if is_full && (spread, shard.holding.keys) < (shard.spread, part(holding.keys)) {
                 let first_key = holding.first_key.clone().filter(|_| nth == 0);
-                shard.holding =
-                    Holding { keys: part(holding.keys), bytes: part(holding.bytes), first_key, ..*holding };
+                let [keys, bytes, weight] = [holding.keys, holding.bytes, holding.weight].map(part);
+                shard.holding = Holding { keys, bytes, weight, first_key, ..*holding };
                 shard.spread = spread;
             }
+            shard.requests_per_round += holding.requests_per_round / spread as f64;
             shard.requests_per_second += holding.requests_per_second / spread as f64;
             shard.owners.push(node);
             shard.copies += 1;

@@ -115,7 +115,7 @@ impl Executor {
                 Query::Count(Some(range)) => Reply::number(handle.count(range).await?),
                 Query::DeleteRange(Some(range)) => Reply::number(handle.delete_range(range).await?),
                 Query::Flush => handle.delete_range(Range::all()).await.map(|_| Reply::OK)?,
-                Query::Rules => json(self.console.rules().await.map(|rules| rules.file()))?,
+                Query::Rules => json(self.console.rule_versions().await)?,
                 Query::ApplyRules(file) => {
                     self.console.apply_rules(file).await.map(Reply::number).map_err(Reply::error)?
                 }
