@@ -88,7 +88,8 @@ fn cost(run: &mut Run<'static>, change: Change) -> Cost {
 }
 
 /// At each size, one peer joins and one leaves, and then one joins and one crashes.
-fn check_sizes(name: &str, workload: &Workload, values: Values, sizes: &[usize]) {
+/// Returns the most that the fullest peer had of its share.
+fn check_sizes(name: &str, workload: &Workload, values: Values, sizes: &[usize]) -> f64 {
     let (mut costs, mut worst) = (Vec::new(), 0.0f64);
     for &peers in sizes {
         let mut run = start(&cluster(peers, workload).values(values).seed(peers as u64));
@@ -107,6 +108,7 @@ fn check_sizes(name: &str, workload: &Workload, values: Values, sizes: &[usize])
         "{name}: fullest {worst:.3}; copied by a join, a leave and a crash {copied:.2?}; peak {peak:.3}"
     );
     assert!(worst <= 1.1 && copied.iter().all(|&copied| copied <= 1.3) && peak <= 1.15, "{costs:.3?}");
+    worst
 }
 
 #[test]
@@ -114,15 +116,15 @@ fn every_peer_has_its_share_and_a_change_copies_little_more_than_it_must() {
     check_sizes("mixed sizes", &paths(3000), Values::Mixed, &[3, 4, 5, 8]);
 }
 
-fn at_every_size(name: &str, workload: Workload, values: Values) {
-    check_sizes(name, &workload, values, &Vec::from_iter((3..=16).chain([64, 256])));
+fn at_every_size(name: &str, workload: Workload, values: Values) -> f64 {
+    check_sizes(name, &workload, values, &Vec::from_iter((3..=16).chain([64, 256])))
 }
 
 #[test]
 #[ignore = "takes minutes, and needs /usr/share/dict/words"]
 fn words_at_every_size() {
     let words = Workload::from_file("/usr/share/dict/words", None, Encoding::default()).unwrap();
-    at_every_size("words", words, Values::Key);
+    assert!(at_every_size("words", words, Values::Key) <= 1.05);
 }
 
 #[test]
