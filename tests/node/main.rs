@@ -20,6 +20,7 @@ mod membership;
 mod operations;
 mod outages;
 mod partition;
+mod policies;
 mod protocol;
 mod ranges;
 mod resp;

@@ -18,8 +18,8 @@ pub(super) fn of(
     let shards = cluster.shards();
     if cluster.unasked > 0 {
         return Ok(Err("the cluster has more nodes than are asked for their status"));
-    } else if shards.iter().any(|shard| shard.trouble > Some(Trouble::Short)) {
-        return Ok(Err("some ranges are not being served"));
+    } else if shards.iter().any(|shard| shard.trouble >= Some(Trouble::Unknown)) {
+        return Ok(Err("some ranges are lost, or on no node that answers"));
     } else if cluster.nodes.iter().any(|node| node.consistency == "converting") {
         return Ok(Err("the cluster is being converted"));
     }

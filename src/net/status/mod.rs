@@ -3,6 +3,7 @@
 mod cluster;
 mod group;
 mod leaving;
+mod loss;
 mod operation;
 mod sample;
 mod shard;

@@ -124,3 +124,15 @@ fn a_merge_is_called_off_while_a_replica_is_silent_and_goes_through_with_all() {
     assert_eq!(stage.replicas(), "1:*@1 2:*@1 3:*@1");
     assert_eq!(stage.state(), "1:{A1,C1,C2} 2:{A1,C1,C2} 3:{A1,C1,C2}");
 }
+
+#[test]
+fn a_leader_refuses_a_plan_that_would_take_a_copy_which_the_range_needs() {
+    let mut stage = trio();
+    for losers in [1..3, 0..3, 2..3] {
+        let give_up = |party: &Peer| Assignment { ranges: Vec::new(), ..Assignment::unchanged(party.card()) };
+        let assignments = stage.peers[losers].iter().map(give_up).collect();
+        stage.peer(1).seam().propose(0, assignments);
+        stage.pass(32, &ALL);
+        assert_eq!(stage.replicas(), "1:*@1 2:*@1 3:*@1");
+    }
+}

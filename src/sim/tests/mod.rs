@@ -12,6 +12,7 @@ mod founding;
 mod history;
 mod linearizable;
 mod paper;
+mod policies;
 mod queries;
 mod record;
 mod rest;

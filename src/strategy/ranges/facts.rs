@@ -26,10 +26,7 @@ pub(super) fn register(catalog: &mut Catalog) {
     truth("r_growing_end", |_, range| range.mark != 0);
     truth("r_everywhere", is_everywhere);
     truth("p_leads", |scene, range| range.leader == scene.p().card.id);
-    truth("p_shares_zone", |scene, range| {
-        let own = &scene.p().card;
-        range.replicas.iter().any(|other| other.id != own.id && other.shares_zone_with(own))
-    });
+    catalog.number("p_zone_mates", zone_mates).of_range();
 
     catalog
         .text("r_start", |scene| scene.cast.r.map(|it| it.bounds.start().clone()).unwrap_or_default())
@@ -71,6 +68,11 @@ fn is_everywhere(scene: &Scene<'_>, range: &RangeView) -> bool {
     staying.peek().is_some()
         && staying.all(|replica| replica.keeps_everything())
         && scene.sample.peers().all(|peer| range.is_kept_by(peer.card.id))
+}
+
+fn zone_mates(scene: &Scene<'_>) -> f64 {
+    let (own, replicas) = (&scene.p().card, scene.cast.r.iter().flat_map(|range| &range.replicas));
+    replicas.filter(|other| other.id != own.id && other.shares_zone_with(own)).count() as f64
 }
 
 fn is_under(scene: &Scene<'_>, prefix: &[u8]) -> bool {
