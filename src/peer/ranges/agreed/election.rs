@@ -55,6 +55,7 @@ impl Replica {
         let (id, may_stand) = (self.id(), self.may_stand(cx));
         let Role::Leaderless(leaderless) = &mut self.role else { return };
         leaderless.tries += 1;
+        leaderless.absent.clear();
         let wait =
             cx.io.beats((PRE_VOTE_BEATS + u64::from(leaderless.tries / 4)).min(LONGEST_PRE_VOTE_BEATS));
         leaderless.next_try = Some(cx.io.now() + wait + cx.rng.random_range(0..wait));

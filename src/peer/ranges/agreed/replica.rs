@@ -66,13 +66,16 @@ pub(super) struct Leaderless {
     pub tries: u32,
     /// Those who have said at this try that they would vote for it.
     pub backers: Vec<PeerId>,
+    /// Those who have said since this try that they have no replica, and have been sent a snapshot.
+    pub absent: Vec<PeerId>,
     /// The voters of a later descriptor that it has heard of. They may be all that stands between it and the leader.
     pub later_voters: Vec<PeerId>,
 }
 
 impl Leaderless {
     pub(super) fn from(since: Micros) -> Self {
-        Self { since, next_try: None, tries: 0, backers: Vec::new(), later_voters: Vec::new() }
+        let (backers, absent, later_voters) = Default::default();
+        Self { since, next_try: None, tries: 0, backers, absent, later_voters }
     }
 }
 

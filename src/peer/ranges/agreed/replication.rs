@@ -155,8 +155,11 @@ impl Replica {
             Role::Follower { leader } if *leader == peer => self.lose_leader(cx),
             Role::Follower { .. } => {}
             // It may have missed the split that made the range, and its vote may be needed. Or it has been removed,
-            // and knows who has the range now.
-            Role::Leaderless(_) if self.state.descriptor.members.includes(peer) => {
+            // and knows who has the range now. Once for each try, since either message may bring the same answer again.
+            Role::Leaderless(it)
+                if self.state.descriptor.members.includes(peer) && !it.absent.contains(&peer) =>
+            {
+                it.absent.push(peer);
                 post.send(
                     peer,
                     Message::Snapshot(Snapshot::of(cx, 0, self.group.term(), &self.state, &self.history)),

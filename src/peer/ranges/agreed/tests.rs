@@ -88,6 +88,21 @@ fn a_member_that_restarts_votes_for_no_second_candidate_in_one_term() {
 }
 
 #[test]
+fn a_member_without_a_leader_sends_one_snapshot_however_often_another_says_that_it_has_no_replica() {
+    let mut member = Member::found(true);
+    member.with(Agreed::advance);
+    let absent = || vec![Message::To(RANGE, Word::Absent); 5];
+    member.with(|agreed, cx| agreed.receive(cx, OTHERS[0], absent()));
+    member.with(Agreed::advance);
+    let is_snapshot = |message: &&Message| matches!(message, Message::Snapshot(_));
+    let snapshots = member.agreed.take_outgoing().into_iter().map(|outgoing| match outgoing {
+        Outgoing::Ready(_, messages) => messages.iter().filter(is_snapshot).count(),
+        Outgoing::Pending(..) => 0,
+    });
+    assert_eq!(snapshots.sum::<usize>(), 1);
+}
+
+#[test]
 fn a_copy_is_not_complete_until_it_has_applied_as_much_as_its_source() {
     let mut member = Member::found(false);
     let pull_id = |word: Word| if let Word::Pull(pull) = word { Some(pull.id) } else { None };
