@@ -222,6 +222,16 @@ fn a_rule_that_drops_every_copy_drops_none_and_is_reported() {
 }
 
 #[test]
+fn a_rule_cannot_drop_the_copies_of_a_leaving_peer_while_others_could_take_them() {
+    let mut run = cluster(policy(""), 5, None);
+    run.world.change_rules(policy("remove = ['restoreCopies', 'handOverCopies']"));
+    run.pass(5);
+    run.world.leave(PeerId(1));
+    run.pass(50);
+    assert_eq!(placements(&run, "")[0], ["---"]);
+}
+
+#[test]
 fn a_peer_takes_only_so_many_copies_at_once() {
     let mut run = cluster(policy("[params]\npieces = 64"), 3, None);
     run.world.pause(true);

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use super::copies::require_steady;
+use super::copies::{require_steady, require_whole};
 use super::growth;
 use crate::key::{Key, shortest_between};
 use crate::routing::Card;
@@ -38,7 +38,7 @@ pub(super) fn split(turn: &mut Turn<'_, '_>) -> Result<Proposal, Hindrance> {
 
 /// The range moves to the replicas of the one above, and then takes that in.
 pub(super) fn merge(turn: &mut Turn<'_, '_>) -> Result<Proposal, Hindrance> {
-    let (range, occasion) = (require_steady(turn.range)?, turn.scene.occasion);
+    let (range, occasion) = (require_whole(turn)?, turn.scene.occasion);
     let end = range.bounds.end().ok_or(Hindrance::Because("it is the last range"))?;
     if turn.scene.prefixes.iter().any(|prefix| prefix.start() == end || prefix.end() == Some(end)) {
         return Err(Hindrance::Because("a prefix that the rules name starts or ends where the range ends"));
@@ -62,7 +62,8 @@ pub(super) fn merge(turn: &mut Turn<'_, '_>) -> Result<Proposal, Hindrance> {
 }
 
 fn by_load(scene: &Scene<'_>, range: &RangeView) -> BTreeSet<Key> {
-    let parts = (scene.argument(1).round() as usize).min(MAX_PARTS);
+    let keys = scene.store.summary(&range.bounds).keys as usize;
+    let parts = (scene.argument(1).round() as usize).min(MAX_PARTS).min(keys);
     let part = range.load / parts as f64;
     let boundary =
         |nth: usize| scene.boundary(&range.bounds, part * (nth as f64 - SLACK), part * (nth as f64 + SLACK));

@@ -18,10 +18,7 @@ pub(super) fn add(turn: &mut Turn<'_, '_>) -> Result<Proposal, Hindrance> {
 
 /// Moves `p`'s own copy.
 pub(super) fn hand_over(turn: &mut Turn<'_, '_>) -> Result<Proposal, Hindrance> {
-    let (range, own) = (require_steady(turn.range)?, turn.scene.p().card.id);
-    if range.replicas.len() < turn.scene.settings.replicas && !turn.scene.p().card.leaving {
-        return Err(Hindrance::Because("the range has fewer copies than `replicas`"));
-    }
+    let (range, own) = (require_whole(turn)?, turn.scene.p().card.id);
     let taker =
         turn.choose(range, turn.outsiders(), |_| Some(own)).map_err(|why| lacking_takers(turn, why))?;
     let keepers = range.keepers().filter(|&keeper| keeper != own).chain([taker.id()]);
@@ -30,10 +27,10 @@ pub(super) fn hand_over(turn: &mut Turn<'_, '_>) -> Result<Proposal, Hindrance> 
 
 pub(super) fn drop(turn: &mut Turn<'_, '_>) -> Result<Proposal, Hindrance> {
     let (range, mut replicas) = (require_steady(turn.range)?, turn.replicas());
-    if range.replicas.len() == 1 {
-        return Err(Hindrance::Because("it is the last copy"));
+    if range.replicas.len() <= turn.scene.settings.replicas {
+        let has_no_other_place = is_everywhere(turn);
+        replicas.retain(|replica| replica.card.leaving && has_no_other_place);
     }
-    replicas.retain(|replica| range.replicas.len() > turn.scene.settings.replicas || replica.card.leaving);
     if replicas.is_empty() {
         return Err(Hindrance::Because("no range may have fewer copies than `replicas`"));
     }
@@ -60,7 +57,28 @@ pub(super) fn require_steady(range: &RangeView) -> Result<&RangeView, Hindrance>
     if range.silent == 0 { Ok(range) } else { Err(Hindrance::Because("a replica of the range is silent")) }
 }
 
+/// The same, and it has its copies. Any change of its replicas would cost one that has been given up its place.
+pub(super) fn require_whole<'t>(turn: &Turn<'t, '_>) -> Result<&'t RangeView, Hindrance> {
+    if turn.range.replicas.len() < turn.scene.settings.replicas {
+        return Err(Hindrance::Because("the range has fewer copies than `replicas`"));
+    }
+    require_steady(turn.range)
+}
+
+/// Whether some peers stay, and each that we know of has all the keys.
+fn is_everywhere(turn: &Turn<'_, '_>) -> bool {
+    let mut staying = turn.range.replicas.iter().filter(|replica| !replica.leaving).peekable();
+    staying.peek().is_some() && staying.all(|replica| replica.keeps_everything()) && knows_no_outsider(turn)
+}
+
+fn knows_no_outsider(turn: &Turn<'_, '_>) -> bool {
+    turn.scene.sample.peers().all(|peer| turn.range.is_kept_by(peer.card.id))
+}
+
 fn lacking_takers(turn: &Turn<'_, '_>, otherwise: Hindrance) -> Hindrance {
-    let have_it_all = turn.scene.sample.peers().all(|peer| turn.range.is_kept_by(peer.card.id));
-    if have_it_all { Hindrance::Because("every peer that is known has a copy already") } else { otherwise }
+    if knows_no_outsider(turn) {
+        Hindrance::Because("every peer that is known has a copy already")
+    } else {
+        otherwise
+    }
 }

@@ -24,7 +24,6 @@ pub(super) fn register(catalog: &mut Catalog) {
         catalog.truth(name, move |scene| scene.cast.r.is_some_and(|range| read(scene, range))).of_range();
     };
     truth("r_growing_end", |_, range| range.mark != 0);
-    truth("r_everywhere", is_everywhere);
     truth("p_leads", |scene, range| range.leader == scene.p().card.id);
     catalog.number("p_zone_mates", zone_mates).of_range();
 
@@ -60,14 +59,6 @@ fn register_of_peers(catalog: &mut Catalog) {
         .by_range();
     catalog.number("usual_load", |scene| scene.usual().usage).by_range();
     catalog.number("usual_rate", |scene| scene.usual().rate).by_range();
-}
-
-/// Whether every peer that stays has all the keys, and so the range.
-fn is_everywhere(scene: &Scene<'_>, range: &RangeView) -> bool {
-    let mut staying = range.replicas.iter().filter(|replica| !replica.leaving).peekable();
-    staying.peek().is_some()
-        && staying.all(|replica| replica.keeps_everything())
-        && scene.sample.peers().all(|peer| range.is_kept_by(peer.card.id))
 }
 
 fn zone_mates(scene: &Scene<'_>) -> f64 {

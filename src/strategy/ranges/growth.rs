@@ -4,6 +4,7 @@
 //! ahead of its newest key can be cut off, and given to the peers that the rule chooses. The
 //! keys then land where they will stay. That stretch is marked with its direction, for when it is full too.
 
+use super::copies::require_whole;
 use crate::key::{Key, Range};
 use crate::rules::{Change, Hindrance, Part, Proposal, RangeView, Scene, Turn};
 use crate::store::Summary;
@@ -33,7 +34,7 @@ struct Run<'s, 'a> {
 }
 
 pub(super) fn split_ahead(turn: &mut Turn<'_, '_>) -> Result<Proposal, Hindrance> {
-    let range = turn.range;
+    let range = require_whole(turn)?;
     let (direction, ahead) = stretch_ahead(turn.scene, range)
         .ok_or(Hindrance::Because("the range's latest keys were not written in their order"))?;
     let mut future =
