@@ -67,6 +67,9 @@ fn random_rule(nth: usize, rng: &mut Random) -> String {
     let (place, choices) = (pick(&["", "before = 'refExchange'"]), pick(&["1", "2", "99", "p_load - 500"]));
     let (condition, action, filter, score) =
         (pick(&CONDITIONS), pick(&ACTIONS), pick(&FILTERS), pick(&SCORES));
+    // A range for every key takes long to simulate, so only some rules go that far.
+    let limit = if action.contains("split") && rng.random_ratio(15, 16) { 24 } else { 9999 };
+    let condition = format!("({condition}) && p_ranges < {limit}");
     format!(
         "[[rule]]\nname = 'whim{nth}'\n{place}\non = 'range'\nif = {condition:?}\n{action}\n\
          with.where = {filter:?}\nwith.best = {score:?}\nwith.choices = {choices:?}\n"

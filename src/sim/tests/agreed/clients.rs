@@ -6,9 +6,10 @@ use std::time::Duration;
 use rand::RngExt;
 use rand::seq::IndexedRandom;
 
-use crate::key::{Bytes, Key, Range};
+use crate::key::{Bytes, Key, Range, RangeSet};
 use crate::peer::{Answer, Condition, Expiry, Micros, QueryError, Request, Scan, Ticket, Update};
 use crate::routing::PeerId;
+use crate::sim::census::Census;
 use crate::sim::run::ANSWER_ROUNDS;
 use crate::sim::tests::linearizable::Record;
 use crate::sim::{ROUND, Run};
@@ -41,6 +42,8 @@ pub(super) struct Clients {
     pub record: Record,
     /// The first request that should have been served, and was not.
     pub outage: Option<String>,
+    /// A scan goes from range to range. Where rules may cut them to any number, it gets so much longer for each.
+    pub scan_time_a_range: Micros,
     service: Service,
     /// Each with its peer, and its start if it must be served.
     open: BTreeMap<Ticket, (PeerId, Option<Micros>)>,
@@ -63,6 +66,7 @@ impl Clients {
             run,
             record,
             outage: None,
+            scan_time_a_range: 0,
             service: Service::Prompt(Vec::new()),
             open,
             keys,
@@ -164,7 +168,11 @@ impl Clients {
         {
             if let Some((peer, Some(since))) = self.open.remove(&ticket) {
                 let is_served = matches!(answer, Ok(_) | Err(QueryError::Misfit(_) | QueryError::Stopped));
-                if !is_served || at - since > SERVING_ROUNDS * ROUND {
+                let overtime = (at - since).saturating_sub(SERVING_ROUNDS * ROUND);
+                if !is_served
+                    || (overtime > 0
+                        && overtime > self.scan_time_a_range * self.ranges_scanned(ticket, &answer))
+                {
                     let request = self.record.request(ticket);
                     self.outage.get_or_insert(format!(
                         "{request:?} at peer {peer} took from {since} to {at}: {answer:?}"
@@ -177,6 +185,17 @@ impl Clients {
         if let Some(peer) = tally.unsaved {
             self.outage.get_or_insert(format!("peer {peer} has a change that it never saved"));
         }
+    }
+
+    fn ranges_scanned(&self, ticket: Ticket, answer: &Result<Answer, QueryError>) -> u64 {
+        let (Some(Request::Scan(scan)), Ok(Answer::Page { next, .. })) =
+            (self.record.request(ticket), answer)
+        else {
+            return 0;
+        };
+        let rest = next.as_ref().and_then(|next| scan.direction.rest_of(&scan.range, next));
+        let scanned = RangeSet::of(&scan.range).minus(&rest);
+        Census::of(&self.run.world).ranges.iter().filter(|(range, _)| scanned.overlaps(range)).count() as u64
     }
 
     fn random_request(&mut self) -> Option<Request> {

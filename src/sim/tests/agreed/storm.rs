@@ -104,6 +104,7 @@ fn trial(seed: u64, base: &Rules, policy: Policy) -> Result<Coverage, String> {
     };
     // Each of two peers may be off by the skew, and a clock is heard of late.
     storm.clients.record.skew = ((2.0 * skew + 3.0) * ROUND as f64) as Micros;
+    storm.clients.scan_time_a_range = if policy == Policy::Capricious { ROUND / 2 } else { 0 };
     if converts {
         storm.convert(rules.clone());
     }
