@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use super::remote::Remote;
 use crate::cli::Failure;
 use crate::key::{Key, Range};
-use crate::net::status::{Cluster, Holding, Shard, Trouble, by_number, range_of};
+use crate::net::status::{Cluster, Group, Holding, Shard, Trouble, by_number, range_of};
 use crate::sim::forecast::{Host, Layout, Stretch};
 use crate::store::Summary;
 
@@ -41,7 +41,7 @@ pub(super) fn of(
 fn hosts(cluster: &Cluster, shards: &[Shard<'_>]) -> Vec<Host> {
     let mut votes: BTreeMap<u64, Vec<Range>> = BTreeMap::new();
     for (shard, range) in shards.iter().filter_map(|shard| Some((shard, range_of(&shard.bounds)?))) {
-        for &voter in shard.group().into_iter().flat_map(|group| &group.voters) {
+        for &voter in shard.group().into_iter().flat_map(Group::next_voters) {
             votes.entry(voter).or_default().push(range.clone());
         }
     }

@@ -66,11 +66,12 @@ fn foreseen_risks(
 ) -> impl Iterator<Item = String> + use<> {
     let &Forecast { settles, rounds, keys_with_fewer_copies: fewer, keys_in_fewer_zones: narrower, .. } =
         forecast;
-    // A lower `replicas` is a risk of its own, and explains both.
-    let has_as_many = rules.settings().replicas >= present.settings().replicas;
+    // A lower `replicas` is a risk of its own, and explains both. An eventual range has spare copies only by chance.
+    let is_by_policy = present.is_agreed() && rules.settings().replicas >= present.settings().replicas;
     let risks = [
-        (has_as_many && fewer > 0).then(|| format!("{} keys will have fewer copies than now.", count(fewer))),
-        (has_as_many && narrower > 0)
+        (is_by_policy && fewer > 0)
+            .then(|| format!("{} keys will have fewer copies than now.", count(fewer))),
+        (is_by_policy && narrower > 0)
             .then(|| format!("{} keys will be in fewer zones than now.", count(narrower))),
         (!settles).then(|| {
             format!("These rules do not come to rest: ranges were still changing after {rounds} rounds.")

@@ -15,6 +15,8 @@ pub(crate) struct Group {
     pub range: Bounds,
     pub leader: Option<u64>,
     pub voters: Vec<u64>,
+    /// While the voters change, those that will be left.
+    pub incoming: Vec<u64>,
     pub learners: Vec<u64>,
     pub epoch: Epoch,
     /// The end of this replica's log.
@@ -37,6 +39,7 @@ impl Group {
                 .filter(|peer| !members.learners.contains(peer))
                 .map(|peer| peer.0)
                 .collect(),
+            incoming: members.incoming.iter().map(|peer| peer.0).collect(),
             learners: members.learners.iter().map(|peer| peer.0).collect(),
             epoch: descriptor.epoch,
             last: replica.last,
@@ -44,6 +47,11 @@ impl Group {
             lag: replica.lag,
             copying: replica.copying,
         }
+    }
+
+    /// Once any change of voters is over.
+    pub(crate) fn next_voters(&self) -> &[u64] {
+        if self.incoming.is_empty() { &self.voters } else { &self.incoming }
     }
 
     pub(crate) fn has_a_member_behind(&self) -> bool {
