@@ -21,11 +21,14 @@ const FORMING_TIME: Duration = Duration::from_secs(30);
 #[command(after_help = "\
 Examples:
   pgrid cluster
-  pgrid cluster --nodes 9 --data ./grid")]
+  pgrid cluster --nodes 9 --zones 3 --data ./grid")]
 pub(in crate::cli) struct ClusterArgs {
     /// How many nodes
     #[arg(long, value_name = "N", default_value_t = 3, value_parser = clap::value_parser!(u16).range(1..=64))]
     nodes: u16,
+    /// Put the nodes in so many zones, in turn. They are named 0, 1 and so on
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(1..=64))]
+    zones: Option<u16>,
     /// Keep the data here; by default it is deleted at the end
     #[arg(long, value_name = "DIR")]
     data: Option<PathBuf>,
@@ -44,7 +47,7 @@ pub(in crate::cli) fn run(args: ClusterArgs) -> Result<(), Failure> {
     crate::cli::start_logging("warn");
     let rules = rule_options::preference(args.rules.as_deref(), &args.set)?;
     let temporary = tempfile::Builder::new().prefix("pgrid-").tempdir()?;
-    let kept = args.data.map(|typed| paths::resolve(&typed, Path::new(""))).transpose()?;
+    let kept = args.data.as_ref().map(|typed| paths::resolve(typed, Path::new(""))).transpose()?;
     let data = kept.as_deref().unwrap_or(temporary.path());
     if data.join(format!("node-{}", args.nodes + 1)).exists() {
         return Err(Failure::usage(format!(
@@ -55,7 +58,7 @@ pub(in crate::cli) fn run(args: ClusterArgs) -> Result<(), Failure> {
     }
     signals::runtime()?.block_on(async {
         let stopped = signals::asked_to_stop()?;
-        let nodes = start(args.nodes, data, &rules, args.multi)?;
+        let nodes = start(&args, data, &rules)?;
         let serve = async {
             let progress = spinner().with_message("forming the cluster");
             let ready = futures_util::future::try_join_all(nodes.iter().map(Node::ready));
@@ -72,13 +75,14 @@ pub(in crate::cli) fn run(args: ClusterArgs) -> Result<(), Failure> {
 }
 
 /// A secret of its own keeps the cluster from merging with another that is on these ports later.
-fn start(count: u16, data: &Path, rules: &Preference, multi: Multi) -> Result<Vec<Node>, NodeError> {
+fn start(args: &ClusterArgs, data: &Path, rules: &Preference) -> Result<Vec<Node>, NodeError> {
     let (secret, mut nodes) = (Secret::generate()?, Vec::<Node>::new());
-    for nth in 0..count {
+    for nth in 0..args.nodes {
         let mut node = Node::builder(data.join(format!("node-{}", nth + 1))).secret(secret.clone());
         (node.rules, node.is_surely_new) = (rules.clone(), true);
         let node = node
-            .multi(multi)
+            .multi(args.multi)
+            .zone(args.zones.map(|zones| (nth % zones).to_string()).unwrap_or_default())
             .listen(if_free(PEER_PORT + nth))
             .client(if_free(CLIENT_PORT + nth))
             .http(if_free(HTTP_PORT + nth));
