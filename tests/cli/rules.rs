@@ -45,7 +45,7 @@ fn a_fault_is_named_with_its_place_and_the_nearest_valid_name() {
 #[test]
 fn a_name_that_is_near_no_other_gets_the_valid_ones_and_no_guess() {
     for (condition, valid) in
-        [("cbrt(8) > 1", "`min`"), ("p_zone > 1", "`same_zone`"), ("alpha > 1", "`like`")]
+        [("cbrt(8) > 1", "`min`"), ("p_region > 1", "`same_zone`"), ("alpha > 1", "`like`")]
     {
         let shell = Shell::new();
         let checked = shell
@@ -238,17 +238,19 @@ fn a_new_file_works_as_it_is_and_with_its_suggestions() {
 fn every_rule_file_in_the_docs_passes_its_trial() {
     let root = std::path::Path::new(env!("CARGO_MANIFEST_DIR"));
     let pages = std::fs::read_dir(root.join("docs")).unwrap().map(|entry| entry.unwrap().path());
-    let mut files = Vec::new();
+    let mut files: Vec<String> = Vec::new();
     for page in
         pages.filter(|path| path.extension().is_some_and(|it| it == "md")).chain([root.join("README.md")])
     {
         let text = std::fs::read_to_string(page).unwrap();
         let blocks = text.split("```toml\n").skip(1).filter_map(|block| Some(block.split_once("```")?.0));
-        files.extend(
-            blocks
-                .filter(|block| block.contains("extends =") || block.contains("[[rule]]"))
-                .map(str::to_owned),
-        );
+        for block in
+            blocks.filter(|block| ["extends =", "[define]", "[[rule]]"].iter().any(|it| block.contains(it)))
+        {
+            // One that extends nothing goes on from the one before.
+            let before = files.last().filter(|_| !block.contains("extends =")).cloned().unwrap_or_default();
+            files.push(before + block);
+        }
     }
     assert!(files.len() >= 3);
     for file in files {
@@ -257,5 +259,59 @@ fn every_rule_file_in_the_docs_passes_its_trial() {
             tried.status.success() && !String::from_utf8_lossy(&tried.stderr).contains("plumbing"),
             "{file}: {tried:?}"
         );
+    }
+}
+
+#[test]
+fn a_fault_in_a_rule_about_a_range_is_named() {
+    let on_range = |rest: &str| format!("extends = 'pgrid-cluster'\n[[rule]]\non = 'range'\n{rest}");
+    let cases = [
+        (on_range("do = 'split'"), "does not work on `range`, which takes `splitRange`, `mergeRange`"),
+        (on_range("do = 'addCopy'\nif = 'q_usage < 1'"), "`q_usage` is about a candidate, so it belongs in"),
+        (
+            on_range("do = 'addCopy'\nif = 'r_under(p_zone)'"),
+            "in `r_under(p_zone)`, the prefix cannot depend on facts",
+        ),
+        (on_range("do = 'addCopy'\nif = 'r_under'"), "`r_under` is asked about a text"),
+        (on_range("do = 'addCopy'\nif = 'r_under(eu)'"), "unknown fact or parameter `eu`"),
+        (on_range("do = 'addCopy'\nwith.where = 'q_zone == 1'"), "expected text, but this is a number"),
+        (on_range("do = 'addCopy'\nwith.best = 'q_zone'"), "a score is a number"),
+        (on_range("do = 'addCopy'\nwith.best = [1, 2, 3, 4, 5]"), "4 expressions at most"),
+        (on_range("do = 'addCopy'\nwith.choices = 0"), "must be 1 or more"),
+        (on_range("do = 'splitRange'\nwith.by = 'rates'"), "did you mean `rate`?"),
+        (on_range("do = 'shedLoad'"), "`shedLoad` is gone; write `on = \"range\"` and `do = \"moveCopy\"`"),
+        ("[[rule]]\non = 'range'\ndo = 'addCopy'".to_owned(), "needs `consistency = \"agreed\"`"),
+        (format!("{RULE}if = 'r_load > 1'"), "`r_load` is about a range"),
+        (
+            format!("keys = 'hashed'\n{}", on_range("do = 'addCopy'\nif = 'r_under(\"a\")'")),
+            "a prefix needs `keys",
+        ),
+    ];
+    for (text, message) in cases {
+        Shell::new().write("r.toml", text).refuses("rules check r.toml", message);
+    }
+}
+
+#[test]
+fn the_example_policies_pass_their_trial_and_take_text_from_the_command_line() {
+    let examples = std::path::Path::new(env!("CARGO_MANIFEST_DIR")).join("examples/rules");
+    let shell = Shell::new();
+    for name in ["pinned", "more-copies", "by-count", "two-choices"] {
+        shell.write(name, std::fs::read_to_string(examples.join(format!("{name}.toml"))).unwrap());
+        let tried = shell.run(&format!("rules check {name} --try"));
+        assert!(tried.status.success() && tried.stderr.is_empty(), "{name}: {tried:?}");
+    }
+    shell.write(
+        "keys.txt",
+        String::from_iter((0..300).map(|nth| format!("{}/{nth}\n", ["7", "é", "x"][nth % 3]))),
+    );
+    for (prefix, zone) in [("7", "2"), ("é/", "0")] {
+        shell.ok(&format!("sim --rules pinned --set prefix={prefix} --set zone={zone} --peers 9 --zones 3 --keys keys.txt --dump d"));
+        let start = hex::encode(prefix);
+        let has_some = |peer: &&str| peer.contains(&format!("[\"{start}\","));
+        let keepers = Vec::from_iter(
+            shell.read("d").lines().filter(has_some).map(|peer| peer.contains(&format!("\"zone\":{zone}"))),
+        );
+        assert_eq!(keepers, [true; 3], "{prefix}");
     }
 }

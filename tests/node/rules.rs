@@ -141,17 +141,33 @@ fn settings_that_are_not_named_stay() {
 #[test]
 fn the_steps_that_the_manual_begins_with_work_on_a_default_cluster() {
     let (grid, manual) = (Grid::new(), include_str!("../../docs/rules.md"));
-    let nodes = grid.cluster(3, "");
+    let mut nodes = grid.cluster(2, "--round-ms 100 --zone 1");
+    let join = format!("--round-ms 100 --join {}", nodes[0].peers);
+    nodes.extend(["0", "2"].map(|zone| grid.start(zone, &format!("{join} --zone {zone}"))));
     store(&nodes[0], &numbered("key", 3000));
     await_split(&nodes, 3000);
-    let steps = manual.lines().skip_while(|line| *line != "```sh").skip(1).take_while(|line| *line != "```");
-    for step in steps.map(|line| line.trim_start_matches("pgrid ").split('#').next().unwrap()) {
-        let small = if step.starts_with("sim") { "--peers 12" } else { "" };
-        let output =
-            grid.command(PGRID, &format!("{step} {small}")).env("PGRID_NODE", &nodes[0].client).output();
-        assert!(output.as_ref().unwrap().status.success(), "{step}: {output:?}");
+    let run = |step: &str| {
+        let output = grid.command(PGRID, step).env("PGRID_NODE", &nodes[0].client).output().unwrap();
+        assert!(output.status.success(), "{step}: {output:?}");
+        String::from_utf8(output.stdout).unwrap()
+    };
+    let (mut file, mut has_worked) = (String::new(), false);
+    for block in manual.split("\n## ").nth(1).unwrap().split("```").skip(1).step_by(2) {
+        file.extend(block.strip_prefix("toml"));
+        grid.write("mine.toml", &file);
+        for step in block.lines().filter_map(|line| line.strip_prefix("pgrid ")) {
+            if step.starts_with("explain") {
+                let is_led_from_zone_0 = |line: &str| line.split_whitespace().skip(1).eq(["leader", "0"]);
+                eventually("the policy holds", || {
+                    let told = run(step);
+                    told.matches(" voter ").count() == 3 && told.lines().any(is_led_from_zone_0)
+                });
+                has_worked = all_have(&nodes, "rules", "mine.toml");
+            }
+            run(step);
+        }
     }
-    assert!(all_have(&nodes, "rules", "mine.toml"));
+    assert!(has_worked && all_have(&nodes, "rules", "pgrid-cluster"));
 }
 
 /// Each on four nodes, of which one joins late and one is restarted.

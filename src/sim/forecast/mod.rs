@@ -28,7 +28,7 @@ pub(crate) use standing::{Host, Placement};
 const WARM_UP_ROUNDS: u64 = 80;
 const MAX_ROUNDS: u64 = 600;
 /// Who meets whom is chance. So a small overlay is run several times, and the run that moves the median counts.
-const RUNS: u64 = 3;
+const RUNS: u64 = 5;
 const SMALL_OVERLAY: usize = 24;
 const SEEDS: usize = 8;
 
