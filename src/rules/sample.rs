@@ -7,6 +7,8 @@ use crate::routing::PeerId;
 const SIZE: usize = 16;
 /// A peer meets about six others a round. One that it has not met for so long may be gone.
 const MAX_AGE_ROUNDS: f64 = 16.0;
+/// By then a peer has met as many random others as the sample holds.
+const RIPE_ROUNDS: f64 = 8.0;
 
 #[derive(Default)]
 pub(crate) struct Sample {
@@ -14,6 +16,8 @@ pub(crate) struct Sample {
     met: Vec<Acquaintance>,
     /// The last round in which any partner's ranges or copies changed, or else that of the first meeting.
     stirred_at: Option<f64>,
+    /// The round of the first meeting.
+    begun_at: Option<f64>,
 }
 
 struct Acquaintance {
@@ -31,11 +35,12 @@ pub(crate) struct Usual {
 }
 
 impl Sample {
-    pub(crate) const EMPTY: &Self = &Self { met: Vec::new(), stirred_at: None };
+    pub(crate) const EMPTY: &Self = &Self { met: Vec::new(), stirred_at: None, begun_at: None };
 
     /// `now` is in rounds.
     pub(crate) fn note(&mut self, partner: &View, now: f64) {
         self.stirred_at = Some(self.stirred_at.map_or(now, |at| at.max(now - partner.calm as f64)));
+        self.begun_at.get_or_insert(now);
         self.met.retain(|known| known.view.card.id != partner.card.id);
         if !partner.card.leaving {
             self.met.drain(..self.met.len().saturating_sub(SIZE - 1));
@@ -49,6 +54,11 @@ impl Sample {
 
     pub(crate) fn peers(&self) -> impl Iterator<Item = &View> {
         self.met.iter().map(|known| &known.view)
+    }
+
+    /// Whether it has been gathered for long enough to tell that there are no other peers.
+    pub(crate) fn is_ripe(&self, now: f64) -> bool {
+        self.begun_at.is_some_and(|at| now - at >= RIPE_ROUNDS)
     }
 
     /// For how many rounds all that were met have been calm.

@@ -232,6 +232,23 @@ fn a_rule_cannot_drop_the_copies_of_a_leaving_peer_while_others_could_take_them(
 }
 
 #[test]
+fn a_leaving_peer_that_has_just_forgotten_whom_it_met_drops_no_copy() {
+    for seed in 0..8 {
+        let simulation = Simulation::new(policy("")).seed(seed);
+        let mut run = Run::new(simulation.world(), keys());
+        run.world.zones = ["a", "b", "c", "c"].map(|zone| Some(zone.into())).into();
+        run.deal(4, keys());
+        settle(&mut run);
+        run.world.leave(PeerId(3));
+        run.world.change_rules(policy("[params]\npieces = 15"));
+        for _ in 0..100 {
+            run.world.step_by(ROUND / 10);
+            assert!(Census::of(&run.world).replicas().all(|copies| copies >= 3.0), "seed {seed}");
+        }
+    }
+}
+
+#[test]
 fn a_peer_takes_only_so_many_copies_at_once() {
     let mut run = cluster(policy("[params]\npieces = 64"), 3, None);
     run.world.pause(true);

@@ -68,7 +68,11 @@ pub(super) fn require_whole<'t>(turn: &Turn<'t, '_>) -> Result<&'t RangeView, Hi
 /// Whether some peers stay, and each that we know of has all the keys.
 fn is_everywhere(turn: &Turn<'_, '_>) -> bool {
     let mut staying = turn.range.replicas.iter().filter(|replica| !replica.leaving).peekable();
-    staying.peek().is_some() && staying.all(|replica| replica.keeps_everything()) && knows_no_outsider(turn)
+    let is_sure = turn.scene.sample.is_ripe(turn.scene.now);
+    is_sure
+        && staying.peek().is_some()
+        && staying.all(|replica| replica.keeps_everything())
+        && knows_no_outsider(turn)
 }
 
 fn knows_no_outsider(turn: &Turn<'_, '_>) -> bool {
