@@ -23,7 +23,7 @@ use crate::key::Range;
 
 /// At one time.
 const MAX_INVITATIONS: usize = 4;
-/// The terms that the rules may evaluate at one time, about. It keeps a huge file from holding up the peer.
+/// About how many terms the rules may evaluate at one time. Past that each sees only some ranges, and others in the next round.
 const MAX_WORK: usize = 1 << 24;
 
 /// What the rules have made of a peer's ranges.
@@ -53,7 +53,8 @@ struct Sitting<'s, 'a, O> {
     peers: Vec<Cow<'a, View>>,
     open: Vec<&'s RangeView>,
     decisions: usize,
-    work: usize,
+    /// How often each rule may look at a range.
+    looks_a_rule: usize,
     agenda: Agenda,
 }
 
@@ -75,9 +76,20 @@ impl Rules {
         // It is of the peers as they are now.
         scene.usual();
 
+        let looks_a_rule = MAX_WORK / (self.0.needs.terms_on_ranges.max(1) * (1 + peers.len()));
         let agenda = Agenda::default();
-        let mut sitting =
-            Sitting { rules: self, scene, observer, dice, p, peers, open, decisions: 0, work: 0, agenda };
+        let mut sitting = Sitting {
+            rules: self,
+            scene,
+            observer,
+            dice,
+            p,
+            peers,
+            open,
+            decisions: 0,
+            looks_a_rule,
+            agenda,
+        };
         for &rule in &self.0.by_event[EventId::RANGE.0] {
             if let Body::Range(action) = self.action_of(rule).body {
                 sitting.apply(rule, action);
@@ -92,10 +104,15 @@ impl Rules {
 
 impl<'s, O: Observer> Sitting<'s, '_, O> {
     fn apply(&mut self, rule: usize, action: RangeAction) {
-        let (mut contenders, mut is_first_look) = (self.open.clone(), true);
-        while self.decisions < MAX_ORDERS && !contenders.is_empty() {
-            let proposals = self.look(rule, action, &contenders, std::mem::take(&mut is_first_look));
-            contenders = proposals.iter().map(|&(range, _)| range).collect();
+        let mut contenders = Vec::from_iter(self.open.iter().copied().take(self.looks_a_rule));
+        let mut looks = 0;
+        while self.decisions < MAX_ORDERS && !contenders.is_empty() && looks < self.looks_a_rule {
+            let is_first = looks == 0;
+            looks += contenders.len();
+            let proposals = self.look(rule, action, &contenders, is_first);
+            if is_first {
+                contenders = proposals.iter().map(|&(range, _)| range).collect();
+            }
             let best =
                 proposals.into_iter().reduce(|best, next| if next.1.beats(&best.1) { next } else { best });
             let Some((range, proposal)) = best else { return };
@@ -128,10 +145,6 @@ impl<'s, O: Observer> Sitting<'s, '_, O> {
 
         let mut proposals = Vec::new();
         for &range in ranges {
-            self.work += rule.size * (1 + self.peers.len());
-            if self.work > MAX_WORK {
-                break;
-            }
             let dice = dice.for_bytes(range.bounds.start());
             let mut rng = dice.generator();
             let scene = &mut self.scene.recast(Cast { r: Some(range), ..alone }, &mut rng);
@@ -141,13 +154,19 @@ impl<'s, O: Observer> Sitting<'s, '_, O> {
             let verdict = match outcome {
                 None => Verdict::ConditionFalse,
                 Some(Ok(proposal)) => {
+                    // With no score, none that follows can beat it.
+                    let is_unbeatable = proposal.choice.is_none() && !is_first;
                     proposals.push((range, proposal));
+                    if is_unbeatable {
+                        break;
+                    }
                     continue;
                 }
-                Some(Err(Hindrance::Unmet(key))) => {
+                Some(Err(Hindrance::MustVisit(key))) => {
                     self.agenda.invite(Addressee::OwnerOf(key), scene.occasion.partner.is_some());
                     Verdict::AsksFirst
                 }
+                Some(Err(Hindrance::Done(what))) => Verdict::Hindered(what),
                 Some(Err(Hindrance::Because(why))) => {
                     let unmet = (is_first && rule.is_demand).then(|| Unmet {
                         rule: index,

@@ -20,6 +20,8 @@ use crate::key::{KeySpace, MAX_BOUND_LEN, Range};
 /// What every action on a range takes, beside its own arguments.
 const SELECTION_KEYS: [&str; 3] = ["where", "best", "choices"];
 const MAX_PREFIXES: usize = 256;
+/// They are evaluated for each range and candidate, in every round.
+const MAX_TERMS_ON_RANGES: usize = 20_000;
 
 /// What peers must gather or keep for the rules.
 #[derive(Default)]
@@ -31,6 +33,8 @@ pub(super) struct Needs {
     pub facts: BTreeSet<usize>,
     /// The keys under each prefix that is asked about.
     pub prefixes: Vec<Range>,
+    /// In the expressions of all the rules about a range.
+    pub terms_on_ranges: usize,
 }
 
 pub(super) struct Compiler<'a> {
@@ -69,6 +73,12 @@ impl<'a> Compiler<'a> {
         let condition = self.condition(draft)?;
         let arguments = self.arguments(draft, spec)?;
         let selection = if spec.is_on_a_range() { self.selection(draft)? } else { Selection::default() };
+        self.needs.terms_on_ranges += if spec.is_on_a_range() { self.size } else { 0 };
+        if self.needs.terms_on_ranges > MAX_TERMS_ON_RANGES {
+            return Err(draft.header.error(format!(
+                "together the rules on `range` may have {MAX_TERMS_ON_RANGES} terms at most"
+            )));
+        }
         self.events.iter().for_each(|event| self.by_event[event.0].push(self.rules.len()));
         self.rules.push(Rule {
             guards: condition.iter().flat_map(Expression::guards).collect(),
@@ -77,7 +87,6 @@ impl<'a> Compiler<'a> {
             action,
             arguments,
             selection,
-            size: self.size,
             explanation: std::mem::take(&mut self.explanation),
             name: draft.known_as().to_owned(),
             gist: draft.gist()?,

@@ -17,8 +17,6 @@ pub(super) struct Rule {
     pub selection: Selection,
     /// Its condition is about a range, and its action places copies or the lead. While that holds, something is amiss.
     pub is_demand: bool,
-    /// How many terms its expressions have.
-    pub size: usize,
     pub explanation: Explanation,
     /// Its own name, or else its action's.
     pub name: String,

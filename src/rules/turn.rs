@@ -52,8 +52,10 @@ pub(crate) struct Proposal {
 /// Why an action does nothing with a range.
 pub(crate) enum Hindrance {
     Because(&'static str),
+    /// The range is already as the rule wants it.
+    Done(&'static str),
     /// The owner of this key must first be met.
-    Unmet(Key),
+    MustVisit(Key),
 }
 
 /// A rule's random numbers. They stay the same for a round, since a range is looked at several times in it.

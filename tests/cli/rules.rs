@@ -277,6 +277,13 @@ fn a_fault_in_a_rule_about_a_range_is_named() {
         (on_range("do = 'addCopy'\nwith.where = 'q_zone == 1'"), "expected text, but this is a number"),
         (on_range("do = 'addCopy'\nwith.best = 'q_zone'"), "a score is a number"),
         (on_range("do = 'addCopy'\nwith.best = [1, 2, 3, 4, 5]"), "4 expressions at most"),
+        (
+            on_range(&format!(
+                "do = 'addCopy'\nwith.best = [{}]",
+                vec![format!("'{}0'", "q_load+".repeat(6000)); 4].join(",")
+            )),
+            "20000 terms",
+        ),
         (on_range("do = 'addCopy'\nwith.choices = 0"), "must be 1 or more"),
         (on_range("do = 'splitRange'\nwith.by = 'rates'"), "did you mean `rate`?"),
         (on_range("do = 'shedLoad'"), "`shedLoad` is gone; write `on = \"range\"` and `do = \"moveCopy\"`"),

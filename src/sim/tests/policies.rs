@@ -176,7 +176,7 @@ fn leaders_go_where_a_rule_says_and_spread_again_without_it() {
             run.world.inspect(move |peer| peer.card().zone().filter(|_| leads(peer)).map(str::to_owned));
         String::from_iter(BTreeSet::from_iter(zones.into_iter().flatten()))
     };
-    let lead = "[[rule]]\non = 'range'\nif = 'p_leads && p_zone != \"2\"'\ndo = 'moveLead'\nwith.where = 'q_zone == \"2\"'";
+    let lead = "[[rule]]\non = 'range'\nif = 'p_leads'\ndo = 'moveLead'\nwith.where = 'q_zone == \"2\"'";
     let mut run = cluster(policy(lead), 6, Some(3));
     assert_eq!((leading_zones(&run), unmet(&run)), ("2".to_owned(), vec![]));
     apply(&mut run, policy(""));

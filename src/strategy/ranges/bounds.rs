@@ -46,7 +46,7 @@ pub(super) fn merge(turn: &mut Turn<'_, '_>) -> Result<Proposal, Hindrance> {
     let met = occasion.partner.as_ref().filter(|_| occasion.focus.as_ref() == Some(end));
     let above =
         met.and_then(|owner| Some((owner, owner.card.owned_around(end).filter(|it| it.start() == end)?)));
-    let (owner, above) = above.ok_or_else(|| Hindrance::Unmet(end.clone()))?;
+    let (owner, above) = above.ok_or_else(|| Hindrance::MustVisit(end.clone()))?;
 
     // The owner leaves us out of the replicas that it names.
     let named = occasion.other_replicas.iter().chain([owner.card(), turn.scene.p().card()]);

@@ -46,7 +46,7 @@ pub(super) fn move_lead(turn: &mut Turn<'_, '_>) -> Result<Proposal, Hindrance> 
     replicas.sort_by_key(|replica| replica.card.id != range.chosen_leader.unwrap_or(range.leader));
     let successor = turn.choose(range, &replicas, |_| None)?;
     if range.chosen_leader == Some(successor.id()) {
-        return Err(Hindrance::Because("the best replica has been chosen already"));
+        return Err(Hindrance::Done("the best replica has been chosen already"));
     }
     let change = Change { leader: Some(successor.id()), ..Change::to_keepers(range, range.keepers()) };
     Ok(Proposal::of(change, Some(successor)))
