@@ -103,10 +103,18 @@ fn rules(stored: &Table, former: &Table) -> Vec<(String, Difference)> {
         };
         differences.push((format!("the rule `{}`", name_of(rule)), difference));
     }
-    // A file that has a rule of its own for an action has not given up on what that action does.
-    let is_removed = |&stock: &&Value| {
-        rules_in(stored).all(|rule| rule != stock) && own.iter().all(|rule| rule.get("do") != stock.get("do"))
+    // A file with a rule of its own for an action has not given up on what that action does.
+    let is_rewritten = |stock: &Value| {
+        let is_left_out = |rule: &Value| {
+            !rules_in(former).any(|it| name_of(it) == name_of(rule) && narrowing(it, rule).is_some())
+        };
+        own.iter().any(|rule| rule.get("do") == stock.get("do") && is_left_out(rule))
     };
+    let has = |name: &str| rules_in(stored).any(|rule| name_of(rule) == name);
+    // Today's `shedToLighter` does the work of both.
+    let is_still_needed = |stock: &Value| name_of(stock) == "shedToLighter" && has("shedToLightest");
+    let is_removed =
+        |&stock: &&Value| !has(name_of(stock)) && !is_rewritten(stock) && !is_still_needed(stock);
     for name in rules_in(former).filter(is_removed).map(name_of) {
         differences.push((format!("the removal of `{name}`"), Difference::Element("remove", name.into())));
     }
@@ -151,7 +159,11 @@ fn variant(name: &str, differences: &[&Difference]) -> Option<RuleFile> {
 }
 
 fn rules_in(file: &Table) -> impl Iterator<Item = &Value> {
-    file.get("rule").and_then(Value::as_array).into_iter().flatten()
+    list_in(file, "rule")
+}
+
+fn list_in<'a>(file: &'a Table, key: &str) -> impl Iterator<Item = &'a Value> + use<'a> {
+    file.get(key).and_then(Value::as_array).into_iter().flatten()
 }
 
 fn name_of(rule: &Value) -> &str {
@@ -214,6 +226,26 @@ mod tests {
         let Migrated { rules, left_out } = migrated("mine.toml", &text, &[]);
         assert_eq!((left_out, rules.parameter("pieces")), (vec!["the rule `mine`".to_owned()], Some(8.0)));
         assert!(gist(&rules, "shedToLighter").is_some());
+    }
+
+    #[test]
+    fn each_of_the_rules_that_shed_load_is_removed_or_kept_by_itself() {
+        let without = |name: &str| {
+            let mut file: Table = FORMER_BASE
+                .replace(
+                    "\"p_calm >= 8 && p_full && p_usage - q_usage > 0.04 * share\"",
+                    "\"(p_calm >= 8 && p_full && p_usage - q_usage > 0.04 * share) && (round > 9)\"",
+                )
+                .parse()
+                .unwrap();
+            file["rule"].as_array_mut().unwrap().retain(|rule| name_of(rule) != name);
+            let Migrated { rules, left_out } = migrated("mine.toml", &file.to_string(), &[]);
+            (["shedToLighter", "fillLight"].map(|name| gist(&rules, name).is_some()), left_out.len())
+        };
+        assert_eq!(
+            ["fillLight", "shedToLighter", "shedToLightest"].map(without),
+            [([true, false], 0), ([true, true], 0), ([true, true], 1)]
+        );
     }
 
     #[test]
