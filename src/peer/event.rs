@@ -20,7 +20,6 @@ pub(crate) enum Event {
     #[cfg_attr(not(feature = "node"), expect(dead_code, reason = "only a disk keeps work waiting"))]
     Resume(Sequel),
     /// The disk has room for so much load. If it is full, the peer takes deletes and no values.
-    #[cfg_attr(not(feature = "node"), allow(dead_code, reason = "only a disk fills up"))]
     Capacity {
         capacity: f64,
         is_full: bool,

@@ -230,6 +230,13 @@ impl World {
         self.gather(Shard::images).into_iter().flatten().collect()
     }
 
+    /// From now on the peer takes no values.
+    pub(crate) fn fill_disk(&mut self, id: PeerId) {
+        if let Some(&Machine { capacity, .. }) = self.machines.get(&id) {
+            self.deliver(id, 0, Event::Capacity { capacity, is_full: true });
+        }
+    }
+
     pub(crate) fn leave(&mut self, id: PeerId) {
         self.leaving.insert(id);
         self.deliver(id, 0, Event::Leave);

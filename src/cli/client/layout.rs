@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use super::remote::Remote;
 use crate::cli::Failure;
 use crate::key::{Key, Range};
-use crate::net::status::{Cluster, Group, Holding, Shard, Trouble, by_number, range_of};
+use crate::net::status::{Cluster, Group, Holding, NodeName, Shard, Trouble, by_number, range_of};
 use crate::sim::forecast::{Host, Layout, Stretch};
 use crate::store::Summary;
 
@@ -46,23 +46,29 @@ fn hosts(cluster: &Cluster, shards: &[Shard<'_>]) -> Vec<Host> {
         }
     }
     let usual = cluster.nodes.iter().map(|node| node.capacity).sum::<f64>() / cluster.nodes.len() as f64;
-    let host = |id: u64, capacity: f64, ranges: Vec<Range>| {
-        let node = cluster.name_of(id);
-        Host {
-            name: node.address,
-            zone: node.zone,
-            capacity: if capacity > 0.0 { capacity } else { usual },
-            ranges,
-        }
+    let host = |NodeName { id, address, zone }: NodeName| Host {
+        name: address,
+        zone,
+        capacity: usual,
+        is_full: false,
+        is_leaving: false,
+        ranges: votes.get(&id).cloned().unwrap_or_default(),
     };
-    let running = cluster.running().map(|node| match votes.get(&node.id) {
-        _ if votes.is_empty() => {
-            host(node.id, node.capacity, node.ranges.iter().filter_map(range_of).collect())
+    let running = cluster.running().map(|node| {
+        let host = host(node.name());
+        Host {
+            capacity: if node.capacity > 0.0 { node.capacity } else { usual },
+            is_full: node.disk_is_full,
+            is_leaving: node.state == "leaving",
+            ranges: if votes.is_empty() {
+                node.ranges.iter().filter_map(range_of).collect()
+            } else {
+                host.ranges
+            },
+            ..host
         }
-        ranges => host(node.id, node.capacity, ranges.cloned().unwrap_or_default()),
     });
-    let down =
-        cluster.down.iter().filter_map(|node| Some(host(node.id, usual, votes.get(&node.id)?.clone())));
+    let down = cluster.down.iter().cloned().map(host).filter(|host| !host.ranges.is_empty());
     let mut hosts = Vec::from_iter(running.chain(down));
     hosts.sort_by(|a, b| by_number(&a.name).cmp(&by_number(&b.name)));
     hosts

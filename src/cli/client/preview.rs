@@ -33,11 +33,13 @@ impl Preview {
         let _spinner = spinner().with_message("trying the rules in the simulator");
         let prefixes = [present.prefixes(), rules.prefixes()].concat();
         let mut risks = changes::risks(present, rules, cluster);
-        let layout = layout::of(cluster, &prefixes, remote)?;
-        if layout.is_err() && rules.is_agreed() && rules.text() != present.text() {
+        let forecast =
+            layout::of(cluster, &prefixes, remote)?.and_then(|layout| forecast::of(&layout, present, rules));
+        // The built-in rules give every key `replicas` copies, so their risks show without a forecast.
+        let has_a_policy = [present, rules].iter().any(|it| !Rules::is_built_in(it.name()));
+        if forecast.is_err() && present.is_agreed() && has_a_policy && rules.digest() != present.digest() {
             risks.push("Where these rules would put the copies could not be tried.".to_owned());
         }
-        let forecast = layout.and_then(|layout| forecast::of(&layout, present, rules));
         risks.extend(forecast.iter().flat_map(|forecast| foreseen_risks(forecast, present, rules)));
         let (differences, why_no_forecast) =
             (changes::differences(present, rules), forecast.as_ref().err().copied());

@@ -124,7 +124,7 @@ impl Cluster {
         })
     }
 
-    pub(crate) fn name_of(&self, id: u64) -> NodeName {
+    fn name_of(&self, id: u64) -> NodeName {
         let mut known =
             self.running().map(Status::name).chain(self.down.iter().chain(&self.removed).cloned());
         known.find(|node| node.id == id).unwrap_or(NodeName { id, address: format!("node {id}"), zone: None })

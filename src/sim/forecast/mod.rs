@@ -117,8 +117,16 @@ fn populate(hosts: &[Host], stand_ins: &StandIns, rules: &Rules, seed: u64) -> W
         let entries = Vec::from_iter(ranges.iter().flat_map(|range| stand_ins.entries_in(range)));
         world.spawn_holding(Start::Member { founded: EPOCH, ranges: ranges.clone(), known }, entries, seeds);
     }
-    // Agreed ranges come onto the cards with a peer's first event.
     world.pause(true);
+    for (peer, host) in (0..).map(PeerId).zip(hosts) {
+        if host.is_full {
+            world.fill_disk(peer);
+        }
+        if host.is_leaving {
+            world.leave(peer);
+        }
+    }
+    // Agreed ranges come onto the cards with a peer's first event.
     world.step();
     world
 }

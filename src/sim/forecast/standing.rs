@@ -15,6 +15,8 @@ pub(crate) struct Host {
     pub name: String,
     pub zone: Option<String>,
     pub capacity: f64,
+    pub is_full: bool,
+    pub is_leaving: bool,
     /// In key order.
     pub ranges: Vec<Range>,
 }
@@ -56,13 +58,13 @@ pub(super) struct Holdings {
 }
 
 impl Holdings {
+    /// A host that has left holds nothing.
     pub(super) fn of(world: &World) -> Self {
-        let ranges = world.inspect(|peer| peer.card().ranges.clone());
-        let starts = BTreeSet::from_iter(ranges.iter().flatten().map(Range::start));
-        Self {
-            ranges: starts.len(),
-            by_peer: ranges.iter().map(|own| own.iter().cloned().collect()).collect(),
-        }
+        let (cards, mut by_peer) =
+            (world.inspect(|peer| peer.card().clone()), vec![RangeSet::default(); world.next_peer as usize]);
+        cards.iter().for_each(|card| by_peer[card.id.0 as usize] = card.ranges.iter().cloned().collect());
+        let starts = BTreeSet::from_iter(cards.iter().flat_map(|card| &card.ranges).map(Range::start));
+        Self { ranges: starts.len(), by_peer }
     }
 
     pub(super) fn has(&self, peer: PeerId, key: &Key) -> bool {
@@ -82,7 +84,7 @@ impl Holdings {
         };
         let nodes = Vec::from_iter(hosts.iter().zip(&self.by_peer).map(share));
         let usage = nodes.iter().map(|it| it.load as f64).sum::<f64>()
-            / hosts.iter().map(|it| it.capacity).sum::<f64>();
+            / hosts.iter().filter(|it| !it.is_leaving).map(|it| it.capacity).sum::<f64>();
         let highest =
             nodes.iter().zip(hosts).map(|(node, host)| node.load as f64 / host.capacity).fold(0.0, f64::max);
 
