@@ -52,13 +52,19 @@ impl Console {
             self.cluster().await?.explain(&key).ok_or("no node has told of this key's range")?;
         let answering =
             Vec::from_iter(explanation.replicas.iter().filter(|it| it.answers).map(|it| PeerId(it.node.id)));
+        let is_any_asked = !answering.is_empty();
         let ask = move |actor: &mut NodeActor, _: &mut _| {
             Vec::from_iter(answering.into_iter().map(|node| actor.ask_for_history(node, key.clone())))
         };
         let answers = self.look(ask).await?.into_iter().map(|answer| timeout(HISTORY_TIME, answer));
         // One that has restarted knows less.
         let histories = join_all(answers).await.into_iter().flatten().flatten();
-        Ok(Explanation { operations: histories.max_by_key(Vec::len).unwrap_or_default(), ..explanation })
+        match histories.max_by_key(Vec::len) {
+            None if is_any_asked => {
+                Err("no replica has told of the range's history in time; try again".to_owned())
+            }
+            operations => Ok(Explanation { operations: operations.unwrap_or_default(), ..explanation }),
+        }
     }
 
     pub(super) async fn rules(&self) -> Result<Rules, String> {

@@ -71,7 +71,9 @@ fn print(key: &[u8], explanation: &Explanation, out: &mut impl Write) -> io::Res
     rows.insert(0, ["Replica", "Role", if has_zones { "Zone" } else { "" }, ""].map(str::to_owned).to_vec());
     write_table(out, &rows)?;
 
-    if replicas.iter().any(|replica| replica.role == "replica") {
+    if !replicas.iter().any(|replica| replica.answers) {
+        return writeln!(out, "\nNo replica of the range answers, so its history is not known.");
+    } else if replicas.iter().any(|replica| replica.role == "replica") {
         return writeln!(out, "\nThe range is eventual, so it has no leader and keeps no history.");
     } else if operations.is_empty() {
         return writeln!(out, "\nNo rule has changed the range since its replicas started.");

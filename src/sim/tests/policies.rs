@@ -285,6 +285,28 @@ fn rules_that_undo_each_other_are_reported_until_they_have_long_stopped() {
 }
 
 #[test]
+fn a_copy_that_was_never_added_is_not_in_the_history() {
+    let mut run = cluster(policy(""), 3, None);
+    run.world.pause(true);
+    let doomed = run.world.spawn(Start::Join, Vec::new());
+    run.pass(10);
+    run.world.change_rules(policy("[params]\nreplicas = 4"));
+    run.world.pause(false);
+    let names_it = move |peer: &Peer| {
+        let is_added =
+            |change: &Change| matches!(change, Change::Copies { added, .. } if added.contains(&doomed));
+        keys().iter().any(|key| peer.decisions_around(key).any(|it| is_added(&it.outcome)))
+    };
+    assert!((0..1000).any(|_| {
+        run.world.step_by(ROUND / 50);
+        run.world.inspect(names_it).contains(&true)
+    }));
+    run.world.crash(doomed, false);
+    run.pass(8);
+    assert_eq!(run.world.inspect(names_it), [false; 3]);
+}
+
+#[test]
 fn a_ranges_history_follows_it_to_replicas_that_never_had_it() {
     let mut run = cluster(policy(""), 9, Some(3));
     apply(&mut run, policy(PINNED));

@@ -76,6 +76,7 @@ impl Groups {
                 replica.history.record(decision.clone());
                 cx.mode.decisions.extend(replica.leadership().map(|_| decision.clone()));
             }
+            Change::CallOff => replica.history.call_off(),
             Change::Scrub(stretch) => replica.report_checksum(cx, stretch),
         }
     }

@@ -41,6 +41,8 @@ pub(crate) enum Change {
     ChooseLeader(ChosenLeader),
     /// Why the entries that follow are made.
     Decide(Arc<Decision>),
+    /// The leader has given up the last change of copies that it decided on.
+    CallOff,
 }
 
 /// The voter that a rule wants to lead.
@@ -156,7 +158,7 @@ impl Change {
             Self::Expire(keys) => keys.iter().map(|key| size_of::<Key>() + key.len()).sum(),
             Self::Split(_, cuts) => cuts.iter().map(|cut| OVERHEAD + cut.start.len()).sum(),
             Self::Decide(decision) => decision.cause.facts.len(),
-            Self::Merge(_) | Self::Scrub(_) | Self::ChooseLeader(_) => 0,
+            Self::Merge(_) | Self::Scrub(_) | Self::ChooseLeader(_) | Self::CallOff => 0,
         };
         OVERHEAD + size
     }

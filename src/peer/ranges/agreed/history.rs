@@ -82,6 +82,10 @@ impl History {
         self.0.truncate(MAX_DECISIONS);
     }
 
+    pub(super) fn call_off(&mut self) {
+        self.0.pop_front_if(|last| matches!(last.outcome, Outcome::Copies { .. } | Outcome::Merge));
+    }
+
     /// Of a range that has taken in another.
     pub(super) fn merge(&mut self, other: Self) {
         let mut all = Vec::from_iter(self.0.drain(..).chain(other.0));

@@ -141,7 +141,10 @@ impl Replica {
         if ((is_rash || is_too_few) && wanted != present.voters)
             || wanted.iter().any(|&peer| !present.has_vote(peer) && is_hopeless(peer))
         {
-            (wanted, self.goal) = (present.voters.clone(), None);
+            wanted.clone_from(&present.voters);
+            if self.goal.take().is_some() {
+                self.group.propose(Change::CallOff);
+            }
         }
         let learners = Vec::from_iter(wanted.iter().copied().filter(|&peer| !present.has_vote(peer)));
         let has_caught_up = |peer: PeerId| {
