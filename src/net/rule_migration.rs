@@ -41,8 +41,13 @@ pub(super) fn migrate(file: &RuleFile, compiler: &Rules) -> Option<Migrated> {
     let overrides = file_without.overrides.iter().map(|(name, value)| {
         (format!("the setting `{name}`"), Difference::Override(name.clone(), value.clone()))
     });
-    let differences =
-        Vec::from_iter(entries(&stored, &former).chain(rules(&stored, &former)).chain(overrides));
+    let is_new = |requirement: &&Value| !list_in(&former, "require").any(|known| known == *requirement);
+    let requirements = list_in(&stored, "require").filter(is_new);
+    let requirements =
+        requirements.map(|it| (format!("the requirement {it}"), Difference::Element("require", it.clone())));
+    let differences = Vec::from_iter(
+        entries(&stored, &former).chain(requirements).chain(rules(&stored, &former)).chain(overrides),
+    );
     let compile =
         |differences: &[&Difference]| compiler.compile_another(&variant(&file.name, differences)?).ok();
     if let Some(rules) = compile(&Vec::from_iter(differences.iter().map(|(_, difference)| difference))) {
