@@ -165,6 +165,11 @@ impl Range {
         (end - u128::from(self.start().point())) as f64 / 64f64.exp2()
     }
 
+    /// Its start, and its end if it has one.
+    pub(crate) fn bounds(&self) -> impl Iterator<Item = &Key> + Clone {
+        [self.start()].into_iter().chain(self.end())
+    }
+
     #[inline]
     pub(crate) fn ends_after(&self, key: &Key) -> bool {
         below(key, self.end())

@@ -23,9 +23,7 @@ pub(super) fn of(
     } else if cluster.nodes.iter().any(|node| node.consistency == "converting") {
         return Ok(Err("the cluster is being converted"));
     }
-    let ends = BTreeSet::from_iter(
-        prefixes.iter().flat_map(|prefix| [Some(prefix.start()), prefix.end()]).flatten(),
-    );
+    let ends = BTreeSet::from_iter(prefixes.iter().flat_map(Range::bounds));
     let mut stretches = Vec::new();
     for shard in &shards {
         let Some(mut rest) = stretch_of(shard) else { continue };

@@ -2,24 +2,18 @@
 
 use std::collections::VecDeque;
 use std::sync::Arc;
-use std::time::Duration;
 
-use actix::{AsyncContext, Context};
 use tokio::sync::oneshot;
 
 use super::{Networked, NodeActor};
-use crate::key::{Key, Range};
-use crate::net::status::{Operation, printable, readable, span};
+use crate::key::Key;
+use crate::net::status::{Operation, printable, span};
 use crate::net::wire::Frame;
 use crate::peer::{Decision, Peer};
 use crate::routing::PeerId;
 use crate::rules::Unmet;
 
 const RECENT_DECISIONS: usize = 8;
-const HOT_RANGES_INTERVAL: Duration = Duration::from_secs(60);
-const LOGGED_HOT_RANGES: usize = 3;
-/// In a second. A range with fewer is not worth a line in the log.
-const HOT_REQUESTS: f64 = 10.0;
 
 #[derive(Default)]
 pub(super) struct History {
@@ -102,34 +96,6 @@ impl NodeActor {
         let answered =
             self.home.history.questions.extract_if(.., |(asked, about, _)| *asked == from && about == key);
         answered.for_each(|(.., client)| drop(client.send(operations.to_vec())));
-    }
-
-    pub(in crate::net) fn keep_logging_hot_ranges(context: &mut Context<Self>) {
-        context.run_interval(HOT_RANGES_INTERVAL, |actor, _| {
-            let mut ranges = Vec::from_iter(actor.peer.kept_ranges().into_iter().map(|it| (actor.requests_per_second(&it), it)));
-            ranges.sort_by(|a, b| b.0.total_cmp(&a.0));
-            for (requests, range) in ranges.iter().take(LOGGED_HOT_RANGES).filter(|(requests, _)| *requests >= HOT_REQUESTS) {
-                let space = actor.peer.rules().key_space();
-                let first_key = actor.first_key_in(range).as_deref().map(readable).unwrap_or_default();
-                let range = span(&space.hex_bounds(range), space).join(" .. ");
-                tracing::info!(%range, %first_key, "one of this node's hottest ranges: {requests:.0} requests a second");
-            }
-        });
-    }
-
-    pub(super) fn requests_per_second(&self, range: &Range) -> f64 {
-        let replica = self.peer.health().and_then(|health| health.replica_around(range.start()));
-        replica.map_or(0.0, |replica| replica.requests / self.home.profile.round.as_secs_f64())
-    }
-
-    /// In hex.
-    pub(super) fn first_key_in(&self, range: &Range) -> Option<String> {
-        let (space, mut first_key) = (self.peer.rules().key_space(), None);
-        self.peer.store().scan(range, |position, record| {
-            first_key = record.value.as_ref().map(|_| hex::encode(space.key(position)));
-            false
-        });
-        first_key
     }
 
     fn operations_around(&self, key: &Key) -> Vec<Operation> {

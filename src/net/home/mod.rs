@@ -5,6 +5,7 @@ mod commit;
 mod departure;
 mod errands;
 mod history;
+mod hot_ranges;
 mod inquiry;
 mod loss;
 mod report;

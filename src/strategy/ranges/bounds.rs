@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::copies::{require_steady, require_whole};
 use super::growth;
-use crate::key::{Key, shortest_between};
+use crate::key::{Key, Range, shortest_between};
 use crate::routing::Card;
 use crate::rules::{Change, Hindrance, Part, Proposal, RangeView, Scene, Turn};
 use crate::strategy::deal::MAX_RANGES;
@@ -40,7 +40,7 @@ pub(super) fn split(turn: &mut Turn<'_, '_>) -> Result<Proposal, Hindrance> {
 pub(super) fn merge(turn: &mut Turn<'_, '_>) -> Result<Proposal, Hindrance> {
     let (range, occasion) = (require_whole(turn)?, turn.scene.occasion);
     let end = range.bounds.end().ok_or(Hindrance::Because("it is the last range"))?;
-    if turn.scene.prefixes.iter().any(|prefix| prefix.start() == end || prefix.end() == Some(end)) {
+    if turn.scene.prefixes.iter().any(|prefix| prefix.bounds().any(|bound| bound == end)) {
         return Err(Hindrance::Because("a prefix that the rules name starts or ends where the range ends"));
     }
     let met = occasion.partner.as_ref().filter(|_| occasion.focus.as_ref() == Some(end));
@@ -80,5 +80,5 @@ fn by_rate(scene: &Scene<'_>, range: &RangeView) -> BTreeSet<Key> {
 }
 
 fn by_prefix(scene: &Scene<'_>) -> BTreeSet<Key> {
-    scene.prefixes.iter().flat_map(|prefix| [Some(prefix.start()), prefix.end()]).flatten().cloned().collect()
+    scene.prefixes.iter().flat_map(Range::bounds).cloned().collect()
 }

@@ -1,6 +1,6 @@
 //! What a plan's assignments mean for agreed ranges. They come from a program's own actions.
 
-use crate::key::{Key, RangeSet};
+use crate::key::{Key, Range, RangeSet};
 use crate::routing::{Card, PeerId};
 use crate::rules::{Assignment, Change, Order, Part, RangeView};
 
@@ -23,7 +23,7 @@ fn change_for(range: &RangeView, outcomes: &[Card]) -> Option<Change> {
     let bystanders =
         Vec::from_iter(range.keepers().filter(|&peer| outcomes.iter().all(|card| card.id != peer)));
     let assigned = outcomes.iter().flat_map(|card| &card.ranges[card.places_of(bounds)]);
-    let ends = assigned.clone().flat_map(|own| [Some(own.start()), own.end()]).flatten();
+    let ends = assigned.clone().flat_map(Range::bounds);
     let mut starts: Vec<&Key> = ends.filter(|key| bounds.contains(key)).chain([bounds.start()]).collect();
     starts.sort();
     starts.dedup();
