@@ -56,16 +56,16 @@ fn operations(nodes: &[Status]) -> Markup {
     operations.sort_by_key(|(operation, _)| operation.seconds_ago);
     html! {
         h2 { "Recent operations" }
-        p.quiet { @if operations.is_empty() { "No rule has changed a range since these nodes started." } @else { "Open one to see its rule's facts." } }
+        p.quiet { @if operations.is_empty() { "No rule has changed a range since these nodes started." } @else { "Each with the facts that its rule saw." } }
         .scroll { table {
             @for (operation, leader) in operations.iter().take(SHOWN_FIRINGS) {
                 tr {
                     td.number { (duration(operation.seconds_ago)) " ago" }
                     td { code { (operation.span(leader.key_space)) } }
-                    td { details {
-                        summary { (operation.what) ", by " code { (operation.rule) } " at " (operation.node) }
-                        p.quiet { (operation.facts) }
-                    } }
+                    td {
+                        (operation.what) ", by " code { (operation.rule) } " at " (operation.node)
+                        p.facts.quiet { (operation.facts) }
+                    }
                 }
             }
         } }
