@@ -72,9 +72,9 @@ fn foreseen_risks(
     let is_by_policy = present.is_agreed() && rules.settings().replicas >= present.settings().replicas;
     let risks = [
         (is_by_policy && fewer > 0)
-            .then(|| format!("{} keys will have fewer copies than now.", count(fewer))),
+            .then(|| format!("Keys that will have fewer copies than now: {}.", count(fewer))),
         (is_by_policy && narrower > 0)
-            .then(|| format!("{} keys will be in fewer zones than now.", count(narrower))),
+            .then(|| format!("Keys that will be in fewer zones than now: {}.", count(narrower))),
         (!settles).then(|| {
             format!("These rules do not come to rest: ranges were still changing after {rounds} rounds.")
         }),
@@ -97,14 +97,19 @@ fn print_forecast(forecast: &Forecast, out: &mut impl Write) -> io::Result<()> {
     add("Fullest node over its share".into(), [before, after].map(|it| format!("{:.2}", it.imbalance)));
     let has_zones = before.nodes.iter().any(|node| node.zone.is_some());
     for (now, then) in before.placements.iter().zip(&after.placements) {
-        let keys = match &now.prefix {
-            Some(prefix) => format!("the {} keys under {}", count(now.keys), text(prefix)),
-            None if before.placements.len() > 1 => "the other keys".to_owned(),
-            None => "a key".to_owned(),
+        let of_keys = match &now.prefix {
+            Some(prefix) => format!("of a key under {}", text(prefix)),
+            None if before.placements.len() > 1 => "of any other key".to_owned(),
+            None => "of a key".to_owned(),
         };
-        add(format!("Copies of {keys}"), [now, then].map(|it| from_to(it.copies)));
-        if has_zones {
-            add(format!("Zones of {keys}"), [now, then].map(zones_of));
+        if let Some(prefix) = &now.prefix {
+            add(format!("Keys under {}", text(prefix)), [now, then].map(|it| count(it.keys).to_string()));
+        }
+        if now.keys > 0 {
+            add(format!("Copies {of_keys}"), [now, then].map(|it| from_to(it.copies)));
+        }
+        if now.keys > 0 && has_zones {
+            add(format!("Zones {of_keys}"), [now, then].map(zones_of));
         }
     }
     for (now, then) in before.nodes.iter().zip(&after.nodes) {
