@@ -3,6 +3,12 @@
 use super::style::wrapped;
 use crate::rules::Rules;
 
+const POLICY: &str = r#"
+# Change the policy: how many copies the range `r` has. `p_fits` and `q_fits` say where they belong.
+[define]
+# r_wanted = "if(r_under('sys/'), 5, replicas)"
+"#;
+
 /// A variant of `base`, which is to be `path`. It changes nothing until its comments are taken up.
 pub(super) fn variant_of(base: &Rules, path: &str) -> String {
     let name = base.name();
@@ -16,6 +22,7 @@ pub(super) fn variant_of(base: &Rules, path: &str) -> String {
     let comment =
         |text: &str| wrapped(text, 98).lines().map(|line| format!("# {line}\n")).collect::<String>();
     let parameters: String = parameter_lines(base).map(|line| format!("# {line}\n")).collect();
+    let policy = if base.is_agreed() { POLICY } else { "" };
     format!(
         r#"# Take the `#` off a line below, and see what changes:
 #   pgrid rules check {path} --try
@@ -28,7 +35,7 @@ extends = "{name}"   # `pgrid rules show {name}` prints its rules
 # remove = ["{example}"]
 
 [params]
-{parameters}
+{parameters}{policy}
 {}# [[rule]]
 # name = "{example}"
 # and = "random() < 0.5"   # narrows its condition; `if` replaces it, and `on` its events

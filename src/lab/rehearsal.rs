@@ -7,6 +7,8 @@ use crate::sim::{Distribution, Incident, Report, SetupError, Simulation, Workloa
 
 pub(crate) const PEERS: usize = 24;
 pub(crate) const KEYS: usize = 1000;
+/// For rules that ask which zone a peer is in.
+const ZONES: usize = 3;
 
 /// One thing that was tried, on an overlay of its own.
 pub(crate) struct Act {
@@ -17,6 +19,7 @@ pub(crate) struct Act {
 pub(crate) fn rehearse(rules: &Rules) -> Result<Vec<Act>, SetupError> {
     let workload = Workload::generated(Distribution::Uniform, KEYS);
     let built = Simulation::new(rules.clone()).peers(PEERS).workload(workload).lookups(KEYS);
+    let built = built.zones(rules.reads_fact("p_zone").then_some(ZONES));
     let acts = [
         ("Build", built.clone()),
         ("4 peers join", built.clone().then(Incident::Join { peers: 4 })),
