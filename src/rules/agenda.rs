@@ -13,9 +13,9 @@ use super::catalog::{Body, EventId};
 use super::change::{MAX_ORDERS, Order};
 use super::engine::Rules;
 use super::explain::{Observer, Verdict};
+use super::expression::Expression;
 use super::plan::Addressee;
 use super::range_view::RangeView;
-use super::rule::Rule;
 use super::scene::{Cast, Scene};
 use super::turn::{Dice, Hindrance, Proposal, RangeAction, Turn};
 use super::view::View;
@@ -106,7 +106,7 @@ impl<'s, O: Observer> Sitting<'s, '_, O> {
     fn apply(&mut self, rule: usize, action: RangeAction) {
         let mut contenders = Vec::from_iter(self.open.iter().copied().take(self.looks_a_rule));
         let mut looks = 0;
-        while self.decisions < MAX_ORDERS && !contenders.is_empty() && looks < self.looks_a_rule {
+        while self.has_room() && !contenders.is_empty() && looks < self.looks_a_rule {
             let is_first = looks == 0;
             looks += contenders.len();
             let proposals = self.look(rule, action, &contenders, is_first);
@@ -123,6 +123,10 @@ impl<'s, O: Observer> Sitting<'s, '_, O> {
         }
     }
 
+    fn has_room(&self) -> bool {
+        self.decisions < MAX_ORDERS && self.agenda.invitations.len() < MAX_INVITATIONS
+    }
+
     /// What the rule would do with each of `ranges`. Only its first look at them is reported.
     fn look(
         &mut self,
@@ -131,16 +135,20 @@ impl<'s, O: Observer> Sitting<'s, '_, O> {
         ranges: &[&'s RangeView],
         is_first: bool,
     ) -> Vec<(&'s RangeView, Proposal)> {
-        let rule @ Rule { selection, .. } = &self.rules.0.rules[index];
+        let rule = &self.rules.0.rules[index];
         let (dice, is_traced) =
             (self.dice.for_bytes(&index.to_be_bytes()), is_first && self.observer.is_watching());
         let (alone, mut rng) = (Cast { p: &self.p, q: None, r: None, leaver: None }, dice.generator());
-        if !is_traced && !rule.may_hold(&mut self.scene.recast(alone, &mut rng)) {
+        let scene = &mut self.scene.recast(alone, &mut rng);
+        if !is_traced && !rule.may_hold(scene) {
             return Vec::new();
         }
+        let (condition, selection) =
+            (rule.condition.as_ref().map(|it| it.given(scene)), &rule.selection.given(scene));
+        let guards = Vec::from_iter(selection.filter.iter().flat_map(Expression::guards));
         let eligible = Vec::from_iter(self.peers.iter().map(Cow::as_ref).filter(|&peer| {
             let scene = &mut self.scene.recast(Cast { q: Some(peer), ..alone }, &mut rng);
-            selection.guards.iter().all(|guard| guard.evaluate(scene) != 0.0)
+            guards.iter().all(|guard| guard.evaluate(scene) != 0.0)
         }));
 
         let mut proposals = Vec::new();
@@ -148,7 +156,7 @@ impl<'s, O: Observer> Sitting<'s, '_, O> {
             let dice = dice.for_bytes(range.bounds.start());
             let mut rng = dice.generator();
             let scene = &mut self.scene.recast(Cast { r: Some(range), ..alone }, &mut rng);
-            let outcome = rule.prepare(scene).then(|| {
+            let outcome = rule.prepare(condition.as_ref(), scene).then(|| {
                 action(&mut Turn { scene, range, peers: &self.peers, eligible: &eligible, selection, dice })
             });
             let verdict = match outcome {

@@ -235,12 +235,7 @@ impl<'a> Compiler<'a> {
         }
         let scores = best.into_iter().map(|entry| self.criterion(entry, None)).collect::<Result<_, _>>()?;
         let choices = choices.map(|entry| self.choices(entry)).transpose()?;
-        Ok(Selection {
-            guards: filter.iter().flat_map(Expression::guards).collect(),
-            filter,
-            scores,
-            choices,
-        })
+        Ok(Selection { filter, scores, choices })
     }
 
     /// An expression that is evaluated for each candidate.

@@ -247,7 +247,8 @@ impl Rules {
         let mut plans: Vec<(usize, Plan)> = Vec::new();
         let (mut may_assign, mut may_forward) = (true, true);
         let mut consider = |index: usize, scene: &mut Scene<'_>| {
-            if !self.0.rules[index].prepare(scene) {
+            let rule = &self.0.rules[index];
+            if !rule.prepare(rule.condition.as_ref(), scene) {
                 return Verdict::ConditionFalse;
             }
             let Body::Plan(action) = &self.action_of(index).body else { return Verdict::Inapplicable };

@@ -29,7 +29,8 @@ pub(super) enum Expression {
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Subject {
-    Peers,
+    Peer,
+    Partner,
     Range,
 }
 
@@ -89,7 +90,11 @@ impl Operator {
 impl Expression {
     /// `None` if the fact must be asked about a text.
     pub(super) fn of_fact(fact: &Fact) -> Option<Self> {
-        let subject = if fact.needs_range { Subject::Range } else { Subject::Peers };
+        let subject = match (fact.needs_range, fact.needs_partner) {
+            (true, _) => Subject::Range,
+            (_, true) => Subject::Partner,
+            _ => Subject::Peer,
+        };
         match &fact.read {
             Reading::Number(read) => Some(Self::Fact(read.clone(), subject)),
             Reading::Text(read) => Some(Self::TextFact(read.clone(), subject)),
@@ -156,6 +161,23 @@ impl Expression {
     /// What must hold for it to, and is the same for every range.
     pub(super) fn guards(&self) -> Vec<Self> {
         self.conjuncts().into_iter().filter(|it| !it.reads_range() && !it.is_random()).cloned().collect()
+    }
+
+    /// The same with the facts about `p` filled in, and so quicker to evaluate for many ranges and candidates.
+    pub(super) fn given(&self, scene: &Scene<'_>) -> Self {
+        match self {
+            Self::Fact(read, Subject::Peer) => Self::Constant(read(scene)),
+            Self::Call(function, argument) => Self::call(*function, argument.given(scene)),
+            Self::Chain(chain) => {
+                let rest = chain.1.iter().map(|(operator, operand)| (*operator, operand.given(scene)));
+                Self::chain(chain.0.given(scene), rest.collect())
+            }
+            Self::Choice(choice) => {
+                let [test, then, otherwise] = choice.each_ref().map(|part| part.given(scene));
+                Self::choice(test, then, otherwise)
+            }
+            _ => self.clone(),
+        }
     }
 
     /// What `&&` joins, or else the whole.

@@ -32,10 +32,10 @@ impl Rule {
         self.guards.iter().all(|guard| guard.evaluate(scene) != 0.0)
     }
 
-    /// Returns whether its condition holds, and if so gives the scene its arguments.
+    /// Returns whether `condition` holds, which is its own or stands for that. If so, gives the scene its arguments.
     #[inline]
-    pub(super) fn prepare(&self, scene: &mut Scene<'_>) -> bool {
-        if self.condition.as_ref().is_some_and(|condition| condition.evaluate(scene) == 0.0) {
+    pub(super) fn prepare(&self, condition: Option<&Expression>, scene: &mut Scene<'_>) -> bool {
+        if condition.is_some_and(|condition| condition.evaluate(scene) == 0.0) {
             return false;
         }
         for (slot, argument) in self.arguments.iter().enumerate() {

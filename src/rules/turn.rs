@@ -1,7 +1,6 @@
 //! One range under one rule: what its action is handed, and how it chooses among peers.
 
 use std::borrow::Cow;
-use std::cmp::Ordering;
 
 use rand::SeedableRng;
 use smallvec::SmallVec;
@@ -24,8 +23,6 @@ pub(crate) type RangeAction = fn(&mut Turn<'_, '_>) -> Result<Proposal, Hindranc
 #[derive(Default)]
 pub(super) struct Selection {
     pub filter: Option<Expression>,
-    /// The parts of `filter` that are the same for every range.
-    pub guards: Vec<Expression>,
     pub scores: Vec<Expression>,
     pub choices: Option<Expression>,
 }
@@ -113,7 +110,7 @@ impl<'t> Turn<'t, '_> {
             let mut rng = self.dice.for_peer(peer.card.id).generator();
             let scene = &mut self.scene.recast(cast, &mut rng);
             let passes = filter.as_ref().is_none_or(|filter| filter.evaluate(scene) != 0.0);
-            passes.then(|| (peer, Score(scores.iter().map(|score| score.evaluate(scene)).collect())))
+            passes.then(|| (peer, Score::of(scores.iter().map(|score| score.evaluate(scene)))))
         });
         let best = scored.take(choices).reduce(|best, next| if next.1.beats(&best.1) { next } else { best });
         let (peer, score) =
@@ -122,11 +119,23 @@ impl<'t> Turn<'t, '_> {
     }
 }
 
+impl Selection {
+    /// With the facts about `p` filled in.
+    pub(super) fn given(&self, scene: &Scene<'_>) -> Self {
+        let given = |expression: &Expression| expression.given(scene);
+        let (filter, choices) = (self.filter.as_ref().map(given), self.choices.as_ref().map(given));
+        Self { filter, scores: self.scores.iter().map(given).collect(), choices }
+    }
+}
+
 impl Score {
     /// A number that has no value is the worst.
+    fn of(numbers: impl Iterator<Item = f64>) -> Self {
+        Self(numbers.map(|number| number.max(f64::NEG_INFINITY)).collect())
+    }
+
     fn beats(&self, other: &Self) -> bool {
-        let ranks = |score: &Self| score.0.clone().into_iter().map(|number| number.max(f64::NEG_INFINITY));
-        ranks(self).partial_cmp(ranks(other)) == Some(Ordering::Greater)
+        self.0[..] > other.0[..]
     }
 }
 
