@@ -66,7 +66,7 @@ fn unmet(run: &Run<'_>) -> Vec<String> {
 }
 
 fn oscillating_rules(run: &Run<'_>) -> BTreeSet<String> {
-    let of_peer = |peer: &Peer| Vec::from_iter(peer.oscillations().map(|it| it.cause.rule.clone()));
+    let of_peer = |peer: &Peer| Vec::from_iter(peer.oscillations().map(|it| it.cause.rule.to_string()));
     run.world.inspect(of_peer).into_iter().flatten().collect()
 }
 
@@ -284,6 +284,33 @@ fn rules_that_undo_each_other_are_reported_until_they_have_long_stopped() {
     assert_eq!(oscillating_rules(&run).len(), 0);
 }
 
+/// The rules that are reported to move ranges to and fro, while a few keys are written again and again.
+fn oscillating_under_overwrites(rules: Rules, peers: usize) -> BTreeSet<String> {
+    let (mut run, keys) = (cluster(rules, peers, None), keys());
+    let mut reported = BTreeSet::new();
+    for _ in 0..150 {
+        for (key, peer) in keys[300..304].iter().cycle().zip((0..peers as u64).cycle()).take(30) {
+            run.world.ask(PeerId(peer), Request::Put(key.clone(), Some("new".into())));
+        }
+        run.step();
+        reported.extend(oscillating_rules(&run));
+    }
+    reported
+}
+
+#[test]
+fn followers_do_not_undo_what_a_leader_does_about_its_writes() {
+    for (guard, rule, peers) in [("r_stays_cut", "cutHot", 7), ("r_stays_put", "shedRequests", 4)] {
+        let reported =
+            |text: &str| oscillating_under_overwrites(policy(text).set("pieces", 2).unwrap(), peers);
+        assert_eq!(reported(""), BTreeSet::new());
+        assert!(
+            reported(&format!("[define]\n{guard} = 'false'")).contains(rule),
+            "{guard} is not needed here"
+        );
+    }
+}
+
 #[test]
 fn a_copy_that_was_never_added_is_not_in_the_history() {
     let mut run = cluster(policy(""), 3, None);
@@ -314,7 +341,7 @@ fn a_ranges_history_follows_it_to_replicas_that_never_had_it() {
         let key = Key::from("eu/100");
         let decisions = peer.decisions_around(&key);
         Vec::from_iter(
-            decisions.map(|it| (it.outcome.clone(), it.cause.rule.clone(), it.cause.facts.clone())),
+            decisions.map(|it| (it.outcome.clone(), it.cause.rule.to_string(), it.cause.facts.clone())),
         )
     };
     let histories =
