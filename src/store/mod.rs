@@ -172,9 +172,11 @@ impl Store {
         incumbent
     }
 
-    /// Stores `record`, whatever is there.
-    pub(crate) fn set(&mut self, key: &Key, record: Record) {
-        self.replace(key, self.head(key).as_ref(), record);
+    /// Stores `record`, whatever is there. Returns whether anything was.
+    pub(crate) fn set(&mut self, key: &Key, record: Record) -> bool {
+        let old = self.head(key);
+        self.replace(key, old.as_ref(), record);
+        old.is_some()
     }
 
     /// The record that `head` of `key` stands for. It may wait for the disk.
@@ -243,8 +245,11 @@ impl Store {
         due.iter().for_each(|(key, head)| self.replace(key, Some(head), head.expire(key)));
     }
 
-    pub(crate) fn remove(&mut self, key: &Key) {
-        self.remove_all(self.head(key).map(|head| (key.clone(), head)).as_slice());
+    /// Returns whether it was there.
+    pub(crate) fn remove(&mut self, key: &Key) -> bool {
+        let old = self.head(key).map(|head| (key.clone(), head));
+        self.remove_all(old.as_slice());
+        old.is_some()
     }
 
     /// Removes up to `limit` entries from the start of `range`. Returns the rest, if it has more.

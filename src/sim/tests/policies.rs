@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::{Arc, Mutex};
 
 use super::*;
-use crate::peer::{Outcome as Change, Peer, ReplicaState, Start};
+use crate::peer::{Condition, Expiry, Outcome as Change, Peer, ReplicaState, Start, Update};
 use crate::rules::{Catalog, MAX_ORDERS, Scene};
 use crate::sim::census::{self, Census};
 
@@ -284,30 +284,26 @@ fn rules_that_undo_each_other_are_reported_until_they_have_long_stopped() {
     assert_eq!(oscillating_rules(&run).len(), 0);
 }
 
-/// The rules that are reported to move ranges to and fro, while a few keys are written again and again.
-fn oscillating_under_overwrites(rules: Rules, peers: usize) -> BTreeSet<String> {
-    let (mut run, keys) = (cluster(rules, peers, None), keys());
-    let mut reported = BTreeSet::new();
-    for _ in 0..150 {
-        for (key, peer) in keys[300..304].iter().cycle().zip((0..peers as u64).cycle()).take(30) {
-            run.world.ask(PeerId(peer), Request::Put(key.clone(), Some("new".into())));
-        }
-        run.step();
-        reported.extend(oscillating_rules(&run));
-    }
-    reported
-}
-
 #[test]
-fn followers_do_not_undo_what_a_leader_does_about_its_writes() {
-    for (guard, rule, peers) in [("r_stays_cut", "cutHot", 7), ("r_stays_put", "shedRequests", 4)] {
-        let reported =
-            |text: &str| oscillating_under_overwrites(policy(text).set("pieces", 2).unwrap(), peers);
-        assert_eq!(reported(""), BTreeSet::new());
-        assert!(
-            reported(&format!("[define]\n{guard} = 'false'")).contains(rule),
-            "{guard} is not needed here"
-        );
+fn a_few_keys_that_are_written_again_and_again_are_spread_and_then_left_alone() {
+    let set = |when| Update::Set { value: Some("new".into()), when, wants_value: false };
+    // The last is a lock that many want, so that no write has an effect.
+    for (peers, update) in
+        [(5, set(Condition::Always)), (7, set(Condition::Always)), (7, set(Condition::Absent))]
+    {
+        let (mut run, keys) = (cluster(policy("").set("pieces", 2).unwrap(), peers, None), keys());
+        let mut changes_in = |rounds: usize| {
+            let round = |_| {
+                for (key, peer) in keys[300..304].iter().cycle().zip((0..peers as u64).cycle()).take(32) {
+                    run.world
+                        .ask(PeerId(peer), Request::Update(key.clone(), update.clone(), Expiry::Unchanged));
+                }
+                run.step().fired.iter().map(|&(_, reassigned)| reassigned).sum::<u64>()
+            };
+            (0..rounds).map(round).sum::<u64>()
+        };
+        let [at_first, later] = [200, 100].map(&mut changes_in);
+        assert!(at_first > 0 && later == 0, "{at_first} and {later} among {peers} peers, under {update:?}");
     }
 }
 

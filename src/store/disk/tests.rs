@@ -120,7 +120,7 @@ fn a_sweep_gives_back_the_space_of_what_was_removed() {
     let mut store = Store::open(Box::new(disk.clone()));
     fill(&mut store, &disk, 48_000, 1 << 10);
     assert!(!disk.sweep(store.total()));
-    (0..48_000u32).filter(|nth| nth % 16 != 0).for_each(|nth| store.remove(&nth.to_be_bytes().into()));
+    (0..48_000u32).filter(|nth| nth % 16 != 0).for_each(|nth| _ = store.remove(&nth.to_be_bytes().into()));
     disk.commit(disk.seal(Vec::new())).unwrap();
     assert!(disk.sweep(store.total()));
     assert!(size_of_files(&directory.path().join("keyspaces")) < store.total().bytes * 3 / 2);

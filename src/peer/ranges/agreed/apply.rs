@@ -56,7 +56,14 @@ impl Groups {
         let Some(replica) = self.replicas.get_mut(id) else { return };
         match &**change {
             Change::Command(receipt, write) => {
-                write.iter().for_each(|write| replica.apply_write(cx, write));
+                // Every replica does the work, so each counts it. Else the rules at one would undo those at another.
+                if let Some(write) = write
+                    && replica.apply_write(cx, write)
+                    && replica.is_complete()
+                    && replica.backlog.is_none()
+                {
+                    cx.note_demand(write.key());
+                }
                 replica.state.results.record(receipt);
                 cx.mode.health.is_written = true;
                 if let Some((sender, verdict)) =
@@ -66,7 +73,9 @@ impl Groups {
                 }
             }
             Change::Expire(keys) => {
-                keys.iter().for_each(|key| replica.apply_write(cx, &Write::Delete(key.clone())));
+                for key in keys {
+                    replica.apply_write(cx, &Write::Delete(key.clone()));
+                }
                 cx.data.store_mut().note_expiries(keys.len());
             }
             Change::Split(mark, cuts) => self.apply_split(cx, id, *mark, cuts),
@@ -148,26 +157,27 @@ impl Groups {
 }
 
 impl Replica {
-    pub(super) fn apply_write(&mut self, cx: &mut Context, write: &Write) {
+    /// Returns whether it is about one key, and that was there.
+    pub(super) fn apply_write(&mut self, cx: &mut Context, write: &Write) -> bool {
         let (key, index): (&Key, u64) = (write.key(), self.state.applied.index);
         let is_ours = check(self.range().contains(key), "a key was logged in another key's range");
-        match write {
-            _ if !is_ours => {}
+        let existed = match write {
+            _ if !is_ours => false,
+            Write::Keep(_) => return true,
             Write::Put(entry) => cx.data.store_mut().set(key, entry.record.clone()),
             Write::Delete(_) => cx.data.store_mut().remove(key),
-            Write::Retime(_, deadline) => {
-                if let Some(record) = cx.data.store().get(key) {
-                    cx.data.store_mut().set(key, Record { lifetime: Lifetime::until(*deadline), ..record });
-                }
-            }
-            Write::Clear(_) => {}
-        }
+            Write::Retime(_, deadline) => cx.data.store().get(key).is_some_and(|record| {
+                cx.data.store_mut().set(key, Record { lifetime: Lifetime::until(*deadline), ..record })
+            }),
+            Write::Clear(_) => false,
+        };
         cx.data.note_write(cx.io);
         if let Some(leadership) = self.leadership()
             && leadership.pending.get(key).is_some_and(|&(last, _)| last <= index)
         {
             leadership.pending.remove(key);
         }
+        existed
     }
 
     /// For an entry that the others should apply at once.

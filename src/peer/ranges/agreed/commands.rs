@@ -107,10 +107,9 @@ impl Replica {
         };
         let alive = stored.clone().filter(|head| head.is_alive_on(date));
         // The verdict may say that the key is gone, so an expired value must go with the same entry.
-        let unless_alive = (stored.is_some() && alive.is_none()).then(|| Write::Delete(key.clone()));
-        if alive.is_some() {
-            cx.note_demand(key);
-        }
+        let is_alive = alive.is_some();
+        let unedited =
+            || stored.as_ref().map(|_| if is_alive { Write::Keep } else { Write::Delete }(key.clone()));
         let found = alive.map(|head| {
             let deadline = head.deadline();
             let value = if update.reads_value() { cx.data.store().complete(key, head).value } else { None };
@@ -118,16 +117,16 @@ impl Replica {
         });
         let (edit, updated) = match update.apply_to(found, deadline) {
             Ok(outcome) => outcome,
-            Err(misfit) => return Some((Verdict::Misfit(misfit), unless_alive)),
+            Err(misfit) => return Some((Verdict::Misfit(misfit), unedited())),
         };
         let write = match edit {
-            Edit::Keep => unless_alive,
+            Edit::Keep => unedited(),
             Edit::Put(_, deadline) | Edit::Retime(deadline) if deadline <= date => {
                 Some(Write::Delete(key.clone()))
             }
-            Edit::Delete => stored.map(|_| Write::Delete(key.clone())),
+            Edit::Delete => stored.as_ref().map(|_| Write::Delete(key.clone())),
             Edit::Retime(deadline) => Some(Write::Retime(key.clone(), deadline)),
-            Edit::Put(..) if self.has_full_voter(cx) => return Some((Verdict::Full, unless_alive)),
+            Edit::Put(..) if self.has_full_voter(cx) => return Some((Verdict::Full, unedited())),
             Edit::Put(value, deadline) => {
                 let record =
                     Record { lifetime: Lifetime::until(deadline), ..Record::new(stamp, Some(value)) };
@@ -158,7 +157,7 @@ impl Replica {
         pending.map_or_else(|| cx.data.store().head(key), |(_, head)| head.clone())
     }
 
-    /// `None` if it is not about one key.
+    /// `None` unless it changes one key.
     fn head_after(&self, cx: &Context, write: &Write) -> Option<Option<Head>> {
         match write {
             Write::Put(entry) => Some(Some(entry.record.clone().into())),
@@ -166,7 +165,7 @@ impl Replica {
             Write::Retime(key, deadline) => {
                 Some(self.head(cx, key).map(|head| Head { lifetime: Lifetime::until(*deadline), ..head }))
             }
-            Write::Clear(_) => None,
+            Write::Keep(_) | Write::Clear(_) => None,
         }
     }
 

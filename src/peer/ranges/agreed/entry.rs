@@ -58,6 +58,8 @@ pub(crate) enum Write {
     Put(Entry),
     Delete(Key),
     Retime(Key, Date),
+    /// The command has left the key as it was. It is named so that every replica can count the request.
+    Keep(Key),
     Clear(Range),
 }
 
@@ -168,7 +170,7 @@ impl Write {
     /// The first that it touches.
     pub(super) fn key(&self) -> &Key {
         match self {
-            Self::Put(Entry { key, .. }) | Self::Delete(key) | Self::Retime(key, _) => key,
+            Self::Put(Entry { key, .. }) | Self::Delete(key) | Self::Retime(key, _) | Self::Keep(key) => key,
             Self::Clear(range) => range.start(),
         }
     }

@@ -94,7 +94,7 @@ impl Groups {
                         .intersect(range)
                         .into_iter()
                         .for_each(|it| _ = cx.data.store_mut().discard(&it, usize::MAX)),
-                    Some(write) if range.contains(write.key()) => replica.apply_write(cx, write),
+                    Some(write) if range.contains(write.key()) => _ = replica.apply_write(cx, write),
                     _ => {}
                 }
             }

@@ -195,12 +195,12 @@ impl Replica {
             }
             true
         });
-        surplus.iter().for_each(|key| cx.data.store_mut().remove(key));
+        surplus.iter().for_each(|key| _ = cx.data.store_mut().remove(key));
         let (entries, bytes) =
             (chunk.entries.len(), chunk.entries.iter().map(|it| it.record.size(&it.key)).sum());
         pace.charge(cx.io, pull.attempts, entries, bytes, chunk.is_busy || cx.data.has_clients(cx.io));
         cx.note_received(&chunk.entries);
-        chunk.entries.into_iter().for_each(|entry| cx.data.store_mut().set(&entry.key, entry.record));
+        chunk.entries.into_iter().for_each(|entry| _ = cx.data.store_mut().set(&entry.key, entry.record));
         copy.missing.remove(&answered);
         copy.failures = 0;
         copy.ahead = copy.ahead.max(chunk.applied.index);
