@@ -22,8 +22,6 @@ pub(crate) struct RangeView {
     pub leader: PeerId,
     /// Whom a rule has chosen to lead it.
     pub chosen_leader: Option<PeerId>,
-    /// The rule behind each of its last operations, and how many rounds ago that was. The latest is first.
-    pub changed_by: Vec<(Arc<str>, f64)>,
 }
 
 impl RangeView {

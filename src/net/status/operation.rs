@@ -70,7 +70,7 @@ impl Operation {
             seconds_ago: now.saturating_sub(*at) / 1_000_000,
             range: space.hex_bounds(range),
             what,
-            rule: cause.rule.to_string(),
+            rule: cause.rule.clone(),
             node: address_of(cause.peer),
             facts: cause.facts.clone(),
         }

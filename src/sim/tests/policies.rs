@@ -66,7 +66,7 @@ fn unmet(run: &Run<'_>) -> Vec<String> {
 }
 
 fn oscillating_rules(run: &Run<'_>) -> BTreeSet<String> {
-    let of_peer = |peer: &Peer| Vec::from_iter(peer.oscillations().map(|it| it.cause.rule.to_string()));
+    let of_peer = |peer: &Peer| Vec::from_iter(peer.oscillations().map(|it| it.cause.rule.clone()));
     run.world.inspect(of_peer).into_iter().flatten().collect()
 }
 
@@ -337,7 +337,7 @@ fn a_ranges_history_follows_it_to_replicas_that_never_had_it() {
         let key = Key::from("eu/100");
         let decisions = peer.decisions_around(&key);
         Vec::from_iter(
-            decisions.map(|it| (it.outcome.clone(), it.cause.rule.to_string(), it.cause.facts.clone())),
+            decisions.map(|it| (it.outcome.clone(), it.cause.rule.clone(), it.cause.facts.clone())),
         )
     };
     let histories =

@@ -26,7 +26,6 @@ pub(super) fn register(catalog: &mut Catalog) {
     truth("r_growing_end", |_, range| range.mark != 0);
     truth("p_leads", |scene, range| range.leader == scene.p().card.id);
     catalog.number("p_zone_mates", zone_mates).of_range();
-    catalog.count_of("r_since", rounds_since_rule);
 
     catalog
         .text("r_start", |scene| scene.cast.r.map(|it| it.bounds.start().clone()).unwrap_or_default())
@@ -65,11 +64,6 @@ fn register_of_peers(catalog: &mut Catalog) {
 fn zone_mates(scene: &Scene<'_>) -> f64 {
     let (own, replicas) = (&scene.p().card, scene.cast.r.iter().flat_map(|range| &range.replicas));
     replicas.filter(|other| other.id != own.id && other.shares_zone_with(own)).count() as f64
-}
-
-fn rounds_since_rule(scene: &Scene<'_>, name: &[u8]) -> f64 {
-    let mut changes = scene.cast.r.iter().flat_map(|range| &range.changed_by);
-    changes.find(|(rule, _)| rule.as_bytes() == name).map_or(f64::INFINITY, |&(_, rounds)| rounds)
 }
 
 fn is_under(scene: &Scene<'_>, prefix: &[u8]) -> bool {

@@ -38,7 +38,7 @@ pub(super) fn split_ahead(turn: &mut Turn<'_, '_>) -> Result<Proposal, Hindrance
     let (direction, ahead) = stretch_ahead(turn.scene, range)
         .ok_or(Hindrance::Because("the range's latest keys were not written in their order"))?;
     let mut future =
-        RangeView { bounds: ahead.clone(), load: 0.0, rate: 0.0, replicas: Vec::new(), ..range.clone() };
+        RangeView { bounds: ahead.clone(), load: 0.0, rate: 0.0, replicas: Vec::new(), ..*range };
     let mut first_choice = None;
     while future.replicas.len() < range.replicas.len() {
         let peers = turn.takers().chain([turn.scene.p()]);

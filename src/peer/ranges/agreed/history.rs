@@ -40,7 +40,7 @@ pub(crate) enum Outcome {
 pub(crate) struct Cause {
     /// Where the rule ran.
     pub peer: PeerId,
-    pub rule: Arc<str>,
+    pub rule: String,
     pub facts: String,
 }
 
@@ -52,7 +52,7 @@ impl Cause {
     pub(super) fn new(peer: PeerId, rule: &str, facts: &str) -> Self {
         let [rule, facts] =
             [rule, facts].map(|text| text[..text.floor_char_boundary(MAX_TEXT_LEN)].to_owned());
-        Self { peer, rule: rule.into(), facts }
+        Self { peer, rule, facts }
     }
 }
 

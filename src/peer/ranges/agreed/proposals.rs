@@ -12,8 +12,8 @@ use super::groups::{Asked, Groups};
 use super::history::Cause;
 use super::message::{Goal, Message, Operation, Piece, Refusal};
 use super::replica::{Replica, Role};
+use crate::peer::io::Io;
 use crate::peer::io::timeouts::{PROMISE_ROUNDS, PROPOSAL_ROUNDS};
-use crate::peer::io::{Io, Micros};
 use crate::peer::members::Members;
 use crate::routing::{Card, PeerId};
 use crate::rules::{MAX_ORDERS, Order, Part, RangeView, Verdict};
@@ -136,8 +136,6 @@ impl Replica {
         let voters = descriptor.members.voters.iter().filter(|&&voter| !is_given_up(io, members, voter));
         let replicas: Vec<Arc<Card>> =
             voters.map(|&voter| members.card_of(voter).cloned()).collect::<Option<_>>()?;
-        let rounds_since = |then: Micros| io.in_rounds(io.clock().shared().saturating_sub(then));
-        let changed_by = self.history.decisions().map(|it| (it.cause.rule.clone(), rounds_since(it.at)));
         Some(RangeView {
             bounds: descriptor.range.clone(),
             mark: descriptor.mark,
@@ -148,7 +146,6 @@ impl Replica {
             replicas,
             leader,
             chosen_leader: self.chosen_leader(io),
-            changed_by: changed_by.collect(),
         })
     }
 
