@@ -46,12 +46,7 @@ fn print(key: &[u8], explanation: &Explanation, out: &mut impl Write) -> io::Res
     let text = |text: &str| printable(text.as_bytes());
     let trouble =
         trouble.as_deref().map(|trouble| format!(", which is {}", text(trouble))).unwrap_or_default();
-    writeln!(
-        out,
-        "The key {} is in the range {}{trouble}.",
-        printable(key),
-        span(range, *key_space).join(" .. ")
-    )?;
+    writeln!(out, "The key {} is in the range {}{trouble}.", printable(key), span(range, *key_space))?;
     let first_key = first_key.as_deref().map(|key| format!(", from {}", readable(key))).unwrap_or_default();
     writeln!(
         out,

@@ -62,7 +62,7 @@ pub(super) fn run(args: &ExportArgs, stdout: &mut impl Write) -> Result<(), Fail
     let rows = writer.write_all(&mut pages, show).map_err(suggest_partial)?;
     drop(progress);
     for range in &pages.lost {
-        let ends = span(&key_space.hex_bounds(range), key_space).join(" .. ");
+        let ends = span(&key_space.hex_bounds(range), key_space);
         eprintln!("warning: keys are missing from the lost range {ends}");
     }
     if let Some(file) = file {

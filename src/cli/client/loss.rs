@@ -28,7 +28,7 @@ pub(super) fn run(args: &AcceptLossArgs, out: &mut impl Write) -> Result<(), Fai
         return Ok(writeln!(out, "No range is lost.")?);
     };
     let mut rows = vec![vec!["Lost range".to_owned()]];
-    rows.extend(lost.iter().map(|bounds| vec![span(bounds, own.key_space).join(" .. ")]));
+    rows.extend(lost.iter().map(|bounds| vec![span(bounds, own.key_space)]));
     write_table(out, &rows)?;
     if !cluster.down.is_empty() {
         let down: Vec<&str> = cluster.down.iter().map(|node| node.address.as_str()).collect();

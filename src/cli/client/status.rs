@@ -80,7 +80,7 @@ fn print(cluster: &Cluster, out: &mut impl Write) -> io::Result<()> {
     let mut rows = vec![["Range", "Keys", "Replicas", "Leader", ""].map(str::to_owned).to_vec()];
     rows.extend(shards.iter().take(SHOWN_RANGES).map(|shard| {
         vec![
-            shard.span().join(" .. "),
+            shard.span(),
             count(shard.holding.keys).to_string(),
             shard.copies.to_string(),
             shard.leader.map(|leader| leader.address.clone()).unwrap_or_default(),

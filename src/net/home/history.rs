@@ -48,8 +48,7 @@ impl Networked {
             let (rule, range) =
                 (rules.name_of_rule(*rule).escape_debug(), span(&space.hex_bounds(range), space));
             format!(
-                "the rule `{rule}` cannot be met for {count} of this node's ranges, such as {}: {why}",
-                range.join(" .. ")
+                "the rule `{rule}` cannot be met for {count} of this node's ranges, such as {range}: {why}"
             )
         });
         let oscillating = peer.oscillations().next().map(|decision| {

@@ -15,16 +15,7 @@ const HOT_REQUESTS: f64 = 10.0;
 
 impl NodeActor {
     pub(in crate::net) fn keep_logging_hot_ranges(context: &mut Context<Self>) {
-        context.run_interval(HOT_RANGES_INTERVAL, |actor, _| {
-            let mut ranges = Vec::from_iter(actor.peer.kept_ranges().into_iter().map(|it| (actor.requests_per_second(&it), it)));
-            ranges.sort_by(|a, b| b.0.total_cmp(&a.0));
-            for (requests, range) in ranges.iter().take(LOGGED_HOT_RANGES).filter(|(requests, _)| *requests >= HOT_REQUESTS) {
-                let space = actor.peer.rules().key_space();
-                let first_key = actor.first_key_in(range).as_deref().map(readable).unwrap_or_default();
-                let range = span(&space.hex_bounds(range), space).join(" .. ");
-                tracing::info!(%range, %first_key, "one of this node's hottest ranges: {requests:.0} requests a second");
-            }
-        });
+        context.run_interval(HOT_RANGES_INTERVAL, |actor, _| actor.log_hot_ranges());
     }
 
     pub(super) fn requests_per_second(&self, range: &Range) -> f64 {
@@ -40,5 +31,18 @@ impl NodeActor {
             false
         });
         first_key
+    }
+
+    fn log_hot_ranges(&self) {
+        let rated =
+            self.peer.kept_ranges().into_iter().map(|range| (self.requests_per_second(&range), range));
+        let mut hot = Vec::from_iter(rated.filter(|&(requests, _)| requests >= HOT_REQUESTS));
+        hot.sort_by(|a, b| b.0.total_cmp(&a.0));
+        let space = self.peer.rules().key_space();
+        for (requests, range) in hot.iter().take(LOGGED_HOT_RANGES) {
+            let first_key = self.first_key_in(range).as_deref().map(readable).unwrap_or_default();
+            let range = span(&space.hex_bounds(range), space);
+            tracing::info!(%range, %first_key, "one of this node's hottest ranges: {requests:.0} requests a second");
+        }
     }
 }

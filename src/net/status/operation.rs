@@ -77,7 +77,7 @@ impl Operation {
     }
 
     pub(crate) fn span(&self, space: KeySpace) -> String {
-        span(&self.range, space).join(" .. ")
+        span(&self.range, space)
     }
 }
 

@@ -3,7 +3,8 @@
 use std::collections::BTreeSet;
 use std::ops::Range;
 
-use super::{Bounds, Group, Holding, Status, span};
+use super::text::{ends, span};
+use super::{Bounds, Group, Holding, Status};
 use crate::key::KeySpace;
 
 /// A stretch of keys that each node has all of, or nothing of.
@@ -49,8 +50,12 @@ impl Trouble {
 }
 
 impl Shard<'_> {
-    pub(crate) fn span(&self) -> [String; 2] {
+    pub(crate) fn span(&self) -> String {
         span(&self.bounds, self.key_space)
+    }
+
+    pub(crate) fn ends(&self) -> [String; 2] {
+        ends(&self.bounds, self.key_space)
     }
 
     /// As the replica with the latest descriptor has it, if it is agreed.

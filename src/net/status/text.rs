@@ -3,8 +3,13 @@
 use super::Bounds;
 use crate::key::KeySpace;
 
-/// The first key of a range and the first after it, for people to read.
-pub(crate) fn span((start, end): &Bounds, key_space: KeySpace) -> [String; 2] {
+/// As in "eu/ .. eu0".
+pub(crate) fn span(bounds: &Bounds, key_space: KeySpace) -> String {
+    ends(bounds, key_space).join(" .. ")
+}
+
+/// The first key of a range and the first after it.
+pub(super) fn ends((start, end): &Bounds, key_space: KeySpace) -> [String; 2] {
     let is_ordered = key_space == KeySpace::Ordered;
     let show = |bound: &str| if is_ordered { readable(bound) } else { format!("0x{}", bound.escape_debug()) };
     [

@@ -80,7 +80,7 @@ impl Map<'_> {
         html! {
             .labels {
                 @for part in firsts.windows(2) {
-                    @let [start, _] = self.shards[part[0]].span();
+                    @let [start, _] = self.shards[part[0]].ends();
                     code style={ "flex: " (part[1] - part[0]) } title=(start) { (start) }
                 }
             }
@@ -95,7 +95,7 @@ impl Map<'_> {
                 @let least = match shard.trouble { None => 0.03, Some(Trouble::Short) => 0.2, Some(_) => 1.0 };
                 @let height = (shard.holding.keys as f64 / fullest as f64).max(least);
                 path class=(style(shard.trouble)) d=(format!("M{at} 1h1v-{height:.2}h-1z")) {
-                    title { (shard.span().join(" to ")) ": " (count(shard.holding.keys)) " keys, " (shard.copies) " copies" }
+                    title { (shard.ends().join(" to ")) ": " (count(shard.holding.keys)) " keys, " (shard.copies) " copies" }
                 }
             }
         })

@@ -29,7 +29,7 @@ pub(super) fn hottest(shards: &[Shard<'_>]) -> Markup {
             .scroll { table {
                 tr { th { "From" } th { "Up to" } th.number { "Requests/s" } th.number { "Of all" } th.number { "Keys" } th { "On" } }
                 @for (at, shard) in hot.into_iter().take(SHOWN_HOT_RANGES) {
-                    @let [start, end] = shard.span();
+                    @let [start, end] = shard.ends();
                     @let is_ordered = shard.owners.iter().all(|owner| owner.key_space == KeySpace::Ordered);
                     tr {
                         td { code { (shard.holding.first_key.as_deref().filter(|_| is_ordered).map_or(start, readable)) } }
@@ -150,7 +150,7 @@ pub(super) fn ranges(shards: &[Shard<'_>]) -> Markup {
             tr { th { "From" } th { "Up to" } th { "First key" } th.number { "Keys" } th.number { "Size" } th.number { "Copies" } th { "Leader" } th { "On" } th {} }
             @for shard in &shown {
                 tr {
-                    @for bound in shard.span() { td { code { (bound) } } }
+                    @for bound in shard.ends() { td { code { (bound) } } }
                     td { code { (shard.holding.first_key.as_deref().map(readable).unwrap_or_default()) } }
                     td.number { (count(shard.holding.keys)) }
                     td.number { (bytes(shard.holding.bytes)) }
