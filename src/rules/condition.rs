@@ -348,6 +348,11 @@ pub(super) fn expect_type(at: usize, found: Type, wanted: Type) -> Result<(), Fa
     Err((at, format!("type error: expected {}, but this is {}{hint}", wanted.describe(), found.describe())))
 }
 
+/// An expression without its line breaks. Spaces within a line stay, since they may be in a text.
+pub(super) fn on_one_line(expression: &str) -> String {
+    Vec::from_iter(expression.trim().lines().map(str::trim)).join(" ")
+}
+
 #[cfg(test)]
 mod tests {
     use proptest::prelude::*;

@@ -1,6 +1,6 @@
 //! Saying why a rule did or did not fire.
 
-use super::condition::{Scope, Term};
+use super::condition::{Scope, Term, on_one_line};
 use super::expression::Expression;
 use super::fact::Type;
 use super::scene::Scene;
@@ -50,7 +50,7 @@ struct Shown {
 impl Explanation {
     /// `term` was written as `text`, under `key`.
     pub(super) fn add(&mut self, key: &str, text: &str, term: &Term, scope: &Scope<'_>) {
-        self.clauses.push(format!("{key} {}", text.split_whitespace().collect::<Vec<_>>().join(" ")));
+        self.clauses.push(format!("{key} {}", on_one_line(text)));
         let facts = &scope.catalog.facts;
         let named = term.names.iter().filter_map(|name| Some((name, scope.names.get(name)?)));
         let named = named.map(|(name, term)| {

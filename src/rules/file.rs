@@ -5,6 +5,7 @@ use std::sync::{Arc, OnceLock};
 
 use super::catalog::Catalog;
 use super::compiler::{Compiler, Needs};
+use super::condition::on_one_line;
 use super::entry::{Entries, Entry};
 use super::error::RuleError;
 use super::flat;
@@ -72,7 +73,7 @@ pub(super) fn compile(
         description: description.unwrap_or_default().to_owned(),
         settings: names.settings,
         parameters: names.parameters,
-        definitions: outline.definitions.0.iter().map(on_one_line).collect::<Result<_, _>>()?,
+        definitions: outline.definitions.0.iter().map(name_and_text).collect::<Result<_, _>>()?,
         own_rules: outline.rules.len(),
         rules,
         by_event,
@@ -82,8 +83,8 @@ pub(super) fn compile(
     })
 }
 
-fn on_one_line(definition: &Entry<'_>) -> Result<(String, String), RuleError> {
-    Ok((definition.key.to_owned(), Vec::from_iter(definition.expression()?.split_whitespace()).join(" ")))
+fn name_and_text(definition: &Entry<'_>) -> Result<(String, String), RuleError> {
+    Ok((definition.key.to_owned(), on_one_line(definition.expression()?)))
 }
 
 /// If the file needs them. They see the settings, and none of the file's own names.

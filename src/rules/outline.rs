@@ -5,6 +5,7 @@
 use std::collections::BTreeSet;
 
 use super::catalog::Catalog;
+use super::condition::on_one_line;
 use super::entry::{Entries, Entry};
 use super::error::RuleError;
 use super::settings::CHOICES;
@@ -183,7 +184,7 @@ impl<'a> Draft<'a> {
 
     /// What it says on one line, whatever its layout was.
     pub(super) fn gist(&self) -> Result<String, RuleError> {
-        let quoted = |text: &str| format!("\"{}\"", text.split_whitespace().collect::<Vec<_>>().join(" "));
+        let quoted = |text: &str| format!("\"{}\"", on_one_line(text));
         let listed = |entry: &Entry<'_>| {
             let elements =
                 entry.elements().iter().map(|it| it.expression().map(quoted)).collect::<Result<Vec<_>, _>>();

@@ -102,7 +102,7 @@ impl<'t> Turn<'t, '_> {
         candidates: impl IntoIterator<Item = &'v View>,
         leaver: impl Fn(&View) -> Option<PeerId>,
     ) -> Result<Choice, Hindrance> {
-        let Selection { filter, scores, choices, .. } = self.selection;
+        let Selection { filter, scores, choices } = self.selection;
         let choices =
             choices.as_ref().map_or(usize::MAX, |choices| (choices.evaluate(self.scene) as usize).max(1));
         let scored = candidates.into_iter().filter_map(|peer| {

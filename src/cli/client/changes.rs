@@ -89,3 +89,17 @@ fn failed_trial(rules: &Rules) -> Option<String> {
     };
     Some(format!("These rules fail a trial on {} simulated peers. {act}: {fault}.", rehearsal::PEERS))
 }
+
+#[test]
+fn a_change_within_a_text_is_a_difference_and_a_line_break_is_none() {
+    let wanting = |copies: &str| {
+        let text = format!("extends = 'pgrid-cluster'\n[define]\nr_wanted = \"\"\"{copies}\"\"\"");
+        Rules::parse("mine", &text, &crate::rules::Catalog::standard()).unwrap()
+    };
+    let present = wanting("if(r_under('a b'), 5, 3)");
+    assert_eq!(differences(&present, &wanting("\n  if(r_under('a b'),\n    5, 3)\n")), [""; 0]);
+    assert_eq!(
+        differences(&present, &wanting("if(r_under('a  b'), 5, 3)")),
+        ["- r_wanted = if(r_under('a b'), 5, 3)", "+ r_wanted = if(r_under('a  b'), 5, 3)"]
+    );
+}
