@@ -4,4 +4,5 @@ mod caprice;
 mod cases;
 mod clients;
 mod storm;
+mod trials;
 mod verdict;

@@ -1,10 +1,10 @@
-//! The fault simulation of agreed ranges: a seed picks the set-up, the clients and the faults.
+//! The faults that strike agreed ranges while their clients work.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
+use rand::RngExt;
 use rand::seq::{IndexedRandom, IteratorRandom, SliceRandom};
-use rand::{RngExt, SeedableRng};
 
 use super::clients::{Clients, Service};
 use super::{caprice, verdict};
@@ -12,36 +12,26 @@ use crate::key::Key;
 use crate::peer::{Micros, Peer, ReplicaState, Start};
 use crate::routing::PeerId;
 use crate::rules::{Random, Rules};
-
 use crate::sim::network::Network;
-use crate::sim::tests::{dealt, rules, seeds};
-use crate::sim::{Distribution, NetworkKind, ROUND, Simulation, Workload, World};
+use crate::sim::{ROUND, World};
 
 const WEEK: i64 = 7 * 24 * 3600 * ROUND as i64;
 /// The finest step of time, which is about a message's.
 const MOMENT: Micros = ROUND / 100;
 
-#[derive(Clone, Copy, Debug, PartialEq)]
-enum Weather {
-    /// One peer or one link fails at a time, and the others must go on serving.
-    Single,
-    /// Any peers and links fail, in outages that overlap.
-    Outages,
-}
-
 /// What a run has put to the test.
 #[derive(Clone, Copy, Debug, Default)]
-struct Coverage {
-    commands: u64,
+pub(super) struct Coverage {
+    pub commands: u64,
     /// Those that were under way at a peer when a fault struck it.
-    splits: u64,
-    merges: u64,
-    snapshots: u64,
-    moves: u64,
+    pub splits: u64,
+    pub merges: u64,
+    pub snapshots: u64,
+    pub moves: u64,
 }
 
-struct Storm {
-    clients: Clients,
+pub(super) struct Storm {
+    pub clients: Clients,
     rng: Random,
     default: Rules,
     policy: Policy,
@@ -52,70 +42,18 @@ struct Storm {
 }
 
 #[derive(Clone, Copy, PartialEq)]
-enum Policy {
+pub(super) enum Policy {
     Steady,
     /// Random ones are put in force while the faults go on, and the first is back for the verdict.
     Capricious,
 }
 
-fn trial(seed: u64, base: &Rules, policy: Policy) -> Result<Coverage, String> {
-    let mut rng = Random::seed_from_u64(seed);
-    let mut choose = |choices: &[f64]| *choices.choose(&mut rng).unwrap();
-    let settings = [
-        // Outages are shorter than the one patience and longer than the other.
-        ("patience", choose(&[6.0, 40.0])),
-        ("replicas", choose(&[3.0, 3.0, 3.0, 5.0])),
-        ("pieces", choose(&[3.0, 3.0, 6.0])),
-        ("shortcuts", choose(&[0.0, 1024.0, 1024.0, 1024.0])),
-        ("idle", 2.0),
-        ("burst", 2.0),
-    ];
-    let adjust = |base: &Rules| {
-        let known = settings.iter().filter(|(name, _)| base.has_setting(name));
-        known.fold(base.clone(), |rules, (name, value)| rules.set(name, value).unwrap())
-    };
-    // Under `buckets` a peer has several ranges, each with other replicas.
-    let (before_conversion, rules) =
-        (adjust(&rules(if seed % 16 == 7 { "pgrid" } else { "buckets" })), adjust(base));
-    let (skew, converts) = (choose(&[0.0, 0.0, 3.0, 20.0]), seed % 8 == 7 && base.is_agreed());
-    let weather = if seed % 4 == 1 { Weather::Single } else { Weather::Outages };
-    let network = *[NetworkKind::Wan, NetworkKind::Wan, NetworkKind::Lan].choose(&mut rng).unwrap();
-    let distribution =
-        *[Distribution::Uniform, Distribution::Zipf, Distribution::Ascending].choose(&mut rng).unwrap();
-    let simulation = Simulation::new(if converts { before_conversion } else { rules.clone() })
-        .seed(seed)
-        .network(network)
-        .peers(rng.random_range(rules.settings().replicas..10))
-        .workload(Workload::generated(distribution, rng.random_range(30..100)))
-        .zones(*[None, None, Some(3)].choose(&mut rng).unwrap())
-        .skew(skew);
-    let mut run = dealt(&simulation, simulation.peers, simulation.workload.keys(seed).to_vec());
-    run.pass(20);
-    let (stopped, frozen, coverage) = Default::default();
-    let mut storm = Storm {
-        clients: Clients::of(run),
-        rng,
-        default: rules.clone(),
-        policy,
-        stopped,
-        frozen,
-        has_lost_a_disk: false,
-        coverage,
-    };
-    // Each of two peers may be off by the skew, and a clock is heard of late.
-    storm.clients.record.skew = ((2.0 * skew + 3.0) * ROUND as f64) as Micros;
-    storm.clients.scan_time_a_range = if policy == Policy::Capricious { ROUND / 2 } else { 0 };
-    if converts {
-        storm.convert(rules.clone());
-    }
-    match weather {
-        Weather::Single => (0..4).for_each(|_| storm.fail_one()),
-        Weather::Outages => storm.rage(),
-    }
-    storm.verify().map_err(|why| format!("{network:?}, {weather:?}, {settings:?}: {why}"))
-}
-
 impl Storm {
+    pub(super) fn new(clients: Clients, rng: Random, default: Rules, policy: Policy) -> Self {
+        let (stopped, frozen, has_lost_a_disk, coverage) = Default::default();
+        Self { clients, rng, default, policy, stopped, frozen, has_lost_a_disk, coverage }
+    }
+
     fn world(&mut self) -> &mut World {
         &mut self.clients.run.world
     }
@@ -125,7 +63,7 @@ impl Storm {
     }
 
     /// One replica misses some deletes. It is late for the conversion, and others crash in it.
-    fn convert(&mut self, rules: Rules) {
+    pub(super) fn convert(&mut self, rules: Rules) {
         self.clients.run.settle(1000);
         let (late, doomed) =
             (self.replicas_of_a_busy_key()[0], Vec::from_iter((0..8).map(|nth| self.clients.busy_key(nth))));
@@ -155,7 +93,7 @@ impl Storm {
         }
     }
 
-    fn fail_one(&mut self) {
+    pub(super) fn fail_one(&mut self) {
         self.change_policy();
         self.clients.shift_load();
         if self.rng.random_ratio(1, 3) {
@@ -178,7 +116,7 @@ impl Storm {
         self.calm_down();
     }
 
-    fn rage(&mut self) {
+    pub(super) fn rage(&mut self) {
         self.clients.expect(Service::Unsure);
         if self.rng.random() {
             let [loss, duplicate, reorder] =
@@ -404,7 +342,7 @@ impl Storm {
         self.clients.expect(Service::Prompt(Vec::new()));
     }
 
-    fn verify(mut self) -> Result<Coverage, String> {
+    pub(super) fn verify(mut self) -> Result<Coverage, String> {
         self.world()
             .change_network(|network| *network = Network { kind: network.kind, ..Network::default() });
         self.calm_down();
@@ -414,47 +352,4 @@ impl Storm {
         let commands = verdict::judge(self.clients)?;
         Ok(Coverage { commands, ..self.coverage })
     }
-}
-
-/// Each seed must pass. Together they must have served commands, and struck at each kind of change.
-fn check(name: &str, seeds: std::ops::Range<u64>, policy: Policy) {
-    let base = rules("pgrid-cluster");
-    let runs = seeds::check(name, seeds, |seed| trial(seed, &base, policy));
-    let sum = |count: fn(&Coverage) -> u64| runs.iter().map(count).sum::<u64>();
-    let (seeds, commands) = (runs.len() as u64, sum(|run| run.commands));
-    let struck =
-        [sum(|run| run.splits), sum(|run| run.merges), sum(|run| run.snapshots), sum(|run| run.moves)];
-    println!(
-        "{seeds} seeds, {commands} commands served; splits, merges, snapshots and moves struck: {struck:?}"
-    );
-    assert!(seeds < 16 || (commands >= 500 * seeds && struck.iter().all(|&count| 4 * count >= seeds)));
-}
-
-#[test]
-fn a_few_agreed_seeds_are_linearizable_and_heal() {
-    check("agreed_seeds", 0..48, Policy::Steady);
-}
-
-#[test]
-#[ignore = "takes half an hour"]
-fn ten_thousand_seeds_are_linearizable_and_heal() {
-    check("agreed_seeds", 0..10_000, Policy::Steady);
-}
-
-#[test]
-fn a_few_random_policies_lose_nothing_and_the_default_heals_after_them() {
-    check("random_policies_lose", 0..24, Policy::Capricious);
-}
-
-#[test]
-#[ignore = "takes minutes"]
-fn a_thousand_seeds_with_random_policies_pass() {
-    check("random_policies_lose", 0..1000, Policy::Capricious);
-}
-
-#[test]
-fn eventual_ranges_fail_the_same_check() {
-    let eventual = rules("pgrid");
-    let verdicts = (0..4).filter_map(|seed| trial(seed, &eventual, Policy::Steady).err());
-    assert!(verdicts.filter(|why| why.contains("is not linearizable")).count() >= 3);
 }
