@@ -13,6 +13,7 @@ use std::time::Duration;
 
 use redis::Commands;
 use rustix::fs::{Mode, OFlags};
+use rustix::process::{Pid, WaitId, WaitIdOptions, waitid};
 use serde_json::Value;
 use tempfile::TempDir;
 
@@ -257,6 +258,11 @@ pub(crate) fn signal(process: &Child, name: &str) {
             .unwrap()
             .success()
     );
+    // The other threads of a process run on until one of them has taken the signal.
+    if name == "STOP" {
+        let options = WaitIdOptions::STOPPED | WaitIdOptions::EXITED | WaitIdOptions::NOWAIT;
+        waitid(WaitId::Pid(Pid::from_child(process)), options).unwrap();
+    }
 }
 
 /// Sends `request`, and returns all that comes back until the node closes the connection.
