@@ -205,6 +205,18 @@ fn a_file_without_plumbing_is_told_what_to_add_and_fails_its_trial() {
 }
 
 #[test]
+fn no_incident_is_tried_on_an_overlay_that_never_settled() {
+    let shell = Shell::new();
+    shell.write(
+        "stuck.toml",
+        "extends = 'pgrid-eager'\nremove = ['balDataExchange', 'balSplit', 'unbalSplit']",
+    );
+    let tried = shell.run("rules check stuck.toml --try");
+    let table = String::from_utf8_lossy(&tried.stdout);
+    assert!(table.contains("FAILED: it did not settle") && !table.contains("peers join"), "{table}");
+}
+
+#[test]
 fn only_a_users_own_idle_rule_is_reported() {
     let shell = Shell::new();
     let warnings = |text: String| {
