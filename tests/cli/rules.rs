@@ -247,6 +247,7 @@ fn a_new_file_works_as_it_is_and_with_its_suggestions() {
 }
 
 #[test]
+#[ignore = "takes up to half a minute; `.ci/run` has it"]
 fn every_rule_file_in_the_docs_passes_its_trial() {
     let root = std::path::Path::new(env!("CARGO_MANIFEST_DIR"));
     let pages = std::fs::read_dir(root.join("docs")).unwrap().map(|entry| entry.unwrap().path());
@@ -312,6 +313,7 @@ fn a_fault_in_a_rule_about_a_range_is_named() {
 }
 
 #[test]
+#[ignore = "takes up to half a minute; `.ci/run` has it"]
 fn the_example_policies_pass_their_trial_and_take_text_from_the_command_line() {
     let examples = std::path::Path::new(env!("CARGO_MANIFEST_DIR")).join("examples/rules");
     let shell = Shell::new();

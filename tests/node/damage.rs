@@ -50,6 +50,7 @@ fn middle_of(bytes: &[u8]) -> usize {
 }
 
 #[test]
+#[ignore = "takes up to half a minute; `.ci/run` has it"]
 fn whichever_file_is_damaged_the_node_refuses_or_is_right_and_its_replicas_keep_everything() {
     let grid = Grid::new();
     // Large batches need long rounds.

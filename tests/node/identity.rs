@@ -135,6 +135,7 @@ fn a_salvaged_directory_joins_only_the_cluster_that_it_came_from() {
 }
 
 #[test]
+#[ignore = "takes up to half a minute; `.ci/run` has it"]
 fn a_node_that_is_replaced_at_its_address_is_gone_however_often_and_its_copies_are_restored_at_once() {
     let (grid, keys) = (Grid::new(), numbered("key", 1000));
     let mut nodes = grid.cluster(4, "--round-ms 100 --set patience=100000");

@@ -207,6 +207,7 @@ fn explain_the_log_and_the_dashboard_tell_why_a_range_is_as_it_is() {
 }
 
 #[test]
+#[ignore = "takes up to half a minute; `.ci/run` has it"]
 fn rules_that_cannot_be_met_or_never_rest_are_foretold_and_reported() {
     let grid = Grid::new();
     let nodes = grid.cluster(4, FAST);

@@ -139,6 +139,7 @@ fn settings_that_are_not_named_stay() {
 }
 
 #[test]
+#[ignore = "takes up to half a minute; `.ci/run` has it"]
 fn the_steps_that_the_manual_begins_with_work_on_a_default_cluster() {
     let (grid, manual) = (Grid::new(), include_str!("../../docs/rules.md"));
     let mut nodes = grid.cluster(2, "--round-ms 100 --zone 1");

@@ -92,6 +92,7 @@ fn damages(bytes: &[u8]) -> Vec<(String, Option<Vec<u8>>)> {
 }
 
 #[test]
+#[ignore = "takes up to half a minute; `.ci/run` has it"]
 fn damage_to_any_file_is_refused_untouched_or_changes_no_answer() {
     let (files, expected) = stopped_database();
     assert!(contents(&open(directory_with(&files).path()).unwrap()) == expected);

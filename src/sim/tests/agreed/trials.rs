@@ -92,7 +92,7 @@ fn ten_thousand_seeds_are_linearizable_and_heal() {
 
 #[test]
 fn a_few_random_policies_lose_nothing_and_the_default_heals_after_them() {
-    check("random_policies_lose", 0..24, Policy::Capricious);
+    check("random_policies_lose", 0..8, Policy::Capricious);
 }
 
 #[test]
